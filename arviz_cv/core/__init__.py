@@ -1,0 +1,1 @@
+"""The estimators, on arrays. NumPy and SciPy only."""

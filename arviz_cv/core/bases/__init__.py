@@ -1,0 +1,1 @@
+"""Families of columns with mean zero, one to a file."""

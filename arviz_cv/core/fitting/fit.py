@@ -1,0 +1,67 @@
+"""The result of every fitting rule: columns with mean zero, and candidate coefficients."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from typing import Protocol, TypeAlias
+
+import numpy as np
+
+from arviz_cv.core.problem import Problem
+from arviz_cv.core.sample import Array, Rows
+from arviz_cv.core.spectral import batch_sums
+
+Columns: TypeAlias = Callable[[Rows], Array]
+"""Columns that all targets share, as (column, draw)."""
+
+OwnColumns: TypeAlias = Callable[[Rows], Iterator[tuple[slice, Array]]]
+"""Columns that differ by target, a few targets at a time, as (target, column, draw)."""
+
+
+@dataclass(frozen=True)
+class Fit:
+    """Candidate control variates from one training set, from the simplest to the richest."""
+
+    labels: tuple[str, ...]
+    columns: Columns
+    coefficients: Array
+    """(candidate, power, target, column)"""
+    level: Array
+    """(candidate, power, target): the mean of the corrected target on the training draws."""
+    own_columns: OwnColumns | None = None
+    own_coefficients: Array | None = None
+
+    def __call__(self, rows: Rows, batch: int = 1) -> Array:
+        """The control variates, summed in batches: (candidate, power, target, batch)."""
+        *shape, width = self.coefficients.shape
+        columns = batch_sums(self.columns(rows), batch)
+        flat = self.coefficients.reshape(int(np.prod(shape)), width)
+        values = (flat @ columns).reshape(*shape, -1)
+        if self.own_columns is not None and self.own_coefficients is not None:
+            for part, own in self.own_columns(rows):
+                weights = self.own_coefficients[:, :, part].reshape(-1, *own.shape[:2])
+                term = weights.swapaxes(0, 1) @ batch_sums(own, batch)
+                values[:, :, part] += term.swapaxes(0, 1).reshape(*shape[:2], len(own), -1)
+        return values
+
+    def blend(self, weights: Array) -> "Fit":
+        """One candidate, mixed from these with weights (candidate, power, target)."""
+
+        def mix(array: Array) -> Array:
+            return np.einsum("cpt,cpt...->pt...", weights, array)[None]
+
+        own = None if self.own_coefficients is None else mix(self.own_coefficients)
+        return replace(
+            self,
+            labels=("blend",),
+            coefficients=mix(self.coefficients),
+            level=mix(self.level),
+            own_coefficients=own,
+        )
+
+
+class Family(Protocol):
+    """A basis together with the rule for its coefficients."""
+
+    def fit(self, problem: Problem) -> dict[int, Fit]:
+        """A fit for each of ``problem.fits``, all with the same labels."""
+        ...

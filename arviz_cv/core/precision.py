@@ -1,0 +1,41 @@
+"""Standard errors of averages, from batch sums shaped (..., chain, batch)."""
+
+import numpy as np
+import scipy
+
+from arviz_cv.core.sample import Array
+from arviz_cv.core.spectral import autocovariance, initial_sequence
+
+LEAST_FREEDOM = 4.0
+KURT = 2.0
+
+
+def average(sums: Array, counts: Array) -> tuple[Array, Array]:
+    """The mean of a series and its standard error, given the draws in each batch.
+
+    The error is scaled so that 1.96 of it make a 95% interval. That allows for a variance
+    estimate that rests on few effective batches, or on a few large ones.
+    """
+    total, (chains, batches) = counts.sum(), counts.shape
+    mean = sums.sum((-2, -1)) / total
+    deviations = sums - mean[..., None, None] * counts
+    variance, lags = initial_sequence(autocovariance(deviations), chains * batches)
+    variance = variance * chains * batches
+
+    squares = deviations * deviations
+    size = squares.sum((-2, -1), keepdims=True)
+    shares = np.divide(squares, size, out=np.zeros_like(squares), where=size > 0)
+    freedom = 1 / (2 * lags / (chains * batches) + (shares * shares).sum((-2, -1)) / KURT)
+    widening = scipy.special.stdtrit(np.maximum(freedom, LEAST_FREEDOM), 0.975) / 1.959964
+    variance = variance * widening**2
+
+    if chains > 1:
+        between = (deviations.sum(-1) ** 2).sum(-1) * chains / (chains - 1)
+        chance = scipy.special.chdtri(chains - 1, 0.01) / (chains - 1)
+        variance = np.where(between > chance * variance, between, variance)
+    return mean, np.sqrt(variance) / total
+
+
+def rounding_floor(centre: Array, scale: Array, epsilon: float) -> Array:
+    """The least error to report: what arithmetic at precision ``epsilon`` can do to a mean."""
+    return 4 * epsilon * np.abs(centre) + max(4 * epsilon, 1e-12) * scale

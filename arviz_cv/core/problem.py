@@ -1,0 +1,152 @@
+"""What a fitting rule works on: draws cut into folds, scaled targets, and lag windows."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from arviz_cv.core.sample import Array, Rows, Sample, Span
+from arviz_cv.core.spectral import correlation_time
+from arviz_cv.core.windows import apply_filter, root_filter
+
+PILOT_DRAWS = 20_000
+"""Whatever needs all its draws at once works on a trace thinned to about this many."""
+
+
+def cut_folds(chains: int, draws: int) -> list[Span]:
+    """Four to seven folds: whole chains where there are enough, or else blocks of them."""
+    pieces = -(-4 // chains)
+    folds = chains * pieces if chains < 8 else 4
+    edges = np.linspace(0, draws, pieces + 1).astype(int).tolist()
+    return [
+        Span(chain, edges[piece], edges[piece + 1], (chain * pieces + piece) % folds)
+        for chain in range(chains)
+        for piece in range(pieces)
+    ]
+
+
+def pilot_stride(chains: int, draws: int) -> int:
+    """The thinning that leaves about `PILOT_DRAWS`, and at least 100 in a chain."""
+    return max(1, min(chains * draws // PILOT_DRAWS, draws // 100))
+
+
+def thin(sample: Sample) -> Sample:
+    """The pilot of a sample."""
+    return sample.load(slice(None, None, pilot_stride(*sample.shape)))
+
+
+def typical_correlation_time(series: Array) -> float:
+    """A correlation time that covers most of the series (chain, draw, k) and their squares."""
+    chosen = np.unique(np.linspace(0, series.shape[2] - 1, 32).astype(int))
+    centred = np.moveaxis(np.asarray(series[..., chosen], dtype=float), 2, 0)
+    centred = centred - centred.mean((1, 2), keepdims=True)
+    times = np.maximum(correlation_time(centred), correlation_time(np.abs(centred)))
+    return max(1.0, float(np.quantile(times, 0.8)))
+
+
+@dataclass(frozen=True)
+class Targets:
+    """The standardised values z, and z² - 1 when ``powers`` is 2: (power, target, draw)."""
+
+    centre: Array
+    scale: Array
+    """Zero for values that are constant or not finite, whose targets are then zero."""
+    powers: int
+
+    @property
+    def varies(self) -> Array:
+        """Which targets have anything to correct."""
+        return self.scale > 0
+
+    def __call__(self, rows: Rows) -> Array:
+        """The targets on some draws."""
+        f = np.empty((self.powers, *rows["values"].shape[::-1]))
+        np.subtract(rows["values"].T, self.centre[:, None], out=f[0])
+        f[0] /= np.where(self.varies, self.scale, 1)[:, None]
+        if self.powers == 2:
+            np.multiply(f[0], f[0], out=f[1])
+            f[1] -= 1
+        f[:, ~self.varies] = 0
+        return f
+
+
+@dataclass(frozen=True)
+class Problem:
+    """Draws to fit on. Fit number k may see every fold but k; fit -1 sees them all."""
+
+    sample: Sample
+    targets: Targets
+    window: str
+    bandwidths: tuple[int, ...]
+    correlation_time: float
+    fit_all: bool = False
+    """Whether fit -1 is wanted, to be applied to another trace."""
+
+    @cached_property
+    def spans(self) -> list[Span]:
+        """The stretches of the chains, with their folds."""
+        return cut_folds(*self.sample.shape)
+
+    @property
+    def fits(self) -> list[int]:
+        """The numbers of the fits to make."""
+        return sorted({span.fold for span in self.spans}) + [-1] * self.fit_all
+
+    @property
+    def stride(self) -> int:
+        """The thinning of the pilot."""
+        return pilot_stride(*self.sample.shape)
+
+    @cached_property
+    def pilot(self) -> Sample:
+        """The thinned draws, in memory."""
+        return thin(self.sample)
+
+    def seeing(self, fit: int) -> list[Span]:
+        """The stretches that a fit may see."""
+        return [span for span in self.spans if span.fold != fit]
+
+    def training(self, fit: int) -> "Training":
+        """The pilot draws that a fit may see."""
+        thinned = [
+            span._replace(start=-(-span.start // self.stride), stop=-(-span.stop // self.stride))
+            for span in self.seeing(fit)
+        ]
+        taps = root_filter(self.window, max(self.bandwidths) // self.stride)
+        return Training(fit, [self.pilot.read(span) for span in thinned], self.targets, taps)
+
+    def trainings(self) -> Iterator["Training"]:
+        """The pilot draws of each fit in turn."""
+        return (self.training(fit) for fit in self.fits)
+
+
+@dataclass(frozen=True)
+class Training:
+    """Stretches of draws in memory, from which a basis may learn its shape."""
+
+    fit: int
+    parts: list[Rows]
+    targets: Targets
+    taps: Array
+
+    def field(self, name: str) -> Array:
+        """One field, draws first."""
+        return np.concatenate([part[name] for part in self.parts])
+
+    def join(self, function: Callable[[Rows], Array]) -> Array:
+        """A function of the draws, draws last."""
+        return np.concatenate([function(part) for part in self.parts], axis=-1)
+
+    def smooth(self, series: Array) -> Array:
+        """Centre and filter joined series, so that dot products are spectral covariances."""
+        centred = series - series.mean(-1, keepdims=True)
+        if len(self.taps) == 1:
+            return centred
+        edges = np.cumsum([len(part["position"]) for part in self.parts])[:-1]
+        stretches = np.split(centred, edges, axis=-1)
+        return np.concatenate([apply_filter(s, self.taps) for s in stretches], axis=-1)
+
+    def unsmoothed(self) -> "Training":
+        """The same draws, for plain least squares."""
+        return replace(self, taps=np.ones(1))
