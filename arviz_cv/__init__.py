@@ -1,1 +1,75 @@
+"""Control variates for PyMC and ArviZ: far more precise estimates from the draws you have."""
 
+from importlib import import_module as _import_module
+from typing import TYPE_CHECKING, Any
+
+from arviz_cv import bounds
+from arviz_cv.core.bases.custom import Basis
+from arviz_cv.core.bases.kernel import Kernel
+from arviz_cv.core.bases.polynomial import Polynomial
+from arviz_cv.core.bases.rbf import RBF
+from arviz_cv.core.errors import ControlVariateError, ControlVariateWarning
+from arviz_cv.core.options import Martingale
+from arviz_cv.traces.control_variates import add_control_variates
+from arviz_cv.traces.expectation import expectation
+from arviz_cv.traces.gradients import add_gradients
+from arviz_cv.traces.quantile import quantile
+from arviz_cv.traces.sde import simulate_sde
+from arviz_cv.traces.spectral import spectral_variance
+from arviz_cv.traces.summary import summary
+
+if TYPE_CHECKING:
+    from arviz_cv.plots import (
+        plot_autocorr,
+        plot_bandwidth,
+        plot_estimates,
+        plot_replications,
+        plot_running_mean,
+        plot_stein_check,
+        plot_truncation,
+        plot_vrf,
+    )
+    from arviz_cv.steps import MALA, RWM, SGLD, ULA
+
+__version__ = "0.1.0"
+__all__ = [
+    "MALA",
+    "RBF",
+    "RWM",
+    "SGLD",
+    "ULA",
+    "Basis",
+    "ControlVariateError",
+    "ControlVariateWarning",
+    "Kernel",
+    "Martingale",
+    "Polynomial",
+    "add_control_variates",
+    "add_gradients",
+    "bounds",
+    "expectation",
+    "plot_autocorr",
+    "plot_bandwidth",
+    "plot_estimates",
+    "plot_replications",
+    "plot_running_mean",
+    "plot_stein_check",
+    "plot_truncation",
+    "plot_vrf",
+    "quantile",
+    "simulate_sde",
+    "spectral_variance",
+    "summary",
+]
+
+
+def __getattr__(name: str) -> Any:
+    """Step methods load PyMC, and plots Matplotlib, when they are first used."""
+    if name not in __all__:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    package = "plots" if name.startswith("plot_") else "steps"
+    return getattr(_import_module(f"{__name__}.{package}"), name)
+
+
+def __dir__() -> list[str]:
+    return list(__all__)

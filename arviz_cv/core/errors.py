@@ -22,9 +22,7 @@ def require_choice(name: str, value: object, choices: Collection[str | None]) ->
 def require_count(name: str, value: object, least: int = 1) -> None:
     """Refuse anything but a whole number of at least ``least``."""
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
-        raise ControlVariateError(
-            f"{name} is {value!r}. Pass a whole number of at least {least}."
-        )
+        raise ControlVariateError(f"{name} is {value!r}. Pass a whole number of at least {least}.")
 
 
 def require_between(name: str, value: object, low: float = 0, high: float = float("inf")) -> None:

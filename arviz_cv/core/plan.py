@@ -15,7 +15,7 @@ class Stage(NamedTuple):
     """A family, which is skipped if earlier ones gained ``enough`` for every target."""
 
     family: Family
-    enough: float = np.inf
+    enough: float = 1e30
 
 
 @dataclass(frozen=True)
@@ -47,7 +47,7 @@ def chain_memory(sample: Sample, thinned: Array) -> float:
 
 def automatic_bandwidths(time: float, draws: int) -> tuple[int, ...]:
     """Bandwidths worth a trial. A window only costs precision on nearly independent draws."""
-    if time < 4:
+    if time < 8:
         return (1,)
     wide = int(min(2 * time, max(2, draws // 20)))
     return (1, wide // 6, wide) if wide >= 24 else (1, wide)

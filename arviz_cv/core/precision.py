@@ -34,8 +34,3 @@ def average(sums: Array, counts: Array) -> tuple[Array, Array]:
         chance = scipy.special.chdtri(chains - 1, 0.01) / (chains - 1)
         variance = np.where(between > chance * variance, between, variance)
     return mean, np.sqrt(variance) / total
-
-
-def rounding_floor(centre: Array, scale: Array, epsilon: float) -> Array:
-    """The least error to report: what arithmetic at precision ``epsilon`` can do to a mean."""
-    return 4 * epsilon * np.abs(centre) + max(4 * epsilon, 1e-12) * scale

@@ -1,12 +1,12 @@
 """What a fitting rule works on: draws cut into folds, scaled targets, and lag windows."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
-from arviz_cv.core.sample import Array, Rows, Sample, Span
+from arviz_cv.core.sample import Array, Rows, Sample, Span, blocks
 from arviz_cv.core.spectral import correlation_time
 from arviz_cv.core.windows import apply_filter, root_filter
 
@@ -63,12 +63,32 @@ class Targets:
         """The targets on some draws."""
         f = np.empty((self.powers, *rows["values"].shape[::-1]))
         np.subtract(rows["values"].T, self.centre[:, None], out=f[0])
+        f[0, ~self.varies] = 0
         f[0] /= np.where(self.varies, self.scale, 1)[:, None]
         if self.powers == 2:
             np.multiply(f[0], f[0], out=f[1])
-            f[1] -= 1
-        f[:, ~self.varies] = 0
+            f[1] -= self.varies[:, None]
         return f
+
+
+def standardise(sample: Sample, powers: int) -> tuple[Targets, Array]:
+    """The targets for a sample's ``values``, and which of those are finite throughout."""
+    spans = blocks(sample.chains, sample.fields["values"].shape[2])
+    described = sample.only("values").collect(_describe, spans)
+    counts, means, variances, lows, highs = map(np.array, zip(*described, strict=True))
+    with np.errstate(invalid="ignore", over="ignore"):
+        centre = np.average(means, axis=0, weights=counts)
+        scale = np.sqrt(np.average(variances + (means - centre) ** 2, axis=0, weights=counts))
+    finite = np.isfinite(scale)
+    varies = finite & (lows.min(0) < highs.max(0))
+    centre = np.where(varies, centre, np.where(finite, lows[0], 0))
+    return Targets(centre, np.where(varies, scale, 0), powers), finite
+
+
+def _describe(rows: Rows, span: Span) -> tuple[int, Array, Array, Array, Array]:
+    values = rows["values"]
+    with np.errstate(invalid="ignore", over="ignore"):
+        return len(values), values.mean(0), values.var(0), values.min(0), values.max(0)
 
 
 @dataclass(frozen=True)
@@ -113,8 +133,11 @@ class Problem:
             span._replace(start=-(-span.start // self.stride), stop=-(-span.stop // self.stride))
             for span in self.seeing(fit)
         ]
+        stretches = [self.pilot.read(span) for span in thinned]
+        rows = {name: np.concatenate([s[name] for s in stretches]) for name in self.pilot.fields}
+        edges = np.cumsum([span.stop - span.start for span in thinned])[:-1]
         taps = root_filter(self.window, max(self.bandwidths) // self.stride)
-        return Training(fit, [self.pilot.read(span) for span in thinned], self.targets, taps)
+        return Training(fit, rows, edges, self.targets, taps)
 
     def trainings(self) -> Iterator["Training"]:
         """The pilot draws of each fit in turn."""
@@ -126,26 +149,27 @@ class Training:
     """Stretches of draws in memory, from which a basis may learn its shape."""
 
     fit: int
-    parts: list[Rows]
+    rows: Rows
+    edges: Array
+    """Where one stretch ends and the next begins."""
     targets: Targets
     taps: Array
 
-    def field(self, name: str) -> Array:
-        """One field, draws first."""
-        return np.concatenate([part[name] for part in self.parts])
-
-    def join(self, function: Callable[[Rows], Array]) -> Array:
-        """A function of the draws, draws last."""
-        return np.concatenate([function(part) for part in self.parts], axis=-1)
-
     def smooth(self, series: Array) -> Array:
-        """Centre and filter joined series, so that dot products are spectral covariances."""
-        centred = series - series.mean(-1, keepdims=True)
+        """Centre and filter series in place, so that dot products are spectral covariances."""
+        series -= series.mean(-1, keepdims=True)
         if len(self.taps) == 1:
-            return centred
-        edges = np.cumsum([len(part["position"]) for part in self.parts])[:-1]
-        stretches = np.split(centred, edges, axis=-1)
+            return series
+        stretches = np.split(series, self.edges, axis=-1)
         return np.concatenate([apply_filter(s, self.taps) for s in stretches], axis=-1)
+
+    def transposed(self, smoothed: Array) -> Array:
+        """The transpose of `smooth`, for derivatives."""
+        pad = len(self.taps) - 1
+        stretches = np.split(smoothed, self.edges + pad * np.arange(1, len(self.edges) + 1), -1)
+        back = [apply_filter(s, self.taps[::-1], pad, last=False) for s in stretches]
+        series = np.concatenate(back, axis=-1)
+        return series - series.mean(-1, keepdims=True)
 
     def unsmoothed(self) -> "Training":
         """The same draws, for plain least squares."""

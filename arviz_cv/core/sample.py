@@ -2,7 +2,8 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple, Self, TypeAlias
+from functools import reduce
+from typing import Any, ClassVar, NamedTuple, Self, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
@@ -47,6 +48,11 @@ def add(left: Sequence[Array] | None, right: Sequence[Array]) -> Sequence[Array]
     return right if left is None else [a + b for a, b in zip(left, right, strict=True)]
 
 
+def others(sums: Mapping[int, Sequence[Array]], fit: int) -> Sequence[Array]:
+    """The total of the records of every fold but one."""
+    return reduce(add, (record for fold, record in sums.items() if fold != fit))
+
+
 @dataclass(frozen=True)
 class Sample:
     """Arrays of shape (chain, draw, ...) that belong to the same draws.
@@ -58,6 +64,7 @@ class Sample:
     fields: Mapping[str, Any]
     constants: Mapping[str, Array] = field(default_factory=dict)
     """Arrays of shape (chain, ...) that hold for a whole chain."""
+    in_memory: ClassVar[bool] = True
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -74,9 +81,9 @@ class Sample:
         """The same draws with fields added or replaced."""
         return replace(self, fields={**self.fields, **fields})
 
-    def only(self, name: str) -> Self:
-        """One field of the same draws."""
-        return replace(self, fields={name: self.fields[name]})
+    def only(self, *names: str) -> Self:
+        """Some fields of the same draws."""
+        return replace(self, fields={k: v for k, v in self.fields.items() if k in names})
 
     def read(self, span: Span) -> Rows:
         """Every field on a span, in double precision."""

@@ -12,8 +12,13 @@ from arviz_cv.core.sample import Array, Rows, Span, blocks
 from arviz_cv.core.spectral import batch_sums
 
 NONE = "none"
-LOO = False
-TAIL = 0.0
+LOO = True
+REMAINDER = 2e-10
+"""The share of each correction that is held back.
+
+An exact fit leaves only rounding error, whose size the draws cannot tell. This remainder stands
+just above that, and its error can be measured like any other.
+"""
 
 
 @dataclass(frozen=True)
@@ -49,7 +54,8 @@ def score(fits: dict[int, Fit], problem: Problem, shrink: bool) -> Scored:
     cut = blocks(problem.spans, width, overlap=batch)
     cut = [span._replace(lead=0) for span in cut]
     sums = problem.sample.total(partial(_squares, fits, problem.targets, mixes, batch), cut)
-    return Scored(fits, mixes, np.stack([sums[fold] for fold in sorted(sums)]))
+    scores = np.stack([sums[fold][0] for fold in sorted(sums)])
+    return Scored(fits, mixes, np.nan_to_num(scores, nan=np.inf, posinf=np.inf))
 
 
 def _squares(
@@ -59,29 +65,25 @@ def _squares(
     counts = batch_sums(np.ones(len(rows["values"])), batch)
     taken = fit(rows, batch) + fit.level[..., None] * counts
     left = f - np.tensordot(mixes, taken, axes=1)
-    sq = left * left
-    return [sq.sum(-1), np.einsum("...i,...i->...", sq, sq)]
+    return [np.einsum("...i,...i->...", left, left)]
 
 
-def best_gain(scored: Sequence[Scored]) -> Array:
-    """The largest held-out gain so far, (power, target)."""
-    totals = np.concatenate([s.scores[:, 0].sum(0) for s in scored])
-    return totals[0] / np.maximum(totals.min(0), np.finfo(float).tiny * (1 + totals[0]) * 1e10)
+def share_left(scored: Sequence[Scored], varies: Array) -> Array:
+    """For each target that varies, the least share of its mean's variance that is left."""
+    totals = np.concatenate([s.scores[:, :, 0, varies].sum(0) for s in scored])
+    return totals.min(0) / np.maximum(totals[0], np.finfo(float).tiny)
 
 
 def choose(scored: Sequence[Scored], fit: int) -> tuple[list[Fit], Array]:
-    """The blended fits that make up the best control variate, and its label for each target."""
-    scores = np.concatenate([s.scores for s in scored], axis=2)
-    if LOO and fit >= 0:
-        scores = np.delete(scores, fit, 0)
-    two, four = scores.sum(0)
-    totals = two + TAIL * np.sqrt(four)
-    best = np.nan_to_num(totals, nan=np.inf).argmin(0)
+    """The best control variate by the scores of the other folds, and its label for each target."""
+    scores = np.concatenate([s.scores for s in scored], axis=1)
+    best = (np.delete(scores, fit, 0) if fit >= 0 and LOO else scores).sum(0).argmin(0)
     blended, first = [], 0
     for s in scored:
         mine = (best >= first) & (best < first + len(s.mixes))
         weights = np.moveaxis(s.mixes[np.where(mine, best - first, 0)], -1, 0)
         if weights.any():
-            blended.append(s.fits[fit].blend(weights))
+            blended.append(s.fits[fit].blend(weights * (1 - REMAINDER)))
         first += len(s.mixes)
-    return blended, np.array([label for s in scored for label in s.labels], dtype=object)[best]
+    labels = np.array([label for s in scored for label in s.labels], dtype=object)
+    return blended, labels[best[0]]

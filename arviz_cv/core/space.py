@@ -5,7 +5,10 @@ from functools import cached_property
 
 import numpy as np
 
-from arviz_cv.core.sample import Array, Sample
+from arviz_cv.core.checks.tails import safe_order
+from arviz_cv.core.plan import chain_memory
+from arviz_cv.core.problem import thin
+from arviz_cv.core.sample import Rows, Sample
 
 
 @dataclass(frozen=True)
@@ -13,23 +16,42 @@ class Space:
     """The coordinates that the draws live in."""
 
     pilot: Sample
-    draws: int
-    """The number of draws in all chains, before thinning."""
-    fixed: int = 0
-    """How many leading coordinates no field may move, being discrete or cut by a wall."""
+    chain_length: int
+    """The number of draws in a chain, before thinning."""
+    correlation_time: float
     seed: int = 0
+
+    @classmethod
+    def of(cls, sample: Sample, seed: int = 0) -> "Space":
+        """The space of a sample."""
+        pilot = thin(sample)
+        return cls(pilot, sample.shape[1], chain_memory(sample, pilot.fields["position"]), seed)
 
     @property
     def dimension(self) -> int:
-        """The number of coordinates, fixed ones included."""
+        """The number of coordinates that a field may move."""
         return int(self.pilot.fields["position"].shape[2])
+
+    @property
+    def fixed(self) -> int:
+        """The number of ``covariates``: discrete or walled coordinates, which no field moves."""
+        fields = self.pilot.fields
+        return int(fields["covariates"].shape[2]) if "covariates" in fields else 0
 
     @property
     def training_draws(self) -> int:
         """About how many draws a cross-fit sees."""
-        return 3 * self.draws // 4
+        return 3 * self.pilot.shape[0] * self.chain_length // 4
 
     @cached_property
-    def points(self) -> Array:
-        """The pilot's positions, (draw, coordinate)."""
-        return np.asarray(self.pilot.fields["position"], dtype=float).reshape(-1, self.dimension)
+    def safe_order(self) -> int:
+        """The highest polynomial order that the tails allow."""
+        return safe_order(self.pilot.fields["position"])
+
+    @cached_property
+    def rows(self) -> Rows:
+        """The pilot's chains, end to end."""
+        return {
+            name: np.asarray(value, dtype=float).reshape(-1, *value.shape[2:])
+            for name, value in self.pilot.fields.items()
+        }

@@ -9,7 +9,7 @@ from arviz_cv.core.sample import Array, Rows
 
 MOST_HUBS = 4
 _WITNESSES = 96
-_DRAWS = 1500
+_DRAWS = 1000
 
 
 def find_hubs(x: Array, score: Array) -> Array:
@@ -17,7 +17,7 @@ def find_hubs(x: Array, score: Array) -> Array:
     stride = -(-len(x) // _DRAWS)
     z = (x[::stride] - x[::stride].mean(0)) / spread(x[::stride])
     witnesses = np.unique(np.linspace(0, x.shape[1] - 1, _WITNESSES).astype(int))
-    own = np.linalg.qr(z[:, witnesses].T[..., None] ** np.arange(4)).Q
+    own = np.linalg.qr(np.polynomial.polynomial.polyvander(z[:, witnesses].T, 3))[0]
     left = score[::stride, witnesses].T[..., None]
     left = (left - own @ (own.swapaxes(1, 2) @ left))[..., 0]
     left /= spread(left, axis=1)[:, None]
@@ -29,7 +29,7 @@ def find_hubs(x: Array, score: Array) -> Array:
         if hubs and strength[hub] < 3 * np.median(strength):
             break
         hubs.append(hub)
-        held = np.linalg.qr(z[:, hubs]).Q
+        held = np.linalg.qr(z[:, hubs])[0]
         left -= left @ held @ held.T
     return np.array(hubs)
 
@@ -72,11 +72,20 @@ class ArrowFrame:
         """The hubs and some of the others."""
         return replace(self, others=self.others[places])
 
+    def position(self, x: Array) -> Array:
+        """Points (draws, dimension) in the frame."""
+        count, others = len(self.hubs), self.others
+        y = np.empty((count + len(others), len(x)))
+        y[:count] = self.whiten @ (x[:, self.hubs] - self.centre[self.hubs]).T
+        np.subtract(x.take(others, axis=1).T, self.centre[others, None], out=y[count:])
+        y[count:] -= self.axes.T[others] @ y[:count]
+        y[count:] /= self.scale[others, None]
+        return y
+
     def __call__(self, rows: Rows) -> tuple[Array, Array]:
         """y and u."""
-        x, score, others = rows["position"], rows["gradient"], self.others
-        hubs = self.whiten @ (x[:, self.hubs] - self.centre[self.hubs]).T
-        scale = self.scale[others, None]
-        rest = (x.T[others] - self.centre[others, None] - self.axes.T[others] @ hubs) / scale
-        u = np.concatenate([self.axes @ score.T, score.T[others] * scale])
-        return np.concatenate([hubs, rest]), u
+        y, score, count = self.position(rows["position"]), rows["gradient"], len(self.hubs)
+        u = np.empty_like(y)
+        u[:count] = self.axes @ score.T
+        np.multiply(score.take(self.others, axis=1).T, self.scale[self.others, None], out=u[count:])
+        return y, u

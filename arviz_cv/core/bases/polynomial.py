@@ -9,6 +9,7 @@ that one factorisation solves.
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import lru_cache
+from itertools import takewhile
 from typing import Any
 
 import numpy as np
@@ -51,7 +52,7 @@ class Polynomial:
         require_count("The polynomial order", self.order)
 
     def _family(self, space: Space) -> Family:
-        rungs = list(ladder(space.dimension, space.fixed, self.order))
+        rungs = list(ladder(space, self.order))
         width = rungs[-1][1]
         refuse_if_too_large(f"Order {self.order} in {space.dimension} dimensions", width)
         columns = polynomial_columns(space, self.order, width)
@@ -69,9 +70,9 @@ def refuse_if_too_large(request: str, width: int) -> None:
         )
 
 
-def ladder(dimension: int, fixed: int, order: int) -> Iterator[tuple[str, int]]:
-    """The label and the number of columns of each rung. No field moves ``fixed`` coordinates."""
-    below = 0
+def ladder(space: Space, order: int) -> Iterator[tuple[str, int]]:
+    """The label and the number of columns of each rung."""
+    dimension, fixed, below = space.dimension + space.fixed, space.fixed, 0
     for k in range(1, order + 1):
         gradients = count_terms(dimension, k) - count_terms(fixed, k)
         fields = count_terms(dimension, k - 1) * (dimension - fixed)
@@ -81,14 +82,31 @@ def ladder(dimension: int, fixed: int, order: int) -> Iterator[tuple[str, int]]:
         yield f"order {k}", below
 
 
+def affordable(space: Space, order: int, most: float) -> Design | None:
+    """The rungs up to ``order`` that have at most ``most`` columns, if any has."""
+    rungs = list(takewhile(lambda rung: rung[1] <= most, ladder(space, order)))
+    if not rungs:
+        return None
+    reached = next(k for k in range(1, order + 1) if list(ladder(space, k))[-1][1] >= rungs[-1][1])
+    return Design(polynomial_columns(space, reached, rungs[-1][1]), rungs)
+
+
 def polynomial_columns(space: Space, order: int, width: int | None = None) -> "PolynomialColumns":
     """The first ``width`` columns of the ladder, in a frame fitted to the pilot draws."""
-    if width is None:
-        width = list(ladder(space.dimension, space.fixed, order))[-1][1]
-    if order == 1:
-        return PolynomialColumns(diagonal_frame(space.points), space.fixed, order, width)
-    frame = whitening_frame(space.points, leading=np.arange(space.fixed))
-    return PolynomialColumns(frame, space.fixed, order, width)
+    points = _with_covariates(space.rows)["position"]
+    frame = (
+        diagonal_frame(points) if order == 1 else whitening_frame(points, np.arange(space.fixed))
+    )
+    return PolynomialColumns(frame, space.fixed, order, width or list(ladder(space, order))[-1][1])
+
+
+def _with_covariates(rows: Rows) -> Rows:
+    if "covariates" not in rows:
+        return rows
+    return {
+        "position": np.hstack([rows["covariates"], rows["position"]]),
+        "gradient": np.hstack([np.zeros_like(rows["covariates"]), rows["gradient"]]),
+    }
 
 
 @dataclass(frozen=True)
@@ -102,7 +120,7 @@ class PolynomialColumns:
 
     def __call__(self, rows: Rows) -> Array:
         """The columns on some draws."""
-        y, u = self.frame(rows)
+        y, u = self.frame(_with_covariates(rows))
         if self.order == 1:
             return u[self.fixed :]
         polynomials, departure = hermite(y, self.order), (u + y)[self.fixed :]

@@ -2,14 +2,14 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import partial, reduce
+from functools import partial
 
 import numpy as np
 
 from arviz_cv.core.fitting.fit import Columns, Fit
 from arviz_cv.core.fitting.solve import solve_nested
 from arviz_cv.core.problem import Problem, Targets, Training
-from arviz_cv.core.sample import Array, Rows, Span, add, blocks
+from arviz_cv.core.sample import Array, Rows, Span, blocks, others
 from arviz_cv.core.windows import apply_filter, root_filter
 
 
@@ -39,10 +39,7 @@ class Fixed:
     def fit(self, problem: Problem) -> dict[int, Fit]:
         """Leave out each fold in turn."""
         sums = _sums(self.design, problem, problem.spans)
-        return {
-            fit: _solve(self.design, problem, [s for fold, s in sums.items() if fold != fit])
-            for fit in problem.fits
-        }
+        return {fit: _solve(self.design, problem, others(sums, fit)) for fit in problem.fits}
 
 
 @dataclass(frozen=True)
@@ -57,7 +54,7 @@ class Learned:
         for training in problem.trainings():
             design = self.learn(training)
             spans = [span._replace(fold=0) for span in problem.seeing(training.fit)]
-            fits[training.fit] = _solve(design, problem, [_sums(design, problem, spans)[0]])
+            fits[training.fit] = _solve(design, problem, _sums(design, problem, spans)[0])
         return fits
 
 
@@ -81,8 +78,8 @@ def _products(
     return products
 
 
-def _solve(design: Design, problem: Problem, folds: list[Sequence[Array]]) -> Fit:
-    basis_sums, target_sums, *products = reduce(add, folds)
+def _solve(design: Design, problem: Problem, sums: Sequence[Array]) -> Fit:
+    basis_sums, target_sums, *products = sums
     mean, target_mean = basis_sums[1:] / basis_sums[0], target_sums / basis_sums[0]
     sizes = [size for _, size in design.rungs]
     penalised = np.arange(design.width) >= design.unpenalised

@@ -18,6 +18,17 @@ OwnColumns: TypeAlias = Callable[[Rows], Iterator[tuple[slice, Array]]]
 
 
 @dataclass(frozen=True)
+class Stacked:
+    """Several sets of columns, one after another."""
+
+    parts: tuple[Columns, ...]
+
+    def __call__(self, rows: Rows) -> Array:
+        """The columns on some draws."""
+        return np.concatenate([part(rows) for part in self.parts])
+
+
+@dataclass(frozen=True)
 class Fit:
     """Candidate control variates from one training set, from the simplest to the richest."""
 

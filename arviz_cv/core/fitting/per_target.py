@@ -1,6 +1,6 @@
 """ESVM where each target has a few columns of its own, beside those that all share."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,7 +8,6 @@ import numpy as np
 from arviz_cv.core.fitting.fit import Columns, Fit, OwnColumns
 from arviz_cv.core.fitting.solve import cholesky, inverse_norms
 from arviz_cv.core.problem import Problem, Training
-from arviz_cv.core.sample import Array, Rows
 
 
 @dataclass(frozen=True)
@@ -34,7 +33,7 @@ class PerTarget:
 
 def solve_own(design: OwnDesign, training: Training) -> Fit:
     """Eliminate the shared columns once, then solve small systems for many targets at a time."""
-    shared, f = training.join(design.columns), training.join(training.targets)
+    shared, f = design.columns(training.rows), training.targets(training.rows)
     shared_mean, f_mean = shared.mean(-1), f.mean(-1)
     shared, f = training.smooth(shared), training.smooth(f)
     scale = inverse_norms((shared**2).sum(1))
@@ -43,34 +42,32 @@ def solve_own(design: OwnDesign, training: Training) -> Fit:
     f_shared = f @ shared.T
 
     sizes = np.array([size for _, size in design.rungs])
-    kept = np.arange(sizes[-1]) < sizes[:, None]
-    theta = np.empty((len(sizes), *f.shape[:2], len(shared)))
-    own_theta = np.empty((len(sizes), *f.shape[:2], sizes[-1]))
-    level = np.empty(theta.shape[:3])
-    for part, own in design.own_columns(_joined(training)):
-        own_mean = own.mean(-1)
+    powers, count, width = len(f), f.shape[1], sizes[-1]
+    own_mean, gram = np.empty((count, width)), np.empty((count, width, width))
+    overlap, cross = np.empty((count, width, len(shared))), np.empty((count, width, powers))
+    for part, own in design.own_columns(training.rows):
+        own_mean[part] = own.mean(-1)
         own = training.smooth(own)
-        overlap = (own.reshape(-1, own.shape[-1]) @ shared.T).reshape(*own.shape[:2], -1)
-        gram = own @ own.swapaxes(1, 2)
-        scale = inverse_norms(np.einsum("tii->ti", gram))[..., None]
-        gram = (gram - overlap @ overlap.swapaxes(1, 2)) * scale * scale.swapaxes(1, 2)
-        cross = own @ f[:, part].transpose(1, 2, 0) - overlap @ f_shared[:, part].transpose(1, 2, 0)
-        inverse = np.linalg.inv(cholesky(gram, 1e-11))
-        scores = inverse @ (cross * scale)
-        solved = scale * (inverse.swapaxes(1, 2) @ (kept[:, None, :, None] * scores))
-        own_theta[:, :, part] = solved.transpose(0, 3, 1, 2)
-        taken = (solved.swapaxes(2, 3) @ overlap).swapaxes(1, 2)
-        theta[:, :, part] = (f_shared[:, part] - taken) @ whiten
-        level[:, :, part] = f_mean[:, part] - (own_theta[:, :, part] * own_mean).sum(-1)
+        overlap[part] = (own.reshape(-1, own.shape[-1]) @ shared.T).reshape(*own.shape[:2], -1)
+        gram[part] = own @ own.swapaxes(1, 2)
+        cross[part] = own @ f[:, part].transpose(1, 2, 0)
+
+    scale = inverse_norms(np.einsum("tii->ti", gram))[..., None]
+    gram = (gram - overlap @ overlap.swapaxes(1, 2)) * scale * scale.swapaxes(1, 2)
+    cross -= overlap @ f_shared.transpose(1, 2, 0)
+    inverse = np.linalg.inv(cholesky(gram, 1e-11))
+    kept = np.arange(width) < sizes[:, None]
+    solved = scale * (
+        inverse.swapaxes(1, 2) @ (kept[:, None, :, None] * (inverse @ (cross * scale)))
+    )
+    own_theta = solved.transpose(0, 3, 1, 2)
+    theta = (f_shared - (solved.swapaxes(2, 3) @ overlap).swapaxes(1, 2)) @ whiten
+    level = f_mean - (own_theta * own_mean).sum(-1) - theta @ shared_mean
     labels = tuple(label for label, _ in design.rungs)
-    level -= theta @ shared_mean
     return Fit(labels, design.columns, theta, level, design.own_columns, own_theta)
 
 
-def _joined(training: Training) -> Rows:
-    return {name: training.field(name) for name in ("position", "gradient")}
-
-
-def no_columns(rows: Rows) -> Array:
-    """An empty set of shared columns."""
-    return np.empty((0, len(rows["position"])))
+def parts(targets: int, size: int) -> Iterator[slice]:
+    """Groups of targets whose own columns, of ``size`` numbers each, stay in the CPU's cache."""
+    step = max(1, 2**18 // size)
+    return (slice(start, start + step) for start in range(0, targets, step))

@@ -1,0 +1,98 @@
+"""Control functionals: a Stein kernel at Nyström centres, beside polynomial columns."""
+
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+import scipy
+
+from arviz_cv.core.bases.polynomial import ladder, polynomial_columns, refuse_if_too_large
+from arviz_cv.core.errors import require_between, require_count
+from arviz_cv.core.fitting.esvm import Design, Learned
+from arviz_cv.core.fitting.fit import Columns, Family, Stacked
+from arviz_cv.core.frames import Frame, whitening_frame
+from arviz_cv.core.problem import Training
+from arviz_cv.core.sample import Array, Rows
+from arviz_cv.core.space import Space
+
+
+@dataclass(frozen=True)
+class Kernel:
+    """Control functionals (Oates et al. 2017) and their semi-exact form (South et al. 2022).
+
+    A Gaussian kernel is passed through Stein's operator and centred on some of the training
+    draws, so the cost is linear in the draws. A ridge penalty is chosen on held-out draws.
+
+    Parameters
+    ----------
+    order : int, optional
+        Polynomial columns of this order join the kernel's, unpenalised, which makes the result
+        exact for such polynomials under a normal posterior. 0 gives plain control functionals.
+        The default is 2 up to 12 dimensions and 1 beyond.
+    centres : int
+        The number of Nyström centres, held to a quarter of the training draws.
+    length : float, optional
+        The kernel's length scale in posterior standard deviations. The default is the median
+        distance between centres.
+
+    Examples
+    --------
+    >>> Kernel(order=0, centres=100)
+    Kernel(order=0, centres=100, length=None)
+    """
+
+    order: int | None = None
+    centres: int = 200
+    length: float | None = None
+
+    def __post_init__(self) -> None:
+        if self.order is not None:
+            require_count("The polynomial order", self.order, least=0)
+        require_count("The number of centres", self.centres, least=2)
+        if self.length is not None:
+            require_between("The kernel's length", self.length)
+
+    def _family(self, space: Space) -> Family:
+        order = 1 + (space.dimension <= 12) if self.order is None else self.order
+        width = list(ladder(space, order))[-1][1] if order else 0
+        count = min(self.centres, space.training_draws // 4)
+        refuse_if_too_large(f"{self} in {space.dimension} dimensions", width + count)
+        trend = (polynomial_columns(space, order),) if order else ()
+        frame = whitening_frame(space.rows["position"])
+        return Learned(partial(_learn, frame, trend, width, count, self.length, space.seed))
+
+
+@dataclass(frozen=True)
+class SteinKernel:
+    """For a centre c, the column of the field ∇_c k(y, c) + k(y, c) u(c)."""
+
+    frame: Frame
+    centres: Array
+    scores: Array
+    length: float
+
+    def __call__(self, rows: Rows) -> Array:
+        """The columns on some draws."""
+        y, u = self.frame(rows)
+        c, v, precision = self.centres, self.scores, self.length**-2
+        squares = ((c * c).sum(1)[:, None] - 2 * c @ y + (y * y).sum(0)) * precision
+        mixed = (c * v).sum(1)[:, None] - c @ u - v @ y + (y * u).sum(0)
+        return np.exp(-squares / 2) * ((len(y) - squares + mixed) * precision + v @ u)
+
+
+def _learn(
+    frame: Frame,
+    trend: tuple[Columns, ...],
+    width: int,
+    count: int,
+    length: float | None,
+    seed: int,
+    training: Training,
+) -> Design:
+    y, u = frame(training.rows)
+    chosen = np.random.default_rng([seed, training.fit + 1]).permutation(y.shape[1])[:count]
+    centres = y.T[chosen]
+    length = length or float(np.median(scipy.spatial.distance.pdist(centres))) or 1.0
+    columns = Stacked((*trend, SteinKernel(frame, centres, u.T[chosen], length)))
+    rungs = [("kernel", width + len(chosen))]
+    return Design(columns, rungs, ridges=(1e-1, 1e-3, 1e-6, 1e-9, 1e-12), unpenalised=width)

@@ -1,0 +1,88 @@
+"""Martingale columns, from Hermite polynomials ψ of the state and the noise of each proposal.
+
+With Y proposed from x and accepted with chance α, two terms have conditional mean zero:
+
+    ψ(Y) - E[ψ(Y) | x]        and        (1{accepted} - α) (ψ(Y) - ψ(x)).
+
+The second is used less ψ(next) - ψ(x), which sums to two end terms along a chain. That leaves
+-α (ψ(Y) - ψ(x)), and a corrected series with no long negative correlations to mislead its error.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from arviz_cv.core.fitting.esvm import Design
+from arviz_cv.core.frames import Frame, diagonal_frame, whitening_frame
+from arviz_cv.core.hermite import count_terms, hermite
+from arviz_cv.core.sample import Array, Rows
+from arviz_cv.core.space import Space
+from arviz_cv.core.transitions import proposal, proposal_covariance
+
+
+@dataclass(frozen=True)
+class Increments:
+    """The parts of a transition, for the polynomials of degrees 1 to ``order``."""
+
+    frame: Frame
+    order: int
+
+    @classmethod
+    def fit(cls, space: Space, order: int) -> "Increments":
+        """In a frame fitted to the pilot draws."""
+        frame = diagonal_frame if order == 1 else whitening_frame
+        return cls(frame(space.rows["position"]), order)
+
+    def at(self, x: Array, spread: Array | float = 0.0) -> Array:
+        """ψ at some points, or its mean over normals about them."""
+        return np.concatenate(hermite(self.frame.position(x), self.order, spread)[1:])
+
+    def __call__(self, rows: Rows, degree: int | None = None) -> tuple[Array, Array]:
+        """-α (ψ(Y) - ψ(x)), and ψ(Y) - E[ψ(Y) | x] up to ``degree`` in the noise."""
+        target, centre = proposal(rows), rows["centre"]
+        spread = proposal_covariance(rows, self.frame.forward) if self.order > 1 else 0.0
+        proposed = self.at(target)
+        change = (self.at(rows["position"]) - proposed) * rows.get("acceptance", 1.0)
+        if degree is None or degree >= self.order:
+            surprise = proposed - self.at(centre, spread)
+        else:
+            # Mehler: with the noise scaled by t and topped up, degree k is scaled by t^k.
+            scales = np.linspace(-1, 1, self.order + 1)
+            weights = np.linalg.inv(np.vander(scales, increasing=True))[1 : degree + 1].sum(0)
+            surprise = sum(
+                weight * self.at(centre + t * (target - centre), (1 - t * t) * spread)
+                for weight, t in zip(weights, scales, strict=True)
+            )
+        return change, surprise
+
+
+def per_step(columns: Array, rows: Rows) -> Array:
+    """Undo the weights of a chain with decreasing steps, so that its columns still telescope."""
+    return columns / rows["weight"] if "weight" in rows else columns
+
+
+@dataclass(frozen=True)
+class PoissonColumns:
+    """ψ - E[ψ(next) | x] without rejections, and its two parts with them, by rising degree."""
+
+    increments: Increments
+    degree: int | None
+
+    def __call__(self, rows: Rows) -> Array:
+        """The columns on some draws."""
+        change, surprise = self.increments(rows, self.degree)
+        if "acceptance" not in rows:
+            return per_step(change + surprise, rows)
+        return np.stack([change, surprise], axis=1).reshape(2 * len(change), -1)
+
+
+def poisson_rungs(space: Space, order: int) -> list[tuple[str, int]]:
+    """The label and the number of columns for each order."""
+    each = 2 if "acceptance" in space.pilot.fields else 1
+    counts = [each * count_terms(space.dimension, k) for k in range(1, order + 1)]
+    return [(f"martingale order {k}", sum(counts[:k])) for k in range(1, order + 1)]
+
+
+def poisson_design(space: Space, order: int, degree: int | None = None) -> Design:
+    """Least spectral variance on these columns solves the chain's Poisson equation."""
+    return Design(PoissonColumns(Increments.fit(space, order), degree), poisson_rungs(space, order))

@@ -1,0 +1,136 @@
+"""Stein columns from Gaussian bumps whose centres and widths are trained by ESVM."""
+
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+import scipy
+
+from arviz_cv.core.bases.polynomial import affordable, refuse_if_too_large
+from arviz_cv.core.errors import require_count
+from arviz_cv.core.fitting.esvm import Design, Learned
+from arviz_cv.core.fitting.fit import Family, Stacked
+from arviz_cv.core.fitting.solve import regress
+from arviz_cv.core.frames import Frame, whitening_frame
+from arviz_cv.core.problem import Training
+from arviz_cv.core.sample import Array, Rows
+from arviz_cv.core.space import Space
+
+_TRAINED_TARGETS = 16
+
+
+@dataclass(frozen=True)
+class RBF:
+    """Stein control variates from radial fields, for modes and bends that polynomials miss.
+
+    Each centre c gives the field (x - c) exp(-|x - c|² / 2w²) of Belomestny et al. (2020), and
+    the same bump along each axis. They are fitted beside a low-order polynomial.
+
+    Parameters
+    ----------
+    centres : int
+        The number of bumps. Their places and widths minimise the spectral variance.
+
+    Examples
+    --------
+    >>> RBF(20)
+    RBF(centres=20)
+    """
+
+    centres: int = 10
+
+    def __post_init__(self) -> None:
+        require_count("The number of centres", self.centres)
+
+    def _family(self, space: Space, iterations: int = 40) -> Family:
+        request = f"RBF({self.centres}) in {space.dimension} dimensions"
+        refuse_if_too_large(request, (self.centres + 1) * (space.dimension + 1))
+        trend = affordable(space, 2, max(space.dimension, 30))
+        assert trend is not None
+        frame = whitening_frame(space.rows["position"])
+        return Learned(partial(_learn, frame, trend, self.centres, iterations, space.seed))
+
+
+@dataclass(frozen=True)
+class Bumps:
+    """For each centre, the column of the radial field and then one for each axis."""
+
+    frame: Frame
+    shapes: Array
+    """(centre, dimension + 1): its place, and the log of its width."""
+
+    def __call__(self, rows: Rows) -> Array:
+        """The columns on some draws."""
+        columns = _columns(self.shapes, *self.frame(rows))[0]
+        return columns.reshape(-1, columns.shape[-1])
+
+
+def _columns(shapes: Array, y: Array, u: Array) -> tuple[Array, Array, Array, Array]:
+    """The columns (centre, field, draw), the bumps, the offsets from the centres, and 1 / w²."""
+    offset, precision = y - shapes[:, :-1, None], np.exp(-2 * shapes[:, -1:, None])
+    bump = np.exp(-np.minimum((offset * offset).sum(1, keepdims=True) * precision / 2, 200))
+    axial = u - offset * precision
+    radial = (offset * axial).sum(1, keepdims=True) + len(y)
+    return np.concatenate([radial, axial], axis=1) * bump, bump, offset, precision
+
+
+def _learn(
+    frame: Frame, trend: Design, centres: int, iterations: int, seed: int, training: Training
+) -> Design:
+    y, u = frame(training.rows)
+    start = _spread_out(y, centres, np.random.default_rng([seed, training.fit + 1]))
+    f = training.targets(training.rows)[0, training.targets.varies]
+    f = training.smooth(f[:: -(-len(f) // _TRAINED_TARGETS)])
+    loss = partial(_loss, training, y, u, f, training.smooth(trend.columns(training.rows)))
+    reach = np.append(np.ones(len(y)), 0.7)
+    low, high = (start - reach).ravel(), (start + reach * np.append(np.ones(len(y)), 2)).ravel()
+    found = scipy.optimize.minimize(
+        loss,
+        start.ravel(),
+        jac=True,
+        method="L-BFGS-B",
+        bounds=scipy.optimize.Bounds(low, high),
+        options={"maxfun": iterations, "maxiter": iterations},
+    )
+    columns = Stacked((trend.columns, Bumps(frame, found.x.reshape(start.shape))))
+    rungs = [(f"RBF({centres})", trend.width + start.size)]
+    return Design(columns, rungs, ridges=(1e-4, 1e-8, 0.0), unpenalised=trend.width)
+
+
+def _spread_out(y: Array, count: int, rng: np.random.Generator) -> Array:
+    """Starting shapes: k-means centres, each reaching well past its neighbours."""
+    points = y.T[rng.permutation(y.shape[1])[:2000]]
+    centres = points[:1]
+    nearest = ((points - centres) ** 2).sum(1)
+    for _ in range(count - 1):
+        chances = nearest + 1e-12
+        centres = np.vstack([centres, points[rng.choice(len(points), p=chances / chances.sum())]])
+        nearest = np.minimum(nearest, ((points - centres[-1]) ** 2).sum(1))
+    for _ in range(3):
+        member = scipy.cluster.vq.vq(points, centres)[0] == np.arange(count)[:, None]
+        centres = (member @ points + centres) / (member.sum(1, keepdims=True) + 1)
+    distances = np.sort(scipy.spatial.distance.cdist(centres, centres), axis=1)
+    width = 2 * np.median(distances[:, 1]) if count > 1 else 1.0
+    return np.column_stack([centres, np.full(count, np.log(max(width, 0.05)))])
+
+
+def _loss(
+    training: Training, y: Array, u: Array, f: Array, trend: Array, flat: Array
+) -> tuple[float, Array]:
+    """The summed log of the least spectral variances, and its gradient in the shapes.
+
+    The coefficients are at their optimum, so their own change adds nothing to the gradient.
+    """
+    columns, bump, offset, precision = _columns(flat.reshape(-1, len(y) + 1), y, u)
+    basis = np.concatenate([training.smooth(columns.reshape(len(flat), -1).copy()), trend])
+    theta = regress(basis, f, 1e-11)
+    left = f - theta @ basis
+    variances = (left * left).sum(1) + 1e-300
+    pull = theta[:, : len(flat)].T @ training.transposed(-2 * left / variances[:, None])
+    pull = pull.reshape(columns.shape)
+    value = (pull * columns).sum(1, keepdims=True)
+    radial, axial = pull[:, :1] * bump, pull[:, 1:] * bump
+    inward = (value + 2 * radial) * offset + axial
+    places = (inward * precision - radial * u).sum(-1)
+    widths = ((inward + axial) * offset * precision).sum((1, 2))
+    return float(np.log(variances).sum()), np.column_stack([places, widths]).ravel()

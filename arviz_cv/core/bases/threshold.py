@@ -1,0 +1,98 @@
+"""Stein columns for an indicator 1{v ≤ t}, from fields that bend at the threshold.
+
+A polynomial z of the draws stands in for v, standardised, with the threshold at τ. The field
+c b(z), with b = N(min(z, τ)) (1 - N(max(z, τ))) / n(z), has a kink whose divergence jumps just
+as the indicator does. Under a normal posterior with linear z, it leaves no error at all.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+import scipy
+
+from arviz_cv.core.fitting.fit import Columns
+from arviz_cv.core.fitting.per_target import OwnDesign, parts
+from arviz_cv.core.fitting.solve import regress
+from arviz_cv.core.frames import Frame, diagonal_frame
+from arviz_cv.core.problem import Training
+from arviz_cv.core.sample import Array, Rows
+from arviz_cv.core.surrogate import Surrogate, fit_surrogate
+
+PARTNERS = 3
+"""How many coordinates may stretch a target's field."""
+
+
+@dataclass(frozen=True)
+class ThresholdTerms:
+    """Learns a design from the indicators in ``values`` and their ``source``, which is v."""
+
+    shared: Columns | None
+
+    def __call__(self, training: Training) -> OwnDesign:
+        """The terms for the targets of ``training``."""
+        rows = training.rows
+        frame = diagonal_frame(rows["position"])
+        y, u = frame(rows)
+        surrogate = fit_surrogate(y, rows["source"].T, rows["values"].T)
+        z = surrogate(y, slice(None))
+        few = 4 * len(y) <= y.shape[1]
+        # With c = Cov(y, z), c·u is close to -z. Regressing on u finds that c with less noise.
+        direction = -regress(u, z, 1e-10) if few else surrogate.linear.copy()
+        slope = surrogate.slope(y, direction, slice(None)).mean(1, keepdims=True)
+        direction /= np.where(np.abs(slope) > 1e-3, slope, 1)
+        misfit = (direction @ u + z) * z
+        match = np.abs((misfit - misfit.mean(1, keepdims=True)) @ y.T)
+        partners = np.argsort(-match, axis=1)[:, :PARTNERS]
+        bends = _Bends(frame, surrogate, direction, partners)
+        rungs = [("threshold", 3), ("threshold with partners", 5 + 3 * partners.shape[1])]
+        return OwnDesign(self.shared or _no_columns, bends, rungs)
+
+
+def _no_columns(rows: Rows) -> Array:
+    return np.empty((0, len(rows["position"])))
+
+
+@dataclass(frozen=True)
+class _Bends:
+    frame: Frame
+    surrogate: Surrogate
+    direction: Array
+    """(target, coordinate): c, scaled so that c·∇z is 1 on average."""
+    partners: Array
+
+    def __call__(self, rows: Rows) -> Iterator[tuple[slice, Array]]:
+        y, u = self.frame(rows)
+        for part in parts(len(self.direction), 4 * y.shape[1]):
+            c, partners = self.direction[part], self.partners[part]
+            z, threshold = self.surrogate(y, part), self.surrogate.threshold[part, None]
+            along, slope = c @ u, self.surrogate.slope(y, c, part)
+            bend, bend_slope = _bend(z, threshold)
+            gap = z - threshold
+            main = bend * along + bend_slope * slope
+            bump = np.exp(-gap * gap / 2)
+            smooth = bump * (along - gap * slope)
+            columns = [
+                main,
+                along,
+                z * along + slope,
+                main * gap + bend * slope,
+                smooth,
+            ]
+            for a in partners.T:
+                step = np.take_along_axis(c, a[:, None], axis=1)
+                across = self.surrogate.slope(y, np.arange(len(y)) == a[:, None], part)
+                columns += [
+                    main * y[a] + bend * step,
+                    bend * u[a] + bend_slope * across,
+                    bump * (u[a] - gap * across),
+                ]
+            yield part, np.stack(columns, axis=1)
+
+
+def _bend(z: Array, threshold: Array) -> tuple[Array, Array]:
+    """b and its derivative, through Mills' ratio, which cannot overflow on its own side."""
+    below, chance = z <= threshold, scipy.special.ndtr(threshold)
+    mills = np.sqrt(np.pi / 2) * scipy.special.erfcx(np.where(below, -z, z) / np.sqrt(2))
+    bend = mills * np.where(below, 1 - chance, chance)
+    return bend, z * bend + below - chance

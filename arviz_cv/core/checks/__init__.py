@@ -1,0 +1,1 @@
+"""Tests of the draws, on arrays shaped (chain, draw, coordinate)."""

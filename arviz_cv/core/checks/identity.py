@@ -1,0 +1,66 @@
+"""A test of Stein's identity: do columns that must average to zero do so on these draws?"""
+
+from dataclasses import dataclass
+
+import numpy as np
+import scipy
+
+from arviz_cv.core.frames import spread
+from arviz_cv.core.precision import average
+from arviz_cv.core.sample import Array
+from arviz_cv.core.spectral import batch_sums
+
+FIELDS = ("shift", "stretch", "central shift", "central stretch")
+LEVEL = 2e-4
+"""The chance of a false alarm, over all columns together."""
+_MOST_COORDINATES = 256
+
+
+@dataclass(frozen=True)
+class SteinTest:
+    """Column means in units of their standard errors."""
+
+    coordinates: Array
+    """Those that were tested: all, or an even spread of many."""
+    scores: Array
+    """(field, coordinate), for each of `FIELDS`."""
+    joint: float
+    """For one field that mixes the coordinates."""
+    limit: float
+
+    @property
+    def worst(self) -> float:
+        """The largest departure from zero."""
+        return max(float(np.abs(self.scores).max()), abs(self.joint))
+
+
+def stein_test(position: Array, gradient: Array, time: float) -> SteinTest:
+    """Test draws whose correlation time is about ``time``."""
+    chains, draws, dimension = position.shape
+    chosen = np.unique(np.linspace(0, dimension - 1, _MOST_COORDINATES).astype(int))
+    x, s = (
+        np.ascontiguousarray(a[..., chosen].reshape(chains * draws, -1).T, dtype=float)
+        for a in (position, gradient)
+    )
+    sd = spread(x, axis=1)[:, None]
+    y, u = (x - x.mean(1, keepdims=True)) / sd, s * sd
+    bump = np.exp(-y * y / 2)
+    central = bump * (u - y)
+    columns = np.concatenate([u, y * u + 1, central, y * central + bump, _joint(y, u)[None]])
+
+    size = int(np.clip(2 * time, 1, max(1, chains * draws // 100)))
+    sums = batch_sums(columns.reshape(-1, chains, draws), size)
+    mean, error = average(sums, batch_sums(np.ones((chains, draws)), size))
+    scores = mean / np.maximum(error, 1e-9)
+    # Skewed columns and few effective draws both give the scores heavier tails than a normal's.
+    freedom = np.clip(chains * draws / time / 10, 4, 40)
+    limit = -scipy.special.stdtrit(freedom, LEVEL / 2 / len(scores))
+    return SteinTest(chosen, scores[:-1].reshape(len(FIELDS), -1), float(scores[-1]), float(limit))
+
+
+def _joint(y: Array, u: Array) -> Array:
+    """On the second half of the draws, the column of the linear field that fails on the first."""
+    half, u = y.shape[1] // 2, u / spread(u, axis=1)[:, None]
+    misfit = u[:, :half] @ y[:, :half].T / half
+    np.fill_diagonal(misfit, 0)
+    return np.append(np.zeros(half), np.einsum("in,in->n", misfit @ y[:, half:], u[:, half:]))

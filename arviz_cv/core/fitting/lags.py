@@ -1,0 +1,81 @@
+"""MAD-CV as published: coefficients from regressions of f, summed over the next n₀ draws."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from arviz_cv.core.bases.martingale import Increments, per_step
+from arviz_cv.core.fitting.fit import Fit
+from arviz_cv.core.fitting.solve import solve_nested
+from arviz_cv.core.hermite import hermite
+from arviz_cv.core.problem import Problem, Targets
+from arviz_cv.core.sample import Array, Rows, Span, blocks, others
+from arviz_cv.core.windows import apply_filter
+
+
+@dataclass(frozen=True)
+class LagRegression:
+    """Q = Q_0 + ... + Q_(n₀ - 1) is regressed on ψ in one go, since regression is linear.
+
+    Its Hermite terms in the noise then follow in closed form. With ``direct``, they are instead
+    regressed on products of ψ with Hermite polynomials of the noise.
+    """
+
+    increments: Increments
+    degree: int
+    truncations: Sequence[int]
+    direct: bool
+    acceptance: float
+    """The mean chance of acceptance, which scales the closed form for a chain that rejects."""
+
+    def columns(self, rows: Rows) -> Array:
+        """The columns that Q multiplies, followed by any products."""
+        change, surprise = self.increments(rows, self.degree)
+        if self.direct:
+            return per_step(np.concatenate([change, self._regressors(rows)[1]]), rows)
+        return per_step(change + self.acceptance * surprise, rows)
+
+    def _regressors(self, rows: Rows) -> list[Array]:
+        state = self.increments.at(rows["position"])
+        state = np.concatenate([np.ones_like(state[:1]), state])
+        if not self.direct:
+            return [state]
+        noise = np.concatenate(hermite(rows["noise"].T, self.degree)[1:])
+        return [state, (state[:, None] * noise).reshape(-1, state.shape[1])]
+
+    def fit(self, problem: Problem) -> dict[int, Fit]:
+        """Leave out each fold in turn."""
+        first = problem.sample.read(Span(0, 0, 2))
+        width = 3 * len(self.columns(first)) + 2 * len(problem.targets.centre)
+        cut = blocks(problem.spans, width, overlap=max(self.truncations))
+        sums = problem.sample.total(partial(self._products, problem.targets), cut)
+        return {fit: self._solve(others(sums, fit), problem.targets) for fit in problem.fits}
+
+    def _products(self, targets: Targets, rows: Rows, span: Span) -> list[Array]:
+        """Each f meets the sum of the regressors before it, which only needs earlier draws."""
+        f = targets(rows).reshape(-1, len(rows["values"]))[:, span.lead :]
+        products = [f.sum(1), self.columns(rows)[:, span.lead :].sum(1)]
+        for delay, regressors in enumerate(self._regressors(rows)):
+            now = regressors[:, span.lead :]
+            past = (
+                apply_filter(regressors, np.ones(n + delay), span.lead, last=False) - delay * now
+                for n in self.truncations
+            )
+            products += [now @ now.T, np.stack([earlier @ f.T for earlier in past])]
+        return products
+
+    def _solve(self, sums: Sequence[Array], targets: Targets) -> Fit:
+        target_sums, column_sums, *products = sums
+        solved = [
+            np.concatenate([solve_nested(gram, cross, [len(gram)]) for cross in crosses])
+            for gram, crosses in zip(products[::2], products[1::2], strict=True)
+        ]
+        theta = np.concatenate(solved, axis=-1)[..., 1:]  # a constant in Q changes nothing
+        shape = (len(theta), targets.powers, -1)
+        level = (target_sums - theta @ column_sums) / products[0][0, 0]
+        labels = tuple(f"MAD-CV, n0={n}" for n in self.truncations)
+        return Fit(
+            labels, self.columns, theta.reshape(*shape, theta.shape[-1]), level.reshape(shape)
+        )

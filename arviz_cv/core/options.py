@@ -1,0 +1,114 @@
+"""The user's choices of method, basis and lag window."""
+
+import json
+from dataclasses import asdict, dataclass
+from numbers import Integral
+from typing import Any
+
+from arviz_cv.core.bases.custom import Basis
+from arviz_cv.core.bases.kernel import Kernel
+from arviz_cv.core.bases.polynomial import Polynomial
+from arviz_cv.core.bases.rbf import RBF
+from arviz_cv.core.errors import ControlVariateError, require_choice, require_count
+
+
+@dataclass(frozen=True)
+class Martingale:
+    """Settings for ``method="martingale"``, passed as ``basis``.
+
+    Parameters
+    ----------
+    order : int, optional
+        The degree of the polynomials in the state. By default the Poisson scheme chooses it on
+        held-out draws, and the published schemes take 2.
+    scheme : {"poisson", "lags", "coefficients"}, optional
+        ``"poisson"`` fits the chain's Poisson equation directly. ``"lags"`` is MAD-CV as
+        published: it regresses each Q_r and integrates in closed form. ``"coefficients"``
+        regresses the Hermite coefficients themselves. The default is ``"lags"`` if
+        ``truncation`` is given, and otherwise ``"poisson"``.
+    degree : int, optional
+        K, the highest total degree in the noise. The default is ``order``, which keeps all.
+    truncation : int, optional
+        n₀, the number of lags. By default it is chosen on held-out draws.
+
+    Examples
+    --------
+    >>> Martingale(order=2, degree=2, truncation=20).scheme
+    'lags'
+    """
+
+    order: int | None = None
+    scheme: str | None = None
+    degree: int | None = None
+    truncation: int | None = None
+
+    def __post_init__(self) -> None:
+        for name in ("order", "degree", "truncation"):
+            if getattr(self, name) is not None:
+                require_count(f"The martingale's {name}", getattr(self, name))
+        if self.scheme is None:
+            object.__setattr__(self, "scheme", "lags" if self.truncation else "poisson")
+        require_choice("scheme", self.scheme, ["poisson", "lags", "coefficients"])
+        if self.scheme == "poisson" and self.truncation:
+            raise ControlVariateError(
+                'The Poisson scheme has no truncation. Leave it out, or use scheme="lags".'
+            )
+
+
+_STEIN = (Polynomial, RBF, Kernel, Basis)
+_BASES: dict[str, tuple[type, ...]] = {
+    "esvm": _STEIN,
+    "evm": _STEIN,
+    "martingale": (Polynomial, Martingale),
+    "combined": (Polynomial,),
+    "diffusion": (Polynomial,),
+}
+_BUILT_IN = {kind.__name__: kind for kind in (Polynomial, RBF, Kernel, Martingale)}
+
+
+@dataclass(frozen=True)
+class Options:
+    """Checked choices. ``basis`` is None for "auto"."""
+
+    method: str = "esvm"
+    basis: Any = None
+    window: str = "auto"
+    bandwidth: int | str = "auto"
+    seed: int = 0
+
+    @property
+    def uses_noise(self) -> bool:
+        """Whether the method needs the noise that drove the chain."""
+        return self.method in ("martingale", "combined")
+
+    def to_json(self) -> str:
+        """The settings as text. A basis of the user's own is only named."""
+        kind = "auto" if self.basis is None else type(self.basis).__name__
+        settings = asdict(self.basis) if type(self.basis) in _BUILT_IN.values() else None
+        record = vars(self) | {"basis": kind, "basis_settings": settings}
+        return json.dumps(record, default=lambda number: number.item())
+
+    @classmethod
+    def from_json(cls, text: str) -> "Options":
+        """Stored settings, with "auto" in place of a basis of the user's own."""
+        record = json.loads(text)
+        kind, settings = record.pop("basis"), record.pop("basis_settings")
+        return cls(basis=None if settings is None else _BUILT_IN[kind](**settings), **record)
+
+
+def parse_basis(method: str, basis: Any) -> Any:
+    """The basis object that an argument stands for, if it suits the method."""
+    require_choice("method", method, _BASES)
+    if isinstance(basis, str) and basis == "auto":
+        return None
+    if isinstance(basis, Integral):
+        return Polynomial(basis if isinstance(basis, bool) else int(basis))
+    if isinstance(basis, type) or not isinstance(basis, _BASES[method]):
+        kinds = ", ".join(kind.__name__ + "(...)" for kind in _BASES[method])
+        raise ControlVariateError(
+            f"Unknown basis {basis!r} for method={method!r}. "
+            f'Use "auto", a polynomial order, or one of {kinds}.'.replace(
+                "Basis(...)", "or an object with a columns(position, gradient) method"
+            )
+        )
+    return basis

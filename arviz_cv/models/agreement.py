@@ -1,0 +1,57 @@
+"""Whether a model is the one that was sampled."""
+
+from collections.abc import Mapping
+
+import numpy as np
+import pymc as pm
+from pytensor.compile import SharedVariable
+from pytensor.graph.basic import Constant
+from pytensor.graph.traversal import ancestors
+
+from arviz_cv.core.sample import Array
+from arviz_cv.models.density import Density
+
+
+def changed_data(model: pm.Model, stored: Mapping[str, Array]) -> list[str]:
+    """The data that enter the log density and are not what the trace stored, in any order."""
+    observed = {rv.name: model.rvs_to_values[rv] for rv in model.observed_RVs}
+    used = set(ancestors([*model.basic_RVs, *model.potentials, *observed.values()]))
+    named = {name: v for name, v in model.named_vars.items() if v in used} | observed
+    changed = []
+    for name in stored.keys() & named.keys():
+        variable = named[name]
+        if isinstance(variable, SharedVariable | Constant):
+            now = variable.data if isinstance(variable, Constant) else variable.get_value()
+            if not _same_numbers(np.asarray(now), stored[name]):
+                changed.append(name)
+    return sorted(changed)
+
+
+def _same_numbers(now: Array, then: Array) -> bool:
+    if now.dtype.kind not in "biuf" or then.dtype.kind not in "biuf":
+        return True
+    single = np.float32 in (now.dtype, then.dtype)
+    ordered = [np.sort(a.astype(float), axis=None) for a in (now, then)]
+    return now.size == then.size and np.allclose(*ordered, 1e-6 if single else 1e-13, 0, True)
+
+
+def disagreement(values: Array, recorded: Array) -> float:
+    """How much two log densities differ over the draws, beyond a constant and a sign."""
+    spreads = []
+    for difference in (values - recorded, values + recorded):
+        off = np.abs(difference - np.median(difference))
+        # A change in a tail moves few draws, and so does a draw that rounded onto its bound.
+        spreads.append(max(np.median(off), np.quantile(off, 0.995) / 100))
+    return float(min(spreads))
+
+
+def rounding_noise(
+    density: Density, x: Array, discrete: Mapping[str, Array], epsilon: float
+) -> float:
+    """How much the log density changes when the draws change in their last digits."""
+    chosen = np.linspace(0, len(x) - 1, 12).astype(int)
+    held = {name: value[chosen] for name, value in discrete.items()}
+    jitter = np.random.default_rng(0).choice([-4, 4], x[chosen].shape) * epsilon
+    size = np.abs(x[chosen]) + np.minimum(1, 1e3 * x.std(0))  # a log or logit has absolute error
+    before, after = (density(x[chosen] + s * size, held)[0] for s in (0, jitter))
+    return float(np.abs(after - before).mean() + epsilon * np.abs(before).mean())

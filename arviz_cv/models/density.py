@@ -1,0 +1,70 @@
+"""The log density and its gradient on the unconstrained scale, Jacobian included."""
+
+import threading
+import warnings
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+import pymc as pm
+from pytensor.gradient import NullTypeGradError
+
+from arviz_cv.core.errors import ControlVariateError
+from arviz_cv.core.sample import Array
+
+_LOCK = threading.Lock()
+"""A compiled function keeps its arguments in storage of its own, so threads must take turns."""
+
+
+def value_and_gradient(model: pm.Model, point: Mapping[str, Array], **options: Any) -> Any:
+    """PyMC's function of the joined coordinates. NUTS uses the same, so its caches serve."""
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", UserWarning)
+            function = model.logp_dlogp_function(ravel_inputs=True, initial_point=point, **options)
+    except (NullTypeGradError, NotImplementedError) as error:
+        raise ControlVariateError(
+            f"The model has an operation without a gradient ({str(error).splitlines()[:1]}). "
+            "Give it one, pass your own to add_gradients(position=..., gradient=...), or sample "
+            'with step=RWM() and use method="martingale", which needs none.'
+        ) from error
+    function.set_extra_values(point)
+    return function
+
+
+class Density:
+    """Evaluates many points. With ``few``, it is interpreted instead of compiled."""
+
+    def __init__(self, model: pm.Model, point: Mapping[str, Array], few: bool = False) -> None:
+        self.function = value_and_gradient(
+            model, point, **({"mode": "FAST_COMPILE"} if few else {})
+        )
+        self.dtype = self.function.dtype
+
+    def __call__(
+        self,
+        position: Array,
+        discrete: Mapping[str, Array],
+        advance: Callable[[int], None] = lambda count: None,
+    ) -> tuple[Array, Array]:
+        """The log densities and gradients at draws (draw, coordinate)."""
+        values, gradients = np.empty(len(position)), np.empty(position.shape)
+        function = self.function
+        with _LOCK, np.errstate(all="ignore"):
+            for i, x in enumerate(np.ascontiguousarray(position, dtype=self.dtype)):
+                if discrete:
+                    function.set_extra_values({k: np.array(v[i]) for k, v in discrete.items()})
+                values[i], gradients[i] = function(x)
+                if i % 250 == 249:
+                    advance(250)
+        return values, gradients
+
+    def probe(self, x: Array, discrete: Mapping[str, Array]) -> tuple[float, Array]:
+        """One point that may lie far from the draws, where the model is allowed to fail."""
+        try:
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore")
+                values, gradients = self(x[None], {k: v[None] for k, v in discrete.items()})
+        except Exception:  # the user's operations may raise anything outside their domain
+            return -np.inf, np.zeros_like(x)
+        return (float(values[0]) if np.isfinite(values[0]) else -np.inf), gradients[0]

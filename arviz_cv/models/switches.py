@@ -1,0 +1,162 @@
+"""The places in a model's graph where the log density could jump or end.
+
+Each is read as a margin: a continuous quantity whose sign, or whole part, picks the branch.
+"""
+
+import warnings
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.scalar as ps
+import pytensor.tensor as pt
+from pytensor.graph.basic import Constant
+from pytensor.graph.op import HasInnerGraph
+from pytensor.graph.traversal import ancestors, io_toposort
+from pytensor.scalar.math import Sigmoid, Softplus
+from pytensor.tensor.elemwise import DimShuffle
+from pytensor.tensor.shape import Shape, Shape_i
+
+from arviz_cv.core.sample import Array
+from arviz_cv.models.variables import interpret
+
+_COMPARISONS = (ps.LT, ps.GT, ps.LE, ps.GE)
+_AT_ZERO = (ps.Sign, ps.Log, ps.Log2, ps.Log10, ps.Sqrt, ps.ArcTan2)
+_ROUNDINGS = (ps.Floor, ps.Ceil, ps.Trunc, ps.RoundHalfToEven, ps.RoundHalfAwayFromZero, ps.IntDiv)
+_NEVER_NEGATIVE = (ps.Exp, ps.Abs, ps.Sqr, ps.Sqrt, Sigmoid, Softplus)
+_OF_MEASURE_ZERO = (ps.EQ, ps.NEQ, ps.IsInf, ps.IsNan)
+
+
+@dataclass(frozen=True)
+class Switch:
+    """A margin, and the value variables that it depends on."""
+
+    margin: Any
+    stepped: bool
+    """Whether any change of the margin is a change of branch, rather than one of its sign."""
+    causes: frozenset[str]
+
+    def flipped(self, before: Array, after: Array) -> Array:
+        """Which entries changed branch. Overflow and rounding to zero do not count."""
+        if before.shape != after.shape:
+            return np.ones(before.shape, dtype=bool)
+        changed = before != after if self.stepped else np.sign(before) * np.sign(after) < 0
+        return changed & np.isfinite(before) & np.isfinite(after)
+
+
+class Switches:
+    """All the switches of a model, which can be read at any point."""
+
+    def __init__(self, model: pm.Model, shapes: Mapping[str, tuple[int, ...]]) -> None:
+        self.shapes, self.inputs = shapes, model.value_vars
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            graph = _lowered(model.logp(jacobian=False, sum=False))
+        causes = {v: frozenset([v.name]) for v in model.continuous_value_vars}
+        self.found: list[Switch] = []
+        self.hidden: frozenset[str] = frozenset()
+        """The variables that enter operations whose branches cannot be seen."""
+        for node in io_toposort([], graph):
+            mine = frozenset().union(*(causes.get(v, ()) for v in node.inputs))
+            if not mine or isinstance(node.op, Shape | Shape_i):
+                continue
+            causes.update((v, mine) for v in node.outputs if _is_float(v))
+            self.found += [Switch(margin, stepped, mine) for margin, stepped in _margins(node)]
+            if _hides_branches(node.op):
+                self.hidden |= mine
+        if self.found:
+            self.function = interpret(self.inputs, [switch.margin for switch in self.found])
+
+    def __call__(self, x: Array, discrete: Mapping[str, Array]) -> list[Array]:
+        """The margins at a point, flattened. They are NaN where the model fails."""
+        point, start = dict(discrete), 0
+        for name, shape in self.shapes.items():
+            point[name] = x[start : (start := start + int(np.prod(shape)))].reshape(shape)
+        try:
+            with warnings.catch_warnings(), np.errstate(all="ignore"):
+                warnings.simplefilter("ignore")
+                margins = self.function(*(np.asarray(point[v.name], v.dtype) for v in self.inputs))
+        except Exception:  # the user's operations may raise anything outside their domain
+            return []
+        return [np.array(margin, dtype=float).ravel() for margin in margins]
+
+    def can_flip(self, x: Array, discrete: Mapping[str, Array]) -> bool:
+        """Whether a branch may change anywhere in a wide region around a point."""
+        if self.hidden or not self.found:
+            return bool(self.hidden)
+        rng, here = np.random.default_rng(0), self(x, discrete)
+        for scale in np.repeat([0.3, 3.0, 30.0, 1e4], 4):
+            step = scale * rng.standard_normal(len(x))
+            for there in (self(x + step, discrete), self(x - step, discrete)):
+                if any(
+                    s.flipped(a, b).any() for s, a, b in zip(self.found, here, there, strict=False)
+                ):
+                    return True
+        return False
+
+
+def _lowered(graph: Sequence[Any]) -> list[Any]:
+    """The graph with any operations on named dimensions turned into plain ones."""
+    if all(type(v.type).__name__ != "XTensorType" for v in ancestors(graph)):
+        return list(graph)
+    from pytensor.graph import rewrite_graph
+
+    return list(rewrite_graph(list(graph), include=("lower_xtensor",), clone=False))
+
+
+def _is_float(variable: Any) -> bool:
+    return str(getattr(variable.type, "dtype", "")).startswith("float")
+
+
+def _margins(node: Any) -> Iterator[tuple[Any, bool]]:
+    op, inputs = getattr(node.op, "scalar_op", node.op), node.inputs
+    if isinstance(op, _COMPARISONS):
+        pairs = (inputs, inputs[::-1])
+        if not any(_never_negative(a) and _never_negative(b, -1) for a, b in pairs):
+            yield inputs[0] - inputs[1], False
+    elif isinstance(op, _AT_ZERO) or (isinstance(op, ps.Pow) and not _is_whole(inputs[1])):
+        if not _never_negative(inputs[0]):
+            yield inputs[0], False
+    elif isinstance(op, ps.Log1p):
+        if not _never_negative(inputs[0]):
+            yield 1 + inputs[0], False
+    elif isinstance(op, ps.Mod):
+        yield pt.floor(inputs[0] / inputs[1]), True
+    elif not isinstance(op, _OF_MEASURE_ZERO):
+        for output in node.outputs:
+            whole = getattr(output.type, "dtype", "").startswith(("int", "uint", "bool"))
+            if whole or isinstance(op, _ROUNDINGS):
+                yield output, True
+
+
+def _bare(variable: Any) -> Any:
+    while variable.owner and isinstance(variable.owner.op, DimShuffle):
+        variable = variable.owner.inputs[0]
+    return variable
+
+
+def _is_whole(variable: Any) -> bool:
+    variable = _bare(variable)
+    return isinstance(variable, Constant) and bool(np.all(variable.data % 1 == 0))
+
+
+def _never_negative(variable: Any, sign: int = 1) -> bool:
+    """Whether the form of ``sign`` times an expression alone shows this."""
+    variable = _bare(variable)
+    if isinstance(variable, Constant):
+        return bool(np.all(sign * np.asarray(variable.data, dtype=float) >= 0))
+    op = getattr(variable.owner and variable.owner.op, "scalar_op", None)
+    if sign > 0 and isinstance(op, ps.Add | ps.Mul | ps.TrueDiv):
+        return all(_never_negative(v) for v in variable.owner.inputs)
+    return sign > 0 and isinstance(op, _NEVER_NEGATIVE)
+
+
+def _hides_branches(op: Any) -> bool:
+    op = getattr(op, "core_op", op)
+    if isinstance(op, HasInnerGraph):
+        inner = [n for n in op.fgraph.apply_nodes if any(map(_is_float, n.inputs))]
+        inner = [n for n in inner if not isinstance(n.op, Shape | Shape_i)]
+        return any(next(_margins(n), None) or _hides_branches(n.op) for n in inner)
+    return type(op).__module__.partition(".")[0] not in ("pytensor", "pymc")

@@ -1,0 +1,1 @@
+"""Traces in and out: groups, labels, and the public functions."""

@@ -1,0 +1,77 @@
+"""The one place that knows an ``arviz.InferenceData`` from an ``xarray.DataTree``."""
+
+import warnings
+from collections.abc import Mapping
+from typing import Any, TypeAlias
+
+import xarray as xr
+
+from arviz_cv.core.errors import ControlVariateError
+
+Trace: TypeAlias = Any
+"""An ``arviz.InferenceData`` or an ``xarray.DataTree``."""
+
+
+def _is_tree(idata: Trace) -> bool:
+    if isinstance(idata, xr.DataTree):
+        return True
+    if not (hasattr(idata, "add_groups") and hasattr(idata, "groups")):
+        raise ControlVariateError(
+            f"Expected a trace, but got a {type(idata).__name__}. Pass the InferenceData or "
+            "DataTree that pm.sample returns, or build one with az.from_dict."
+        )
+    return False
+
+
+def group(idata: Trace, name: str) -> xr.Dataset | None:
+    """A group, if the trace has it."""
+    if _is_tree(idata):
+        return idata[name].to_dataset() if name in idata.children else None
+    return idata[name] if name in idata.groups() else None
+
+
+def with_groups(idata: Trace, groups: Mapping[str, xr.Dataset | None], inplace: bool) -> Trace:
+    """The trace with groups added, replaced, or removed by None. A copy shares its arrays."""
+    if _is_tree(idata):
+        result = idata if inplace else idata.copy()
+        for name, dataset in groups.items():
+            if name in result.children:
+                del result[name]
+            if dataset is not None:
+                result[name] = xr.DataTree(dataset)
+        return result
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", message=".*not defined in the InferenceData scheme")
+        result = idata
+        if not inplace:
+            result = type(idata)(attrs=dict(idata.attrs))
+            result.add_groups({name: idata[name].copy() for name in idata.groups()})
+        for name, dataset in groups.items():
+            if name in result.groups():
+                delattr(result, name)
+            if dataset is not None:
+                result.add_groups({name: dataset})
+    return result
+
+
+def new_trace(groups: Mapping[str, xr.Dataset]) -> Trace:
+    """A trace of the kind that the installed ArviZ uses."""
+    import arviz as az
+
+    empty = az.InferenceData() if az.__version__.startswith("0.") else xr.DataTree()
+    return with_groups(empty, groups, inplace=True)
+
+
+def pareto_k(draws: Any) -> float:
+    """ArviZ's estimate of the heavier tail's shape, whose entry point differs by version."""
+    import arviz as az
+    import numpy as np
+
+    size = np.abs(np.ravel(draws) - np.median(draws))
+    with warnings.catch_warnings(), np.errstate(all="ignore"):
+        warnings.simplefilter("ignore")
+        if az.__version__.startswith("0."):
+            return float(az.psislw(np.log(size + np.finfo(float).tiny))[1])
+        from arviz_stats.base import array_stats
+
+        return float(array_stats.psislw(-np.log(size + np.finfo(float).tiny))[1])

@@ -1,0 +1,32 @@
+"""Progress bars, drawn with the library that PyMC's use."""
+
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+
+
+@contextmanager
+def progress(
+    description: str, total: float, enabled: bool, delay: float = 0.0
+) -> Iterator[Callable[[float], None]]:
+    """Yields a function to call with each amount done. The bar appears after ``delay`` seconds."""
+    if not enabled:
+        yield lambda amount: None
+        return
+    from rich.progress import Progress, TimeElapsedColumn
+
+    bar = Progress(*Progress.get_default_columns(), TimeElapsedColumn())
+    task, begun = bar.add_task(description, total=total), time.monotonic()
+
+    def advance(amount: float) -> None:
+        if time.monotonic() - begun >= delay:
+            bar.start()
+        bar.advance(task, amount)
+
+    try:
+        advance(0)
+        yield advance
+        bar.update(task, completed=total)
+    finally:
+        if bar.live.is_started:
+            bar.stop()

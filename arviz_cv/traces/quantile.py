@@ -1,0 +1,96 @@
+"""`quantile`."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from arviz_cv.core.errors import ControlVariateError, require_between
+from arviz_cv.core.estimate import Estimate
+from arviz_cv.core.quantiles import ENTRIES, quantiles
+from arviz_cv.core.sample import Array
+from arviz_cv.core.table import Accuracy
+from arviz_cv.traces.analysis import Analysis, analyse_with
+from arviz_cv.traces.container import Trace
+from arviz_cv.traces.correction import annotate, run, training_values, warn
+from arviz_cv.traces.draws import posterior_of
+from arviz_cv.traces.layout import Layout, Names, select
+from arviz_cv.traces.results import pack, settings_of
+
+
+def quantile(idata: Trace, prob: Any, *, var_names: Names = None, **options: Any) -> xr.Dataset:
+    """Posterior quantiles, sharpened by fields that bend at each of them.
+
+    Parameters
+    ----------
+    idata : InferenceData or DataTree
+        A trace with a posterior. It is not changed.
+    prob : float or sequence of float
+        Probabilities strictly between 0 and 1.
+    var_names : str or list of str, optional
+        The variables, all by default.
+    **options
+        ``model`` and the options of `add_control_variates`.
+
+    Returns
+    -------
+    xarray.Dataset
+        Each variable along ``summary`` (``value``, ``mcse``, ``plain_value``, ``plain_mcse``
+        and ``vrf``) and ``quantile``. Values never fall as the probability rises.
+
+    Examples
+    --------
+    >>> found = azcv.quantile(idata, [0.05, 0.95])
+    >>> found["x"].sel(summary="value", x_dim_0=0).values.round(2)
+    array([-1.64,  1.64])
+    """
+    probabilities = np.ravel(prob).tolist()
+    if not probabilities:
+        raise ControlVariateError("prob is empty. Pass one or more probabilities.")
+    for probability in probabilities:
+        require_between("prob", probability, 0, 1)
+    chosen = options.pop("filter_vars", None), options.pop("coords", None)
+    layout = Layout(select(posterior_of(idata), var_names, *chosen))
+    analysis = analyse_with(idata, options)
+    table, notes, doubts = corrected_quantiles(analysis, layout, np.array(probabilities))
+    leading = {"summary": ENTRIES, "quantile": probabilities}
+    result = layout.like_entries(np.stack([table[entry] for entry in ENTRIES]), leading)
+    for name, _, place in layout:
+        result[name].attrs["note"] = pack(layout.labels[place], notes[place])
+    warn(doubts)
+    return result.assign_attrs(settings_of(analysis))
+
+
+def corrected_quantiles(
+    analysis: Analysis, layout: Layout, probabilities: Array
+) -> tuple[dict[str, Array], list[str], list[str]]:
+    """The entries as (probability, target), a note for each target, and the doubts."""
+    draws, trained = np.asarray(layout.flat(), dtype=float), training_values(analysis, layout)
+    count, finite = draws.shape[0] * draws.shape[1], np.isfinite(draws).all((0, 1))
+    if (beyond := count * np.minimum(probabilities, 1 - probabilities).min()) < 1:
+        raise ControlVariateError(
+            f"Only {beyond:.2g} of the {count} draws are expected beyond the outermost quantile. "
+            "Draw more, or choose probabilities further from 0 and 1."
+        )
+    draws = np.where(finite, draws, 0.0)
+    repeats = (1, 1, len(probabilities))
+    sources = [None if a is None else np.tile(np.asarray(a), repeats) for a in (draws, trained)]
+    size = draws.shape[2] * len(probabilities)
+    accuracy = Accuracy(np.tile(layout.epsilon, len(probabilities)), np.zeros(size))
+
+    def below(thresholds: Array) -> Estimate:
+        fields = [
+            None if s is None else {"values": s <= thresholds.ravel(), "source": s} for s in sources
+        ]
+        assert fields[0] is not None
+        return run(analysis, fields[0], fields[1], accuracy, powers=1, keep=False)
+
+    weights = analysis.sample.fields.get("weight")
+    weights = None if weights is None else weights.ravel()
+    table, last = quantiles(draws.reshape(count, -1), probabilities, weights, below)
+    gained = (table["vrf"] > 1).any(0)
+    overall = Estimate(
+        {}, np.where(gained, "threshold", "none"), finite, last.constant[: len(finite)], None
+    )
+    notes, doubts = annotate(analysis, layout, overall)
+    return {entry: np.where(finite, table[entry], np.nan) for entry in ENTRIES}, notes, doubts

@@ -1,0 +1,125 @@
+"""The ``cv_stats`` group: its form, and the table rows that it still holds for the posterior."""
+
+import json
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from arviz_cv.core.checks.identity import SteinTest
+from arviz_cv.core.options import Options
+from arviz_cv.core.table import ENTRIES
+from arviz_cv.traces.analysis import Analysis
+from arviz_cv.traces.container import Trace, group
+from arviz_cv.traces.correction import Correction
+from arviz_cv.traces.draws import SAMPLE_DIMS
+from arviz_cv.traces.gradient_group import provenance, require_readable
+from arviz_cv.traces.layout import Layout, entry_labels
+
+_TEXTS = ("basis", "note")
+
+
+def rows_of(correction: Correction) -> pd.DataFrame:
+    """A row for each entry."""
+    texts = {"basis": list(correction.estimate.basis), "note": correction.notes}
+    return pd.DataFrame(correction.estimate.table | texts, index=correction.layout.labels)
+
+
+def stats_of(analysis: Analysis, correction: Correction) -> xr.Dataset:
+    """The numeric entries along ``summary``, with the texts in each variable's attrs."""
+    layout, result = correction.layout, correction.estimate
+    stats = layout.like_entries(np.stack([result.table[e] for e in ENTRIES]), {"summary": ENTRIES})
+    for name, _, place in layout:
+        for key, texts in zip(_TEXTS, (result.basis, correction.notes), strict=True):
+            stats[name].attrs[key] = pack(layout.labels[place], texts[place])
+    stats.attrs = settings_of(analysis)
+    if analysis.stein:
+        stats.attrs["stein_test"] = _stein_json(analysis.stein, analysis.labels)
+    return stats
+
+
+def settings_of(analysis: Analysis) -> dict[str, Any]:
+    """The attrs of the result groups."""
+    options = analysis.options
+    return provenance() | {
+        "method": options.method,
+        "settings": options.to_json(),
+        "fit": "cross-fitted" if analysis.train is None else "training trace",
+        "weighted": int("weight" in analysis.sample.fields),
+        "chains": analysis.sample.shape[0],
+        "draws": analysis.sample.shape[1],
+    }
+
+
+def pack(labels: Sequence[str], texts: Sequence[str]) -> str:
+    """JSON from each text to its labels. The most common has none, and stands for the rest."""
+    found: dict[str, list[str]] = {}
+    for label, text in zip(labels, texts, strict=True):
+        found.setdefault(text, []).append(label)
+    if found:
+        found[max(found, key=lambda text: len(found[text]))] = []
+    return json.dumps(found)
+
+
+def _unpack(packed: str, labels: Sequence[str]) -> list[str]:
+    found = json.loads(packed)
+    usual = next((text for text, held in found.items() if not held), "")
+    texts = {label: text for text, held in found.items() for label in held}
+    return [texts.get(label, usual) for label in labels]
+
+
+def _stein_json(test: SteinTest, labels: Sequence[str]) -> str:
+    return json.dumps(
+        {
+            "labels": [labels[i] for i in test.coordinates],
+            "scores": test.scores.round(3).tolist(),
+            "joint": test.joint,
+            "limit": test.limit,
+        }
+    )
+
+
+def stored_options(idata: Trace) -> Options | None:
+    """The settings of the last call of `add_control_variates`."""
+    stats = group(idata, "cv_stats")
+    if stats is None or "settings" not in stats.attrs:
+        return None
+    require_readable(stats, "cv_stats")
+    return Options.from_json(stats.attrs["settings"])
+
+
+def stored_rows(idata: Trace, layout: Layout) -> pd.DataFrame:
+    """The stored rows for those variables of ``layout`` whose draws have not changed."""
+    stats, tables = group(idata, "cv_stats"), []
+    shape = [layout.data.sizes[dim] for dim in SAMPLE_DIMS]
+    if stats is None or [stats.attrs.get("chains"), stats.attrs.get("draws")] != shape:
+        return pd.DataFrame()
+    require_readable(stats, "cv_stats")
+    for name, variable, place in layout:
+        if name not in stats or set(stats[name].dims) != {"summary", *variable.dims[2:]}:
+            continue
+        held = stats[name].sel(summary=list(ENTRIES)).transpose("summary", *variable.dims[2:])
+        labels = entry_labels(name, [held[dim].values for dim in held.dims[1:]])
+        table = pd.DataFrame(held.values.reshape(len(ENTRIES), -1).T, labels, list(ENTRIES))
+        for key in _TEXTS:
+            table[key] = _unpack(stats[name].attrs.get(key, "{}"), labels)
+        wanted = layout.labels[place]
+        if wanted != labels:
+            if not (table.index.is_unique and set(wanted) <= set(labels)):
+                continue
+            table = table.loc[wanted]
+        if stats.attrs["weighted"] or _same_draws(variable, table):
+            tables.append(table)
+    return pd.concat(tables) if tables else pd.DataFrame()
+
+
+def _same_draws(variable: xr.DataArray, table: pd.DataFrame) -> bool:
+    with np.errstate(invalid="ignore"):
+        means = variable.astype(float).mean(SAMPLE_DIMS, skipna=False).values.ravel()
+    stored = table["plain_mean"].to_numpy()
+    slack = 1e-4 * table["plain_mcse_mean"].to_numpy() + 1e-12 * np.abs(stored)
+    return bool(
+        np.where(np.isnan(stored), ~np.isfinite(means), np.abs(means - stored) <= slack).all()
+    )
