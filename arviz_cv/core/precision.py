@@ -6,8 +6,12 @@ import scipy
 from arviz_cv.core.sample import Array
 from arviz_cv.core.spectral import autocovariance, initial_sequence
 
-LEAST_FREEDOM = 4.0
-KURT = 2.0
+_MOST_FOR_TAILS = 1 / 8
+"""Heavy tails cost at most this in 1 / degrees of freedom.
+
+Intervals miss when the rare large values are absent from a run, not when one is present. So the
+allowance comes early, at the first sign of such a tail, and then grows no further.
+"""
 
 
 def average(sums: Array, counts: Array) -> tuple[Array, Array]:
@@ -25,8 +29,9 @@ def average(sums: Array, counts: Array) -> tuple[Array, Array]:
     squares = deviations * deviations
     size = squares.sum((-2, -1), keepdims=True)
     shares = np.divide(squares, size, out=np.zeros_like(squares), where=size > 0)
-    freedom = 1 / (2 * lags / (chains * batches) + (shares * shares).sum((-2, -1)) / KURT)
-    widening = scipy.special.stdtrit(np.maximum(freedom, LEAST_FREEDOM), 0.975) / 1.959964
+    tails = np.minimum(4 * (shares * shares).sum((-2, -1)), _MOST_FOR_TAILS)
+    freedom = 1 / (2 * lags / (chains * batches) + tails)
+    widening = scipy.special.stdtrit(np.maximum(freedom, 3), 0.975) / 1.959964
     variance = variance * widening**2
 
     if chains > 1:

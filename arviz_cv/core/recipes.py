@@ -111,7 +111,8 @@ def _combined(options: Options, space: Space) -> list[Stage]:
     noise, (label, width) = _poisson(options, space, 0.5), rungs[-1]
     rungs += [(f"{label} + {name}", width + more) for name, more in noise.rungs]
     columns = Stacked((polynomial_columns(space, orders[-1]), noise.columns))
-    return [Stage(Fixed(Design(columns, rungs)))]
+    alone = _stein(options, space) if options.basis is None else []
+    return [*alone, Stage(Fixed(Design(columns, rungs)))]
 
 
 def _diffusion(options: Options, space: Space) -> list[Stage]:

@@ -12,7 +12,6 @@ from arviz_cv.core.sample import Array, Rows, Span, blocks
 from arviz_cv.core.spectral import batch_sums
 
 NONE = "none"
-LOO = True
 REMAINDER = 2e-10
 """The share of each correction that is held back.
 
@@ -77,7 +76,7 @@ def share_left(scored: Sequence[Scored], varies: Array) -> Array:
 def choose(scored: Sequence[Scored], fit: int) -> tuple[list[Fit], Array]:
     """The best control variate by the scores of the other folds, and its label for each target."""
     scores = np.concatenate([s.scores for s in scored], axis=1)
-    best = (np.delete(scores, fit, 0) if fit >= 0 and LOO else scores).sum(0).argmin(0)
+    best = (np.delete(scores, fit, 0) if fit >= 0 else scores).sum(0).argmin(0)
     blended, first = [], 0
     for s in scored:
         mine = (best >= first) & (best < first + len(s.mixes))

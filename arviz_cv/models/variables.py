@@ -60,9 +60,9 @@ def free_variables(model: pm.Model) -> list[FreeVariable]:
     return found
 
 
-def minibatch_nodes(model: pm.Model) -> list[Any]:
-    """The operations that draw a model's minibatches."""
-    outputs = [*model.basic_RVs, *model.potentials, *model.rvs_to_values.values()]
+def minibatch_nodes(model: pm.Model, outputs: Sequence[Any] = ()) -> list[Any]:
+    """The operations that draw minibatches, in the model or in some graph made from it."""
+    outputs = outputs or [*model.basic_RVs, *model.potentials, *model.rvs_to_values.values()]
     owners = (v.owner for v in ancestors(outputs) if v.owner)
     return list(dict.fromkeys(node for node in owners if isinstance(node.op, MinibatchOp)))
 

@@ -68,24 +68,26 @@ class ArrowFrame:
         others = np.setdiff1d(np.arange(len(centre)), hubs)
         return cls(centre, hubs, others, whiten, axes, np.sqrt(np.where(variance > 0, variance, 1)))
 
-    def keeping(self, places: Array) -> "ArrowFrame":
+    def keeping(self, places: Array | slice) -> "ArrowFrame":
         """The hubs and some of the others."""
         return replace(self, others=self.others[places])
 
-    def position(self, x: Array) -> Array:
-        """Points (draws, dimension) in the frame."""
-        count, others = len(self.hubs), self.others
-        y = np.empty((count + len(others), len(x)))
-        y[:count] = self.whiten @ (x[:, self.hubs] - self.centre[self.hubs]).T
-        np.subtract(x.take(others, axis=1).T, self.centre[others, None], out=y[count:])
-        y[count:] -= self.axes.T[others] @ y[:count]
-        y[count:] /= self.scale[others, None]
-        return y
+    def hubs_at(self, x: Array) -> Array:
+        """The whitened hubs of points (draws, dimension)."""
+        return self.whiten @ (x[:, self.hubs] - self.centre[self.hubs]).T
+
+    def others_at(self, rows: Rows) -> tuple[Array, Array]:
+        """y and u of the others."""
+        others, scale = self.others, self.scale[self.others, None]
+        y, u = rows["position"].T[others], rows["gradient"].T[others]
+        y -= self.centre[others, None]
+        y -= self.axes.T[others] @ self.hubs_at(rows["position"])
+        y /= scale
+        u *= scale
+        return y, u
 
     def __call__(self, rows: Rows) -> tuple[Array, Array]:
         """y and u."""
-        y, score, count = self.position(rows["position"]), rows["gradient"], len(self.hubs)
-        u = np.empty_like(y)
-        u[:count] = self.axes @ score.T
-        np.multiply(score.take(self.others, axis=1).T, self.scale[self.others, None], out=u[count:])
-        return y, u
+        y, u = self.others_at(rows)
+        hub_y, hub_u = self.hubs_at(rows["position"]), self.axes @ rows["gradient"].T
+        return np.concatenate([hub_y, y]), np.concatenate([hub_u, u])

@@ -11,6 +11,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from arviz_cv.core.bases.hubs import ArrowFrame, find_hubs
+from arviz_cv.core.bases.pooled import PooledTerms
 from arviz_cv.core.fitting.per_target import OwnDesign, parts, solve_own
 from arviz_cv.core.frames import Frame, whitening_frame
 from arviz_cv.core.problem import Training
@@ -24,45 +25,44 @@ ANCHORS = 2
 
 @dataclass
 class SparseTerms:
-    """Learns a design from training draws. Frames are kept, as they do not depend on targets."""
+    """Learns a design from training draws. Shared terms serve all groups of targets."""
 
-    _frames: dict[int, tuple[Frame | ArrowFrame, Array]] = field(default_factory=dict)
+    _shared: dict[int, "PooledTerms | _DenseTerms"] = field(default_factory=dict)
 
     def __call__(self, training: Training) -> OwnDesign:
         """The terms for the targets of ``training``."""
-        if training.fit not in self._frames:
-            self._frames[training.fit] = _frame(training.rows)
-        frame, hubs = self._frames[training.fit]
-        if isinstance(frame, ArrowFrame):
-            return _around_hubs(frame, training)
-        return _matched(frame, hubs, training)
+        if training.fit not in self._shared:
+            self._shared[training.fit] = _shared_terms(training.rows)
+        shared = self._shared[training.fit]
+        if isinstance(shared, PooledTerms):
+            return _around_hubs(shared, training)
+        return _matched(shared, training)
 
 
-def _frame(rows: Rows) -> tuple[Frame | ArrowFrame, Array]:
+def _shared_terms(rows: Rows) -> "PooledTerms | _DenseTerms":
     x, score = rows["position"], rows["gradient"]
     hubs = find_hubs(x, score)
     if x.shape[1] > min(len(x) / DRAWS_PER_DENSE_COORDINATE, MOST_DENSE_COORDINATES):
-        return ArrowFrame.fit(x, score, hubs), hubs
-    return whitening_frame(x, hubs, score), hubs
+        return PooledTerms.fit(ArrowFrame.fit(x, score, hubs), rows)
+    return _DenseTerms(whitening_frame(x, hubs, score), hubs)
 
 
-def _around_hubs(frame: ArrowFrame, training: Training) -> OwnDesign:
-    count = len(frame.hubs)
-    stride = -(-len(training.rows["position"]) // 300)
+def _around_hubs(shared: PooledTerms, training: Training) -> OwnDesign:
+    frame, count = shared.frame, len(shared.frame.hubs)
+    stride = -(-len(training.rows["position"]) // 200)
     few = {name: value[::stride] for name, value in training.rows.items()}
-    y = frame.position(few["position"])[count:].astype(np.float32)
+    y = frame.others_at(few)[0].astype(np.float32)
     y -= y.mean(1, keepdims=True)
     y /= np.maximum(np.linalg.norm(y, axis=1, keepdims=True), 1e-30)
     match = np.abs(training.targets(few)[0].astype(np.float32) @ y.T)
     kept, own = np.unique(match.argmax(1), return_inverse=True)
-    frame, hubs = frame.keeping(kept), np.arange(count)
-    terms = _OwnTerms(frame, hubs, own + count)
-    return OwnDesign(_SharedTerms(frame.keeping(kept[:0]), hubs), terms, terms.rungs)
+    terms = _OwnTerms(frame.keeping(kept), np.arange(count), own + count)
+    return OwnDesign(shared, terms, terms.rungs)
 
 
-def _matched(frame: Frame, hubs: Array, training: Training) -> OwnDesign:
+def _matched(shared: "_DenseTerms", training: Training) -> OwnDesign:
+    frame, hubs = shared.frame, shared.hubs
     y = frame.position(training.rows["position"])
-    shared = _SharedTerms(frame, hubs)
     means = replace(training, targets=replace(training.targets, powers=1)).unsmoothed()
     f = means.targets(training.rows)[0]
     lean = np.abs(f @ y.T)
@@ -82,10 +82,10 @@ def _matched(frame: Frame, hubs: Array, training: Training) -> OwnDesign:
 
 
 @dataclass(frozen=True)
-class _SharedTerms:
-    """First-order columns for all coordinates of a frame, and second-order ones in the hubs."""
+class _DenseTerms:
+    """First-order columns for all coordinates, and second-order ones in the hubs."""
 
-    frame: Frame | ArrowFrame
+    frame: Frame
     hubs: Array
 
     def __call__(self, rows: Rows) -> Array:

@@ -1,0 +1,189 @@
+"""What our step methods share: PyMC's protocol, tuning, and the record of each transition."""
+
+from abc import abstractmethod
+from dataclasses import field
+from typing import Any, ClassVar
+
+import numpy as np
+import pymc as pm
+from pymc.step_methods.compound import BlockedStep, StepMethodState
+from pymc.step_methods.state import dataclass_state
+from pymc.util import get_random_generator, get_value_vars_from_user_vars
+from rich.progress import TextColumn
+from rich.table import Column
+
+from arviz_cv.core.errors import ControlVariateError, require_between, require_choice
+from arviz_cv.core.sample import Array
+from arviz_cv.core.transitions import Scheme
+from arviz_cv.models.density import value_and_gradient
+from arviz_cv.models.switches import Switches
+from arviz_cv.models.variables import free_variables, minibatch_nodes
+from arviz_cv.steps.adaptation import Adaptation
+from arviz_cv.steps.kernels import Metric, State
+
+Point = dict[str, Array]
+
+
+@dataclass_state
+class _SamplingState(StepMethodState):
+    tune: bool
+    _iteration: int
+    _adaptation: Any = field(compare=False)
+    _state: Any = field(compare=False)
+    _held: Any = field(compare=False)
+    _memory: Any = field(compare=False)
+
+
+class RecordingStep(BlockedStep):
+    """A subclass supplies `_move`, which makes one transition and says what drove it."""
+
+    _scheme: ClassVar[Scheme]
+    _state_class = _SamplingState
+    _memory: Any = None
+    """Anything else that a subclass carries from step to step."""
+
+    def __init__(
+        self,
+        vars: Any = None,
+        *,
+        step_size: float | None = None,
+        preconditioner: Any = "auto",
+        model: pm.Model | None = None,
+        rng: Any = None,
+    ) -> None:
+        model = pm.modelcontext(model)
+        self.vars = _continuous(vars, model)
+        point = model.initial_point(0)
+        self._shapes = {v.name: point[v.name].shape for v in self.vars}
+        edges = np.cumsum([0, *(point[name].size for name in self._shapes)]).tolist()
+        self._places = dict(zip(self._shapes, map(slice, edges, edges[1:]), strict=False))
+        self._dimension, self._dtype = edges[-1], self.vars[0].dtype
+        self._others = [v.name for v in model.value_vars if v not in self.vars]
+        self._width = sum(point[v.name].size for v in model.continuous_value_vars)
+
+        if step_size is not None:
+            require_between("step_size", step_size)
+        self._step_size, self._metric, self._form = (
+            step_size,
+            Metric(np.ones(self._dimension)),
+            None,
+        )
+        if isinstance(preconditioner, str):
+            require_choice("preconditioner", preconditioner, ["auto", "diag", "full"])
+            self._form = None if step_size and preconditioner == "auto" else preconditioner
+        else:
+            self._metric = Metric.given(preconditioner, self._dimension)
+
+        self._compile(model, point)
+        self._constants = {"scheme": self._scheme.value}
+        if self._scheme != Scheme.RWM:
+            self._constants["piecewise"] = _piecewise(model, point)
+        self._declare_stats()
+        self.rng = get_random_generator(rng)
+        self.reset_tuning()
+
+    def _compile(self, model: pm.Model, point: Point) -> None:
+        if minibatch_nodes(model):
+            raise ControlVariateError(
+                f"The model uses pm.Minibatch, so {self._scheme.name} has no exact density to "
+                "work with. Use SGLD, or build the model on all the data."
+            )
+        options = {"compute_grads": False} if self._scheme == Scheme.RWM else {}
+        self._function = value_and_gradient(model, point, grad_vars=self.vars, **options)
+
+    def _declare_stats(self) -> None:
+        """Vectors span all continuous variables, so that those of a compound step can stack."""
+        vectors, scalars = ["position", "noise", "kick"], {"step_size": float, "alone": bool}
+        scalars |= {name: type(value) for name, value in self._constants.items()}
+        if self._scheme != Scheme.RWM:
+            vectors += ["gradient", "drift"]
+        if self._scheme != Scheme.SGLD:
+            scalars["model_logp"] = float
+        if self._scheme.adjusted:
+            scalars |= {"uniform": float, "accepted": bool, "acceptance_rate": float}
+        types = scalars | dict.fromkeys(vectors, np.dtype((float, (self._width,))))
+        self.stats_dtypes, self._vectors = [types], vectors
+        self.stats_dtypes_shapes = {name: (dtype, []) for name, dtype in types.items()}
+
+    def _evaluate(self, x: Array) -> State:
+        x = x.astype(self._dtype, copy=False)
+        logp, *gradient = self._function(x)
+        return State(x, float(logp), np.array(gradient[0], float) if gradient else np.zeros(len(x)))
+
+    @abstractmethod
+    def _move(self, state: State) -> tuple[State, dict[str, Any]]:
+        """One transition, and its statistics."""
+
+    @abstractmethod
+    def _start(self) -> tuple[float, float]:
+        """A first step for tuning, and the acceptance rate to aim for."""
+
+    def step(self, point: Point) -> tuple[Point, list[dict[str, Any]]]:
+        """Make one transition. PyMC calls this."""
+        x = np.concatenate([point[name].ravel() for name in self._shapes])
+        held = {name: np.array(point[name]) for name in self._others}
+        state = self._state
+        unmoved = state is not None and (state.position == x).all()
+        if not (unmoved and all(np.array_equal(v, self._held[k]) for k, v in held.items())):
+            self._function.set_extra_values(held)
+            self._held, state = held, self._evaluate(x)
+        alone = not held and (unmoved or self._state is None)
+        with np.errstate(all="ignore"):
+            state, stats = self._move(state)
+        if self.tune:
+            self._adaptation.update(state, stats.get("acceptance_rate", 1.0))
+        self._state, self._iteration = state, self._iteration + 1
+
+        stats = {"position": state.position, "model_logp": state.logp, "alone": alone} | stats
+        stats = {k: v for k, v in (stats | self._constants).items() if k in self.stats_dtypes[0]}
+        if missing := self._width - self._dimension:
+            stats |= {k: np.append(stats[k], np.full(missing, np.nan)) for k in self._vectors}
+        moved = {
+            k: state.position[p].reshape(self._shapes[k]).copy() for k, p in self._places.items()
+        }
+        return point | moved, [stats]
+
+    def reset_tuning(self) -> None:
+        """Forget the previous chain. PyMC uses one step object for chains that run in turn."""
+        first, target = self._start()
+        self.tune, self._iteration = True, 0
+        self._state: State | None = None
+        self._held: Point = {}
+        self._adaptation = Adaptation(
+            self._step_size or first, self._metric, None if self._step_size else target, self._form
+        )
+
+    def stop_tuning(self) -> None:
+        """Freeze the step and the preconditioner."""
+        if self._adaptation.target or self._adaptation.form:
+            self._adaptation.freeze()
+        self.tune = False
+
+    @staticmethod
+    def _progressbar_config(n_chains: int = 1) -> tuple[list[Any], dict[str, list[float]]]:
+        column = Column("Step size", ratio=1)
+        shown = TextColumn("{task.fields[step_size]:0.3g}", table_column=column)
+        return [shown], {"step_size": [0.0] * n_chains}
+
+    @staticmethod
+    def _make_progressbar_update_functions() -> tuple[Any, ...]:
+        return (lambda stats: {"step_size": stats["step_size"]},)
+
+
+def _continuous(vars: Any, model: pm.Model) -> list[Any]:
+    free_variables(model)
+    chosen = (
+        model.continuous_value_vars if vars is None else get_value_vars_from_user_vars(vars, model)
+    )
+    if discrete := [v.name for v in chosen if v not in model.continuous_value_vars]:
+        raise ControlVariateError(
+            f"{discrete} are discrete. Leave them out, and PyMC gives them a step of their own."
+        )
+    return [v for v in model.continuous_value_vars if v in chosen]
+
+
+def _piecewise(model: pm.Model, point: Point) -> bool:
+    shapes = {v.name: point[v.name].shape for v in model.continuous_value_vars}
+    x = np.concatenate([point[name].ravel() for name in shapes])
+    circular = any(variable.circular for variable in free_variables(model))
+    return circular or Switches(model, shapes).can_flip(x, point)

@@ -1,0 +1,34 @@
+"""Random-walk Metropolis."""
+
+from typing import Any
+
+from arviz_cv.core.transitions import Scheme
+from arviz_cv.steps.base import RecordingStep
+from arviz_cv.steps.kernels import State, acceptance
+
+
+class RWM(RecordingStep):
+    """Random-walk Metropolis, for ``pm.sample(step=...)``. It proposes x + √h M^½ z.
+
+    Neither it nor ``method="martingale"`` needs a gradient.
+
+    Parameters
+    ----------
+    vars, step_size, preconditioner, model, rng
+        As for `MALA`.
+    """
+
+    name = "rwm"
+    _scheme = Scheme.RWM
+
+    def _start(self) -> tuple[float, float]:
+        return 2.38**2 / self._dimension, 0.234 + 0.2 / self._dimension
+
+    def _move(self, state: State) -> tuple[State, dict[str, Any]]:
+        step, noise = self._adaptation.step, self.rng.standard_normal(self._dimension)
+        kick = step**0.5 * self._adaptation.metric.half(noise)
+        new = self._evaluate(state.position + kick)
+        rate, uniform = acceptance(new.logp - state.logp), self.rng.random()
+        stats = {"noise": noise, "kick": kick, "step_size": step, "uniform": uniform}
+        stats |= {"accepted": uniform < rate, "acceptance_rate": rate}
+        return new if uniform < rate else state, stats
