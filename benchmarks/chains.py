@@ -1,0 +1,56 @@
+"""Samplers in NumPy that run many chains at once, for benchmarks that need many runs.
+
+A target is a function from points (chain, d) to their log densities and gradients.
+"""
+
+import itertools
+
+import numpy as np
+import xarray as xr
+
+import arviz_cv as azcv
+
+
+def run(target, start, sampler, step, draws, burn, rng, leaps=8):
+    """Positions and gradients, (chain, draw, d). ``sampler`` is ULA, MALA, RWM or HMC."""
+    x = np.array(start, dtype=float)
+    logp, score = target(x)
+    positions, gradients = np.empty((2, len(x), draws, x.shape[1]))
+    for i in range(-burn, draws):
+        noise = rng.standard_normal(x.shape)
+        with np.errstate(all="ignore"):
+            if sampler == "RWM":
+                y = x + np.sqrt(step) * noise
+                (new_logp, new_score), extra = target(y), 0.0
+            else:  # one leapfrog step of length √(2h) is the Langevin proposal
+                length, count = np.sqrt(2 * step), 1
+                if sampler == "HMC":
+                    length, count = step * rng.uniform(0.2, 1.2, (len(x), 1)), leaps
+                y, momentum, new_score = x, noise, score
+                for _ in range(count):
+                    momentum = momentum + length / 2 * new_score
+                    y = y + length * momentum
+                    new_logp, new_score = target(y)
+                    momentum = momentum + length / 2 * new_score
+                extra = (noise**2 - momentum**2).sum(1) / 2
+            accept = np.log(rng.random(len(x))) < new_logp - logp + extra
+        accept |= sampler == "ULA"
+        x, score = np.where(accept[:, None], y, x), np.where(accept[:, None], new_score, score)
+        logp = np.where(accept, new_logp, logp)
+        if i >= 0:
+            positions[:, i], gradients[:, i] = x, score
+    return positions, gradients
+
+
+def as_trace(position, gradient, values):
+    """A trace whose posterior holds ``values`` as ``f``, with its gradients group."""
+    posterior = xr.Dataset({"f": (("chain", "draw", "entry")[: values.ndim], values)})
+    trace = xr.DataTree.from_dict({"posterior": posterior})
+    return azcv.add_gradients(trace, position=position, gradient=gradient)
+
+
+def table(header, rows):
+    """Print a Markdown table."""
+    for row in itertools.chain([header, ["---"] * len(header)], rows):
+        cells = (f"{cell:.3g}" if isinstance(cell, float) else str(cell) for cell in row)
+        print(f"| {' | '.join(cells)} |", flush=True)
