@@ -6,6 +6,7 @@ usage: calibration.py [--runs 200] [TARGET ...]
 import argparse
 import warnings
 from collections.abc import Callable
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -36,8 +37,10 @@ def independent(logp, score, value=lambda x: x, dimension=3, **sampling):
         edges = [-np.inf, -30, -5, 0, 5, 30, np.inf]
         with np.errstate(all="ignore"):
             return sum(
-                integrate.quad(lambda x: np.nan_to_num(integrand(x)), a, b, epsabs=1e-14, epsrel=1e-13)[0]
-                for a, b in zip(edges, edges[1:], strict=False)
+                integrate.quad(
+                    lambda x: np.nan_to_num(integrand(x)), a, b, epsabs=1e-14, epsrel=1e-13
+                )[0]
+                for a, b in pairwise(edges)
             )
 
     mean = moment(1) / moment(0)
@@ -51,7 +54,9 @@ def gamma(shape, **more):
 
 def student(nu, **more):
     return independent(
-        lambda x: -(nu + 1) / 2 * np.log1p(x * x / nu), lambda x: -(nu + 1) * x / (nu + x * x), **more
+        lambda x: -(nu + 1) / 2 * np.log1p(x * x / nu),
+        lambda x: -(nu + 1) * x / (nu + x * x),
+        **more,
     )
 
 

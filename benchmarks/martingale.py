@@ -23,13 +23,15 @@ QUIET = {"cores": 1, "progressbar": False, "compute_convergence_checks": False}
 def mixture():
     with pm.Model() as model:
         x = pm.Flat("x", shape=2)
-        pm.Potential("mixture", pt.logaddexp(-((x - 0.5) ** 2).sum() / 2, -((x + 0.5) ** 2).sum() / 2))
+        pm.Potential(
+            "mixture", pt.logaddexp(-((x - 0.5) ** 2).sum() / 2, -((x + 0.5) ** 2).sum() / 2)
+        )
         pm.Deterministic("f", pt.stack([x.sum(), (x**2).sum()]))
     return model
 
 
 def exact_means(adjusted):
-    """For ULA, the mean under its own law, from its kernel on a grid along the line of the modes."""
+    """For ULA, the means of its own law, from its kernel on a grid through the modes."""
     if adjusted:
         return np.array([0, 2.5])
     v, shift = np.linspace(-10, 10, 801), np.sqrt(0.5)
@@ -51,7 +53,8 @@ def gains(sampler, bases, runs):
         found = [azcv.expectation(t, t["posterior"]["f"], **options)["f"] for t in traces]
         cost = 1 + (time.perf_counter() - begun) / runs / sampling
         plain, mean, error = (
-            np.array([f.sel(summary=entry) for f in found]) for entry in ("plain_mean", "mean", "mcse_mean")
+            np.array([f.sel(summary=entry) for f in found])
+            for entry in ("plain_mean", "mean", "mcse_mean")
         )
         vrf = ((plain - truth) ** 2).mean(0) / ((mean - truth) ** 2).mean(0)
         covered = (np.abs(mean - truth) <= 1.96 * error).mean(0)
@@ -70,7 +73,9 @@ def step_costs():
 
     calls = {name: lambda s=step: advance(s) for name, step in steps.items()}
     calls["gradient"] = lambda: gradient(point["x"])
-    costs = {name: 1e3 * min(timeit.repeat(call, number=1000, repeat=9)) for name, call in calls.items()}
+    costs = {
+        name: 1e3 * min(timeit.repeat(call, number=1000, repeat=9)) for name, call in calls.items()
+    }
     return [*costs.values(), costs["MALA"] / (costs["Metropolis"] + costs["gradient"])]
 
 

@@ -4,8 +4,6 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
-import numpy as np
-
 from arviz_cv.core.fitting.fit import Family
 from arviz_cv.core.problem import Problem, Targets, pilot_stride, typical_correlation_time
 from arviz_cv.core.sample import Array, Sample

@@ -70,7 +70,7 @@ def make_gradients(
 def require_finite(position: Array, gradient: Array, labels: Sequence[Any]) -> None:
     """Refuse positions or gradients that are not all finite."""
     remedies = {
-        "position": "Drop those draws; one that sits on a bound needs more digits than were stored.",
+        "position": "Drop those draws; one on a bound needs more digits than were stored.",
         "gradient": "Check that the log density is differentiable at every draw, or drop those.",
     }
     for (name, remedy), values in zip(remedies.items(), (position, gradient), strict=True):

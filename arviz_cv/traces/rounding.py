@@ -45,6 +45,11 @@ def rounded(table: pd.DataFrame) -> RoundedTable:
     return result
 
 
+def with_error(value: float, error: float) -> str:
+    """An estimate and its error as text, rounded as in the table."""
+    return f"{_to_digits_of(value, error, 2):.15g} ± {error:.2g}"
+
+
 def _to_digits_of(value: float, scale: float, digits: int) -> float:
     if not (np.isfinite(value) and 0 < scale < np.inf):
         return value

@@ -72,7 +72,7 @@ def _read(name: str, values: Any, posterior: xr.Dataset) -> tuple[Any, list[Any]
     if array.shape[:2] != expected or array.dtype.kind not in "iuf" or not array.size:
         raise ControlVariateError(
             f"{name} has shape {array.shape} and type {array.dtype}, but the posterior has "
-            f"{expected[0]} chains of {expected[1]} draws. Pass numbers as chain x draw x parameter."
+            f"{expected[0]} chains of {expected[1]} draws. Pass chain x draw x parameter."
         )
     array = array.reshape(*expected, -1)
     labels = labels or [f"position[{i}]" for i in range(array.shape[2])]

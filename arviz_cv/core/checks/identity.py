@@ -1,4 +1,4 @@
-"""A test of Stein's identity: do columns that must average to zero do so on these draws?"""
+"""A test of Stein's identity: whether columns that must average to zero do so on the draws."""
 
 from dataclasses import dataclass
 
@@ -21,7 +21,7 @@ class SteinTest:
     """Column means in units of their standard errors."""
 
     coordinates: Array
-    """Those that were tested: all, or an even spread of many."""
+    """Those that were tested: all, or of many the most doubtful and an even spread."""
     scores: Array
     """(field, coordinate), for each of `FIELDS`."""
     joint: float
@@ -37,7 +37,7 @@ class SteinTest:
 def stein_test(position: Array, gradient: Array, time: float) -> SteinTest:
     """Test draws whose correlation time is about ``time``."""
     chains, draws, dimension = position.shape
-    chosen = np.unique(np.linspace(0, dimension - 1, _MOST_COORDINATES).astype(int))
+    chosen = _worth_testing(position, gradient)
     x, s = (
         np.ascontiguousarray(a[..., chosen].reshape(chains * draws, -1).T, dtype=float)
         for a in (position, gradient)
@@ -54,8 +54,23 @@ def stein_test(position: Array, gradient: Array, time: float) -> SteinTest:
     scores = mean / np.maximum(error, 1e-9)
     # Skewed columns and few effective draws both give the scores heavier tails than a normal's.
     freedom = np.clip(chains * draws / time / 10, 4, 40)
-    limit = -scipy.special.stdtrit(freedom, LEVEL / 2 / len(scores))
+    limit = -scipy.special.stdtrit(freedom, LEVEL / 2 / (len(FIELDS) * dimension + 1))
     return SteinTest(chosen, scores[:-1].reshape(len(FIELDS), -1), float(scores[-1]), float(limit))
+
+
+def _worth_testing(position: Array, gradient: Array) -> Array:
+    """Screens many coordinates by the plain z-scores of their first two fields."""
+    dimension, share = position.shape[2], _MOST_COORDINATES // 4
+    if dimension <= _MOST_COORDINATES:
+        return np.arange(dimension)
+    x, s = position.reshape(-1, dimension), gradient.reshape(-1, dimension)
+    scores = np.empty((2, dimension))
+    for start in range(0, dimension, _MOST_COORDINATES):
+        part = np.s_[:, start : start + _MOST_COORDINATES]
+        columns = s[part], (x[part] - x[part].mean(0)) * s[part] + 1
+        scores[part] = [np.abs(column.mean(0)) / spread(column) for column in columns]
+    even = np.linspace(0, dimension - 1, 2 * share).astype(int)
+    return np.union1d(even, np.argsort(-scores, axis=1)[:, :share])
 
 
 def _joint(y: Array, u: Array) -> Array:

@@ -12,6 +12,8 @@ from arviz_cv.core.problem import Problem, Targets, Training
 from arviz_cv.core.sample import Array, Rows, Span, blocks, others
 from arviz_cv.core.windows import apply_filter, root_filter
 
+_BANDWIDTH = ", b="
+
 
 @dataclass(frozen=True)
 class Design:
@@ -58,6 +60,11 @@ class Learned:
         return fits
 
 
+def bandwidth_of(label: str) -> int:
+    """The bandwidth that a candidate was fitted with, from its label."""
+    return int(label.partition(_BANDWIDTH)[2] or 1)
+
+
 def _sums(design: Design, problem: Problem, spans: list[Span]) -> dict[int, Sequence[Array]]:
     filters = [root_filter(problem.window, bandwidth) for bandwidth in problem.bandwidths]
     width = design.width + problem.targets.powers * len(problem.targets.centre)
@@ -92,7 +99,7 @@ def _solve(design: Design, problem: Problem, sums: Sequence[Array]) -> Fit:
         ones = gram[1:, 0] - gram[0, 0] * mean
         centred = gram[1:, 1:] - np.outer(mean, gram[0, 1:]) - np.outer(ones, mean)
         right = cross[1:] - np.outer(mean, cross[0]) - np.outer(ones, target_mean)
-        suffix = f", b={bandwidth}" if bandwidth > 1 else ""
+        suffix = f"{_BANDWIDTH}{bandwidth}" if bandwidth > 1 else ""
         for ridge in design.ridges:
             solutions.append(
                 solve_nested(centred, right, sizes, ridge * penalised, np.diag(gram)[1:])

@@ -1,0 +1,120 @@
+"""Plots along the chains: a panel for each entry."""
+
+from typing import Any
+
+import numpy as np
+
+from arviz_cv.core.errors import require_count
+from arviz_cv.core.fitting.esvm import bandwidth_of
+from arviz_cv.core.options import Options
+from arviz_cv.core.spectral import autocovariance, initial_sequence
+from arviz_cv.core.windows import lag_weights
+from arviz_cv.plots.canvas import CORRECTED, PLAIN, entries, legend, panels, title, within_limit
+from arviz_cv.traces.container import Trace
+from arviz_cv.traces.layout import Coords, Names
+from arviz_cv.traces.results import stored_options
+from arviz_cv.traces.views import series
+
+_MOST_POINTS = 2000
+
+
+def plot_running_mean(
+    idata: Trace,
+    *,
+    var_names: Names = None,
+    filter_vars: str | None = None,
+    coords: Coords = None,
+    ax: Any = None,
+) -> Any:
+    """Show how the plain and the corrected mean converge, with a line for each chain.
+
+    Parameters
+    ----------
+    idata, var_names, filter_vars, coords
+        As for `plot_vrf`.
+    ax : Axes or array of Axes, optional
+        One for each entry, or one for all.
+
+    Returns
+    -------
+    array of matplotlib.axes.Axes
+        Or ``ax``, if that was given.
+
+    Examples
+    --------
+    >>> [axes.get_title() for axes in azcv.plot_running_mean(idata)]
+    ['x[0]', 'x[1]']
+    """
+    layout = entries(idata, var_names, filter_vars, coords)
+    shown = series(idata, layout, within_limit(len(layout.labels)))
+    result, grid = panels(ax, len(shown.table))
+    draws = shown.plain.shape[2]
+    # The first few means swing so widely that they would flatten the rest.
+    counts = np.unique(np.linspace(max(1, draws // 50), draws, _MOST_POINTS).astype(int))
+    for i, (axes, label) in enumerate(zip(grid, shown.table.index, strict=True)):
+        for values, colour, name in (
+            (shown.plain[i], PLAIN, "plain"),
+            (shown.corrected[i], CORRECTED, "corrected"),
+        ):
+            with np.errstate(invalid="ignore"):
+                means = values.cumsum(1)[:, counts - 1] / counts
+            axes.plot(counts, means.T, color=colour, linewidth=1, label=name)
+        axes.set_xlabel("draws")
+        title(axes, label)
+    grid[0].set_ylabel("running mean")
+    legend(grid[0], above=False)
+    return result
+
+
+def plot_autocorr(
+    idata: Trace,
+    *,
+    var_names: Names = None,
+    filter_vars: str | None = None,
+    coords: Coords = None,
+    max_lag: int | None = None,
+    ax: Any = None,
+) -> Any:
+    """Show the autocorrelation before and after correction, and the lag window of the fit.
+
+    Parameters
+    ----------
+    idata, var_names, filter_vars, coords, ax
+        As for `plot_running_mean`.
+    max_lag : int, optional
+        By default, somewhat beyond the last lag that matters.
+
+    Returns
+    -------
+    array of matplotlib.axes.Axes
+        Or ``ax``, if that was given.
+
+    Examples
+    --------
+    >>> float(azcv.plot_autocorr(idata)[0].lines[0].get_ydata()[0])
+    1.0
+    """
+    if max_lag is not None:
+        require_count("max_lag", max_lag)
+    layout = entries(idata, var_names, filter_vars, coords)
+    shown = series(idata, layout, within_limit(len(layout.labels)))
+    result, grid = panels(ax, len(shown.table))
+    window = (stored_options(idata) or Options()).window.replace("auto", "bartlett")
+    for i, (axes, (label, row)) in enumerate(zip(grid, shown.table.iterrows(), strict=True)):
+        with np.errstate(invalid="ignore", divide="ignore"):
+            covariances = autocovariance(np.stack([shown.plain[i], shown.corrected[i]]))
+            correlations = covariances / covariances[:, :1]
+        bandwidth = bandwidth_of(row["basis"])
+        reach = initial_sequence(covariances, shown.plain[i].size)[1].max()
+        lags = np.arange(covariances.shape[1])[: 1 + (max_lag or max(20, 2 * reach, bandwidth))]
+        for values, colour, name in zip(
+            correlations, (PLAIN, CORRECTED), ("plain", "corrected"), strict=True
+        ):
+            axes.plot(lags, values[lags], color=colour, label=name)
+        weights = np.append(lag_weights(window, bandwidth), 0)[: len(lags)]
+        axes.fill_between(lags[: len(weights)], weights, color="0.5", alpha=0.25, label="window")
+        axes.set_xlabel(f"lag (b = {bandwidth})")
+        title(axes, label)
+    grid[0].set_ylabel("autocorrelation")
+    legend(grid[0], above=False)
+    return result

@@ -1,0 +1,55 @@
+"""The plot of the test of Stein's identity."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from arviz_cv.core.checks.identity import FIELDS
+from arviz_cv.plots.canvas import entries, legend, row_panel
+from arviz_cv.traces.container import Trace
+from arviz_cv.traces.layout import Coords, Names
+from arviz_cv.traces.views import stein_scores
+
+
+def plot_stein_check(
+    idata: Trace,
+    *,
+    var_names: Names = None,
+    filter_vars: str | None = None,
+    coords: Coords = None,
+    ax: Any = None,
+) -> Axes:
+    """Show whether control variates average to zero on the draws, as they must.
+
+    Each unconstrained coordinate has four test columns, whose means are shown in standard
+    errors. One outside the shaded band says that the draws and the gradient disagree. Of more
+    than 256 coordinates, the most doubtful and an even spread of the rest are shown.
+
+    Parameters
+    ----------
+    idata, var_names, filter_vars, coords, ax
+        As for `plot_vrf`. Only free variables can be chosen.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> len(azcv.plot_stein_check(idata).lines)
+    4
+    """
+    whole = var_names is None and not coords
+    layout = None if whole else entries(idata, var_names, filter_vars, coords)
+    labels, scores, limit = stein_scores(idata, layout)
+    axes, size = row_panel(ax, labels, width=8.0)
+    axes.axvspan(-limit, limit, color="0.5", alpha=0.15, linewidth=0)
+    for field, marker, values in zip(FIELDS, "os^D", scores, strict=True):
+        axes.plot(values, np.arange(len(labels)), marker, ms=0.8 * size, alpha=0.8, label=field)
+    reach = 1.15 * max(limit, np.abs(scores).max())
+    if reach > 5 * limit:
+        axes.set_xscale("symlog", linthresh=10 ** np.ceil(np.log10(limit)), linscale=2)
+    axes.set(xlim=(-reach, reach), xlabel="mean of the column, in standard errors")
+    legend(axes)
+    return axes
