@@ -65,7 +65,7 @@ def _stein(options: Options, space: Space) -> list[Stage]:
         sparse = Stage(PerTarget(SparseTerms()), enough=1e5)
         stages.insert(0 if dense is None or len(dense.rungs) == 1 else 1, sparse)
     if space.dimension <= 3 and space.training_draws >= 1000 and not has_gap(space.rows):
-        stages.append(Stage(RBF(10)._family(space, iterations=8), enough=100))
+        stages.append(Stage(RBF(10)._family(space, iterations=12), enough=100))
     return stages
 
 

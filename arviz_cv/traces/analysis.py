@@ -13,6 +13,7 @@ from arviz_cv.core.bases.polynomial import Polynomial
 from arviz_cv.core.bases.rbf import RBF
 from arviz_cv.core.checks.gaps import has_gap
 from arviz_cv.core.checks.identity import SteinTest, stein_test
+from arviz_cv.core.checks.tails import safe_order
 from arviz_cv.core.errors import ControlVariateError, require_choice
 from arviz_cv.core.options import Options, parse_basis
 from arviz_cv.core.plan import Plan
@@ -210,9 +211,11 @@ def _checked(analysis: Analysis) -> Analysis:
         veto = identity_doubt(stein, labels)
 
     caveat = ""
-    if isinstance(options.basis, Polynomial) and space.safe_order < min(options.basis.order, 4):
-        caveat = f"the tails are heavy, so the order was held to {space.safe_order}"
-        options = replace(options, basis=Polynomial(space.safe_order))
+    if isinstance(options.basis, Polynomial):
+        make_plan(options, space)  # a request that is too large is refused as it was made
+        if (order := safe_order(position, lenient=True)) < min(options.basis.order, 4):
+            caveat = f"the tails are heavy, so the order was held to {order}"
+            options = replace(options, basis=Polynomial(order))
     if isinstance(options.basis, RBF | Kernel) and has_gap(space.rows):
         caveat = (
             "no draw lies in the valley between two modes, so their weights are unknown and "

@@ -41,7 +41,7 @@ def blockwise(function: Callable[..., Array], arrays: Sequence[Any], width: int)
     indexed: list[Any] = [dask.delayed(function, traverse=False), None]
     for i, array in enumerate(arrays):
         whole = da.asarray(array).rechunk((*chunks, *(-1,) * (array.ndim - 2)))
-        indexed += [whole, ("chain", "draw", *((i, axis) for axis in range(array.ndim - 2)))]
+        indexed += [whole, ("chain", "draw", *(f"{i}.{axis}" for axis in range(array.ndim - 2)))]
     meta = np.empty((0, 0, 0))
     index = ("chain", "draw", "out")
     return da.blockwise(

@@ -1,6 +1,7 @@
 """The ``cv_stats`` group: its form, and the table rows that it still holds for the posterior."""
 
 import json
+import re
 from collections.abc import Sequence
 from typing import Any
 
@@ -57,7 +58,7 @@ def pack(labels: Sequence[str], texts: Sequence[str]) -> str:
     """JSON from each text to its labels. The most common has none, and stands for the rest."""
     found: dict[str, list[str]] = {}
     for label, text in zip(labels, texts, strict=True):
-        found.setdefault(text, []).append(label)
+        found.setdefault(text, []).append(_key(label))
     if found:
         found[max(found, key=lambda text: len(found[text]))] = []
     return json.dumps(found)
@@ -67,7 +68,12 @@ def _unpack(packed: str, labels: Sequence[str]) -> list[str]:
     found = json.loads(packed)
     usual = next((text for text, held in found.items() if not held), "")
     texts = {label: text for text, held in found.items() for label in held}
-    return [texts.get(label, usual) for label in labels]
+    return [texts.get(_key(label), usual) for label in labels]
+
+
+def _key(label: str) -> str:
+    """A file may change the resolution of times, and with it the zeros that end their labels."""
+    return re.sub(r"(T\d\d:\d\d:\d\d(\.\d*[1-9])?)\.?0*", r"\1", label)
 
 
 def _stein_json(test: SteinTest, labels: Sequence[str]) -> str:

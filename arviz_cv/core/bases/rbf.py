@@ -24,7 +24,8 @@ class RBF:
     """Stein control variates from radial fields, for modes and bends that polynomials miss.
 
     Each centre c gives the field (x - c) exp(-|x - c|² / 2w²) of Belomestny et al. (2020), and
-    the same bump along each axis. They are fitted beside a low-order polynomial.
+    the same bump along each axis. A bump has a width for each axis. All are fitted beside a
+    low-order polynomial.
 
     Parameters
     ----------
@@ -57,7 +58,7 @@ class Bumps:
 
     frame: Frame
     shapes: Array
-    """(centre, dimension + 1): its place, and the log of its width."""
+    """(2, centre, dimension): the places, and the logs of the widths along each axis."""
 
     def __call__(self, rows: Rows) -> Array:
         """The columns on some draws."""
@@ -67,8 +68,8 @@ class Bumps:
 
 def _columns(shapes: Array, y: Array, u: Array) -> tuple[Array, Array, Array, Array]:
     """The columns (centre, field, draw), the bumps, the offsets from the centres, and 1 / w²."""
-    offset, precision = y - shapes[:, :-1, None], np.exp(-2 * shapes[:, -1:, None])
-    bump = np.exp(-np.minimum((offset * offset).sum(1, keepdims=True) * precision / 2, 200))
+    offset, precision = y - shapes[0, ..., None], np.exp(-2 * shapes[1, ..., None])
+    bump = np.exp(-np.minimum((offset * offset * precision).sum(1, keepdims=True) / 2, 200))
     axial = u - offset * precision
     radial = (offset * axial).sum(1, keepdims=True) + len(y)
     return np.concatenate([radial, axial], axis=1) * bump, bump, offset, precision
@@ -82,8 +83,7 @@ def _learn(
     f = training.targets(training.rows)[0, training.targets.varies]
     f = training.smooth(f[:: -(-len(f) // _TRAINED_TARGETS)])
     loss = partial(_loss, training, y, u, f, training.smooth(trend.columns(training.rows)))
-    reach = np.append(np.ones(len(y)), 0.7)
-    low, high = (start - reach).ravel(), (start + reach * np.append(np.ones(len(y)), 2)).ravel()
+    low, high = ((start + np.reshape(r, (2, 1, 1))).ravel() for r in ((-1, -1.5), (1, 2.5)))
     found = scipy.optimize.minimize(
         loss,
         start.ravel(),
@@ -93,12 +93,12 @@ def _learn(
         options={"maxfun": iterations, "maxiter": iterations},
     )
     columns = Stacked((trend.columns, Bumps(frame, found.x.reshape(start.shape))))
-    rungs = [(f"RBF({centres})", trend.width + start.size)]
-    return Design(columns, rungs, ridges=(1e-4, 1e-8, 0.0), unpenalised=trend.width)
+    rungs = [(f"RBF({centres})", trend.width + centres * (len(y) + 1))]
+    return Design(columns, rungs, ridges=(1e-2, 1e-4, 1e-6, 1e-9), unpenalised=trend.width)
 
 
 def _spread_out(y: Array, count: int, rng: np.random.Generator) -> Array:
-    """Starting shapes: k-means centres, each reaching well past its neighbours."""
+    """Starting shapes: k-means centres, of which every other reaches well past its neighbours."""
     points = y.T[rng.permutation(y.shape[1])[:2000]]
     centres = points[:1]
     nearest = ((points - centres) ** 2).sum(1)
@@ -111,7 +111,8 @@ def _spread_out(y: Array, count: int, rng: np.random.Generator) -> Array:
         centres = (member @ points + centres) / (member.sum(1, keepdims=True) + 1)
     distances = np.sort(scipy.spatial.distance.cdist(centres, centres), axis=1)
     width = 2 * np.median(distances[:, 1]) if count > 1 else 1.0
-    return np.column_stack([centres, np.full(count, np.log(max(width, 0.05)))])
+    widths = max(width, 0.05) * np.resize([1.0, 0.5], count)
+    return np.stack([centres, np.log(widths)[:, None] * np.ones(len(y))])
 
 
 def _loss(
@@ -121,16 +122,16 @@ def _loss(
 
     The coefficients are at their optimum, so their own change adds nothing to the gradient.
     """
-    columns, bump, offset, precision = _columns(flat.reshape(-1, len(y) + 1), y, u)
-    basis = np.concatenate([training.smooth(columns.reshape(len(flat), -1).copy()), trend])
+    columns, bump, offset, precision = _columns(flat.reshape(2, -1, len(y)), y, u)
+    basis = np.concatenate([training.smooth(columns.reshape(-1, y.shape[1]).copy()), trend])
     theta = regress(basis, f, 1e-11)
     left = f - theta @ basis
     variances = (left * left).sum(1) + 1e-300
-    pull = theta[:, : len(flat)].T @ training.transposed(-2 * left / variances[:, None])
+    pull = theta[:, : -len(trend)].T @ training.transposed(-2 * left / variances[:, None])
     pull = pull.reshape(columns.shape)
     value = (pull * columns).sum(1, keepdims=True)
     radial, axial = pull[:, :1] * bump, pull[:, 1:] * bump
     inward = (value + 2 * radial) * offset + axial
     places = (inward * precision - radial * u).sum(-1)
-    widths = ((inward + axial) * offset * precision).sum((1, 2))
-    return float(np.log(variances).sum()), np.column_stack([places, widths]).ravel()
+    widths = ((inward + axial) * offset * precision).sum(-1)
+    return float(np.log(variances).sum()), np.stack([places, widths]).ravel()

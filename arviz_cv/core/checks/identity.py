@@ -52,6 +52,7 @@ def stein_test(position: Array, gradient: Array, time: float) -> SteinTest:
     sums = batch_sums(columns.reshape(-1, chains, draws), size)
     mean, error = average(sums, batch_sums(np.ones((chains, draws)), size))
     scores = mean / np.maximum(error, 1e-9)
+    scores[-1] /= 2**0.5  # the two halves of the joint column have the same mean
     # Skewed columns and few effective draws both give the scores heavier tails than a normal's.
     freedom = np.clip(chains * draws / time / 10, 4, 40)
     limit = -scipy.special.stdtrit(freedom, LEVEL / 2 / (len(FIELDS) * dimension + 1))
@@ -74,8 +75,11 @@ def _worth_testing(position: Array, gradient: Array) -> Array:
 
 
 def _joint(y: Array, u: Array) -> Array:
-    """On the second half of the draws, the column of the linear field that fails on the first."""
-    half, u = y.shape[1] // 2, u / spread(u, axis=1)[:, None]
-    misfit = u[:, :half] @ y[:, :half].T / half
-    np.fill_diagonal(misfit, 0)
-    return np.append(np.zeros(half), np.einsum("in,in->n", misfit @ y[:, half:], u[:, half:]))
+    """On each half of the draws, the column of the linear field that fails on the other."""
+    ys, us = (np.array_split(a, 2, axis=1) for a in (y, u / spread(u, axis=1)[:, None]))
+    halves = []
+    for mine, other in ((0, 1), (1, 0)):
+        misfit = us[other] @ ys[other].T / ys[other].shape[1]
+        np.fill_diagonal(misfit, 0)
+        halves.append(np.einsum("in,in->n", misfit @ ys[mine], us[mine]))
+    return np.concatenate(halves)

@@ -18,7 +18,10 @@ def tail_index(x: Array) -> Array:
     return np.log(ratios).mean(1) * (1 - count**-0.5)
 
 
-def safe_order(position: Array) -> int:
-    """The highest order whose columns have a variance. In a power tail they grow as x^(p - 2)."""
-    k = float(tail_index(position).max(initial=0.0))
+def safe_order(position: Array, lenient: bool = False) -> int:
+    """The highest order whose columns have a variance. In a power tail they grow as x^(p - 2).
+
+    An exponential tail looks like a mild power tail. ``lenient`` gives it the benefit of the doubt.
+    """
+    k = float(tail_index(position).max(initial=0.0)) * (0.7 if lenient else 1)
     return min(HIGHEST_ORDER, int(2 + 0.5 / max(k, 0.01)))

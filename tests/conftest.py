@@ -1,0 +1,37 @@
+import logging
+
+import arviz as az
+import matplotlib as mpl
+import matplotlib.pyplot as plt
+import pytest
+from hypothesis import settings
+
+from tests.helpers import gamma_trace
+
+mpl.use("Agg")
+logging.getLogger("pymc").setLevel(logging.ERROR)
+settings.register_profile("seeded", derandomize=True, max_examples=25, deadline=None, database=None)
+settings.load_profile("seeded")
+
+
+@pytest.fixture
+def gamma():
+    return gamma_trace()
+
+
+@pytest.fixture
+def figures():
+    yield
+    plt.close("all")
+
+
+@pytest.fixture(params=["netcdf", "zarr"])
+def round_trip(request, tmp_path):
+    """Writes a trace to disk and reads it back."""
+
+    def there_and_back(trace):
+        path = str(tmp_path / f"trace.{request.param}")
+        getattr(trace, f"to_{request.param}")(path)
+        return getattr(az, f"from_{request.param}")(path)
+
+    return there_and_back
