@@ -10,7 +10,7 @@ import numpy as np
 from arviz_cv.core import selection
 from arviz_cv.core.fitting.fit import Fit
 from arviz_cv.core.plan import Plan
-from arviz_cv.core.problem import Problem, Targets, cut_folds, standardise
+from arviz_cv.core.problem import Targets, standardise
 from arviz_cv.core.sample import Array, Rows, Sample, Span, blocks
 from arviz_cv.core.table import ENTRIES, Accuracy, tabulate
 
@@ -84,17 +84,16 @@ def _estimate(
     targets, finite = standardise(sample, powers)
     fits: dict[int, list[Fit]] = {}
     basis = np.full(len(finite), selection.NONE, dtype=object)
-    spans = sample.chains
+    spans, dissent = sample.chains, np.zeros((powers, len(finite)))
     if plan.stages and targets.varies.any():
-        if train is None:
-            spans = cut_folds(*sample.shape)
-        fits, basis = _fit(plan, plan.problem(train or sample, targets, train is not None), step)
+        spans = plan.problem(sample, targets).spans
+        fits, basis, dissent = _fit(plan, sample, train, targets, step)
     width = max((f.coefficients.shape[-1] for fold in fits.values() for f in fold), default=0)
     spans = blocks(spans, width + powers * len(finite))
 
     raw = np.empty(sample.fields["values"].shape) if keep and sample.in_memory else None
     sums, counts = _batches(sample, spans, targets, fits, plan.correlation_time, raw)
-    table, helped, shift = tabulate(sums, counts, targets, accuracy)
+    table, helped, shift = tabulate(sums, counts, targets, accuracy, dissent)
     table = {entry: np.where(finite, column, np.nan) for entry, column in table.items()}
     values = None
     if keep:
@@ -105,24 +104,25 @@ def _estimate(
 
 
 def _fit(
-    plan: Plan, problem: Problem, step: Callable[[], None]
-) -> tuple[dict[int, list[Fit]], Array]:
-    """The chosen control variates for each fold, and what most folds call them."""
+    plan: Plan, sample: Sample, train: Sample | None, targets: Targets, step: Callable[[], None]
+) -> tuple[dict[int, list[Fit]], Array, Array]:
+    """The chosen control variates for each fold, their labels, and the others' dissent."""
+    problem = plan.problem(train or sample, targets, fit_all=train is not None)
     scored: list[selection.Scored] = []
     for stage in plan.stages:
-        left = selection.share_left(scored, problem.targets.varies) if scored else np.ones(1)
+        left = selection.share_left(scored, targets.varies) if scored else np.ones(1)
         if left.max() * stage.enough >= 1:
             scored.append(selection.score(stage.family.fit(problem), problem, plan.shrink))
         step()
-    if problem.fit_all:
-        overall, labels = selection.choose(scored, -1)
-        return {0: overall}, labels
-    fits, names = zip(*(selection.choose(scored, fold) for fold in problem.fits), strict=True)
-    usual = [
-        max(column, key=lambda name: (name != selection.NONE) * column.count(name))
-        for column in zip(*names, strict=True)
-    ]
-    return dict(enumerate(fits)), np.array(usual, dtype=object)
+    if train is None:
+        chosen = np.stack([selection.best(scored, fit) for fit in problem.fits])
+    else:
+        problem = plan.problem(sample, targets)
+        chosen = np.stack([selection.best(scored, -1)] * len(problem.fits))
+        applied = [dict.fromkeys(problem.fits, s.fits[-1]) for s in scored]
+        scored = [selection.score(fits, problem, plan.shrink) for fits in applied]
+    fits = {fold: selection.blend(scored, fold, chosen[fold]) for fold in problem.fits}
+    return fits, selection.usual_labels(scored, chosen), selection.dissent(scored, chosen)
 
 
 def _correction(fits: Sequence[Fit], rows: Rows, shape: tuple[int, ...]) -> Array:

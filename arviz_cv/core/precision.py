@@ -6,6 +6,8 @@ import scipy
 from arviz_cv.core.sample import Array
 from arviz_cv.core.spectral import autocovariance, initial_sequence
 
+_CHANCE = 2.8
+"""A normal deviate passes this once in 200 times."""
 _MOST_FOR_TAILS = 1 / 8
 """Heavy tails cost at most this in 1 / degrees of freedom.
 
@@ -39,3 +41,8 @@ def average(sums: Array, counts: Array) -> tuple[Array, Array]:
         chance = scipy.special.chdtri(chains - 1, 0.01) / (chains - 1)
         variance = np.where(between > chance * variance, between, variance)
     return mean, np.sqrt(variance) / total
+
+
+def heeding(error: Array, distance: Array) -> Array:
+    """An error that also spans the distance to a rival estimate, if chance cannot explain that."""
+    return np.where(distance > _CHANCE * error, np.hypot(error, 0.6 * distance), error)

@@ -10,6 +10,7 @@ from arviz_cv.core.bases.polynomial import (
     affordable,
     ladder,
     polynomial_columns,
+    refereed,
     refuse_if_too_large,
 )
 from arviz_cv.core.bases.rbf import RBF
@@ -18,7 +19,7 @@ from arviz_cv.core.bases.threshold import ThresholdTerms
 from arviz_cv.core.checks.gaps import has_gap
 from arviz_cv.core.fitting.diffusion import Diffusion
 from arviz_cv.core.fitting.esvm import Design, Fixed
-from arviz_cv.core.fitting.fit import Stacked
+from arviz_cv.core.fitting.fit import REFEREE, Stacked
 from arviz_cv.core.fitting.lags import LagRegression
 from arviz_cv.core.fitting.per_target import PerTarget
 from arviz_cv.core.frames import whitening_frame
@@ -55,12 +56,12 @@ def _stein(options: Options, space: Space) -> list[Stage]:
         return [Stage(custom_family(options.basis, space))]
     if options.basis is not None:
         return [Stage(options.basis._family(space))]
-    highest = min(space.safe_order, 6 if space.dimension <= 2 else 4)
+    highest = min(space.trusted_order, 6 if space.dimension <= 2 else 4)
     dense = affordable(space, highest, _budget(space))
     if dense is None or len(dense.rungs) == 1:
         dense = affordable(space, 1, min(0.6 * space.training_draws, MOST_FIRST_ORDER))
-    stages = [Stage(Fixed(dense), enough=30)] if dense else []
     third_order = dense is not None and dense.width > list(ladder(space, 2))[-1][1]
+    stages = [Stage(Fixed(refereed(dense) if third_order else dense), enough=30)] if dense else []
     if not third_order and space.dimension > 3 and space.training_draws >= 60:
         sparse = Stage(PerTarget(SparseTerms()), enough=1e5)
         stages.insert(0 if dense is None or len(dense.rungs) == 1 else 1, sparse)
@@ -72,16 +73,22 @@ def _stein(options: Options, space: Space) -> list[Stage]:
 def _orders(options: Options, space: Space, width: Callable[[int], int], share: float) -> list[int]:
     """The order that was asked for, or all whose columns fit in a share of the budget."""
     asked = getattr(options.basis, "order", None)
-    orders = [k for k in range(2, space.safe_order + 1) if width(k) <= share * _budget(space)]
+    orders = [k for k in range(2, space.trusted_order + 1) if width(k) <= share * _budget(space)]
     orders = [asked] if asked else [1, *orders]
     refuse_if_too_large(f"Order {orders[-1]} in {space.dimension} dimensions", width(orders[-1]))
     return orders
 
 
 def _poisson(options: Options, space: Space, share: float) -> Design:
-    orders = _orders(options, space, lambda k: martingale.poisson_rungs(space, k)[-1][1], share)
-    design = martingale.poisson_design(space, orders[-1], getattr(options.basis, "degree", None))
-    return Design(design.columns, design.rungs[orders[0] - 1 :])
+    def width(order: int) -> int:
+        return martingale.poisson_rungs(space, order)[-1][1]
+
+    orders = _orders(options, space, width, share)
+    spare = options.basis is None and width(orders[-1] + 1) <= share * _budget(space)
+    degree = getattr(options.basis, "degree", None)
+    design = martingale.poisson_design(space, orders[-1] + spare, degree)
+    rungs = list(design.rungs[orders[0] - 1 : orders[-1]]) + [(REFEREE, design.width)] * spare
+    return Design(design.columns, rungs)
 
 
 def _martingale(options: Options, space: Space) -> list[Stage]:
@@ -109,7 +116,10 @@ def _combined(options: Options, space: Space) -> list[Stage]:
     orders = _orders(options, space, lambda k: list(ladder(space, k))[-1][1], 0.5)
     rungs = list(ladder(space, orders[-1]))[0 if options.basis is None else -1 :]
     noise, (label, width) = _poisson(options, space, 0.5), rungs[-1]
-    rungs += [(f"{label} + {name}", width + more) for name, more in noise.rungs]
+    rungs += [
+        (name if name == REFEREE else f"{label} + {name}", width + more)
+        for name, more in noise.rungs
+    ]
     columns = Stacked((polynomial_columns(space, orders[-1]), noise.columns))
     alone = _stein(options, space) if options.basis is None else []
     return [*alone, Stage(Fixed(Design(columns, rungs)))]

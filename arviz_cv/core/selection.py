@@ -6,7 +6,7 @@ from functools import partial
 
 import numpy as np
 
-from arviz_cv.core.fitting.fit import Fit
+from arviz_cv.core.fitting.fit import REFEREE, Fit
 from arviz_cv.core.problem import Problem, Targets
 from arviz_cv.core.sample import Array, Rows, Span, blocks
 from arviz_cv.core.spectral import batch_sums
@@ -29,6 +29,8 @@ class Scored:
     """(mix, candidate). The first is no correction."""
     scores: Array
     """(fold, mix, power, target): sums of squared batch sums of the corrected targets."""
+    corrections: Array
+    """Likewise: what each fold adds to the mean of the control variate over all draws."""
 
     @property
     def labels(self) -> list[str]:
@@ -53,8 +55,9 @@ def score(fits: dict[int, Fit], problem: Problem, shrink: bool) -> Scored:
     cut = blocks(problem.spans, width, overlap=batch)
     cut = [span._replace(lead=0) for span in cut]
     sums = problem.sample.total(partial(_squares, fits, problem.targets, mixes, batch), cut)
-    scores = np.stack([sums[fold][0] for fold in sorted(sums)])
-    return Scored(fits, mixes, np.nan_to_num(scores, nan=np.inf, posinf=np.inf))
+    scores, totals = map(np.stack, zip(*(sums[fold] for fold in sorted(sums)), strict=True))
+    scores = np.nan_to_num(scores, nan=np.inf, posinf=np.inf)
+    return Scored(fits, mixes, scores, totals / (chains * draws))
 
 
 def _squares(
@@ -62,9 +65,11 @@ def _squares(
 ) -> list[Array]:
     fit, f = fits[span.fold], batch_sums(targets(rows), batch)
     counts = batch_sums(np.ones(len(rows["values"])), batch)
-    taken = fit(rows, batch) + fit.level[..., None] * counts
+    taken = fit(rows, batch)
+    totals = np.tensordot(mixes, taken.sum(-1), axes=1)
+    taken += fit.level[..., None] * counts
     left = f - np.tensordot(mixes, taken, axes=1)
-    return [np.einsum("...i,...i->...", left, left)]
+    return [np.einsum("...i,...i->...", left, left), totals]
 
 
 def share_left(scored: Sequence[Scored], varies: Array) -> Array:
@@ -73,16 +78,41 @@ def share_left(scored: Sequence[Scored], varies: Array) -> Array:
     return totals.min(0) / np.maximum(totals[0], np.finfo(float).tiny)
 
 
-def choose(scored: Sequence[Scored], fit: int) -> tuple[list[Fit], Array]:
-    """The best control variate by the scores of the other folds, and its label for each target."""
+def best(scored: Sequence[Scored], fit: int) -> Array:
+    """For each (power, target), the mix that did best on the folds that a fit saw."""
     scores = np.concatenate([s.scores for s in scored], axis=1)
-    best = (np.delete(scores, fit, 0) if fit >= 0 else scores).sum(0).argmin(0)
+    totals = (np.delete(scores, fit, 0) if fit >= 0 else scores).sum(0)
+    totals[[label.startswith(REFEREE) for s in scored for label in s.labels]] = np.inf
+    return totals.argmin(0)
+
+
+def blend(scored: Sequence[Scored], fit: int, chosen: Array) -> list[Fit]:
+    """The control variate of the chosen mixes, with a part from each family that has any."""
     blended, first = [], 0
     for s in scored:
-        mine = (best >= first) & (best < first + len(s.mixes))
-        weights = np.moveaxis(s.mixes[np.where(mine, best - first, 0)], -1, 0)
+        mine = (chosen >= first) & (chosen < first + len(s.mixes))
+        weights = np.moveaxis(s.mixes[np.where(mine, chosen - first, 0)], -1, 0)
         if weights.any():
             blended.append(s.fits[fit].blend(weights * (1 - REMAINDER)))
         first += len(s.mixes)
+    return blended
+
+
+def usual_labels(scored: Sequence[Scored], chosen: Array) -> Array:
+    """For each target, what most folds chose for its mean. ``chosen`` is (fold, power, target)."""
     labels = np.array([label for s in scored for label in s.labels], dtype=object)
-    return blended, labels[best[0]]
+    columns = labels[chosen[:, 0].T].tolist()
+    usual = [max(names, key=lambda name: (name != NONE) * names.count(name)) for names in columns]
+    return np.array(usual, dtype=object)
+
+
+def dissent(scored: Sequence[Scored], chosen: Array) -> Array:
+    """(power, target): how far from the chosen estimate those lie that are about as precise.
+
+    A rich fit is close where there are draws, and extrapolates into the tail that the run did
+    not reach. No residual shows the error made there, but a still richer fit's estimate does.
+    """
+    scores = np.concatenate([s.scores for s in scored], axis=1)
+    corrections = np.concatenate([s.corrections for s in scored], axis=1)
+    score, own = (np.take_along_axis(a, chosen[:, None], 1).sum(0) for a in (scores, corrections))
+    return np.abs(corrections.sum(0) - own).max(0, where=scores.sum(0) <= 2 * score, initial=0.0)

@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from arviz_cv.core.precision import average
+from arviz_cv.core.precision import average, heeding
 from arviz_cv.core.problem import Targets
 from arviz_cv.core.sample import Array
 
@@ -35,15 +35,19 @@ class Accuracy:
 
 
 def tabulate(
-    sums: Array, counts: Array, targets: Targets, accuracy: Accuracy
+    sums: Array, counts: Array, targets: Targets, accuracy: Accuracy, dissent: Array
 ) -> tuple[dict[str, Array], Array, Array]:
-    """The table, where the correction of the mean is kept, and that mean in standard units."""
+    """The table, where the correction of the mean is kept, and that mean in standard units.
+
+    ``dissent`` (power, target) is how far equally precise estimates lie from the corrected means.
+    """
     scale, epsilon = targets.scale, accuracy.epsilon
     rounding = epsilon * np.abs(targets.centre) + np.maximum(epsilon, 2e-13) * scale
     floor = 2 * rounding * targets.varies
     floors = np.stack([floor, np.hypot(floor, np.where(targets.varies, accuracy.bias, 0) * scale)])
 
     means, errors = average(sums[:, 0], counts)
+    errors[1] = heeding(errors[1], dissent[0])
     errors = np.hypot(errors * scale, floors)
     helped = errors[1] < errors[0]
     mean, error = np.where(helped, means[1], means[0]), np.where(helped, errors[1], errors[0])
@@ -54,6 +58,7 @@ def tabulate(
         first = np.where(helped[:, None, None], sums[1, 0], sums[0, 0])
         excess, spreads = average(sums[:, 1] - 2 * mean[:, None, None] * first, counts)
         variances = 1 + excess + mean**2
+        spreads[1] = heeding(spreads[1], dissent[1])
         spreads = np.hypot(spreads * scale, 2 * floors)
         better = (spreads[1] < spreads[0]) & (variances[1] > 0)
         variance = np.maximum(np.where(better, variances[1], variances[0]), 0)

@@ -97,7 +97,7 @@ class Unconstrain:
         if not self.transformed:
             return dict(draws)
         arrays = [
-            np.asarray(draws[n], dtype=t) for n, t in zip(self.names, self.dtypes, strict=True)
+            np.require(draws[n], t, "AE") for n, t in zip(self.names, self.dtypes, strict=True)
         ]
         with np.errstate(all="ignore"):
             try:

@@ -8,6 +8,7 @@ import pytest
 from arviz_cv import RBF, Kernel, Polynomial
 from arviz_cv.core.bases import rbf
 from arviz_cv.core.bases.hubs import ArrowFrame
+from arviz_cv.core.bases.polynomial import polynomial_columns
 from arviz_cv.core.bases.pooled import PooledTerms
 from arviz_cv.core.bases.sparse import SparseTerms
 from arviz_cv.core.bases.threshold import ThresholdTerms
@@ -56,7 +57,7 @@ def test_shared_columns(basis):
 def test_polynomials_span_every_field(order, count):
     problem, _, _ = setting(3, 2)
     space = Space.of(problem.sample)
-    columns = Polynomial(order)._family(space).design.columns(space.rows)
+    columns = polynomial_columns(space, order)(space.rows)
     assert np.linalg.matrix_rank(columns) == len(columns) == count
 
 

@@ -57,7 +57,9 @@ def test_wasserstein_needs_its_factors_away_from_stationarity():
     with refused("h1 and h2"):
         bounds.bernstein(100, 1e6, bounds.Ergodicity(0.5, 1.0, 3.0, wasserstein=True), **known)
     chain = bounds.Ergodicity(0.5, 1.0, 3.0, wasserstein=True, h1=2.0, h2=2.0)
-    assert 0 < bounds.bernstein(100, 1e8, chain, **known) < bounds.bernstein(100, 1e6, chain, **known)
+    assert (
+        0 < bounds.bernstein(100, 1e8, chain, **known) < bounds.bernstein(100, 1e6, chain, **known)
+    )
 
 
 def test_bad_constants():

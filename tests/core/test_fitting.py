@@ -156,3 +156,10 @@ def test_estimates_follow_a_change_of_units(power, shift):
     wanted = table_of(scored(x, s), basis=2)
     np.testing.assert_allclose(found["mean"] / scale - shift, wanted["mean"], 1e-7)
     np.testing.assert_allclose(found["mcse_sd"] / scale, wanted["mcse_sd"], 1e-5)
+
+
+def test_errors_hold_where_short_runs_miss_a_tail():
+    tables = [table_of(gamma_trace(draws=150, seed=seed), basis=3) for seed in range(100)]
+    misses = np.abs([(t["mean"] - GAMMA_MEAN) / t["mcse_mean"] for t in tables])
+    assert (misses < 1.96).mean() > 0.9
+    assert misses.max() < 4

@@ -82,7 +82,9 @@ def test_stored_gradients_are_reused_only_if_they_fit(monkeypatch):
     monkeypatch.setattr(density.Density, "__call__", counting)
     assert_full_gain(trace, model)
     assert sum(evaluated) < 200
-    assert_full_gain(changed(trace, "sample_stats", lambda s: s.assign(gradient=2 * s.gradient)), model)
+    assert_full_gain(
+        changed(trace, "sample_stats", lambda s: s.assign(gradient=2 * s.gradient)), model
+    )
 
 
 @pytest.mark.parametrize("data", [Y + np.array([1e-5, 0, 0, 0]), np.zeros(7)])
@@ -119,7 +121,9 @@ def test_variational_draws():
 def test_prior_draws():
     rng = np.random.default_rng(0)
     with one_warning("Stein's identity fails"):
-        table_of(trace_of(mu=rng.normal(size=(1, 500)), rate=rng.gamma(2, size=(1, 500))), conjugate())
+        table_of(
+            trace_of(mu=rng.normal(size=(1, 500)), rate=rng.gamma(2, size=(1, 500))), conjugate()
+        )
 
 
 def test_warm_up_left_in():

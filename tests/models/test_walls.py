@@ -24,7 +24,12 @@ def switchpoint():
 CASES = {
     "switch": (normal_with(lambda x: pt.switch(x < -2.5, -np.inf, 0)), stats.norm.logpdf, -2.5, 9),
     "log of a condition": (normal_with(lambda x: pt.log(x < 1)), stats.norm.logpdf, -9, 1),
-    "far in a tail": (normal_with(lambda x: pt.switch(x > 5, -np.inf, 0)), stats.norm.logpdf, -9, 5),
+    "far in a tail": (
+        normal_with(lambda x: pt.switch(x > 5, -np.inf, 0)),
+        stats.norm.logpdf,
+        -9,
+        5,
+    ),
     "small jump": (
         normal_with(lambda x: 0.001 * (x > 0.5)),
         lambda x: -x * x / 2 + 0.001 * (x > 0.5),

@@ -116,5 +116,5 @@ def test_modes_that_touch_get_bumps_by_default():
     rng = np.random.default_rng(0)
     x = rng.choice([-2.0, 2.0], (4, 1000), p=[0.3, 0.7]) + rng.standard_normal((4, 1000))
     table = table_of(scored(x, 4 * scipy.special.expit(4 * x + np.log(7 / 3)) - 2 - x))
-    assert_honest(table, 0.8, gain=1000)
+    assert_honest(table, 0.8, gain=100)
     assert table["basis"].str.startswith("RBF").all()

@@ -44,7 +44,9 @@ def labelled():
 def test_groups_mirror_the_posterior(labelled):
     before = group(labelled, "posterior").copy(deep=True)
     assert azcv.add_control_variates(labelled) is labelled
-    posterior, g, stats = (group(labelled, n) for n in ("posterior", "control_variates", "cv_stats"))
+    posterior, g, stats = (
+        group(labelled, n) for n in ("posterior", "control_variates", "cv_stats")
+    )
     xr.testing.assert_identical(posterior, before)
     assert g["outer"].dims == posterior["outer"].dims
     assert stats["outer"].dims == ("summary", "row", "day")
@@ -129,7 +131,9 @@ def test_a_later_format_is_refused(gamma):
 def test_results_are_renewed_when_only_the_posterior_was_sliced(gamma, cut):
     sliced = changed(azcv.add_control_variates(gamma), how=lambda data: data.isel(cut))
     table = azcv.summary(sliced, round_to="none")
-    np.testing.assert_allclose(table["plain_mean"], group(sliced, "posterior")["x"].mean(axis=(0, 1)))
+    np.testing.assert_allclose(
+        table["plain_mean"], group(sliced, "posterior")["x"].mean(axis=(0, 1))
+    )
     assert_honest(table, GAMMA_MEAN, GAMMA_SD, gain=100)
 
 
@@ -185,7 +189,10 @@ def test_expectation_of_unnamed_values_and_with_a_training_trace(gamma):
     truth, train = 15 / 8 * 945 / 32 * np.pi / 48, gamma_trace(seed=1)
     with one_warning("train= was not used"):
         results = [azcv.expectation(gamma, values(gamma), train=train)]
-    results += [azcv.expectation(gamma, values(gamma)), azcv.expectation(gamma, values, train=train)]
+    results += [
+        azcv.expectation(gamma, values(gamma)),
+        azcv.expectation(gamma, values, train=train),
+    ]
     for found in results:
         assert_honest(found["value"].to_series(), truth, gain=1000)
 

@@ -76,7 +76,9 @@ def test_dask_gives_the_result_in_memory(scheduler):
     with pm.Model():
         pm.Gamma("y", SHAPES, 1)
         eager = trace_of(y=np.exp(group(eager, "posterior")["x"].values))
-        assert_same_but_lazy(*(azcv.add_control_variates(t, basis=2) for t in (chunked(eager), eager)))
+        assert_same_but_lazy(
+            *(azcv.add_control_variates(t, basis=2) for t in (chunked(eager), eager))
+        )
 
 
 def score(x):

@@ -31,7 +31,9 @@ def test_deterministics():
 
 def test_counts_constants_and_holes():
     x = ar1(0, (4, 1000))
-    found = azcv.quantile(scored(x, -x, k=np.round(x), c=0 * x, h=np.where(x > 2, np.nan, x)), PROBS)
+    found = azcv.quantile(
+        scored(x, -x, k=np.round(x), c=0 * x, h=np.where(x > 2, np.nan, x)), PROBS
+    )
     assert list(entry(found["k"], "value")) == [-2, 0, 2]
     assert list(entry(found["c"], "value")) == [0, 0, 0]
     assert np.isnan(entry(found["h"], "value")).all()

@@ -17,7 +17,7 @@ import scipy
 
 from arviz_cv.core.errors import ControlVariateError, require_count
 from arviz_cv.core.fitting.esvm import Design, Fixed
-from arviz_cv.core.fitting.fit import Family
+from arviz_cv.core.fitting.fit import REFEREE, Family, Stacked
 from arviz_cv.core.frames import Frame, diagonal_frame, whitening_frame
 from arviz_cv.core.hermite import count_terms, hermite, terms
 from arviz_cv.core.sample import Array, Rows
@@ -57,7 +57,8 @@ class Polynomial:
         refuse_if_too_large(f"Order {self.order} in {space.dimension} dimensions", width)
         columns = polynomial_columns(space, self.order, width)
         if 4 * width <= space.training_draws:
-            return Fixed(Design(columns, rungs[-1:]))
+            design = Design(columns, rungs[-1:])
+            return Fixed(refereed(design) if self.order > 1 else design)
         return Fixed(Design(columns, rungs, ridges=(0.3, 1e-2, 0.0)))
 
 
@@ -89,6 +90,15 @@ def affordable(space: Space, order: int, most: float) -> Design | None:
         return None
     reached = next(k for k in range(1, order + 1) if list(ladder(space, k))[-1][1] >= rungs[-1][1])
     return Design(polynomial_columns(space, reached, rungs[-1][1]), rungs)
+
+
+def refereed(design: Design) -> Design:
+    """A polynomial design, followed by the next two powers of each coordinate as referees."""
+    assert isinstance(design.columns, PolynomialColumns)
+    powers = _NextPowers(design.columns)
+    count = len(powers.after.frame.centre) - powers.after.fixed
+    referees = [(REFEREE, design.width + k * count) for k in (1, 2)]
+    return Design(Stacked((design.columns, powers)), [*design.rungs, *referees])
 
 
 def polynomial_columns(space: Space, order: int, width: int | None = None) -> "PolynomialColumns":
@@ -133,6 +143,16 @@ class PolynomialColumns:
             parts.append(part)
             room -= len(part)
         return np.concatenate(parts)
+
+
+@dataclass(frozen=True)
+class _NextPowers:
+    after: PolynomialColumns
+
+    def __call__(self, rows: Rows) -> Array:
+        y, u = (a[self.after.fixed :] for a in self.after.frame(_with_covariates(rows)))
+        column = y ** (self.after.order - 1) * (y * u + self.after.order)
+        return np.concatenate([column, y * column + y**self.after.order])
 
 
 @lru_cache(maxsize=64)

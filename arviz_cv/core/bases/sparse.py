@@ -12,6 +12,7 @@ import numpy as np
 
 from arviz_cv.core.bases.hubs import ArrowFrame, find_hubs
 from arviz_cv.core.bases.pooled import PooledTerms
+from arviz_cv.core.fitting.fit import REFEREE
 from arviz_cv.core.fitting.per_target import OwnDesign, parts, solve_own
 from arviz_cv.core.frames import Frame, whitening_frame
 from arviz_cv.core.problem import Training
@@ -70,7 +71,7 @@ def _matched(shared: "_DenseTerms", training: Training) -> OwnDesign:
     anchors = np.argsort(-lean, axis=1)[:, :ANCHORS]
 
     local = _OwnTerms(frame, hubs, anchors[:, 0])
-    fit = solve_own(OwnDesign(shared, local, local.rungs[:1]), means)
+    fit = solve_own(OwnDesign(shared, local, local.rungs), means)
     left = (f - fit(training.rows)[0, 0] - fit.level[0, 0, :, None]).astype(np.float32)
     anchors = np.concatenate([anchors, np.broadcast_to(hubs, (len(f), len(hubs)))], axis=1)
     y = y.astype(np.float32)
@@ -111,7 +112,7 @@ class _OwnTerms:
         rungs = [("sparse order 3", local)]
         if self.weights is not None:
             rungs.append(("sparse order 3 with sums", local + self.weights.shape[1]))
-        return rungs
+        return [*rungs, *((REFEREE, rungs[-1][1] + more) for more in (1, 2))]
 
     def __call__(self, rows: Rows) -> Iterator[tuple[slice, Array]]:
         y, u = self.frame(rows)
@@ -123,11 +124,13 @@ class _OwnTerms:
         for part in parts(len(self.own), width * draws):
             own_y, own_u = y[self.own[part], None], u[self.own[part], None]
             out = np.empty((len(own_y), width, draws))
-            slots = np.split(out, edges, axis=1)
-            slots[0][:] = own_u
-            for power in (1, 2, 3):  # the field y^k gives y^k u + k y^(k-1)
-                np.multiply(own_y, slots[power - 1], out=slots[power])
-                slots[power] += 1.0 if power == 1 else own_y ** (power - 1)
+            slots = np.split(out[:, :-2], edges, axis=1)
+            column, power = own_u, np.ones_like(own_y)
+            slots[0][:] = column
+            for slot in (*slots[1:4], out[:, -2:-1], out[:, -1:]):
+                column = np.multiply(own_y, column, out=slot)  # y^k gives y^k u + k y^(k-1)
+                column += power
+                power *= own_y
             np.multiply(own_u, hub_y, out=slots[4])
             np.multiply(own_y, hub_u, out=slots[5])
             np.multiply(slots[1], hub_y, out=slots[6])

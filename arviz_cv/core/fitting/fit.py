@@ -10,6 +10,9 @@ from arviz_cv.core.problem import Problem
 from arviz_cv.core.sample import Array, Rows
 from arviz_cv.core.spectral import batch_sums
 
+REFEREE = "referee"
+"""Labels a candidate that is too rich to be chosen. It checks the error of the one that is."""
+
 Columns: TypeAlias = Callable[[Rows], Array]
 """Columns that all targets share, as (column, draw)."""
 
