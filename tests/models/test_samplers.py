@@ -143,7 +143,7 @@ def test_imputed_data():
 
 
 @pytest.mark.parametrize("centred", [True, False])
-def test_bambi(centred):
+def test_bambi_also_with_its_shifted_intercept(centred):
     rng = np.random.default_rng(0)
     data = pd.DataFrame({"x": rng.normal(3, 1, 40), "kind": np.tile(list("abcd"), 10)})
     data["y"] = 1 + 2 * data["x"] + rng.normal(size=40)

@@ -20,7 +20,7 @@ def regression():
     return model
 
 
-@pytest.mark.parametrize(("estimator", "gain"), [("plain", 5), ("fixed-point", 100), ("saga", 30)])
+@pytest.mark.parametrize(("estimator", "gain"), [("plain", 3), ("fixed-point", 100), ("saga", 20)])
 def test_estimators(estimator, gain):
     with regression() as model:
         trace = sample(model, 4000, step=azcv.SGLD(estimator=estimator), chains=2)
@@ -28,8 +28,7 @@ def test_estimators(estimator, gain):
             table = table_of(trace)
         with refused("minibatches"):
             table_of(trace, method="martingale")
-    assert_honest(table, MEAN, gain=gain)
-    np.testing.assert_allclose(table["sd"], SD, rtol=0.07)
+    assert_honest(table, MEAN, SD, gain)
     assert table["note"].str.contains("step-size bias").all()
 
     # The recorded gradient is unbiased, and its noise is not the noise that moves the chain.

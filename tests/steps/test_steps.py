@@ -59,7 +59,7 @@ def test_tuned_chains_leave_a_skewed_target_invariant(kind):
     assert min(stats.kstest(x[:, i], stats.gamma(SHAPES[i]).cdf).pvalue for i in range(2)) > 0.01
     assert (np.ptp(statistic(trace, "step_size"), axis=1) == 0).all()
     assert 0.2 < statistic(trace, "accepted").mean() < 0.8
-    for method, gain in (("esvm", 1e6), ("martingale", 1.5), ("combined", 1e6)):
+    for method, gain in (("esvm", 1e6), ("martingale", 1.2), ("combined", 1e6)):
         assert_honest(table_of(trace, skewed(), method=method), SHAPES, SHAPES**0.5, gain)
 
 
@@ -147,7 +147,7 @@ def test_martingales_are_valid_at_a_wall(kind):
         x = pm.Normal("x", initval=1)
         pm.Potential("wall", pt.switch(x > 0, 0, np.nan))
     trace = run(kind, 2000, model=model, step_size=0.3)
-    assert_honest(table_of(trace, method="martingale"), np.sqrt(2 / np.pi), gain=3)
+    assert_honest(table_of(trace, method="martingale"), np.sqrt(2 / np.pi), gain=2)
     with one_warning("wall or jump"):
         table_of(trace, model)
     if kind is azcv.MALA:

@@ -1,0 +1,63 @@
+"""Draws of the free variables, joined into points on the unconstrained scale."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from arviz_cv.core.sample import Array
+from arviz_cv.models.density import Density
+from arviz_cv.models.intercepts import Shear
+from arviz_cv.models.variables import FreeVariable, Unconstrain
+
+
+@dataclass(frozen=True)
+class Points:
+    """Draws on the unconstrained scale, with chain and draw flattened."""
+
+    x: Array
+    discrete: Mapping[str, Array]
+    shapes: Mapping[str, tuple[int, ...]]
+
+    def some(self, chosen: Any) -> "Points":
+        """Some of the draws."""
+        held = {name: value[chosen] for name, value in self.discrete.items()}
+        return replace(self, x=self.x[chosen], discrete=held)
+
+    @property
+    def first(self) -> dict[str, Array]:
+        """The first draw, as PyMC names its parts."""
+        edges = np.cumsum([np.prod(shape, dtype=int) for shape in self.shapes.values()])
+        parts = zip(self.shapes.items(), np.split(self.x[0], edges[:-1]), strict=True)
+        point = {name: part.reshape(shape) for (name, shape), part in parts}
+        return point | {name: np.array(value[0]) for name, value in self.discrete.items()}
+
+
+@dataclass(frozen=True)
+class Evaluator:
+    """From chunks of the free variables to positions and gradients. Dask may pickle it."""
+
+    variables: list[FreeVariable]
+    unconstrain: Unconstrain
+    shear: Shear | None = None
+    density: Density | None = None
+
+    def points(self, *arrays: Array) -> Points:
+        """The points of arrays (chain, draw, ...), one for each variable."""
+        flat = [a.reshape(a.shape[0] * a.shape[1], *a.shape[2:]) for a in arrays]
+        values = self.unconstrain({v.name: a for v, a in zip(self.variables, flat, strict=True)})
+        moving = {v.value_name: values[v.name] for v in self.variables if v.continuous}
+        held = {
+            v.value_name: values[v.name].astype(v.dtype) for v in self.variables if not v.continuous
+        }
+        x = np.concatenate([a.reshape(len(a), -1) for a in moving.values()], axis=1, dtype=float)
+        shapes = {name: a.shape[1:] for name, a in moving.items()}
+        return Points(self.shear(x) if self.shear else x, held, shapes)
+
+    def __call__(self, *arrays: Array) -> Array:
+        """Positions and gradients side by side."""
+        assert self.density is not None
+        points = self.points(*arrays)
+        gradient = self.density(points.x, points.discrete)[1]
+        return np.hstack([points.x, gradient]).reshape(*arrays[0].shape[:2], -1)
