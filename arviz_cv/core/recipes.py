@@ -108,7 +108,7 @@ def _martingale(options: Options, space: Space) -> list[Stage]:
 
 def truncations(space: Space) -> list[int]:
     """Values of n₀ worth a trial, around the chain's correlation time."""
-    lags = space.correlation_time * 2 ** np.arange(-2, 2.5, 0.5)
+    lags = space.correlation_time * 2 ** np.arange(-3.5, 2, 0.5)
     return np.unique(lags.round().clip(1, max(1, space.chain_length // 8)).astype(int)).tolist()
 
 

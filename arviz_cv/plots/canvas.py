@@ -40,7 +40,7 @@ def within_limit(count: int) -> int:
 def panels(ax: Any, count: int, height: float = 2.8, width: float = 4.4) -> tuple[Any, list[Axes]]:
     """What a plot returns, and the axes for each panel. A single Axes takes them all."""
     if ax is None:
-        columns = min(count, 3 if count <= 12 else 4)
+        columns = 2 if count == 4 else min(count, 3 if count <= 12 else 4)
         rows = -(-count // columns)
         size = (max(width * columns, 6.5), height * rows + 0.6)
         figure = plt.figure(figsize=size, layout="constrained")

@@ -40,9 +40,9 @@ def quantile(idata: Trace, prob: Any, *, var_names: Names = None, **options: Any
 
     Examples
     --------
-    >>> found = azcv.quantile(idata, [0.05, 0.95])
+    >>> found = azcv.quantile(idata, [0.1, 0.9])
     >>> found["x"].sel(summary="value", x_dim_0=0).values.round(2)
-    array([-1.64,  1.64])
+    array([-1.28,  1.28])
     """
     probabilities = np.ravel(prob).tolist()
     if not probabilities:

@@ -21,6 +21,9 @@ class LagRegression:
 
     Its Hermite terms in the noise then follow in closed form. With ``direct``, they are instead
     regressed on products of ψ with Hermite polynomials of the noise.
+
+    The sums are noisy. So the regression is repeated on the sums less the martingale that the
+    first one gave, which have the same conditional mean.
     """
 
     increments: Increments
@@ -57,13 +60,15 @@ class LagRegression:
         """Each f meets the sum of the regressors before it, which only needs earlier draws."""
         f = targets(rows).reshape(-1, len(rows["values"]))[:, span.lead :]
         products = [f.sum(1), self.columns(rows)[:, span.lead :].sum(1)]
+        surprise = self.acceptance * self.increments(rows, self.degree)[1]
+        responses = np.concatenate([f, surprise[:, span.lead :]])
         for delay, regressors in enumerate(self._regressors(rows)):
             now = regressors[:, span.lead :]
             past = (
                 apply_filter(regressors, np.ones(n + delay), span.lead, last=False) - delay * now
                 for n in self.truncations
             )
-            products += [now @ now.T, np.stack([earlier @ f.T for earlier in past])]
+            products += [now @ now.T, np.stack([earlier @ responses.T for earlier in past])]
         return products
 
     def _solve(self, sums: Sequence[Array], targets: Targets) -> Fit:
@@ -72,7 +77,11 @@ class LagRegression:
             np.concatenate([solve_nested(gram, cross, [len(gram)]) for cross in crosses])
             for gram, crosses in zip(products[::2], products[1::2], strict=True)
         ]
-        theta = np.concatenate(solved, axis=-1)[..., 1:]  # a constant in Q changes nothing
+        count = len(target_sums)
+        if not self.direct:
+            first, slopes = solved[0][:, :count], solved[0][:, count:]
+            solved = [first - first[..., 1:] @ slopes]
+        theta = np.concatenate(solved, axis=-1)[:, :count, 1:]  # a constant in Q changes nothing
         shape = (len(theta), targets.powers, -1)
         level = (target_sums - theta @ column_sums) / products[0][0, 0]
         labels = tuple(f"MAD-CV, n0={n}" for n in self.truncations)

@@ -1,0 +1,75 @@
+"""The layout, the examples in docstrings, and the scripts in examples/."""
+
+import ast
+import doctest
+import runpy
+import subprocess
+import sys
+from importlib import import_module
+from pathlib import Path
+
+import numpy as np
+import pymc as pm
+import pytest
+
+import arviz_cv as azcv
+from tests.helpers import normal_trace
+
+PACKAGE = Path(azcv.__file__).parent
+FILES = sorted(PACKAGE.rglob("*.py"))
+MAY_IMPORT = {
+    "core": {"core", "numpy", "scipy"},
+    "models": {"core", "models", "numpy", "scipy", "pymc", "pytensor"},
+    "steps": {"core", "models", "steps", "numpy", "scipy", "pymc", "rich"},
+    "traces": {"core", "models", "traces", "numpy", "pandas", "xarray", "arviz", "arviz_stats"}
+    | {"dask", "rich", "threadpoolctl"},
+    "plots": {"core", "traces", "plots", "numpy", "pandas", "arviz", "matplotlib"},
+}
+
+
+@pytest.mark.parametrize("layer", MAY_IMPORT)
+def test_imports_point_towards_the_core(layer):
+    found = set()
+    for file in (PACKAGE / layer).rglob("*.py"):
+        for node in ast.walk(ast.parse(file.read_text(encoding="utf-8"))):
+            if isinstance(node, ast.Import | ast.ImportFrom):
+                names = [node.module] if hasattr(node, "module") else [a.name for a in node.names]
+                found |= {name.removeprefix("arviz_cv.").split(".")[0] for name in names}
+    assert "core" in found
+    assert found - sys.stdlib_module_names <= MAY_IMPORT[layer]
+
+
+def test_importing_loads_no_heavy_package():
+    code = "import sys, arviz_cv; print(*{'pymc', 'matplotlib', 'arviz'} & set(sys.modules))"
+    assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == ""
+
+
+@pytest.mark.usefixtures("figures")
+@pytest.mark.parametrize(
+    "file", [f for f in FILES if ">>>" in f.read_text(encoding="utf-8")], ids=lambda f: f.stem
+)
+def test_docstring_examples(file):
+    module = import_module(".".join(file.relative_to(PACKAGE.parent).with_suffix("").parts))
+    names = {"azcv": azcv, "np": np, "pm": pm, "idata": normal_trace(draws=1000)}
+    results = doctest.testmod(module, extraglobs=names, verbose=False)
+    assert results.attempted
+    assert not results.failed
+
+
+@pytest.mark.usefixtures("figures")
+@pytest.mark.parametrize(
+    ("name", "trace", "variable", "gain"),
+    [
+        ("regression", "idata", "beta", 1e4),
+        ("hierarchical", "idata", "effect", 100),
+        ("mala", "idata", "x", 1000),
+        ("sde", "trace", "x", 100),
+        ("outside_pymc", "trace", "scale", 100),
+        ("independent", "trace", "payoff", 20),
+    ],
+)
+def test_examples(name, trace, variable, gain, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    script = Path(__file__).parents[1] / "examples" / f"{name}.py"
+    result = runpy.run_path(str(script), run_name="__main__")[trace]
+    assert azcv.summary(result, var_names=variable)["vrf"].median() > gain
