@@ -1,6 +1,6 @@
 """How often the 95% intervals for the mean and sd hold the exact answer, with the defaults.
 
-usage: calibration.py [--runs 200] [TARGET ...]
+usage: python -m benchmarks.calibration [--runs 200] [TARGET ...]
 """
 
 import argparse
@@ -10,10 +10,10 @@ from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
-from chains import as_trace, run, table
 from scipy import integrate, special, stats
 
 import arviz_cv as azcv
+from benchmarks.chains import as_trace, run, table
 
 
 class Case(NamedTuple):

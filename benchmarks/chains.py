@@ -49,8 +49,30 @@ def as_trace(position, gradient, values):
     return azcv.add_gradients(trace, position=position, gradient=gradient)
 
 
+def with_ula_record(trace, step):
+    """Adds the statistics that `arviz_cv.ULA` would have recorded, recovered from the moves."""
+    x, s = (trace["gradients"][name].values for name in ("position", "gradient"))
+    kick = np.concatenate([np.zeros_like(x[:, :1]), np.diff(x, axis=1) - step * s[:, :-1]], axis=1)
+    vectors = {"position": x, "drift": s, "kick": kick, "noise": kick / np.sqrt(2 * step)}
+    stats = {name: (("chain", "draw", "coordinate"), value) for name, value in vectors.items()}
+    for name, value in (("step_size", step), ("scheme", 1), ("alone", True)):
+        stats[name] = (("chain", "draw"), np.full(x.shape[:2], value))
+    trace["sample_stats"] = xr.Dataset(stats)
+    return trace
+
+
+def figure(number):
+    """Three digits."""
+    text = f"{number:.3g}"
+    return (
+        f"{float(text):,.0f}"
+        if 1e3 <= float(text) < 1e6
+        else text.replace("e+0", "e").replace("e+", "e")
+    )
+
+
 def table(header, rows):
     """Print a Markdown table."""
     for row in itertools.chain([header, ["---"] * len(header)], rows):
-        cells = (f"{cell:.3g}" if isinstance(cell, float) else str(cell) for cell in row)
+        cells = (figure(cell) if isinstance(cell, float) else str(cell) for cell in row)
         print(f"| {' | '.join(cells)} |", flush=True)

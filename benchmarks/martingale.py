@@ -1,6 +1,6 @@
 """Martingale control variates on a mixture of two normals, over independent runs.
 
-usage: martingale.py [--runs 100]
+usage: python -m benchmarks.martingale [--runs 100]
 """
 
 import argparse
@@ -12,9 +12,9 @@ import warnings
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
-from chains import table
 
 import arviz_cv as azcv
+from benchmarks.chains import figure, table
 
 STEP, DRAWS, BURN = 0.2, 5000, 200
 QUIET = {"cores": 1, "progressbar": False, "compute_convergence_checks": False}
@@ -58,7 +58,7 @@ def gains(sampler, bases, runs):
         )
         vrf = ((plain - truth) ** 2).mean(0) / ((mean - truth) ** 2).mean(0)
         covered = (np.abs(mean - truth) <= 1.96 * error).mean(0)
-        cells = (", ".join(f"{v:.3g}" for v in pair) for pair in (vrf, covered, vrf / cost))
+        cells = (" / ".join(map(figure, pair)) for pair in (vrf, covered, vrf / cost))
         yield [sampler.__name__, name, *cells]
 
 
@@ -87,6 +87,7 @@ if __name__ == "__main__":
     warnings.simplefilter("ignore", azcv.ControlVariateWarning)
     table(["MALA step, µs", "Metropolis step", "gradient", "ratio to their sum"], [step_costs()])
     published = {f"MAD-CV, n₀ = {n}": azcv.Martingale(truncation=n) for n in (10, 20, 30, 50)}
+    published["MAD-CV, n₀ chosen"] = azcv.Martingale(scheme="lags")
     rows = (
         row
         for sampler, bases in ((azcv.ULA, published), (azcv.MALA, {}))

@@ -52,7 +52,7 @@ class Space:
     def trusted_order(self) -> int:
         """The highest order whose error the draws can measure: each needs about 15 times more."""
         effective = self.pilot.shape[0] * self.chain_length / self.correlation_time
-        return min(self.safe_order, 2 + sum(effective > n for n in (50, 800, 12_000, 180_000)))
+        return min(self.safe_order, 3 + sum(effective > n for n in (400, 6000, 90_000)))
 
     @cached_property
     def rows(self) -> Rows:

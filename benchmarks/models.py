@@ -1,0 +1,37 @@
+"""The models that the benchmarks of cost and of quantiles run on."""
+
+import argparse
+import logging
+import runpy
+
+import numpy as np
+import pymc as pm
+
+from examples.regression import build
+
+
+def groups(count=1000):
+    rng = np.random.default_rng(0)
+    member = np.repeat(np.arange(count), 5)
+    counts = rng.poisson(np.exp(rng.normal(1, 0.6, count)[member]))
+    with pm.Model() as model:
+        effect = pm.Normal("effect", pm.Normal("mu", 0, 2), pm.HalfNormal("tau"), shape=count)
+        pm.Poisson("counts", pm.math.exp(effect[member]), observed=counts)
+    return model
+
+
+def chosen_models(description, runs=None):
+    """The functions that build the models named on the command line, and its arguments."""
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("names", nargs="*")
+    parser.add_argument("--models", help="a Python file whose MODELS maps names to such functions")
+    if runs:
+        parser.add_argument("--runs", type=int, default=runs)
+    args = parser.parse_args()
+    models = (
+        runpy.run_path(args.models)["MODELS"]
+        if args.models
+        else {"returns": build, "groups": groups}
+    )
+    logging.getLogger("pymc").setLevel(logging.ERROR)
+    return {name: models[name] for name in args.names or models}, args

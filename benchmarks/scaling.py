@@ -1,0 +1,82 @@
+"""Time and memory against draws and parameters, a trace from Zarr, and the time to import.
+
+usage: python -m benchmarks.scaling
+Each case runs in a process of its own. Draws are exact, from logs of gamma variables.
+"""
+
+import multiprocessing
+import resource
+import subprocess
+import sys
+import tempfile
+import time
+import tracemalloc
+
+import numpy as np
+import xarray as xr
+from scipy.special import digamma
+
+import arviz_cv as azcv
+from benchmarks.chains import as_trace, table
+
+SHAPE = 10.0
+
+
+def score(x):
+    return SHAPE - np.exp(x)
+
+
+def true_gain(trace):
+    found = azcv.summary(trace, round_to="none")
+    plain, corrected = (((found[k] - digamma(SHAPE)) ** 2).mean() for k in ("plain_mean", "mean"))
+    return plain / corrected
+
+
+def in_memory(draws, dimension):
+    x = np.log(np.random.default_rng(0).gamma(SHAPE, size=(4, draws, dimension)))
+    trace, begun = as_trace(x, score(x), x), time.perf_counter()
+    azcv.add_control_variates(trace, progressbar=False)
+    seconds = time.perf_counter() - begun
+    tracemalloc.start()
+    azcv.add_control_variates(trace, progressbar=False)
+    return seconds, tracemalloc.get_traced_memory()[1] / 1e9, true_gain(trace)
+
+
+def write(folder):
+    import dask.array as da
+
+    x = da.random.default_rng(0).gamma(SHAPE, size=(4, 10**6, 20), chunks=(1, 50_000, 20))
+    xr.Dataset({"x": (("chain", "draw", "entry"), np.log(x))}).to_zarr(folder, group="posterior")
+
+
+def from_zarr(folder):
+    trace, begun = xr.open_datatree(folder, engine="zarr", chunks={}), time.perf_counter()
+    x = trace["posterior"]["x"]
+    azcv.add_gradients(trace, position=x, gradient=score(x))
+    azcv.add_control_variates(trace, basis=2, progressbar=False)
+    seconds, gain = time.perf_counter() - begun, true_gain(trace)
+    trace["control_variates"]["x"].mean().compute()
+    return seconds, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6, gain
+
+
+def apart(function, *args):
+    with multiprocessing.get_context("spawn").Pool(1) as pool:
+        return pool.apply(function, args)
+
+
+def rows():
+    for draws, dimension in ((10**4, 10), (10**5, 10), (1000, 1000), (1000, 10_000)):
+        yield [f"4 × {draws:,}", f"{dimension:,}", *apart(in_memory, draws, dimension)]
+    with tempfile.TemporaryDirectory() as folder:
+        apart(write, folder)
+        yield ["4 × 1,000,000 from Zarr, order 2", 20, *apart(from_zarr, folder)]
+
+
+def import_time():
+    code = "import time, xarray, scipy; t = time.time(); import arviz_cv; print(time.time() - t)"
+    return min(float(subprocess.check_output([sys.executable, "-c", code])) for _ in range(3))
+
+
+if __name__ == "__main__":
+    print(f"import arviz_cv adds {import_time():.2f} s")
+    table(["draws", "parameters", "seconds", "peak GB", "true VRF"], rows())
