@@ -11,20 +11,21 @@ from arviz_cv.core.selection import NONE
 
 
 def find_sources(events: Array, candidates: Array) -> Array:
-    """For each event, a quantity that is low inside it: a candidate that bounds it, if one does.
+    """For each event, a quantity that is negative in it: from a candidate, if one bounds it.
 
     Both arrays are (chain, draw, k). Without such a candidate, the event's negation stands in.
     """
     inside = events.reshape(-1, events.shape[2])
     flat = np.asarray(candidates, dtype=float).reshape(len(inside), -1)
     flat = flat[:, np.isfinite(flat).all(0)]
-    sources = 1.0 - inside
+    sources = 0.5 - inside
     matches = (inside - inside.mean(0)).T @ (flat - flat.mean(0)) / spread(flat)
     for k, match in enumerate(matches):
         for best in np.argsort(-np.abs(match))[:8] if 0 < inside[:, k].mean() < 1 else ():
             source = -np.sign(match[best]) * flat[:, best]
-            if source[inside[:, k]].max() < source[~inside[:, k]].min():
-                sources[:, k] = source
+            low, high = source[inside[:, k]].max(), source[~inside[:, k]].min()
+            if low < high:
+                sources[:, k] = source - (low + high) / 2
                 break
     return sources.reshape(events.shape)
 

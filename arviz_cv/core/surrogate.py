@@ -58,8 +58,8 @@ class Surrogate:
         return [(row, *self.curves[t]) for row, t in enumerate(targets) if t in self.curves]
 
 
-def fit_surrogate(y: Array, sources: Array, indicators: Array) -> Surrogate:
-    """Stand-ins for ``sources``, which are low where ``indicators`` are 1; draws come last.
+def fit_surrogate(y: Array, sources: Array) -> Surrogate:
+    """Stand-ins for ``sources``, which are at most 0 inside their events; draws come last.
 
     A source that rises or falls with one coordinate is replaced by that coordinate, exactly.
     """
@@ -68,7 +68,7 @@ def fit_surrogate(y: Array, sources: Array, indicators: Array) -> Surrogate:
     curves = {}
     centred = sources - sources.mean(1, keepdims=True)
     matches = centred @ y.T
-    for target, (v, inside) in enumerate(zip(centred, indicators > 0, strict=True)):
+    for target, (v, inside) in enumerate(zip(centred, sources <= 0, strict=True)):
         if not np.isfinite(v).all() or inside.all() or not inside.any():
             continue
         best = int(np.abs(matches[target]).argmax())
@@ -85,8 +85,9 @@ def fit_surrogate(y: Array, sources: Array, indicators: Array) -> Surrogate:
         offset[target], linear[target] = -z.mean() / scale, linear[target] / scale
         if target in curves:
             curves[target] = (curves[target][0], curves[target][1] / scale)
-        edge = np.partition(z, [inside.sum() - 1, inside.sum()])[inside.sum() - 1 :][:2]
-        threshold[target] = edge.mean() / scale + offset[target]
+        around = [inside.sum() - 1, inside.sum()]
+        levels, edges = (np.partition(a, around)[around] for a in (sources[target], z))
+        threshold[target] = np.interp(0, levels, edges) / scale + offset[target]
     return Surrogate(offset, linear, threshold.clip(-6, 6), curves)
 
 

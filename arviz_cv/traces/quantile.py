@@ -79,9 +79,8 @@ def corrected_quantiles(
     accuracy = Accuracy(np.tile(layout.epsilon, len(probabilities)), np.zeros(size))
 
     def below(thresholds: Array) -> Estimate:
-        fields = [
-            None if s is None else {"values": s <= thresholds.ravel(), "source": s} for s in sources
-        ]
+        gaps = (None if s is None else s - thresholds.ravel() for s in sources)
+        fields = [None if gap is None else {"values": gap <= 0, "source": gap} for gap in gaps]
         assert fields[0] is not None
         return run(analysis, fields[0], fields[1], accuracy, powers=1, keep=False)
 

@@ -81,7 +81,8 @@ def test_sparse_columns(pooled):
 def test_threshold_columns():
     problem, nodes, weights = setting(2, 700)
     source = problem.sample.fields["values"]
-    sample = problem.sample.having(values=source <= np.median(source, (0, 1)), source=source)
+    source = source - np.median(source, (0, 1))
+    sample = problem.sample.having(values=source <= 0, source=source)
     design = ThresholdTerms(None)(Plan(1.0).problem(sample, standardise(sample, 1)[0]).training(0))
     for _, own in design.own_columns(nodes):
         assert_centred(own, weights, 3e-3)  # the columns jump, which costs the rule its accuracy

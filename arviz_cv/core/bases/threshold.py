@@ -25,7 +25,7 @@ PARTNERS = 3
 
 @dataclass(frozen=True)
 class ThresholdTerms:
-    """Learns a design from the indicators in ``values`` and their ``source``, which is v."""
+    """Learns a design from the indicators in ``values`` and their ``source``, which is v - t."""
 
     shared: Columns | None
 
@@ -34,7 +34,7 @@ class ThresholdTerms:
         rows = training.rows
         frame = diagonal_frame(rows["position"])
         y, u = frame(rows)
-        surrogate = fit_surrogate(y, rows["source"].T, rows["values"].T)
+        surrogate = fit_surrogate(y, rows["source"].T)
         z = surrogate(y, slice(None))
         few = 4 * len(y) <= y.shape[1]
         # With c = Cov(y, z), c·u is close to -z. Regressing on u finds that c with less noise.
