@@ -49,11 +49,11 @@ def estimate(
     ``advance`` hears of each share of the work that is done.
     """
     parts, count = [], sample.fields["values"].shape[2]
-    for start in range(0, count, TARGETS_AT_ONCE):
-        chosen = slice(start, start + TARGETS_AT_ONCE)
-        step = partial(
-            advance, min(TARGETS_AT_ONCE, count - start) / count / (len(plan.stages) + 1)
-        )
+    # Each group reads all coordinates, so groups grow with those to keep the time linear.
+    size = max(TARGETS_AT_ONCE, sample.fields["position"].shape[2] // 4 + 1)
+    for start in range(0, count, size):
+        chosen = slice(start, start + size)
+        step = partial(advance, min(size, count - start) / count / (len(plan.stages) + 1))
         some, fitted = _some_targets(sample, chosen), train and _some_targets(train, chosen)
         parts.append(_estimate(some, fitted, plan, accuracy.some(chosen), powers, keep, step))
         step()

@@ -3,7 +3,7 @@
 import numpy as np
 import scipy
 
-from arviz_cv.core.sample import Array
+from arviz_cv.core.sample import Array, parts
 from arviz_cv.core.spectral import autocovariance, initial_sequence
 
 _CHANCE = 2.8
@@ -22,6 +22,13 @@ def average(sums: Array, counts: Array) -> tuple[Array, Array]:
     The error is scaled so that 1.96 of it make a 95% interval. That allows for a variance
     estimate that rests on few effective batches, or on a few large ones.
     """
+    flat = sums.reshape(-1, *counts.shape)
+    found = [_average(flat[part], counts) for part in parts(len(flat), 4 * counts.size)]
+    mean, error = np.concatenate(found, axis=1).reshape(2, *sums.shape[:-2])
+    return mean, error
+
+
+def _average(sums: Array, counts: Array) -> tuple[Array, Array]:
     total, (chains, batches) = counts.sum(), counts.shape
     mean = sums.sum((-2, -1)) / total
     deviations = sums - mean[..., None, None] * counts

@@ -134,7 +134,7 @@ class Problem:
             for span in self.seeing(fit)
         ]
         stretches = [self.pilot.read(span) for span in thinned]
-        rows = {name: np.concatenate([s[name] for s in stretches]) for name in self.pilot.fields}
+        rows = {name: _joined([s[name] for s in stretches]) for name in self.pilot.fields}
         edges = np.cumsum([span.stop - span.start for span in thinned])[:-1]
         taps = root_filter(self.window, max(self.bandwidths) // self.stride)
         return Training(fit, rows, edges, self.targets, taps)
@@ -142,6 +142,15 @@ class Problem:
     def trainings(self) -> Iterator["Training"]:
         """The pilot draws of each fit in turn."""
         return (self.training(fit) for fit in self.fits)
+
+
+def _joined(stretches: list[Array]) -> Array:
+    """End to end, stored by coordinate: bases pick out a few coordinates of all draws."""
+    joined, start = np.empty((sum(map(len, stretches)), *stretches[0].shape[1:]), order="F"), 0
+    for stretch in stretches:
+        for part in np.array_split(stretch, -(-len(stretch) // 128)):  # transposes within the cache
+            joined[start : (start := start + len(part))] = part
+    return joined
 
 
 @dataclass(frozen=True)

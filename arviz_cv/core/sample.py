@@ -1,6 +1,6 @@
 """Draws as the estimators see them: named arrays, read one span of one chain at a time."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import reduce
 from typing import Any, ClassVar, NamedTuple, Self, TypeAlias
@@ -41,6 +41,12 @@ def blocks(spans: Sequence[Span], width: int, overlap: int = 0) -> list[Span]:
         for span in spans
         for start in range(span.start, span.stop, length)
     ]
+
+
+def parts(count: int, size: int) -> Iterator[slice]:
+    """Groups of items, of ``size`` numbers each, that stay in the CPU's cache."""
+    step = max(1, 2**18 // size)
+    return (slice(start, start + step) for start in range(0, count, step))
 
 
 def add(left: Sequence[Array] | None, right: Sequence[Array]) -> Sequence[Array]:

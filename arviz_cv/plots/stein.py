@@ -24,7 +24,7 @@ def plot_stein_check(
 
     Each unconstrained coordinate has four test columns, whose means are shown in standard
     errors. One outside the shaded band says that the draws and the gradient disagree. Of more
-    than 256 coordinates, the most doubtful and an even spread of the rest are shown.
+    than 128 coordinates, the most doubtful and an even spread of the rest are shown.
 
     Parameters
     ----------

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
+from threadpoolctl import threadpool_limits
 
 from arviz_cv.core.errors import ControlVariateError, ControlVariateWarning
 from arviz_cv.core.estimate import Estimate, estimate
@@ -47,10 +48,14 @@ def run(
         np.hypot(accuracy.bias, analysis.facts.get("bias", 0.0)),
     )
     plan = analysis.plan(thresholds="source" in fields)
-    with progress("Control variates", 1.0, analysis.progressbar, delay=1.0) as advance:
-        return estimate(
-            analysis.holding(**fields), plan, limits, train=train, advance=advance, **how
-        )
+    sample = analysis.holding(**fields)
+    # BLAS threads only get in each other's way on small matrices, and in Dask's.
+    alone = not sample.in_memory or sample.fields["position"].size < 200_000
+    with (
+        threadpool_limits(1 if alone else None, "blas"),
+        progress("Control variates", 1.0, analysis.progressbar, delay=1.0) as advance,
+    ):
+        return estimate(sample, plan, limits, train=train, advance=advance, **how)
 
 
 def training_values(analysis: Analysis, layout: Layout, given: xr.Dataset | None = None) -> Any:

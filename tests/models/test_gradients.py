@@ -18,6 +18,7 @@ def prior_draws(model, shape=(4, 500)):
     return {rv.name: v.reshape(*shape, *v.shape[1:]) for rv, v in pairs}
 
 
+@pytensor.config.change_flags(mode="FAST_COMPILE")  # compiling this model takes minutes
 def test_every_transform_against_finite_differences():
     with pm.Model() as model:
         scale = pm.HalfNormal("scale")

@@ -9,9 +9,8 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from arviz_cv.core.bases.hubs import ArrowFrame
-from arviz_cv.core.fitting.per_target import parts
 from arviz_cv.core.fitting.solve import cholesky
-from arviz_cv.core.sample import Array, Rows
+from arviz_cv.core.sample import Array, Rows, parts
 
 _REMEMBERED = 8
 

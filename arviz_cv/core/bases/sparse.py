@@ -13,10 +13,10 @@ import numpy as np
 from arviz_cv.core.bases.hubs import ArrowFrame, find_hubs
 from arviz_cv.core.bases.pooled import PooledTerms
 from arviz_cv.core.fitting.fit import REFEREE
-from arviz_cv.core.fitting.per_target import OwnDesign, parts, solve_own
+from arviz_cv.core.fitting.per_target import OwnDesign, solve_own
 from arviz_cv.core.frames import Frame, whitening_frame
 from arviz_cv.core.problem import Training
-from arviz_cv.core.sample import Array, Rows
+from arviz_cv.core.sample import Array, Rows, parts
 
 DRAWS_PER_DENSE_COORDINATE = 8
 MOST_DENSE_COORDINATES = 400

@@ -12,11 +12,11 @@ import numpy as np
 import scipy
 
 from arviz_cv.core.fitting.fit import Columns
-from arviz_cv.core.fitting.per_target import OwnDesign, parts
+from arviz_cv.core.fitting.per_target import OwnDesign
 from arviz_cv.core.fitting.solve import regress
 from arviz_cv.core.frames import Frame, diagonal_frame
 from arviz_cv.core.problem import Training
-from arviz_cv.core.sample import Array, Rows
+from arviz_cv.core.sample import Array, Rows, parts
 from arviz_cv.core.surrogate import Surrogate, fit_surrogate
 
 PARTNERS = 3

@@ -13,7 +13,7 @@ from arviz_cv.core.spectral import batch_sums
 FIELDS = ("shift", "stretch", "central shift", "central stretch")
 LEVEL = 2e-4
 """The chance of a false alarm, over all columns together."""
-_MOST_COORDINATES = 256
+_MOST_COORDINATES = 128
 
 
 @dataclass(frozen=True)

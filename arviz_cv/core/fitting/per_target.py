@@ -1,6 +1,6 @@
 """ESVM where each target has a few columns of its own, beside those that all share."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -65,9 +65,3 @@ def solve_own(design: OwnDesign, training: Training) -> Fit:
     level = f_mean - (own_theta * own_mean).sum(-1) - theta @ shared_mean
     labels = tuple(label for label, _ in design.rungs)
     return Fit(labels, design.columns, theta, level, design.own_columns, own_theta)
-
-
-def parts(targets: int, size: int) -> Iterator[slice]:
-    """Groups of targets whose own columns, of ``size`` numbers each, stay in the CPU's cache."""
-    step = max(1, 2**18 // size)
-    return (slice(start, start + step) for start in range(0, targets, step))
