@@ -111,7 +111,7 @@ def _curve(y: Array, v: Array, first: int) -> tuple[Array, tuple[Array, Array] |
         strength = strength.sum(0) + (linear * len(v)) ** 2 * (left.var() / v.var())
         strength[local] = -1
         local.append(int(strength.argmax()))
-    rest = np.setdiff1d(np.arange(len(y)), local) if linear.any() and len(y) <= 30 else []
+    rest = np.setdiff1d(np.arange(len(y) if linear.any() and len(y) <= 30 else 0), local)
     features[1] = linear @ y - linear[local] @ near
     theta = regress(np.concatenate([features, y[rest]]), v[None], 1e-12)[0]
     linear = linear * theta[1]

@@ -31,8 +31,9 @@ def _same_numbers(now: Array, then: Array) -> bool:
     if now.dtype.kind not in "biuf" or then.dtype.kind not in "biuf":
         return True
     single = np.float32 in (now.dtype, then.dtype)
-    ordered = [np.sort(a.astype(float), axis=None) for a in (now, then)]
-    return now.size == then.size and np.allclose(*ordered, 1e-6 if single else 1e-13, 0, True)
+    now, then = (np.sort(a.astype(float), axis=None) for a in (now, then))
+    slack = 1e-6 if single else 1e-13
+    return now.size == then.size and np.allclose(now, then, slack, atol=0, equal_nan=True)
 
 
 def disagreement(values: Array, recorded: Array) -> float:

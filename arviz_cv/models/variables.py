@@ -97,7 +97,8 @@ class Unconstrain:
         if not self.transformed:
             return dict(draws)
         arrays = [
-            np.require(draws[n], t, "AE") for n, t in zip(self.names, self.dtypes, strict=True)
+            np.require(draws[n], t, ["A", "E"])
+            for n, t in zip(self.names, self.dtypes, strict=True)
         ]
         with np.errstate(all="ignore"):
             try:

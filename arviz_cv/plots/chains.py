@@ -114,7 +114,7 @@ def plot_autocorr(
         weights = np.append(lag_weights(window, bandwidth), 0)[: len(lags)]
         axes.fill_between(lags[: len(weights)], weights, color="0.5", alpha=0.25, label="window")
         axes.set_xlabel(f"lag (b = {bandwidth})")
-        title(axes, label)
+        title(axes, str(label))
     grid[0].set_ylabel("autocorrelation")
     legend(grid[0], above=False)
     return result

@@ -39,6 +39,10 @@ class RecordingStep(BlockedStep):
 
     _scheme: ClassVar[Scheme]
     _state_class = _SamplingState
+    _state: State | None
+    _held: Point
+    _iteration: int
+    _adaptation: Adaptation
     _memory: Any = None
     """Anything else that a subclass carries from step to step."""
 
@@ -103,7 +107,9 @@ class RecordingStep(BlockedStep):
             scalars |= {"uniform": float, "accepted": bool, "acceptance_rate": float}
         types = scalars | dict.fromkeys(vectors, np.dtype((float, (self._width,))))
         self.stats_dtypes, self._vectors = [types], vectors
-        self.stats_dtypes_shapes = {name: (dtype, []) for name, dtype in types.items()}
+        self.stats_dtypes_shapes: dict[str, Any] = {
+            name: (dtype, []) for name, dtype in types.items()
+        }
 
     def _evaluate(self, x: Array) -> State:
         x = x.astype(self._dtype, copy=False)
@@ -124,7 +130,8 @@ class RecordingStep(BlockedStep):
         held = {name: np.array(point[name]) for name in self._others}
         state = self._state
         unmoved = state is not None and (state.position == x).all()
-        if not (unmoved and all(np.array_equal(v, self._held[k]) for k, v in held.items())):
+        same = unmoved and all(np.array_equal(v, self._held[k]) for k, v in held.items())
+        if state is None or not same:
             self._function.set_extra_values(held)
             self._held, state = held, self._evaluate(x)
         alone = not held and (unmoved or self._state is None)
@@ -147,8 +154,7 @@ class RecordingStep(BlockedStep):
         """Forget the previous chain. PyMC uses one step object for chains that run in turn."""
         first, target = self._start()
         self.tune, self._iteration = True, 0
-        self._state: State | None = None
-        self._held: Point = {}
+        self._state, self._held = None, {}
         self._adaptation = Adaptation(
             self._step_size or first, self._metric, None if self._step_size else target, self._form
         )

@@ -103,7 +103,7 @@ def add_control_variates(
     )
     correction = correct(analysis, layout, keep=True)
     corrections = layout.like_draws(correction.estimate.control_variates)
-    groups = {
+    groups: dict[str, Any] = {
         "control_variates": corrections.assign_attrs(settings_of(analysis)),
         "cv_stats": stats_of(analysis, correction),
     }

@@ -64,8 +64,8 @@ def training_values(analysis: Analysis, layout: Layout, given: xr.Dataset | None
         return None
     data = analysis.train.posterior if given is None else given
     try:
-        wanted = layout.data.drop_dims(["chain", "draw"]).indexes
-        wanted = {dim: labels for dim, labels in wanted.items() if dim in layout.data.dims}
+        indexes = layout.data.drop_dims(["chain", "draw"]).indexes
+        wanted = {dim: labels for dim, labels in indexes.items() if dim in layout.data.dims}
         data = data[list(layout.data.data_vars)].sel(wanted)
         data = xr.Dataset({n: data[n].transpose(*v.dims) for n, v, _ in layout})
     except (KeyError, ValueError) as error:

@@ -46,7 +46,7 @@ def expectation(idata: Trace, values: Any, **options: Any) -> xr.Dataset:
     """
     chosen = [options.pop(name, None) for name in ("var_names", "filter_vars", "coords")]
     data = _targets(idata, values)
-    data = select(data, list(data.data_vars) if chosen[0] is None else chosen[0], *chosen[1:])
+    data = select(data, list(map(str, data)) if chosen[0] is None else chosen[0], *chosen[1:])
     train, given = options.get("train"), None
     if train is not None and callable(values):
         given = _targets(train, values)
@@ -119,7 +119,7 @@ def _probabilities(analysis: Analysis, layout: Layout, given: xr.Dataset | None)
         fields(layout.flat(), analysis.posterior),
         training_values(analysis, layout, given),
     )
-    train = analysis.train and fields(trained, analysis.train.posterior)
+    train = fields(trained, analysis.train.posterior) if analysis.train else None
     accuracy = Accuracy(layout.epsilon, np.zeros(len(layout.labels)))
     result = run(analysis, own, train, accuracy, powers=1, keep=False)
     result = as_probabilities(result, own["values"], analysis.space.correlation_time)

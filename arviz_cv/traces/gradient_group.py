@@ -77,7 +77,7 @@ def require_finite(position: Array, gradient: Array, labels: Sequence[Any]) -> N
         bad = ~np.isfinite(values).reshape(-1, len(labels))
         if bad.any():
             raise ControlVariateError(
-                f"The {name} of {labels[bad.any(0).argmax()]} is not finite at "
+                f"The {name} of {labels[int(bad.any(0).argmax())]} is not finite at "
                 f"{bad.any(1).sum()} draws. {remedy}"
             )
 
@@ -88,7 +88,7 @@ def _entries(variable: xr.DataArray) -> int:
 
 def _checksum(variable: xr.DataArray) -> xr.DataArray:
     entries = [dim for dim in variable.dims if dim not in SAMPLE_DIMS]
-    return np.abs(variable.astype(float)).sum(entries, skipna=False).transpose(*SAMPLE_DIMS)
+    return abs(variable.astype(float)).sum(entries, skipna=False).transpose(*SAMPLE_DIMS)
 
 
 def stored_gradients(idata: Trace, posterior: xr.Dataset) -> xr.Dataset | None:

@@ -1,7 +1,7 @@
 """Variables as one array (chain, draw, entry), and the way back to names, dims and labels."""
 
 import re
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import product
@@ -63,7 +63,7 @@ def _matching(patterns: Sequence[str], every: list[str], filter_vars: str | None
     return [name for name in every if any(pattern.search(name) for pattern in compiled)]
 
 
-def entry_labels(name: str, labels: Sequence[Sequence[Any]]) -> list[str]:
+def entry_labels(name: str, labels: Sequence[Iterable[Any]]) -> list[str]:
     """``name[a, b]`` for each entry, as in ``az.summary``."""
     if not labels:
         return [name]

@@ -27,7 +27,9 @@ class Evidence:
     @classmethod
     def of(cls, idata: Trace, record: Record, model: Any, seen: Any) -> "Evidence":
         """For the draws ``seen``, with chain and draw flattened."""
-        groups = [group(idata, name) or {} for name in ("constant_data", "observed_data")]
+        groups: list[Any] = [
+            group(idata, name) or {} for name in ("constant_data", "observed_data")
+        ]
         changed = changed_data(model, {str(k): v.values for g in groups for k, v in g.items()})
         for name in ("lp", "logp"):
             if name in record.stats and record.stats[name].ndim == 2:

@@ -20,7 +20,9 @@ class RoundedTable(pd.DataFrame):
 
     def _repr_html_(self) -> str | None:
         with pd.option_context("display.float_format", _shortest):
-            return pd.DataFrame._repr_html_(self)
+            return pd.DataFrame(self).to_html(
+                notebook=True, max_rows=pd.get_option("display.max_rows")
+            )
 
     def to_string(self, *args: Any, **kwargs: Any) -> Any:
         """As in pandas, with every digit unless a format is given."""

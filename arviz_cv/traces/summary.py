@@ -8,6 +8,7 @@ import pandas as pd
 
 from arviz_cv.core.errors import require_between, require_choice
 from arviz_cv.core.options import Options
+from arviz_cv.core.table import ENTRIES
 from arviz_cv.core.transitions import Scheme
 from arviz_cv.traces.analysis import Analysis, examine
 from arviz_cv.traces.container import Trace
@@ -81,10 +82,7 @@ def summary(
         names = [f"eti_{100 * end:g}%" for end in ends]
         columns = dict(zip(names, found["value"], strict=True))
         columns |= {f"mcse_{name}": error for name, error in zip(names, found["mcse"], strict=True)}
-        for place, (name, column) in enumerate(
-            columns.items(), start=table.columns.get_loc("vrf") + 1
-        ):
-            table.insert(place, name, column)
+        table = table.assign(**columns)[[*ENTRIES, *columns, "basis", "note"]]
     warn(doubts)
     if isinstance(round_to, Integral):
         return table.round(int(round_to))

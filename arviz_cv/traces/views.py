@@ -95,7 +95,7 @@ def _coordinates_of(layout: Layout, gradients: xr.Dataset, posterior: xr.Dataset
     for name in layout.data.data_vars:
         places, labels = np.flatnonzero(sources == name), Layout(posterior[[name]]).labels
         one_to_one = len(places) == len(labels)
-        chosen += [p for i, p in enumerate(places) if not one_to_one or labels[i] in wanted]
+        chosen += [int(p) for i, p in enumerate(places) if not one_to_one or labels[i] in wanted]
     if not chosen:
         raise ControlVariateError(
             f"{list(layout.data.data_vars)} have no gradient of their own. Choose among the free "

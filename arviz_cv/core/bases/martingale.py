@@ -49,10 +49,8 @@ class Increments:
             # Mehler: with the noise scaled by t and topped up, degree k is scaled by t^k.
             scales = np.linspace(-1, 1, self.order + 1)
             weights = np.linalg.inv(np.vander(scales, increasing=True))[1 : degree + 1].sum(0)
-            surprise = sum(
-                weight * self.at(centre + t * (target - centre), (1 - t * t) * spread)
-                for weight, t in zip(weights, scales, strict=True)
-            )
+            scaled = [self.at(centre + t * (target - centre), (1 - t * t) * spread) for t in scales]
+            surprise = np.tensordot(weights, scaled, axes=1)
         return change, surprise
 
 
