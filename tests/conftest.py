@@ -4,6 +4,7 @@ import arviz as az
 import matplotlib as mpl
 import matplotlib.pyplot as plt
 import pytest
+import xarray as xr
 from hypothesis import settings
 
 from tests.helpers import gamma_trace
@@ -31,7 +32,11 @@ def round_trip(request, tmp_path):
 
     def there_and_back(trace):
         path = str(tmp_path / f"trace.{request.param}")
-        getattr(trace, f"to_{request.param}")(path)
-        return getattr(az, f"from_{request.param}")(path)
+        if request.param == "netcdf":
+            trace.to_netcdf(path)
+            return az.from_netcdf(path)
+        # ArviZ 0.x cannot use Zarr 3 itself.
+        (trace if isinstance(trace, xr.DataTree) else trace.to_datatree()).to_zarr(path)
+        return xr.open_datatree(path, engine="zarr")
 
     return there_and_back

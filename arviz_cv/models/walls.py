@@ -142,9 +142,13 @@ class _Search:
 
     def nearness(self, k: int, draw: int, slopes: Array, chord: Line) -> float:
         """The relative density where the draws come closest to switch k."""
+        switch = self.switches.found[k]
+        t = self.crossing(k, chord, self.margins(chord, 0)[k], 0.0, 1.0)[1]
+        near = chord.nearness(t)
         if not ((self.x - self.centre) @ slopes).std() > 0:
-            return 1.0
-        switch, near = self.switches.found[k], 0.0
+            # The switch's normal is unknown. Nearly always, some origin is half an sd along it.
+            stretch = np.divide(*(np.abs(chord.point(s) - self.centre).sum() for s in (t, 0)))
+            return max(near, np.exp(-((stretch / 2) ** 2) / 2))
         direction = self.direction(slopes)
         for line in (self.line(draw, direction), self.line(draw, -direction)):
             home = self.margins(line, 0)[k]
@@ -155,8 +159,7 @@ class _Search:
                     distance = (line.point(t) - self.centre) @ slopes / (direction @ slopes)
                     near = max(near, line.nearness(t), np.exp(-(distance**2) / 2))
                     break
-        t = self.crossing(k, chord, self.margins(chord, 0)[k], 0.0, 1.0)[1]
-        return max(near, chord.nearness(t))
+        return near
 
     def ends_elsewhere(self, blocked: Array) -> bool:
         """Whether the density vanishes a little beyond the draws, in the free coordinates."""

@@ -5,7 +5,6 @@ import pytensor.tensor as pt
 import pytest
 import scipy
 from pymc.distributions import transforms
-from pytensor.compile.ops import as_op
 
 import arviz_cv as azcv
 from arviz_cv.traces.container import group
@@ -106,9 +105,11 @@ def test_kinks_keep_their_gain():
     assert_honest(table_of(trace_of(x=draws), model), mean, sd, gain=10)
 
 
-@as_op([pt.dscalar], [pt.dscalar])
-def black_box(x):
-    return np.asarray(scipy.special.erf(x))
+class BlackBox(pt.Op):
+    itypes = otypes = (pt.dscalar,)
+
+    def perform(self, node, inputs, outputs):
+        outputs[0][0] = np.asarray(scipy.special.erf(inputs[0]))
 
 
 def minibatch():
@@ -118,7 +119,7 @@ def minibatch():
 @pytest.mark.parametrize(
     ("build", "match"),
     [
-        (lambda: pm.Potential("p", black_box(pm.Normal("x"))), "without a gradient.*RWM"),
+        (lambda: pm.Potential("p", BlackBox()(pm.Normal("x"))), "without a gradient.*RWM"),
         (lambda: pm.Poisson("x", 3), "only discrete.*Marginalise"),
         (minibatch, "Minibatch.*SGLD"),
         (lambda: pm.Normal("other"), r"\['other'\] of the model are not in the posterior"),
