@@ -50,7 +50,7 @@ def estimate(
     """
     parts, count = [], sample.fields["values"].shape[2]
     # Each group reads all coordinates, so groups grow with those to keep the time linear.
-    size = max(TARGETS_AT_ONCE, sample.fields["position"].shape[2] // 4 + 1)
+    size = max(TARGETS_AT_ONCE, sample.fields["position"].shape[2] // 3 + 1)
     for start in range(0, count, size):
         chosen = slice(start, start + size)
         step = partial(advance, min(size, count - start) / count / (len(plan.stages) + 1))

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from arviz_cv.core.bases.custom import Basis
 from arviz_cv.core.bases.kernel import Kernel
 from arviz_cv.core.bases.polynomial import Polynomial
 from arviz_cv.core.bases.rbf import RBF
@@ -24,7 +25,7 @@ from arviz_cv.core.space import Space
 from arviz_cv.core.transitions import Scheme
 from arviz_cv.core.windows import check_window
 from arviz_cv.traces.container import Trace
-from arviz_cv.traces.doubts import identity_doubt, mixing_doubt, sampler_doubt
+from arviz_cv.traces.doubts import basis_doubt, identity_doubt, mixing_doubt, sampler_doubt
 from arviz_cv.traces.draws import posterior_of, sampler_stats
 from arviz_cv.traces.gradient_group import PARAMETER, require_finite, stored_gradients
 from arviz_cv.traces.gradients import gradients_for, recorded_gradients
@@ -190,25 +191,22 @@ def _stein_fields(gradients: xr.Dataset, posterior: xr.Dataset) -> tuple[dict[st
 
 
 def _checked(analysis: Analysis) -> Analysis:
-    space, record, options, labels = (
-        analysis.space,
-        analysis.record,
-        analysis.options,
-        analysis.labels,
-    )
+    space, record, labels = analysis.space, analysis.record, analysis.labels
     position, gradient = space.pilot.fields["position"], space.pilot.fields.get("gradient")
-    stein = None
+    options, stein = analysis.options, None
+    time = max(space.correlation_time / pilot_stride(*analysis.sample.shape), 1.0)
     if gradient is not None:
         require_finite(position, gradient, labels)
         gradient = np.asarray(gradient, dtype=float)
-        time = space.correlation_time / pilot_stride(*analysis.sample.shape)
-        stein = stein_test(position, gradient, max(time, 1.0))
+        stein = stein_test(position, gradient, time)
     noisy = Scheme.SGLD in record.schemes
     veto = sampler_doubt(record.stats, None if noisy else gradient) or mixing_doubt(
         position, labels
     )
     if not veto and stein and not record.unadjusted:
         veto = identity_doubt(stein, labels)
+        if not veto and isinstance(options.basis, Basis):
+            veto = basis_doubt(options.basis, space, time)
 
     caveat = ""
     if isinstance(options.basis, Polynomial):

@@ -5,10 +5,12 @@ from collections.abc import Sequence
 import numpy as np
 import xarray as xr
 
-from arviz_cv.core.checks.identity import FIELDS, SteinTest
+from arviz_cv.core.bases.custom import Basis, CustomColumns
+from arviz_cv.core.checks.identity import FIELDS, SteinTest, mean_scores
 from arviz_cv.core.checks.mixing import starts_far_out, suspects
 from arviz_cv.core.checks.tails import tail_index
 from arviz_cv.core.sample import Array
+from arviz_cv.core.space import Space
 from arviz_cv.traces.container import pareto_k
 
 MOST_DIVERGENT = 0.015
@@ -59,6 +61,19 @@ def identity_doubt(test: SteinTest, labels: Sequence[str]) -> str | None:
         f"Stein's identity fails ({'correlations' if test.worst == abs(test.joint) else where}, "
         f"z = {test.worst:.3g}), so the draws are not from the density whose gradient was given; "
         "use converged MCMC draws, and check the gradient's sign and Jacobian"
+    )
+
+
+def basis_doubt(basis: Basis, space: Space, time: float) -> str | None:
+    """Columns of the user's own that do not average to zero."""
+    columns = CustomColumns(basis)(space.rows)
+    scores, limit = mean_scores(columns.reshape(-1, *space.pilot.shape), time, len(columns))
+    worst = int(np.abs(scores).argmax())
+    if abs(scores[worst]) <= limit:
+        return None
+    return (
+        f"column {worst} of {type(basis).__name__} does not average to zero "
+        f"(z = {scores[worst]:.3g}); check that it is Φ·s + div Φ for a smooth field Φ"
     )
 
 

@@ -69,7 +69,7 @@ def summary(
         require_between("ci_prob", ci_prob, 0, 1)
     layout = Layout(select(posterior_of(idata), var_names, filter_vars, coords))
     table, doubts, analysis = stored_rows(idata, layout), [], None
-    missing = list(dict.fromkeys(layout.names[~np.isin(layout.labels, table.index)]))
+    missing = list(dict.fromkeys(layout.names[~pd.Index(layout.labels).isin(table.index)]))
     if missing:
         analysis = as_before(idata, model)
         correction = correct(analysis, Layout(layout.data[missing]), keep=False)

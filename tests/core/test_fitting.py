@@ -123,7 +123,7 @@ def test_a_request_too_large_is_refused():
         table_of(normal_trace(200, draws=50), basis=6)
 
 
-@pytest.mark.parametrize("columns", [np.zeros(3), np.full((16, 1), np.nan)])
+@pytest.mark.parametrize("columns", [np.zeros(3), np.full((2000, 1), np.nan)])
 def test_bad_columns_of_the_users_own(gamma, columns):
     class Broken:
         def columns(self, position, gradient):

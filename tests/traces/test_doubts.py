@@ -118,3 +118,12 @@ def test_modes_that_touch_get_bumps_by_default():
     table = table_of(scored(x, 4 * scipy.special.expit(4 * x + np.log(7 / 3)) - 2 - x))
     assert_honest(table, 0.8, gain=100)
     assert table["basis"].str.startswith("RBF").all()
+
+
+def test_columns_of_the_users_own_that_lack_their_divergence():
+    class Careless:
+        def columns(self, position, gradient):
+            return position * gradient
+
+    with one_warning("column . of Careless does not average to zero"):
+        assert (table_of(normal_trace(), basis=Careless())["basis"] == "none").all()

@@ -55,8 +55,9 @@ def _around_hubs(shared: PooledTerms, training: Training) -> OwnDesign:
     y = frame.others_at(few)[0].astype(np.float32)
     y -= y.mean(1, keepdims=True)
     y /= np.maximum(np.linalg.norm(y, axis=1, keepdims=True), 1e-30)
-    match = np.abs(training.targets(few)[0].astype(np.float32) @ y.T)
-    kept, own = np.unique(match.argmax(1), return_inverse=True)
+    f = training.targets(few)[0].astype(np.float32)
+    closest = [np.abs(f[part] @ y.T).argmax(1) for part in parts(len(f), len(y) // 8 + 1)]
+    kept, own = np.unique(np.concatenate(closest), return_inverse=True)
     terms = _OwnTerms(frame.keeping(kept), np.arange(count), own + count)
     return OwnDesign(shared, terms, terms.rungs)
 

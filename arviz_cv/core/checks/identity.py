@@ -48,15 +48,20 @@ def stein_test(position: Array, gradient: Array, time: float) -> SteinTest:
     central = bump * (u - y)
     columns = np.concatenate([u, y * u + 1, central, y * central + bump, _joint(y, u)[None]])
 
-    size = int(np.clip(2 * time, 1, max(1, chains * draws // 100)))
-    sums = batch_sums(columns.reshape(-1, chains, draws), size)
-    mean, error = average(sums, batch_sums(np.ones((chains, draws)), size))
-    scores = mean / np.maximum(error, 1e-9)
+    count = len(FIELDS) * dimension + 1
+    scores, limit = mean_scores(columns.reshape(-1, chains, draws), time, count)
     scores[-1] /= 2**0.5  # the two halves of the joint column have the same mean
+    return SteinTest(chosen, scores[:-1].reshape(len(FIELDS), -1), float(scores[-1]), limit)
+
+
+def mean_scores(columns: Array, time: float, count: int) -> tuple[Array, float]:
+    """Means of (column, chain, draw) in standard errors, and the limit for ``count`` of them."""
+    chains, draws = columns.shape[1:]
+    size = int(np.clip(2 * time, 1, max(1, chains * draws // 100)))
+    mean, error = average(batch_sums(columns, size), batch_sums(np.ones((chains, draws)), size))
     # Skewed columns and few effective draws both give the scores heavier tails than a normal's.
     freedom = np.clip(chains * draws / time / 10, 4, 40)
-    limit = -scipy.special.stdtrit(freedom, LEVEL / 2 / (len(FIELDS) * dimension + 1))
-    return SteinTest(chosen, scores[:-1].reshape(len(FIELDS), -1), float(scores[-1]), float(limit))
+    return mean / np.maximum(error, 1e-9), float(-scipy.special.stdtrit(freedom, LEVEL / 2 / count))
 
 
 def _worth_testing(position: Array, gradient: Array) -> Array:
