@@ -74,16 +74,20 @@ def _squares(
 
 def share_left(scored: Sequence[Scored], varies: Array) -> Array:
     """For each target that varies, the least share of its mean's variance that is left."""
-    totals = np.concatenate([s.scores[:, :, 0, varies].sum(0) for s in scored])
+    totals = _totals(scored, -1)[:, 0, varies]
     return totals.min(0) / np.maximum(totals[0], np.finfo(float).tiny)
 
 
 def best(scored: Sequence[Scored], fit: int) -> Array:
     """For each (power, target), the mix that did best on the folds that a fit saw."""
+    return _totals(scored, fit).argmin(0)
+
+
+def _totals(scored: Sequence[Scored], fit: int) -> Array:
     scores = np.concatenate([s.scores for s in scored], axis=1)
     totals = (np.delete(scores, fit, 0) if fit >= 0 else scores).sum(0)
     totals[[label.startswith(REFEREE) for s in scored for label in s.labels]] = np.inf
-    return totals.argmin(0)
+    return totals
 
 
 def blend(scored: Sequence[Scored], fit: int, chosen: Array) -> list[Fit]:

@@ -43,9 +43,9 @@ def experiments(folder):
         50,
     )
     if folder:
-        data = np.loadtxt(folder / "swiss.csv", delimiter=",")[:, [0, 1, 2, 3, -1]]
-        target, _ = targets.regression(data, "logistic", 0, np.random.default_rng(0))
-        yield "Swiss banknotes, Σθ", target, total, np.zeros(5), 1, 1, 50
+        z, label = np.hsplit(np.loadtxt(folder / "swiss.csv", delimiter=","), [4])
+        target = targets.binary((z - z.mean(0)) / z.std(0) * (2 * label - 1), "logistic")
+        yield "Swiss banknotes, Σθ", target, total, np.zeros(4), 1, 1, 50
 
 
 def chains(target, values, start, quick):

@@ -3,6 +3,8 @@
 import numpy as np
 from scipy import special
 
+LINKS = {"logistic": special.expit, "probit": special.ndtr}
+
 
 def mixture(weights, means, covariances):
     means, precisions = np.array(means, float), np.linalg.inv(covariances)
@@ -41,8 +43,15 @@ def regression(table, link, held_out, rng):
     z = np.column_stack([np.ones(len(table)), table[:, :-1]])
     _, singular, axes = np.linalg.svd(z[held_out:], full_matrices=False)
     signed = (z @ (axes.T / singular) @ axes) * (2 * table[:, -1:] - 1)
-    test, train = signed[:held_out], signed[held_out:]
-    chance = {"logistic": special.expit, "probit": special.ndtr}[link]
+    test, chance = signed[:held_out], LINKS[link]
+    return binary(signed[held_out:], link), lambda x: np.array(
+        [chance(c @ test.T).mean(1) for c in x]
+    )
+
+
+def binary(train, link):
+    """Rows of covariates, negated where the outcome is 0, under a prior of variance 100."""
+    chance = LINKS[link]
 
     def target(x):
         index = x @ train.T
@@ -50,7 +59,7 @@ def regression(table, link, held_out, rng):
         slope = 1 - p if link == "logistic" else np.exp(-(index**2) / 2) / np.sqrt(2 * np.pi) / p
         return np.log(p).sum(1) - (x * x).sum(1) / 200, slope @ train - x / 100
 
-    return target, lambda x: np.array([chance(chain @ test.T).mean(1) for chain in x])
+    return target
 
 
 def _path(rates, state, steps):

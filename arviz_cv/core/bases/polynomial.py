@@ -95,9 +95,13 @@ def affordable(space: Space, order: int, most: float) -> Design | None:
 def refereed(design: Design) -> Design:
     """A polynomial design, followed by the next two powers of each coordinate as referees."""
     assert isinstance(design.columns, PolynomialColumns)
-    powers = _NextPowers(design.columns)
-    count = len(powers.after.frame.centre) - powers.after.fixed
-    referees = [(REFEREE, design.width + k * count) for k in (1, 2)]
+    fixed, frame = design.columns.fixed, design.columns.frame
+    axes = np.eye(len(frame.centre) - fixed)
+    if frame.dual.ndim == 2 and len(axes) > 1:  # the original axes join the whitened ones
+        original = frame.dual.T[fixed:, fixed:]
+        axes = np.vstack([axes, original / np.linalg.norm(original, axis=1, keepdims=True)])
+    powers = _NextPowers(design.columns, axes)
+    referees = [(REFEREE, design.width + k * len(axes)) for k in (1, 2)]
     return Design(Stacked((design.columns, powers)), [*design.rungs, *referees])
 
 
@@ -148,9 +152,10 @@ class PolynomialColumns:
 @dataclass(frozen=True)
 class _NextPowers:
     after: PolynomialColumns
+    axes: Array
 
     def __call__(self, rows: Rows) -> Array:
-        y, u = (a[self.after.fixed :] for a in self.after.frame(_with_covariates(rows)))
+        y, u = (self.axes @ a[self.after.fixed :] for a in self.after.frame(_with_covariates(rows)))
         column = y ** (self.after.order - 1) * (y * u + self.after.order)
         return np.concatenate([column, y * column + y**self.after.order])
 
