@@ -103,6 +103,8 @@ class RecordingStep(BlockedStep):
             vectors += ["gradient", "drift"]
         if self._scheme != Scheme.SGLD:
             scalars["model_logp"] = float
+        if "tune" in pm.Metropolis.stats_dtypes_shapes:  # older PyMC asks it of all steps or none
+            scalars["tune"] = bool
         if self._scheme.adjusted:
             scalars |= {"uniform": float, "accepted": bool, "acceptance_rate": float}
         types = scalars | dict.fromkeys(vectors, np.dtype((float, (self._width,))))
@@ -142,7 +144,8 @@ class RecordingStep(BlockedStep):
         self._state, self._iteration = state, self._iteration + 1
 
         stats = {"position": state.position, "model_logp": state.logp, "alone": alone} | stats
-        stats = {k: v for k, v in (stats | self._constants).items() if k in self.stats_dtypes[0]}
+        stats |= self._constants | {"tune": self.tune}
+        stats = {k: v for k, v in stats.items() if k in self.stats_dtypes[0]}
         if missing := self._width - self._dimension:
             stats |= {k: np.append(stats[k], np.full(missing, np.nan)) for k in self._vectors}
         moved = {

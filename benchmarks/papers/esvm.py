@@ -123,7 +123,11 @@ def equations():
     }
     problems = [(targets.lotka_volterra(rng), np.copy) for rng in generators()]
     setting = targets.PREDATION, {"MALA": 5e-6}, 10_000, 10, published
-    yield Experiment("Lotka–Volterra", problems, *setting, (", α", ", β", ", γ", ", δ"))
+    entries = (", α", ", β", ", γ", ", δ")
+    yield Experiment("Lotka–Volterra", problems, *setting, entries)
+    problems = [targets.whitened(target, targets.PREDATION) for target, _ in problems]
+    setting = np.zeros(4), {"MALA": 0.1}, 10_000, 10, published
+    yield Experiment("Lotka–Volterra, preconditioned", problems, *setting, entries)
 
 
 def gain(test, train, width, **options):

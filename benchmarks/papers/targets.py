@@ -1,7 +1,7 @@
 """The papers' targets. Each maps points (chain, d) to log densities and gradients."""
 
 import numpy as np
-from scipy import special
+from scipy import optimize, special
 
 LINKS = {"logistic": special.expit, "probit": special.ndtr}
 
@@ -109,3 +109,21 @@ def lotka_volterra(rng):
         return _path(lambda s: growth + meeting * np.exp(s[::-1]), start, 3).reshape(20, -1)
 
     return _inverse_problem(observe, PREDATION, 0.25, [1, 0.05] * 2, [0.5, 0.05] * 2, rng)
+
+
+def whitened(target, start):
+    """The target in coordinates where its curvature at the mode is 1, and the way back."""
+
+    def loss(x):
+        return tuple(-part[0] for part in target(x[None]))
+
+    mode = optimize.minimize(loss, start, jac=True, method="L-BFGS-B", bounds=[(1e-3, 3)] * 4).x
+    steps = 1e-6 * np.eye(len(mode))
+    curvature = (target(mode - steps)[1] - target(mode + steps)[1]) / 2e-6
+    root = np.linalg.cholesky(np.linalg.inv(curvature)).T
+
+    def moved(z):
+        logp, score = target(mode + z @ root)
+        return logp, score @ root.T
+
+    return moved, lambda z: mode + z @ root
