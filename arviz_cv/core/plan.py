@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from arviz_cv.core.fitting.fit import Family
 from arviz_cv.core.problem import Problem, Targets, pilot_stride, typical_correlation_time
-from arviz_cv.core.sample import Array, Sample
+from arviz_cv.core.sample import MOST_OVERLAP, Array, Sample
 
 
 class Stage(NamedTuple):
@@ -47,5 +47,5 @@ def automatic_bandwidths(time: float, draws: int) -> tuple[int, ...]:
     """Bandwidths worth a trial. A window only costs precision on nearly independent draws."""
     if time < 8:
         return (1,)
-    wide = int(min(2 * time, max(2, draws // 20)))
+    wide = int(min(2 * time, max(2, draws // 20), MOST_OVERLAP))
     return (1, wide // 6, wide) if wide >= 24 else (1, wide)

@@ -14,6 +14,8 @@ Rows: TypeAlias = Mapping[str, Array]
 
 BLOCK_ELEMENTS = 2**22
 """About how many numbers one block of basis columns holds."""
+MOST_OVERLAP = 2000
+"""The longest window or batch that is chosen unasked, since a block has to hold several."""
 
 
 class Span(NamedTuple):

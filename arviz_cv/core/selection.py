@@ -8,7 +8,7 @@ import numpy as np
 
 from arviz_cv.core.fitting.fit import REFEREE, Fit
 from arviz_cv.core.problem import Problem, Targets
-from arviz_cv.core.sample import Array, Rows, Span, blocks
+from arviz_cv.core.sample import MOST_OVERLAP, Array, Rows, Span, blocks
 from arviz_cv.core.spectral import batch_sums
 
 NONE = "none"
@@ -50,7 +50,7 @@ def score(fits: dict[int, Fit], problem: Problem, shrink: bool) -> Scored:
         halves = (mixes[1:] + mixes[:-1]) / 2
         mixes = np.insert(mixes, np.arange(1, count + 1), halves, axis=0)
     chains, draws = problem.sample.shape
-    batch = int(np.clip(2 * problem.correlation_time, 1, max(1, chains * draws // 40)))
+    batch = max(1, min(int(2 * problem.correlation_time), chains * draws // 40, MOST_OVERLAP))
     width = fits[0].coefficients.shape[-1] + fits[0].level.size // batch
     cut = blocks(problem.spans, width, overlap=batch)
     cut = [span._replace(lead=0) for span in cut]
