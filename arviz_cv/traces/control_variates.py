@@ -47,9 +47,9 @@ def add_control_variates(
     coords : dict, optional
         Labels to keep along the variables' dimensions.
     method : {"esvm", "evm", "martingale", "combined", "diffusion"}
-        ``"esvm"`` fits Stein columns by least spectral variance [1]_, and ``"evm"`` by least
+        ``"esvm"`` fits Stein columns by least spectral variance [1], and ``"evm"`` by least
         squares. ``"martingale"`` uses the noise that `ULA`, `MALA`, `RWM` or `simulate_sde`
-        recorded [2]_, and ``"combined"`` both kinds of column. ``"diffusion"`` minimises the
+        recorded [2], and ``"combined"`` both kinds of column. ``"diffusion"`` minimises the
         variance of the Langevin diffusion.
     basis : "auto", int, Polynomial, RBF, Kernel, Martingale or Basis
         ``"auto"`` chooses for each entry on held-out draws. An integer is a polynomial order.
@@ -78,10 +78,11 @@ def add_control_variates(
 
     References
     ----------
-    .. [1] Belomestny, Iosipoi, Moulines, Naumov and Samsonov (2020). Variance reduction for
-       Markov chains with application to MCMC. Statistics and Computing 30.
-    .. [2] Belomestny, Moulines and Samsonov (2022). Variance reduction for additive functionals
-       of Markov chains via martingale representations. Statistics and Computing 32.
+    [1] Belomestny, Iosipoi, Moulines, Naumov and Samsonov (2020). Variance reduction for
+    Markov chains with application to MCMC. Statistics and Computing 30.
+
+    [2] Belomestny, Moulines and Samsonov (2022). Variance reduction for additive functionals
+    of Markov chains via martingale representations. Statistics and Computing 32.
 
     Examples
     --------

@@ -23,7 +23,7 @@ _TRAINED_TARGETS = 16
 class RBF:
     """Stein control variates from radial fields, for modes and bends that polynomials miss.
 
-    Each centre c gives the field (x - c) exp(-|x - c|² / 2w²) of Belomestny et al. (2020), and
+    Each centre c gives the field (x - c) exp(-‖x - c‖² / 2w²) of Belomestny et al. (2020), and
     the same bump along each axis. A bump has a width for each axis. All are fitted beside a
     low-order polynomial.
 
