@@ -76,7 +76,7 @@ def bananas():
         (2, (0.01, 0.5, 0.5), ((4.7, 2.7, 42.4), (1.4, 1.3, 1.5))),
         (8, (0.01, 0.2, 0.1), ((5.3, 6.5, 18.5), (1.4, 4.6, 1.7))),
     ):
-        setting = 10.0 * np.eye(d)[0], each(*steps), 1_000_000, 300, {2: figures}
+        setting = 10.0 * np.eye(d)[0], each(*steps), 300_000, 300, {2: figures}
         yield Experiment(
             f"banana, d = {d}", [(targets.banana(100, 1), lambda x: x[..., 1])], *setting
         )
