@@ -89,6 +89,7 @@ def test_rounding_shows_the_digits_that_the_error_supports():
     mean, _, error = map(float, repr(shown[NUMBERS[:3]]).splitlines()[1].split()[1:])
     assert error == pytest.approx(exact["mcse_mean"], rel=0.06, abs=0)
     assert abs(mean - exact["mean"]) < 0.06 * error < 1e-8
+    assert f"<td>{mean:.15g}</td>" in shown._repr_html_()
 
 
 def test_a_second_call_replaces_the_results(labelled):
