@@ -8,6 +8,7 @@ from arviz_cv.core.bases import martingale
 from arviz_cv.core.bases.custom import Basis, custom_family
 from arviz_cv.core.bases.polynomial import (
     affordable,
+    count_columns,
     ladder,
     polynomial_columns,
     refereed,
@@ -60,7 +61,7 @@ def _stein(options: Options, space: Space) -> list[Stage]:
     dense = affordable(space, highest, _budget(space))
     if dense is None or len(dense.rungs) == 1:
         dense = affordable(space, 1, min(0.6 * space.training_draws, MOST_FIRST_ORDER))
-    third_order = dense is not None and dense.width > list(ladder(space, 2))[-1][1]
+    third_order = dense is not None and dense.width > count_columns(space, 2)
     stages = [Stage(Fixed(refereed(dense) if third_order else dense), enough=30)] if dense else []
     if not third_order and space.dimension > 3 and space.training_draws >= 60:
         sparse = Stage(PerTarget(SparseTerms()), enough=1e5)
@@ -113,7 +114,7 @@ def truncations(space: Space) -> list[int]:
 
 
 def _combined(options: Options, space: Space) -> list[Stage]:
-    orders = _orders(options, space, lambda k: list(ladder(space, k))[-1][1], 0.5)
+    orders = _orders(options, space, lambda k: count_columns(space, k), 0.5)
     rungs = list(ladder(space, orders[-1]))[0 if options.basis is None else -1 :]
     noise, (label, width) = _poisson(options, space, 0.5), rungs[-1]
     rungs += [

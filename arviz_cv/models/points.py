@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,7 @@ import numpy as np
 from arviz_cv.core.sample import Array
 from arviz_cv.models.density import Density
 from arviz_cv.models.intercepts import Shear
-from arviz_cv.models.variables import FreeVariable, Unconstrain
+from arviz_cv.models.variables import FreeVariable, Unconstrain, split_point
 
 
 @dataclass(frozen=True)
@@ -25,12 +26,10 @@ class Points:
         held = {name: value[chosen] for name, value in self.discrete.items()}
         return replace(self, x=self.x[chosen], discrete=held)
 
-    @property
+    @cached_property
     def first(self) -> dict[str, Array]:
         """The first draw, as PyMC names its parts."""
-        edges = np.cumsum([np.prod(shape, dtype=int) for shape in self.shapes.values()])
-        parts = zip(self.shapes.items(), np.split(self.x[0], edges[:-1]), strict=True)
-        point = {name: part.reshape(shape) for (name, shape), part in parts}
+        point = split_point(self.x[0], self.shapes)
         return point | {name: np.array(value[0]) for name, value in self.discrete.items()}
 
 

@@ -20,7 +20,7 @@ from pytensor.tensor.elemwise import DimShuffle
 from pytensor.tensor.shape import Shape, Shape_i
 
 from arviz_cv.core.sample import Array
-from arviz_cv.models.variables import interpret
+from arviz_cv.models.variables import interpret, split_point
 
 _COMPARISONS = (ps.LT, ps.GT, ps.LE, ps.GE)
 _AT_ZERO = (ps.Sign, ps.Log, ps.Log2, ps.Log10, ps.Sqrt, ps.ArcTan2)
@@ -70,10 +70,8 @@ class Switches:
             self.function = interpret(self.inputs, [switch.margin for switch in self.found])
 
     def __call__(self, x: Array, discrete: Mapping[str, Array]) -> list[Array]:
-        """The margins at a point, flattened. They are NaN where the model fails."""
-        point, start = dict(discrete), 0
-        for name, shape in self.shapes.items():
-            point[name] = x[start : (start := start + int(np.prod(shape)))].reshape(shape)
+        """The margins at a point, flattened. There are none where the model fails."""
+        point = dict(discrete) | split_point(x, self.shapes)
         try:
             with warnings.catch_warnings(), np.errstate(all="ignore"):
                 warnings.simplefilter("ignore")

@@ -60,6 +60,14 @@ def free_variables(model: pm.Model) -> list[FreeVariable]:
     return found
 
 
+def split_point(x: Array, shapes: Mapping[str, tuple[int, ...]]) -> dict[str, Array]:
+    """Joined coordinates, as the variables that they belong to."""
+    point, start = {}, 0
+    for name, shape in shapes.items():
+        point[name] = x[start : (start := start + int(np.prod(shape)))].reshape(shape)
+    return point
+
+
 def minibatch_nodes(model: pm.Model, outputs: Sequence[Any] = ()) -> list[Any]:
     """The operations that draw minibatches, in the model or in some graph made from it."""
     outputs = outputs or [*model.basic_RVs, *model.potentials, *model.rvs_to_values.values()]

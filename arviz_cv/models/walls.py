@@ -96,13 +96,13 @@ class _Search:
             flips = [(s, d, line, switch.flipped(home[d][k], far[k])) for s, d, line, far in probes]
             flips = [flip for flip in flips if flip[3].any()]
             for stretch, draw, line, _ in flips[:3] + flips[3 :: max(1, len(flips) // 2)]:
-                jump, _, entry = self.crossing(k, line, home[draw][k], 0.0, 1.0)
+                jump, t, entry = self.crossing(k, line, home[draw][k], 0.0, 1.0)
                 if jump:
                     entries = np.any(
                         [f[3] for f in flips if f[3].shape == flips[0][3].shape], axis=0
                     )
                     slopes, reach = self.dependence(k, draw, entries, entry)
-                    near = 1.0 if abs(stretch) <= 2 else self.nearness(k, draw, slopes, line)
+                    near = 1.0 if abs(stretch) <= 2 else self.nearness(k, draw, slopes, line, t)
                     yield bias_bound(jump, near), reach
                     break
 
@@ -140,10 +140,9 @@ class _Search:
             return index @ (self.x - self.centre) / len(index) / index.std()
         return self.sd**2 * slopes * index.std() / ((self.sd * slopes) ** 2).sum()
 
-    def nearness(self, k: int, draw: int, slopes: Array, chord: Line) -> float:
-        """The relative density where the draws come closest to switch k."""
+    def nearness(self, k: int, draw: int, slopes: Array, chord: Line, t: float) -> float:
+        """The relative density where the draws come closest to switch k, met at ``t``."""
         switch = self.switches.found[k]
-        t = self.crossing(k, chord, self.margins(chord, 0)[k], 0.0, 1.0)[1]
         near = chord.nearness(t)
         if not ((self.x - self.centre) @ slopes).std() > 0:
             # The switch's normal is unknown. Nearly always, some origin is half an sd along it.

@@ -11,17 +11,9 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from arviz_cv.core.errors import ControlVariateError
-from arviz_cv.traces.container import Trace
-from arviz_cv.traces.draws import posterior_of
-from arviz_cv.traces.layout import Coords, Layout, Names, select
 
 PLAIN, CORRECTED, MARKED = "C0", "C1", "C3"
 MOST_LABELS = 40
-
-
-def entries(idata: Trace, var_names: Names, filter_vars: str | None, coords: Coords) -> Layout:
-    """The entries that the user chose."""
-    return Layout(select(posterior_of(idata), var_names, filter_vars, coords))
 
 
 def within_limit(count: int) -> int:

@@ -9,9 +9,9 @@ from arviz_cv.core.fitting.esvm import bandwidth_of
 from arviz_cv.core.options import Options
 from arviz_cv.core.spectral import autocovariance, initial_sequence
 from arviz_cv.core.windows import lag_weights
-from arviz_cv.plots.canvas import CORRECTED, PLAIN, entries, legend, panels, title, within_limit
+from arviz_cv.plots.canvas import CORRECTED, PLAIN, legend, panels, title, within_limit
 from arviz_cv.traces.container import Trace
-from arviz_cv.traces.layout import Coords, Names
+from arviz_cv.traces.layout import Coords, Names, entries
 from arviz_cv.traces.results import stored_options
 from arviz_cv.traces.views import series
 

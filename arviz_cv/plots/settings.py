@@ -13,10 +13,10 @@ from arviz_cv.core.options import Martingale, Options
 from arviz_cv.core.recipes import truncations as usual_truncations
 from arviz_cv.core.sample import Array
 from arviz_cv.core.windows import check_window
-from arviz_cv.plots.canvas import CORRECTED, entries, legend, one_panel, panels, within_limit
+from arviz_cv.plots.canvas import CORRECTED, legend, one_panel, panels, within_limit
 from arviz_cv.traces.analysis import examine
 from arviz_cv.traces.container import Trace
-from arviz_cv.traces.layout import Coords, Names
+from arviz_cv.traces.layout import Coords, Names, entries
 from arviz_cv.traces.results import stored_options
 from arviz_cv.traces.summary import as_before
 from arviz_cv.traces.views import first_entries, gains

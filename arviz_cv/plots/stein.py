@@ -6,9 +6,9 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from arviz_cv.core.checks.identity import FIELDS
-from arviz_cv.plots.canvas import entries, legend, row_panel
+from arviz_cv.plots.canvas import legend, row_panel
 from arviz_cv.traces.container import Trace
-from arviz_cv.traces.layout import Coords, Names
+from arviz_cv.traces.layout import Coords, Names, entries
 from arviz_cv.traces.views import stein_scores
 
 

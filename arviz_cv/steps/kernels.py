@@ -64,6 +64,10 @@ def langevin_correction(old: State, new: State, noise: Array, step: float, metri
     return float(noise @ noise - back @ back) / 2
 
 
-def acceptance(log_ratio: float) -> float:
-    """min(1, ratio), and 0 if the ratio is not finite."""
-    return float(np.exp(min(log_ratio, 0.0))) if np.isfinite(log_ratio) else 0.0
+def metropolis(
+    old: State, new: State, log_ratio: float, uniform: float
+) -> tuple[State, dict[str, Any]]:
+    """Accept with chance min(1, ratio), or never if the ratio is not finite."""
+    rate = float(np.exp(min(log_ratio, 0.0))) if np.isfinite(log_ratio) else 0.0
+    stats = {"uniform": uniform, "accepted": uniform < rate, "acceptance_rate": rate}
+    return new if uniform < rate else old, stats

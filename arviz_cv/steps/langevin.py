@@ -7,7 +7,7 @@ import numpy as np
 from arviz_cv.core.errors import ControlVariateError, require_between
 from arviz_cv.core.transitions import Scheme
 from arviz_cv.steps.base import RecordingStep
-from arviz_cv.steps.kernels import State, acceptance, langevin_correction
+from arviz_cv.steps.kernels import State, langevin_correction, metropolis
 
 ULA_SHARE = 0.1
 """ULA's step as a share of MALA's tuned one, and at most this. A variance grows by about h / 2."""
@@ -30,9 +30,10 @@ class LangevinStep(RecordingStep):
         step, metric = self._adaptation.step, self._adaptation.metric
         new, stats = self._propose(state, step)
         correction = langevin_correction(state, new, stats["noise"], step, metric)
-        rate, uniform = acceptance(new.logp - state.logp + correction), self.rng.random()
-        stats |= {"uniform": uniform, "accepted": uniform < rate, "acceptance_rate": rate}
-        return self._with_drift(new if uniform < rate else state, stats)
+        state, decision = metropolis(
+            state, new, new.logp - state.logp + correction, self.rng.random()
+        )
+        return self._with_drift(state, stats | decision)
 
     def _with_drift(self, state: State, stats: dict[str, Any]) -> tuple[State, dict[str, Any]]:
         drift = self._adaptation.metric.full(state.gradient)

@@ -4,7 +4,7 @@ from typing import Any
 
 from arviz_cv.core.transitions import Scheme
 from arviz_cv.steps.base import RecordingStep
-from arviz_cv.steps.kernels import State, acceptance
+from arviz_cv.steps.kernels import State, metropolis
 
 
 class RWM(RecordingStep):
@@ -28,7 +28,5 @@ class RWM(RecordingStep):
         step, noise = self._adaptation.step, self.rng.standard_normal(self._dimension)
         kick = step**0.5 * self._adaptation.metric.half(noise)
         new = self._evaluate(state.position + kick)
-        rate, uniform = acceptance(new.logp - state.logp), self.rng.random()
-        stats = {"noise": noise, "kick": kick, "step_size": step, "uniform": uniform}
-        stats |= {"accepted": uniform < rate, "acceptance_rate": rate}
-        return new if uniform < rate else state, stats
+        state, decision = metropolis(state, new, new.logp - state.logp, self.rng.random())
+        return state, {"noise": noise, "kick": kick, "step_size": step} | decision

@@ -5,9 +5,8 @@ from typing import Any
 from arviz_cv.traces.analysis import analyse
 from arviz_cv.traces.container import Trace, with_groups
 from arviz_cv.traces.correction import correct, warn
-from arviz_cv.traces.draws import posterior_of
 from arviz_cv.traces.gradient_group import stored_gradients
-from arviz_cv.traces.layout import Coords, Layout, Names, select
+from arviz_cv.traces.layout import Coords, Names, entries
 from arviz_cv.traces.results import settings_of, stats_of
 
 
@@ -90,7 +89,7 @@ def add_control_variates(
     >>> bool((trace["cv_stats"]["x"].sel(summary="vrf") > 1e6).all())
     True
     """
-    layout = Layout(select(posterior_of(idata), var_names, filter_vars, coords))
+    layout = entries(idata, var_names, filter_vars, coords)
     analysis = analyse(
         idata,
         model,

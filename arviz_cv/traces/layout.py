@@ -12,7 +12,8 @@ import xarray as xr
 
 from arviz_cv.core.errors import ControlVariateError, require_choice
 from arviz_cv.core.sample import Array
-from arviz_cv.traces.draws import SAMPLE_DIMS
+from arviz_cv.traces.container import Trace
+from arviz_cv.traces.draws import SAMPLE_DIMS, posterior_of
 
 Names: TypeAlias = str | Sequence[str] | None
 Coords: TypeAlias = Mapping[str, Any] | None
@@ -136,6 +137,11 @@ class Layout:
         }
         coords = self.data.drop_dims(SAMPLE_DIMS).coords
         return xr.Dataset(variables, coords).assign_coords({k: list(v) for k, v in leading.items()})
+
+
+def entries(idata: Trace, var_names: Names, filter_vars: str | None, coords: Coords) -> Layout:
+    """The entries of the posterior that the user chose."""
+    return Layout(select(posterior_of(idata), var_names, filter_vars, coords))
 
 
 def precision(dtype: Any) -> float:

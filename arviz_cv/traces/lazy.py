@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from functools import reduce
 from typing import Any, ClassVar
 
 import numpy as np
@@ -138,11 +139,8 @@ class _Work:
         return self.combine(self.job(local.read(m), s) for m, s in zip(moved, spans, strict=True))
 
 
-def _total(records: Any) -> Sequence[Array] | None:
-    total = None
-    for record in records:
-        total = add(total, record)
-    return total
+def _total(records: Any) -> Sequence[Array]:
+    return reduce(add, records)
 
 
 def _joined(parts: Any) -> Array:

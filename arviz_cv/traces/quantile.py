@@ -13,8 +13,7 @@ from arviz_cv.core.table import Accuracy
 from arviz_cv.traces.analysis import Analysis, analyse_with
 from arviz_cv.traces.container import Trace
 from arviz_cv.traces.correction import annotate, run, training_values, warn
-from arviz_cv.traces.draws import posterior_of
-from arviz_cv.traces.layout import Layout, Names, select
+from arviz_cv.traces.layout import Layout, Names, entries
 from arviz_cv.traces.results import pack, settings_of
 
 
@@ -50,7 +49,7 @@ def quantile(idata: Trace, prob: Any, *, var_names: Names = None, **options: Any
     for probability in probabilities:
         require_between("prob", probability, 0, 1)
     chosen = options.pop("filter_vars", None), options.pop("coords", None)
-    layout = Layout(select(posterior_of(idata), var_names, *chosen))
+    layout = entries(idata, var_names, *chosen)
     analysis = analyse_with(idata, options)
     table, notes, doubts = corrected_quantiles(analysis, layout, np.array(probabilities))
     leading = {"summary": ENTRIES, "quantile": probabilities}

@@ -32,8 +32,8 @@ def stats_of(analysis: Analysis, correction: Correction) -> xr.Dataset:
     """The numeric entries along ``summary``, with the texts in each variable's attrs."""
     layout, result = correction.layout, correction.estimate
     stats = layout.like_entries(np.stack([result.table[e] for e in ENTRIES]), {"summary": ENTRIES})
-    for name, _, place in layout:
-        for key, texts in zip(_TEXTS, (list(result.basis), correction.notes), strict=True):
+    for key, texts in zip(_TEXTS, (list(result.basis), correction.notes), strict=True):
+        for name, _, place in layout:
             stats[name].attrs[key] = pack(layout.labels[place], texts[place])
     stats.attrs = settings_of(analysis)
     if analysis.stein:

@@ -14,7 +14,7 @@ from arviz_cv.traces.analysis import Analysis, examine
 from arviz_cv.traces.container import Trace
 from arviz_cv.traces.correction import correct, warn
 from arviz_cv.traces.draws import posterior_of, sampler_stats
-from arviz_cv.traces.layout import Coords, Layout, Names, select
+from arviz_cv.traces.layout import Coords, Layout, Names, entries
 from arviz_cv.traces.quantile import corrected_quantiles
 from arviz_cv.traces.record import Record
 from arviz_cv.traces.results import rows_of, stored_options, stored_rows
@@ -67,7 +67,7 @@ def summary(
         require_choice("round_to", round_to, ["auto", "none", None])
     if ci_prob is not None:
         require_between("ci_prob", ci_prob, 0, 1)
-    layout = Layout(select(posterior_of(idata), var_names, filter_vars, coords))
+    layout = entries(idata, var_names, filter_vars, coords)
     table, doubts, analysis = stored_rows(idata, layout), [], None
     missing = list(dict.fromkeys(layout.names[~pd.Index(layout.labels).isin(table.index)]))
     if missing:

@@ -5,7 +5,7 @@ from typing import Protocol, runtime_checkable
 
 import numpy as np
 
-from arviz_cv.core.bases.polynomial import refuse_if_too_large
+from arviz_cv.core.bases.polynomial import RIDGES, refuse_if_too_large
 from arviz_cv.core.errors import ControlVariateError
 from arviz_cv.core.fitting.esvm import Design, Fixed
 from arviz_cv.core.fitting.fit import Family
@@ -66,5 +66,5 @@ def custom_family(basis: Basis, space: Space) -> Family:
     columns, name = CustomColumns(basis), type(basis).__name__
     width = len(columns({key: value[:16] for key, value in space.rows.items()}))
     refuse_if_too_large(name, width)
-    ridges = (0.0,) if 4 * width <= space.training_draws else (0.3, 1e-2, 0.0)
+    ridges = (0.0,) if 4 * width <= space.training_draws else RIDGES
     return Fixed(Design(columns, [(name, width)], ridges))

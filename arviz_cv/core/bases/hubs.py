@@ -34,6 +34,11 @@ def find_hubs(x: Array, score: Array) -> Array:
     return np.array(hubs)
 
 
+def hub_pairs(y: Array, u: Array) -> Array:
+    """The columns of every linear field in the hubs."""
+    return (y[:, None] * u + np.eye(len(y))[..., None]).reshape(-1, y.shape[1])
+
+
 @dataclass(frozen=True)
 class ArrowFrame:
     """A frame for coordinates that are independent given the hubs. It holds no d x d matrix.

@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 import scipy
 
-from arviz_cv.core.bases.polynomial import ladder, polynomial_columns, refuse_if_too_large
+from arviz_cv.core.bases.polynomial import count_columns, polynomial_columns, refuse_if_too_large
 from arviz_cv.core.errors import require_between, require_count
 from arviz_cv.core.fitting.esvm import Design, Learned
 from arviz_cv.core.fitting.fit import Columns, Family, Stacked
@@ -54,7 +54,7 @@ class Kernel:
 
     def _family(self, space: Space) -> Family:
         order = 1 + (space.dimension <= 12) if self.order is None else self.order
-        width = list(ladder(space, order))[-1][1] if order else 0
+        width = count_columns(space, order) if order else 0
         count = min(self.centres, space.training_draws // 4)
         refuse_if_too_large(f"{self} in {space.dimension} dimensions", width + count)
         trend = (polynomial_columns(space, order),) if order else ()

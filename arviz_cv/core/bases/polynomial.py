@@ -25,6 +25,8 @@ from arviz_cv.core.space import Space
 
 COLUMN_LIMIT = 6000
 """The most columns that a dense fit takes: its Gram matrices then fill a few gigabytes."""
+RIDGES = (0.3, 1e-2, 0.0)
+"""The penalties to try when the draws are too few for the columns."""
 
 
 @dataclass(frozen=True)
@@ -59,7 +61,7 @@ class Polynomial:
         if 4 * width <= space.training_draws:
             design = Design(columns, rungs[-1:])
             return Fixed(refereed(design) if self.order > 1 else design)
-        return Fixed(Design(columns, rungs, ridges=(0.3, 1e-2, 0.0)))
+        return Fixed(Design(columns, rungs, ridges=RIDGES))
 
 
 def refuse_if_too_large(request: str, width: int) -> None:
@@ -83,12 +85,17 @@ def ladder(space: Space, order: int) -> Iterator[tuple[str, int]]:
         yield f"order {k}", below
 
 
+def count_columns(space: Space, order: int) -> int:
+    """The number of columns of a full order."""
+    return list(ladder(space, order))[-1][1]
+
+
 def affordable(space: Space, order: int, most: float) -> Design | None:
     """The rungs up to ``order`` that have at most ``most`` columns, if any has."""
     rungs = list(takewhile(lambda rung: rung[1] <= most, ladder(space, order)))
     if not rungs:
         return None
-    reached = next(k for k in range(1, order + 1) if list(ladder(space, k))[-1][1] >= rungs[-1][1])
+    reached = next(k for k in range(1, order + 1) if count_columns(space, k) >= rungs[-1][1])
     return Design(polynomial_columns(space, reached, rungs[-1][1]), rungs)
 
 
@@ -111,7 +118,7 @@ def polynomial_columns(space: Space, order: int, width: int | None = None) -> "P
     frame = (
         diagonal_frame(points) if order == 1 else whitening_frame(points, np.arange(space.fixed))
     )
-    return PolynomialColumns(frame, space.fixed, order, width or list(ladder(space, order))[-1][1])
+    return PolynomialColumns(frame, space.fixed, order, width or count_columns(space, order))
 
 
 def _with_covariates(rows: Rows) -> Rows:

@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from arviz_cv.core.bases.hubs import ArrowFrame
+from arviz_cv.core.bases.hubs import ArrowFrame, hub_pairs
 from arviz_cv.core.fitting.solve import cholesky
 from arviz_cv.core.sample import Array, Rows, parts
 
@@ -62,12 +62,11 @@ class PooledTerms:
         key = y.tobytes()
         if (columns := self._seen.get(key)) is None:
             u = self.frame.axes @ rows["gradient"].T
-            pairs = (y[:, None] * u + np.eye(len(y))[..., None]).reshape(-1, y.shape[1])
             sums = np.zeros((len(self.weights), y.shape[1]))
             for part in parts(self.weights.shape[1], 3 * y.shape[1]):
                 terms = _own_terms(self.frame, rows, part)[1].reshape(-1, y.shape[1])
                 sums += self.weights[:, part].reshape(len(sums), -1) @ terms
-            columns = np.concatenate([u, pairs, sums])
+            columns = np.concatenate([u, hub_pairs(y, u), sums])
             if len(self._seen) < _REMEMBERED:
                 self._seen[key] = columns
         return columns.copy()

@@ -10,7 +10,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from arviz_cv.core.bases.hubs import ArrowFrame, find_hubs
+from arviz_cv.core.bases.hubs import ArrowFrame, find_hubs, hub_pairs
 from arviz_cv.core.bases.pooled import PooledTerms
 from arviz_cv.core.fitting.fit import REFEREE
 from arviz_cv.core.fitting.per_target import OwnDesign, solve_own
@@ -92,8 +92,7 @@ class _DenseTerms:
 
     def __call__(self, rows: Rows) -> Array:
         y, u = self.frame(rows)
-        pairs = y[self.hubs, None] * u[self.hubs] + np.eye(len(self.hubs))[..., None]
-        return np.concatenate([u, pairs.reshape(-1, y.shape[1])])
+        return np.concatenate([u, hub_pairs(y[self.hubs], u[self.hubs])])
 
 
 @dataclass(frozen=True)
