@@ -4,19 +4,19 @@ from importlib import import_module as _import_module
 from typing import TYPE_CHECKING, Any
 
 from arviz_cv import bounds
+from arviz_cv.api.add_control_variates import add_control_variates
+from arviz_cv.api.add_gradients import add_gradients
+from arviz_cv.api.expectation import expectation
+from arviz_cv.api.quantile import quantile
+from arviz_cv.api.simulate_sde import simulate_sde
+from arviz_cv.api.spectral_variance import spectral_variance
+from arviz_cv.api.summary import summary
 from arviz_cv.core.bases.custom import Basis
 from arviz_cv.core.bases.kernel import Kernel
 from arviz_cv.core.bases.polynomial import Polynomial
 from arviz_cv.core.bases.rbf import RBF
 from arviz_cv.core.errors import ControlVariateError, ControlVariateWarning
 from arviz_cv.core.options import Martingale
-from arviz_cv.traces.control_variates import add_control_variates
-from arviz_cv.traces.expectation import expectation
-from arviz_cv.traces.gradients import add_gradients
-from arviz_cv.traces.quantile import quantile
-from arviz_cv.traces.sde import simulate_sde
-from arviz_cv.traces.spectral import spectral_variance
-from arviz_cv.traces.summary import summary
 
 if TYPE_CHECKING:
     from arviz_cv.plots import (

@@ -16,12 +16,12 @@ from benchmarks.chains import table
 from benchmarks.models import chosen_models
 
 CHECKS = [
-    "arviz_cv.traces.model_gradients.Switches",
-    "arviz_cv.traces.model_gradients.find_walls",
-    "arviz_cv.traces.model_match.changed_data",
-    "arviz_cv.traces.model_match.Evidence.compare",
-    "arviz_cv.traces.analysis._checked",
-    "arviz_cv.traces.correction.heavy_targets",
+    "arviz_cv.models.switches.Switches",
+    "arviz_cv.checks.walls.check_walls",
+    "arviz_cv.models.agreement.changed_data",
+    "arviz_cv.checks.model_match.check_model",
+    "arviz_cv.api.pipeline.check",
+    "arviz_cv.api.pipeline.check_tails",
 ]
 
 

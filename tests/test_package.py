@@ -17,14 +17,19 @@ from tests.helpers import normal_trace
 
 PACKAGE = Path(azcv.__file__).parent
 FILES = sorted(PACKAGE.rglob("*.py"))
-MAY_IMPORT = {
-    "core": {"core", "numpy", "scipy"},
-    "models": {"core", "models", "numpy", "scipy", "pymc", "pytensor"},
-    "steps": {"core", "models", "steps", "numpy", "scipy", "pymc", "rich"},
-    "traces": {"core", "models", "traces", "numpy", "pandas", "xarray", "arviz", "arviz_stats"}
-    | {"dask", "rich", "threadpoolctl"},
-    "plots": {"core", "traces", "plots", "numpy", "pandas", "arviz", "matplotlib"},
+LAYERS = ["core", "models", "traces", "sources", "checks", "api"]
+OUTSIDE = {
+    "core": {"scipy"},
+    "models": {"scipy", "pymc", "pytensor"},
+    "traces": {"pandas", "xarray", "arviz", "arviz_stats", "dask"},
+    "sources": {"pandas", "xarray", "pymc", "rich"},
+    "checks": {"scipy", "xarray", "arviz"},
+    "api": {"pandas", "xarray", "pymc", "threadpoolctl"},
 }
+MAY_IMPORT = {name: {"numpy", *LAYERS[: i + 1], *OUTSIDE[name]} for i, name in enumerate(LAYERS)}
+MAY_IMPORT["traces"].remove("models")
+MAY_IMPORT["steps"] = {"core", "models", "steps", "numpy", "scipy", "pymc", "rich"}
+MAY_IMPORT["plots"] = {*LAYERS, "plots", "numpy", "pandas", "xarray", "arviz", "matplotlib"}
 
 
 @pytest.mark.parametrize("layer", MAY_IMPORT)

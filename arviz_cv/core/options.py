@@ -1,9 +1,11 @@
 """The user's choices of method, basis and lag window."""
 
 import json
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from numbers import Integral
-from typing import Any
+from typing import Any, TypeAlias
+
+import numpy as np
 
 from arviz_cv.core.bases.custom import Basis
 from arviz_cv.core.bases.kernel import Kernel
@@ -55,8 +57,10 @@ class Martingale:
             )
 
 
+Seed: TypeAlias = int | np.random.Generator | None
+AnyBasis: TypeAlias = Polynomial | RBF | Kernel | Martingale | Basis
 _STEIN = (Polynomial, RBF, Kernel, Basis)
-_BASES: dict[str, tuple[type, ...]] = {
+_BASES: dict[str, tuple[type[AnyBasis], ...]] = {
     "esvm": _STEIN,
     "evm": _STEIN,
     "martingale": (Polynomial, Martingale),
@@ -71,7 +75,7 @@ class Options:
     """Checked choices. ``basis`` is None for "auto"."""
 
     method: str = "esvm"
-    basis: Any = None
+    basis: AnyBasis | None = None
     window: str = "auto"
     bandwidth: int | str = "auto"
     seed: int = 0
@@ -84,7 +88,7 @@ class Options:
     def to_json(self) -> str:
         """The settings as text. A basis of the user's own is only named."""
         kind = "auto" if self.basis is None else type(self.basis).__name__
-        settings = asdict(self.basis) if type(self.basis) in _BUILT_IN.values() else None
+        settings = vars(self.basis) if type(self.basis) in _BUILT_IN.values() else None
         record = vars(self) | {"basis": kind, "basis_settings": settings}
         return json.dumps(record, default=lambda number: number.item())
 
@@ -96,7 +100,7 @@ class Options:
         return cls(basis=None if settings is None else _BUILT_IN[kind](**settings), **record)
 
 
-def parse_basis(method: str, basis: Any) -> Any:
+def parse_basis(method: str, basis: Any) -> AnyBasis | None:
     """The basis object that an argument stands for, if it suits the method."""
     require_choice("method", method, _BASES)
     if isinstance(basis, str) and basis == "auto":
@@ -112,3 +116,13 @@ def parse_basis(method: str, basis: Any) -> Any:
             )
         )
     return basis
+
+
+def seed_from(random_seed: Seed) -> int:
+    """A whole number from a seed or a generator. None gives the same result on every call."""
+    try:
+        return 0 if random_seed is None else int(np.random.default_rng(random_seed).integers(2**31))
+    except (TypeError, ValueError) as error:
+        raise ControlVariateError(
+            f"random_seed is {random_seed!r}. Pass a whole number from 0, or a NumPy Generator."
+        ) from error

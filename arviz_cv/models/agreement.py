@@ -8,7 +8,7 @@ from pytensor.compile import SharedVariable
 from pytensor.graph.basic import Constant
 from pytensor.graph.traversal import ancestors
 
-from arviz_cv.core.sample import Array
+from arviz_cv.core.draws.sample import Array
 from arviz_cv.models.density import Density
 
 

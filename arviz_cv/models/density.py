@@ -9,8 +9,8 @@ import numpy as np
 import pymc as pm
 from pytensor.gradient import NullTypeGradError
 
+from arviz_cv.core.draws.sample import Array
 from arviz_cv.core.errors import ControlVariateError
-from arviz_cv.core.sample import Array
 
 _LOCK = threading.Lock()
 """A compiled function keeps its arguments in storage of its own, so threads must take turns."""

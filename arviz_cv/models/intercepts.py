@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 import scipy
 
-from arviz_cv.core.sample import Array
+from arviz_cv.core.draws.sample import Array
 from arviz_cv.models.agreement import disagreement
 from arviz_cv.models.density import Density
 

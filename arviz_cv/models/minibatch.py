@@ -10,8 +10,8 @@ from pymc.pytensorf import compile as compile_function
 from pymc.pytensorf import join_nonshared_inputs, rewrite_pregrad
 from pytensor.graph import clone_replace
 
+from arviz_cv.core.draws.sample import Array
 from arviz_cv.core.errors import ControlVariateError
-from arviz_cv.core.sample import Array
 from arviz_cv.models.variables import interpret, minibatch_nodes
 
 

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from arviz_cv.core.sample import Array
+from arviz_cv.core.draws.sample import Array
 from arviz_cv.models.density import Density
 from arviz_cv.models.intercepts import Shear
 from arviz_cv.models.variables import FreeVariable, Unconstrain, split_point

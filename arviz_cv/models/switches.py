@@ -19,7 +19,7 @@ from pytensor.scalar.math import Sigmoid, Softplus
 from pytensor.tensor.elemwise import DimShuffle
 from pytensor.tensor.shape import Shape, Shape_i
 
-from arviz_cv.core.sample import Array
+from arviz_cv.core.draws.sample import Array
 from arviz_cv.models.variables import interpret, split_point
 
 _COMPARISONS = (ps.LT, ps.GT, ps.LE, ps.GE)

@@ -12,8 +12,8 @@ from pytensor.graph import clone_replace, vectorize_graph
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorType
 
+from arviz_cv.core.draws.sample import Array
 from arviz_cv.core.errors import ControlVariateError
-from arviz_cv.core.sample import Array
 
 
 @dataclass(frozen=True)

@@ -5,15 +5,14 @@ from typing import Any
 import numpy as np
 
 from arviz_cv.core.errors import require_count
-from arviz_cv.core.fitting.esvm import bandwidth_of
 from arviz_cv.core.options import Options
-from arviz_cv.core.spectral import autocovariance, initial_sequence
-from arviz_cv.core.windows import lag_weights
+from arviz_cv.core.variance.spectral import autocovariance, initial_sequence
+from arviz_cv.core.variance.windows import fitting_window, lag_weights
 from arviz_cv.plots.canvas import CORRECTED, PLAIN, legend, panels, title, within_limit
+from arviz_cv.plots.series import series
 from arviz_cv.traces.container import Trace
 from arviz_cv.traces.layout import Coords, Names, entries
-from arviz_cv.traces.results import stored_options
-from arviz_cv.traces.views import series
+from arviz_cv.traces.result_groups import stored_options
 
 _MOST_POINTS = 2000
 
@@ -99,12 +98,12 @@ def plot_autocorr(
     layout = entries(idata, var_names, filter_vars, coords)
     shown = series(idata, layout, within_limit(len(layout.labels)))
     result, grid = panels(ax, len(shown.table))
-    window = (stored_options(idata) or Options()).window.replace("auto", "bartlett")
+    window = fitting_window((stored_options(idata) or Options()).window)
     for i, (axes, (label, row)) in enumerate(zip(grid, shown.table.iterrows(), strict=True)):
         with np.errstate(invalid="ignore", divide="ignore"):
             covariances = autocovariance(np.stack([shown.plain[i], shown.corrected[i]]))
             correlations = covariances / covariances[:, :1]
-        bandwidth = bandwidth_of(row["basis"])
+        bandwidth = row["bandwidth"]
         reach = initial_sequence(covariances, shown.plain[i].size)[1].max()
         lags = np.arange(covariances.shape[1])[: 1 + (max_lag or max(20, 2 * reach, bandwidth))]
         for values, colour, name in zip(

@@ -5,12 +5,11 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from arviz_cv.core.selection import NONE
+from arviz_cv.api.summary import summary
 from arviz_cv.plots.canvas import CORRECTED, MARKED, MOST_LABELS, PLAIN, legend, row_panel
 from arviz_cv.traces.container import Trace
 from arviz_cv.traces.layout import Coords, Names
 from arviz_cv.traces.rounding import with_error
-from arviz_cv.traces.summary import summary
 
 
 def plot_vrf(
@@ -48,7 +47,7 @@ def plot_vrf(
     )
     axes, size = row_panel(ax, list(table.index))
     rows, vrf = np.arange(len(table)), table["vrf"].fillna(1.0).to_numpy()
-    plain = (table["basis"] == NONE).to_numpy()
+    plain = vrf == 1
     if len(table) <= MOST_LABELS:
         axes.hlines(rows, 1, vrf, color=CORRECTED, alpha=0.4)
     for chosen, marker, colour, label in (

@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from arviz_cv.api.summary import summary
 from arviz_cv.core.errors import ControlVariateError
 from arviz_cv.core.options import Options
 from arviz_cv.plots.canvas import CORRECTED, PLAIN, panels, title, within_limit
 from arviz_cv.traces.container import Trace
 from arviz_cv.traces.layout import Coords, Names
-from arviz_cv.traces.results import stored_options
-from arviz_cv.traces.summary import summary
+from arviz_cv.traces.result_groups import stored_options
 
 
 def plot_replications(

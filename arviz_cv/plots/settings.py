@@ -7,19 +7,19 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
+from arviz_cv.api.arguments import as_before
+from arviz_cv.api.pipeline import prepare
+from arviz_cv.core.bases.hermite import count_terms
+from arviz_cv.core.draws.sample import Array
 from arviz_cv.core.errors import ControlVariateError
-from arviz_cv.core.hermite import count_terms
+from arviz_cv.core.estimators import truncations as usual_truncations
 from arviz_cv.core.options import Martingale, Options
-from arviz_cv.core.recipes import truncations as usual_truncations
-from arviz_cv.core.sample import Array
-from arviz_cv.core.windows import check_window
+from arviz_cv.core.variance.windows import check_window
 from arviz_cv.plots.canvas import CORRECTED, legend, one_panel, panels, within_limit
-from arviz_cv.traces.analysis import examine
+from arviz_cv.plots.series import first_entries, gains
 from arviz_cv.traces.container import Trace
 from arviz_cv.traces.layout import Coords, Names, entries
-from arviz_cv.traces.results import stored_options
-from arviz_cv.traces.summary import as_before
-from arviz_cv.traces.views import first_entries, gains
+from arviz_cv.traces.result_groups import stored_options
 
 _MOST_NAMED = 8
 
@@ -52,21 +52,18 @@ def plot_bandwidth(
     [1, 5]
     """
     layout = entries(idata, var_names, filter_vars, coords)
-    layout, analysis = (
-        first_entries(layout, within_limit(len(layout.labels))),
-        as_before(idata, None),
-    )
-    options, draws = analysis.options, analysis.space.chain_length
+    layout, inputs = first_entries(layout, within_limit(len(layout.labels))), as_before(idata)
+    options, draws = inputs.options, inputs.pilot.chain_length
     if options.method in ("evm", "diffusion"):
         options = replace(options, method="esvm")
     if getattr(options.basis, "scheme", "poisson") != "poisson":
         options = replace(options, basis=None)
     if bandwidths is None:
-        widest = min(max(30, 10 * analysis.space.correlation_time), draws // 4)
+        widest = min(max(30, 10 * inputs.pilot.correlation_time), draws // 4)
         bandwidths = np.unique(np.geomspace(1, widest, 8).round().astype(int)).tolist()
     for bandwidth in _some("bandwidths", bandwidths):
         check_window(options.window, bandwidth, draws)
-    vrf = gains(analysis, layout, [replace(options, bandwidth=b) for b in bandwidths])
+    vrf = gains(inputs, layout, [replace(options, bandwidth=b) for b in bandwidths])
     axes = one_panel(ax)
     _curves(axes, np.maximum(bandwidths, 1), vrf, layout.labels)
     axes.set(xlabel="bandwidth $b_n$", ylabel="variance reduction factor")
@@ -112,15 +109,15 @@ def plot_truncation(
     """
     layout = entries(idata, var_names, filter_vars, coords)
     layout = first_entries(layout, within_limit(len(layout.labels)))
-    analysis = examine(idata, None, Options("martingale"), progressbar=False)
+    inputs = prepare(idata, None, Options("martingale"), progressbar=False)
     stored = (stored_options(idata) or Options()).basis
     if not isinstance(stored, Martingale) or stored.scheme == "poisson":
-        stored = Martingale(2 if analysis.space.dimension <= 30 else 1, "lags")
-    lags = usual_truncations(analysis.space) if truncations is None else truncations
+        stored = Martingale(2 if inputs.pilot.dimension <= 30 else 1, "lags")
+    lags = usual_truncations(inputs.pilot) if truncations is None else truncations
     bases = [replace(stored, truncation=n) for n in _some("truncations", lags)]
-    vrf = gains(analysis, layout, [Options("martingale", basis) for basis in bases])
+    vrf = gains(inputs, layout, [Options("martingale", basis) for basis in bases])
     degree = stored.degree or stored.order or 2
-    terms = count_terms(analysis.space.rows["noise"].shape[1] + 1, degree) - 1
+    terms = count_terms(inputs.pilot.rows["noise"].shape[1] + 1, degree) - 1
 
     result, (first, second) = panels(ax, 2, height=3.6)
     shared = first is second

@@ -5,11 +5,11 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from arviz_cv.core.checks.identity import FIELDS
+from arviz_cv.checks.identity import FIELDS
 from arviz_cv.plots.canvas import legend, row_panel
+from arviz_cv.plots.series import stein_scores
 from arviz_cv.traces.container import Trace
 from arviz_cv.traces.layout import Coords, Names, entries
-from arviz_cv.traces.views import stein_scores
 
 
 def plot_stein_check(

@@ -12,9 +12,9 @@ from pymc.util import get_random_generator, get_value_vars_from_user_vars
 from rich.progress import TextColumn
 from rich.table import Column
 
+from arviz_cv.core.draws.sample import Array
+from arviz_cv.core.draws.transitions import Scheme
 from arviz_cv.core.errors import ControlVariateError, require_between, require_choice
-from arviz_cv.core.sample import Array
-from arviz_cv.core.transitions import Scheme
 from arviz_cv.models.density import value_and_gradient
 from arviz_cv.models.switches import Switches
 from arviz_cv.models.variables import free_variables, minibatch_nodes
@@ -67,11 +67,8 @@ class RecordingStep(BlockedStep):
 
         if step_size is not None:
             require_between("step_size", step_size)
-        self._step_size, self._metric, self._form = (
-            step_size,
-            Metric(np.ones(self._dimension)),
-            None,
-        )
+        self._step_size, self._form = step_size, None
+        self._metric = Metric(np.ones(self._dimension))
         if isinstance(preconditioner, str):
             require_choice("preconditioner", preconditioner, ["auto", "diag", "full"])
             self._form = None if step_size and preconditioner == "auto" else preconditioner
@@ -109,9 +106,7 @@ class RecordingStep(BlockedStep):
             scalars |= {"uniform": float, "accepted": bool, "acceptance_rate": float}
         types = scalars | dict.fromkeys(vectors, np.dtype((float, (self._width,))))
         self.stats_dtypes, self._vectors = [types], vectors
-        self.stats_dtypes_shapes: dict[str, Any] = {
-            name: (dtype, []) for name, dtype in types.items()
-        }
+        self.stats_dtypes_shapes: dict[str, Any] = {k: (dtype, []) for k, dtype in types.items()}
 
     def _evaluate(self, x: Array) -> State:
         x = x.astype(self._dtype, copy=False)

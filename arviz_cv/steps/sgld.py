@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 import scipy
 
+from arviz_cv.core.draws.sample import Array
+from arviz_cv.core.draws.transitions import Scheme
 from arviz_cv.core.errors import ControlVariateError, require_choice
-from arviz_cv.core.sample import Array
-from arviz_cv.core.transitions import Scheme
 from arviz_cv.models.minibatch import Batches
 from arviz_cv.steps.base import Point
 from arviz_cv.steps.kernels import Metric, State

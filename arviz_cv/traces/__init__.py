@@ -1,1 +1,1 @@
-"""Traces in and out: groups, labels, and the public functions."""
+"""The two kinds of trace, labels, the stored groups, and Dask."""

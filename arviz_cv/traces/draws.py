@@ -74,9 +74,3 @@ def aligned(data: Labelled | None, posterior: xr.Dataset) -> Labelled | None:
 def sample_coords(posterior: xr.Dataset) -> dict[str, xr.Variable]:
     """The labels of the chains and draws."""
     return {dim: posterior[dim].variable for dim in SAMPLE_DIMS if dim in posterior.coords}
-
-
-def sampler_stats(idata: Trace, posterior: xr.Dataset) -> xr.Dataset:
-    """The sampler's statistics for the posterior's draws; empty if there are none."""
-    stats = aligned(group(idata, "sample_stats"), posterior)
-    return xr.Dataset() if stats is None else stats.transpose(*SAMPLE_DIMS, ...)

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from arviz_cv.core.draws.sample import Array
 from arviz_cv.core.errors import ControlVariateError
-from arviz_cv.core.sample import Array
 from arviz_cv.traces.container import Trace, group
 from arviz_cv.traces.draws import SAMPLE_DIMS, aligned, sample_coords
 from arviz_cv.traces.layout import precision
@@ -65,6 +65,11 @@ def make_gradients(
         "discrete": json.dumps(list(discrete)),
     }
     return xr.Dataset({"position": (dims, position), "gradient": (dims, gradient)}, coords, attrs)
+
+
+def usable_coordinates(gradients: xr.Dataset) -> Array:
+    """Which parameters a field may move."""
+    return np.broadcast_to(gradients.get("usable", True), gradients.sizes[PARAMETER]).astype(bool)
 
 
 def require_finite(position: Array, gradient: Array, labels: Sequence[Any]) -> None:

@@ -10,8 +10,8 @@ from typing import Any, TypeAlias
 import numpy as np
 import xarray as xr
 
+from arviz_cv.core.draws.sample import Array
 from arviz_cv.core.errors import ControlVariateError, require_choice
-from arviz_cv.core.sample import Array
 from arviz_cv.traces.container import Trace
 from arviz_cv.traces.draws import SAMPLE_DIMS, posterior_of
 

@@ -7,7 +7,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from arviz_cv.core.sample import Array, Rows, Sample, Span, add
+from arviz_cv.core.draws.sample import Array, Rows, Sample, Span, add
 
 TASK_ELEMENTS = 2**22
 """About how many stored numbers one task reads."""

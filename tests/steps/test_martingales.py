@@ -5,7 +5,7 @@ import pytest
 
 import arviz_cv as azcv
 from arviz_cv.core.bases.martingale import Increments
-from arviz_cv.core.frames import whitening_frame
+from arviz_cv.core.draws.frames import whitening_frame
 from arviz_cv.traces.container import group
 from tests.helpers import SHAPES, assert_honest, refused, table_of
 from tests.steps.test_steps import run

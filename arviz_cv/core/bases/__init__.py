@@ -1,1 +1,1 @@
-"""Families of columns with mean zero, one to a file."""
+"""Columns with mean zero, one kind to a file."""

@@ -6,11 +6,11 @@ from typing import Protocol, runtime_checkable
 import numpy as np
 
 from arviz_cv.core.bases.polynomial import RIDGES, refuse_if_too_large
+from arviz_cv.core.draws.pilot import Pilot
+from arviz_cv.core.draws.sample import Array, Rows
 from arviz_cv.core.errors import ControlVariateError
-from arviz_cv.core.fitting.esvm import Design, Fixed
-from arviz_cv.core.fitting.fit import Family
-from arviz_cv.core.sample import Array, Rows
-from arviz_cv.core.space import Space
+from arviz_cv.core.fitting.esvm import Fixed, NestedBasis
+from arviz_cv.core.fitting.fit import Candidate, Estimator
 
 
 @runtime_checkable
@@ -61,10 +61,10 @@ class CustomColumns:
         return columns.T
 
 
-def custom_family(basis: Basis, space: Space) -> Family:
+def custom_estimator(basis: Basis, pilot: Pilot) -> Estimator:
     """ESVM on the user's columns."""
     columns, name = CustomColumns(basis), type(basis).__name__
-    width = len(columns({key: value[:16] for key, value in space.rows.items()}))
+    width = len(columns({key: value[:16] for key, value in pilot.rows.items()}))
     refuse_if_too_large(name, width)
-    ridges = (0.0,) if 4 * width <= space.training_draws else RIDGES
-    return Fixed(Design(columns, [(name, width)], ridges))
+    ridges = (0.0,) if 4 * width <= pilot.training_draws else RIDGES
+    return Fixed(NestedBasis(columns, [Candidate(name, width)], ridges))

@@ -4,8 +4,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from arviz_cv.core.frames import matrix_power, spread
-from arviz_cv.core.sample import Array, Rows
+from arviz_cv.core.draws.frames import matrix_power, spread
+from arviz_cv.core.draws.sample import Array, Rows
 
 MOST_HUBS = 4
 _WITNESSES = 96

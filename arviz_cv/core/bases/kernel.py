@@ -1,19 +1,18 @@
 """Control functionals: a Stein kernel at Nyström centres, beside polynomial columns."""
 
 from dataclasses import dataclass
-from functools import partial
 
 import numpy as np
 import scipy
 
 from arviz_cv.core.bases.polynomial import count_columns, polynomial_columns, refuse_if_too_large
+from arviz_cv.core.draws.frames import Frame, whitening_frame
+from arviz_cv.core.draws.pilot import Pilot
+from arviz_cv.core.draws.sample import Array, Rows
 from arviz_cv.core.errors import require_between, require_count
-from arviz_cv.core.fitting.esvm import Design, Learned
-from arviz_cv.core.fitting.fit import Columns, Family, Stacked
-from arviz_cv.core.frames import Frame, whitening_frame
-from arviz_cv.core.problem import Training
-from arviz_cv.core.sample import Array, Rows
-from arviz_cv.core.space import Space
+from arviz_cv.core.fitting.esvm import Learned, NestedBasis
+from arviz_cv.core.fitting.fit import Candidate, Estimator, Stacked
+from arviz_cv.core.fitting.folds import Training
 
 
 @dataclass(frozen=True)
@@ -52,14 +51,24 @@ class Kernel:
         if self.length is not None:
             require_between("The kernel's length", self.length)
 
-    def _family(self, space: Space) -> Family:
-        order = 1 + (space.dimension <= 12) if self.order is None else self.order
-        width = count_columns(space, order) if order else 0
-        count = min(self.centres, space.training_draws // 4)
-        refuse_if_too_large(f"{self} in {space.dimension} dimensions", width + count)
-        trend = (polynomial_columns(space, order),) if order else ()
-        frame = whitening_frame(space.rows["position"])
-        return Learned(partial(_learn, frame, trend, width, count, self.length, space.seed))
+    def _estimator(self, pilot: Pilot) -> Estimator:
+        order = 1 + (pilot.dimension <= 12) if self.order is None else self.order
+        width = count_columns(pilot, order) if order else 0
+        count = min(self.centres, pilot.training_draws // 4)
+        refuse_if_too_large(f"{self} in {pilot.dimension} dimensions", width + count)
+        trend = (polynomial_columns(pilot, order),) if order else ()
+        frame = whitening_frame(pilot.rows["position"])
+
+        def learn(training: Training) -> NestedBasis:
+            y, u = frame(training.rows)
+            rng = np.random.default_rng([pilot.seed, training.fit + 1])
+            chosen = rng.permutation(y.shape[1])[:count]
+            length = self.length or float(np.median(scipy.spatial.distance.pdist(y.T[chosen])))
+            columns = Stacked((*trend, SteinKernel(frame, y.T[chosen], u.T[chosen], length or 1.0)))
+            candidates = [Candidate("kernel", width + len(chosen))]
+            return NestedBasis(columns, candidates, (1e-1, 1e-3, 1e-6, 1e-9, 1e-12), width)
+
+        return Learned(learn)
 
 
 @dataclass(frozen=True)
@@ -78,21 +87,3 @@ class SteinKernel:
         squares = ((c * c).sum(1)[:, None] - 2 * c @ y + (y * y).sum(0)) * precision
         mixed = (c * v).sum(1)[:, None] - c @ u - v @ y + (y * u).sum(0)
         return np.exp(-squares / 2) * ((len(y) - squares + mixed) * precision + v @ u)
-
-
-def _learn(
-    frame: Frame,
-    trend: tuple[Columns, ...],
-    width: int,
-    count: int,
-    length: float | None,
-    seed: int,
-    training: Training,
-) -> Design:
-    y, u = frame(training.rows)
-    chosen = np.random.default_rng([seed, training.fit + 1]).permutation(y.shape[1])[:count]
-    centres = y.T[chosen]
-    length = length or float(np.median(scipy.spatial.distance.pdist(centres))) or 1.0
-    columns = Stacked((*trend, SteinKernel(frame, centres, u.T[chosen], length)))
-    rungs = [("kernel", width + len(chosen))]
-    return Design(columns, rungs, ridges=(1e-1, 1e-3, 1e-6, 1e-9, 1e-12), unpenalised=width)

@@ -12,12 +12,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from arviz_cv.core.fitting.esvm import Design
-from arviz_cv.core.frames import Frame, diagonal_frame, whitening_frame
-from arviz_cv.core.hermite import count_terms, hermite
-from arviz_cv.core.sample import Array, Rows
-from arviz_cv.core.space import Space
-from arviz_cv.core.transitions import proposal, proposal_covariance
+from arviz_cv.core.bases.hermite import count_terms, hermite
+from arviz_cv.core.draws.frames import Frame, diagonal_frame, whitening_frame
+from arviz_cv.core.draws.pilot import Pilot
+from arviz_cv.core.draws.sample import Array, Rows
+from arviz_cv.core.draws.transitions import proposal, proposal_covariance
+from arviz_cv.core.fitting.fit import Candidate
 
 
 @dataclass(frozen=True)
@@ -28,10 +28,10 @@ class Increments:
     order: int
 
     @classmethod
-    def fit(cls, space: Space, order: int) -> "Increments":
+    def fit(cls, pilot: Pilot, order: int) -> "Increments":
         """In a frame fitted to the pilot draws."""
         frame = diagonal_frame if order == 1 else whitening_frame
-        return cls(frame(space.rows["position"]), order)
+        return cls(frame(pilot.rows["position"]), order)
 
     def at(self, x: Array, spread: Array | float = 0.0) -> Array:
         """ψ at some points, or its mean over normals about them."""
@@ -61,7 +61,10 @@ def per_step(columns: Array, rows: Rows) -> Array:
 
 @dataclass(frozen=True)
 class PoissonColumns:
-    """ψ - E[ψ(next) | x] without rejections, and its two parts with them, by rising degree."""
+    """ψ - E[ψ(next) | x] without rejections, and its two parts with them, by rising degree.
+
+    Least spectral variance on these columns solves the chain's Poisson equation.
+    """
 
     increments: Increments
     degree: int | None
@@ -74,13 +77,8 @@ class PoissonColumns:
         return np.stack([change, surprise], axis=1).reshape(2 * len(change), -1)
 
 
-def poisson_rungs(space: Space, order: int) -> list[tuple[str, int]]:
-    """The label and the number of columns for each order."""
-    each = 2 if "acceptance" in space.pilot.fields else 1
-    counts = [each * count_terms(space.dimension, k) for k in range(1, order + 1)]
-    return [(f"martingale order {k}", sum(counts[:k])) for k in range(1, order + 1)]
-
-
-def poisson_design(space: Space, order: int, degree: int | None = None) -> Design:
-    """Least spectral variance on these columns solves the chain's Poisson equation."""
-    return Design(PoissonColumns(Increments.fit(space, order), degree), poisson_rungs(space, order))
+def poisson_candidates(pilot: Pilot, order: int) -> list[Candidate]:
+    """One for each order."""
+    each = 2 if "acceptance" in pilot.sample.fields else 1
+    counts = [each * count_terms(pilot.dimension, k) for k in range(1, order + 1)]
+    return [Candidate(f"martingale order {k}", sum(counts[:k])) for k in range(1, order + 1)]

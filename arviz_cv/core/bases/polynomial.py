@@ -2,8 +2,8 @@
 
 The columns of one order come in two halves. Gradient fields ∇p do nearly all that a normal
 target needs. The rest of the polynomial fields are rotations: their columns vanish for a normal
-target, and so pick up its departures from one. Nested in that order, the halves form a ladder
-that one factorisation solves.
+target, and so pick up its departures from one. Nested in that order, all the halves are
+solved by one factorisation.
 """
 
 from collections.abc import Iterator
@@ -15,13 +15,13 @@ from typing import Any
 import numpy as np
 import scipy
 
+from arviz_cv.core.bases.hermite import count_terms, hermite, terms
+from arviz_cv.core.draws.frames import Frame, diagonal_frame, whitening_frame
+from arviz_cv.core.draws.pilot import Pilot
+from arviz_cv.core.draws.sample import Array, Rows
 from arviz_cv.core.errors import ControlVariateError, require_count
-from arviz_cv.core.fitting.esvm import Design, Fixed
-from arviz_cv.core.fitting.fit import REFEREE, Family, Stacked
-from arviz_cv.core.frames import Frame, diagonal_frame, whitening_frame
-from arviz_cv.core.hermite import count_terms, hermite, terms
-from arviz_cv.core.sample import Array, Rows
-from arviz_cv.core.space import Space
+from arviz_cv.core.fitting.esvm import Fixed, NestedBasis
+from arviz_cv.core.fitting.fit import Candidate, Estimator, Stacked
 
 COLUMN_LIMIT = 6000
 """The most columns that a dense fit takes: its Gram matrices then fill a few gigabytes."""
@@ -53,15 +53,18 @@ class Polynomial:
     def __post_init__(self) -> None:
         require_count("The polynomial order", self.order)
 
-    def _family(self, space: Space) -> Family:
-        rungs = list(ladder(space, self.order))
-        width = rungs[-1][1]
-        refuse_if_too_large(f"Order {self.order} in {space.dimension} dimensions", width)
-        columns = polynomial_columns(space, self.order, width)
-        if 4 * width <= space.training_draws:
-            design = Design(columns, rungs[-1:])
-            return Fixed(refereed(design) if self.order > 1 else design)
-        return Fixed(Design(columns, rungs, ridges=RIDGES))
+    def _width(self, pilot: Pilot) -> int:
+        width = count_columns(pilot, self.order)
+        refuse_if_too_large(f"Order {self.order} in {pilot.dimension} dimensions", width)
+        return width
+
+    def _estimator(self, pilot: Pilot) -> Estimator:
+        candidates, width = list(nested_orders(pilot, self.order)), self._width(pilot)
+        columns = polynomial_columns(pilot, self.order, width)
+        if 4 * width <= pilot.training_draws:
+            basis = NestedBasis(columns, candidates[-1:])
+            return Fixed(with_next_powers(basis) if self.order > 1 else basis)
+        return Fixed(NestedBasis(columns, candidates, ridges=RIDGES))
 
 
 def refuse_if_too_large(request: str, width: int) -> None:
@@ -73,52 +76,53 @@ def refuse_if_too_large(request: str, width: int) -> None:
         )
 
 
-def ladder(space: Space, order: int) -> Iterator[tuple[str, int]]:
-    """The label and the number of columns of each rung."""
-    dimension, fixed, below = space.dimension + space.fixed, space.fixed, 0
+def nested_orders(pilot: Pilot, order: int) -> Iterator[Candidate]:
+    """Each order's gradient fields, then all its fields."""
+    dimension, fixed, below = pilot.dimension + pilot.fixed, pilot.fixed, 0
     for k in range(1, order + 1):
         gradients = count_terms(dimension, k) - count_terms(fixed, k)
         fields = count_terms(dimension, k - 1) * (dimension - fixed)
         if gradients < fields:
-            yield f"order {k} (gradient)", below + gradients
+            yield Candidate(f"order {k} (gradient)", below + gradients)
         below += fields
-        yield f"order {k}", below
+        yield Candidate(f"order {k}", below)
 
 
-def count_columns(space: Space, order: int) -> int:
+def count_columns(pilot: Pilot, order: int) -> int:
     """The number of columns of a full order."""
-    return list(ladder(space, order))[-1][1]
+    return list(nested_orders(pilot, order))[-1].size
 
 
-def affordable(space: Space, order: int, most: float) -> Design | None:
-    """The rungs up to ``order`` that have at most ``most`` columns, if any has."""
-    rungs = list(takewhile(lambda rung: rung[1] <= most, ladder(space, order)))
-    if not rungs:
+def affordable(pilot: Pilot, order: int, most: float) -> NestedBasis | None:
+    """The candidates up to ``order`` that have at most ``most`` columns, if any has."""
+    candidates = list(takewhile(lambda c: c.size <= most, nested_orders(pilot, order)))
+    if not candidates:
         return None
-    reached = next(k for k in range(1, order + 1) if count_columns(space, k) >= rungs[-1][1])
-    return Design(polynomial_columns(space, reached, rungs[-1][1]), rungs)
+    width = candidates[-1].size
+    reached = next(k for k in range(1, order + 1) if count_columns(pilot, k) >= width)
+    return NestedBasis(polynomial_columns(pilot, reached, width), candidates)
 
 
-def refereed(design: Design) -> Design:
-    """A polynomial design, followed by the next two powers of each coordinate as referees."""
-    assert isinstance(design.columns, PolynomialColumns)
-    fixed, frame = design.columns.fixed, design.columns.frame
+def with_next_powers(basis: NestedBasis) -> NestedBasis:
+    """A polynomial basis, followed by the next two powers of each coordinate to check it."""
+    assert isinstance(basis.columns, PolynomialColumns)
+    fixed, frame = basis.columns.fixed, basis.columns.frame
     axes = np.eye(len(frame.centre) - fixed)
     if frame.dual.ndim == 2 and len(axes) > 1:  # the original axes join the whitened ones
         original = frame.dual.T[fixed:, fixed:]
         axes = np.vstack([axes, original / np.linalg.norm(original, axis=1, keepdims=True)])
-    powers = _NextPowers(design.columns, axes)
-    referees = [(REFEREE, design.width + k * len(axes)) for k in (1, 2)]
-    return Design(Stacked((design.columns, powers)), [*design.rungs, *referees])
+    powers = _NextPowers(basis.columns, axes)
+    richer = [Candidate("", basis.width + k * len(axes), selectable=False) for k in (1, 2)]
+    return NestedBasis(Stacked((basis.columns, powers)), [*basis.candidates, *richer])
 
 
-def polynomial_columns(space: Space, order: int, width: int | None = None) -> "PolynomialColumns":
-    """The first ``width`` columns of the ladder, in a frame fitted to the pilot draws."""
-    points = _with_covariates(space.rows)["position"]
+def polynomial_columns(pilot: Pilot, order: int, width: int | None = None) -> "PolynomialColumns":
+    """The first ``width`` nested columns, in a frame fitted to the pilot draws."""
+    points = _with_covariates(pilot.rows)["position"]
     frame = (
-        diagonal_frame(points) if order == 1 else whitening_frame(points, np.arange(space.fixed))
+        diagonal_frame(points) if order == 1 else whitening_frame(points, np.arange(pilot.fixed))
     )
-    return PolynomialColumns(frame, space.fixed, order, width or count_columns(space, order))
+    return PolynomialColumns(frame, pilot.fixed, order, width or count_columns(pilot, order))
 
 
 def _with_covariates(rows: Rows) -> Rows:

@@ -9,8 +9,8 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from arviz_cv.core.bases.hubs import ArrowFrame, hub_pairs
+from arviz_cv.core.draws.sample import Array, Rows, parts
 from arviz_cv.core.fitting.solve import cholesky
-from arviz_cv.core.sample import Array, Rows, parts
 
 _REMEMBERED = 8
 

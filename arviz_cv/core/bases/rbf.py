@@ -7,14 +7,14 @@ import numpy as np
 import scipy
 
 from arviz_cv.core.bases.polynomial import affordable, refuse_if_too_large
+from arviz_cv.core.draws.frames import Frame, whitening_frame
+from arviz_cv.core.draws.pilot import Pilot
+from arviz_cv.core.draws.sample import Array, Rows
 from arviz_cv.core.errors import require_count
-from arviz_cv.core.fitting.esvm import Design, Learned
-from arviz_cv.core.fitting.fit import Family, Stacked
+from arviz_cv.core.fitting.esvm import Learned, NestedBasis
+from arviz_cv.core.fitting.fit import Candidate, Estimator, Stacked
+from arviz_cv.core.fitting.folds import Training
 from arviz_cv.core.fitting.solve import regress
-from arviz_cv.core.frames import Frame, whitening_frame
-from arviz_cv.core.problem import Training
-from arviz_cv.core.sample import Array, Rows
-from arviz_cv.core.space import Space
 
 _TRAINED_TARGETS = 16
 
@@ -43,13 +43,13 @@ class RBF:
     def __post_init__(self) -> None:
         require_count("The number of centres", self.centres)
 
-    def _family(self, space: Space, iterations: int = 40) -> Family:
-        request = f"RBF({self.centres}) in {space.dimension} dimensions"
-        refuse_if_too_large(request, (self.centres + 1) * (space.dimension + 1))
-        trend = affordable(space, 2, max(space.dimension, 30))
+    def _estimator(self, pilot: Pilot, iterations: int = 40) -> Estimator:
+        request = f"RBF({self.centres}) in {pilot.dimension} dimensions"
+        refuse_if_too_large(request, (self.centres + 1) * (pilot.dimension + 1))
+        trend = affordable(pilot, 2, max(pilot.dimension, 30))
         assert trend is not None
-        frame = whitening_frame(space.rows["position"])
-        return Learned(partial(_learn, frame, trend, self.centres, iterations, space.seed))
+        frame = whitening_frame(pilot.rows["position"])
+        return Learned(partial(_learn, frame, trend, self.centres, iterations, pilot.seed))
 
 
 @dataclass(frozen=True)
@@ -76,8 +76,8 @@ def _columns(shapes: Array, y: Array, u: Array) -> tuple[Array, Array, Array, Ar
 
 
 def _learn(
-    frame: Frame, trend: Design, centres: int, iterations: int, seed: int, training: Training
-) -> Design:
+    frame: Frame, trend: NestedBasis, centres: int, iterations: int, seed: int, training: Training
+) -> NestedBasis:
     y, u = frame(training.rows)
     start = _spread_out(y, centres, np.random.default_rng([seed, training.fit + 1]))
     f = training.targets(training.rows)[0, training.targets.varies]
@@ -93,8 +93,8 @@ def _learn(
         options={"maxfun": iterations, "maxiter": iterations},
     )
     columns = Stacked((trend.columns, Bumps(frame, found.x.reshape(start.shape))))
-    rungs = [(f"RBF({centres})", trend.width + centres * (len(y) + 1))]
-    return Design(columns, rungs, ridges=(1e-2, 1e-4, 1e-6, 1e-9), unpenalised=trend.width)
+    candidates = [Candidate(f"RBF({centres})", trend.width + centres * (len(y) + 1))]
+    return NestedBasis(columns, candidates, (1e-2, 1e-4, 1e-6, 1e-9), unpenalised=trend.width)
 
 
 def _spread_out(y: Array, count: int, rng: np.random.Generator) -> Array:

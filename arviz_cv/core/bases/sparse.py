@@ -12,11 +12,11 @@ import numpy as np
 
 from arviz_cv.core.bases.hubs import ArrowFrame, find_hubs, hub_pairs
 from arviz_cv.core.bases.pooled import PooledTerms
-from arviz_cv.core.fitting.fit import REFEREE
-from arviz_cv.core.fitting.per_target import OwnDesign, solve_own
-from arviz_cv.core.frames import Frame, whitening_frame
-from arviz_cv.core.problem import Training
-from arviz_cv.core.sample import Array, Rows, parts
+from arviz_cv.core.draws.frames import Frame, whitening_frame
+from arviz_cv.core.draws.sample import Array, Rows, parts
+from arviz_cv.core.fitting.fit import Candidate
+from arviz_cv.core.fitting.folds import Training
+from arviz_cv.core.fitting.per_target import PerTargetBasis, solve_own
 
 DRAWS_PER_DENSE_COORDINATE = 8
 MOST_DENSE_COORDINATES = 400
@@ -26,11 +26,11 @@ ANCHORS = 2
 
 @dataclass
 class SparseTerms:
-    """Learns a design from training draws. Shared terms serve all groups of targets."""
+    """Learns a basis from training draws. Shared terms serve all groups of targets."""
 
     _shared: dict[int, "PooledTerms | _DenseTerms"] = field(default_factory=dict)
 
-    def __call__(self, training: Training) -> OwnDesign:
+    def __call__(self, training: Training) -> PerTargetBasis:
         """The terms for the targets of ``training``."""
         if training.fit not in self._shared:
             self._shared[training.fit] = _shared_terms(training.rows)
@@ -48,7 +48,7 @@ def _shared_terms(rows: Rows) -> "PooledTerms | _DenseTerms":
     return _DenseTerms(whitening_frame(x, hubs, score), hubs)
 
 
-def _around_hubs(shared: PooledTerms, training: Training) -> OwnDesign:
+def _around_hubs(shared: PooledTerms, training: Training) -> PerTargetBasis:
     frame, count = shared.frame, len(shared.frame.hubs)
     stride = -(-len(training.rows["position"]) // 200)
     few = {name: value[::stride] for name, value in training.rows.items()}
@@ -59,20 +59,20 @@ def _around_hubs(shared: PooledTerms, training: Training) -> OwnDesign:
     closest = [np.abs(f[part] @ y.T).argmax(1) for part in parts(len(f), len(y) // 8 + 1)]
     kept, own = np.unique(np.concatenate(closest), return_inverse=True)
     terms = _OwnTerms(frame.keeping(kept), np.arange(count), own + count)
-    return OwnDesign(shared, terms, terms.rungs)
+    return PerTargetBasis(shared, terms, terms.candidates)
 
 
-def _matched(shared: "_DenseTerms", training: Training) -> OwnDesign:
+def _matched(shared: "_DenseTerms", training: Training) -> PerTargetBasis:
     frame, hubs = shared.frame, shared.hubs
     y = frame.position(training.rows["position"])
-    means = replace(training, targets=replace(training.targets, powers=1)).unsmoothed()
+    means = replace(training, targets=replace(training.targets, powers=1), taps=np.ones(1))
     f = means.targets(training.rows)[0]
     lean = np.abs(f @ y.T)
     lean[:, hubs] = -1
     anchors = np.argsort(-lean, axis=1)[:, :ANCHORS]
 
     local = _OwnTerms(frame, hubs, anchors[:, 0])
-    fit = solve_own(OwnDesign(shared, local, local.rungs), means)
+    fit = solve_own(PerTargetBasis(shared, local, local.candidates), means)
     left = (f - fit(training.rows)[0, 0] - fit.level[0, 0, :, None]).astype(np.float32)
     anchors = np.concatenate([anchors, np.broadcast_to(hubs, (len(f), len(hubs)))], axis=1)
     y = y.astype(np.float32)
@@ -80,7 +80,7 @@ def _matched(shared: "_DenseTerms", training: Training) -> OwnDesign:
     noise = (left * left).sum(1)[:, None, None]  # the variance of a match that is only chance
     weights = match**3 / (match**2 + 4 * noise + np.finfo(np.float32).tiny)
     terms = replace(local, anchors=anchors, weights=weights.astype(float))
-    return OwnDesign(shared, terms, terms.rungs)
+    return PerTargetBasis(shared, terms, terms.candidates)
 
 
 @dataclass(frozen=True)
@@ -107,16 +107,16 @@ class _OwnTerms:
     """(target, anchor + 1, coordinate): of each anchor's products, and last of the squares."""
 
     @property
-    def rungs(self) -> list[tuple[str, int]]:
+    def candidates(self) -> list[Candidate]:
         local = 4 + 4 * len(self.hubs)
-        rungs = [("sparse order 3", local)]
+        candidates = [Candidate("sparse order 3", local)]
         if self.weights is not None:
-            rungs.append(("sparse order 3 with sums", local + self.weights.shape[1]))
-        return [*rungs, *((REFEREE, rungs[-1][1] + more) for more in (1, 2))]
+            candidates.append(Candidate("sparse order 3 with sums", local + self.weights.shape[1]))
+        return candidates + [Candidate("", candidates[-1].size + k, False) for k in (1, 2)]
 
     def __call__(self, rows: Rows) -> Iterator[tuple[slice, Array]]:
         y, u = self.frame(rows)
-        width, draws, count = self.rungs[-1][1], y.shape[1], len(self.hubs)
+        width, draws, count = self.candidates[-1].size, y.shape[1], len(self.hubs)
         hub_y, hub_u = y[self.hubs], u[self.hubs]
         hub_squares = hub_y * hub_y - 1
         stretches = None if self.weights is None else y * u + 1

@@ -11,13 +11,13 @@ from dataclasses import dataclass
 import numpy as np
 import scipy
 
-from arviz_cv.core.fitting.fit import Columns
-from arviz_cv.core.fitting.per_target import OwnDesign
+from arviz_cv.core.bases.surrogate import Surrogate, fit_surrogate
+from arviz_cv.core.draws.frames import Frame, diagonal_frame
+from arviz_cv.core.draws.sample import Array, Rows, parts
+from arviz_cv.core.fitting.fit import Candidate, Columns
+from arviz_cv.core.fitting.folds import Training
+from arviz_cv.core.fitting.per_target import PerTargetBasis
 from arviz_cv.core.fitting.solve import regress
-from arviz_cv.core.frames import Frame, diagonal_frame
-from arviz_cv.core.problem import Training
-from arviz_cv.core.sample import Array, Rows, parts
-from arviz_cv.core.surrogate import Surrogate, fit_surrogate
 
 PARTNERS = 3
 """How many coordinates may stretch a target's field."""
@@ -25,11 +25,11 @@ PARTNERS = 3
 
 @dataclass(frozen=True)
 class ThresholdTerms:
-    """Learns a design from the indicators in ``values`` and their ``source``, which is v - t."""
+    """Learns a basis from the indicators in ``values`` and their ``source``, which is v - t."""
 
     shared: Columns | None
 
-    def __call__(self, training: Training) -> OwnDesign:
+    def __call__(self, training: Training) -> PerTargetBasis:
         """The terms for the targets of ``training``."""
         rows = training.rows
         frame = diagonal_frame(rows["position"])
@@ -45,12 +45,9 @@ class ThresholdTerms:
         match = np.abs((misfit - misfit.mean(1, keepdims=True)) @ y.T)
         partners = np.argsort(-match, axis=1)[:, :PARTNERS]
         bends = _Bends(frame, surrogate, direction, partners)
-        rungs = [("threshold", 3), ("threshold with partners", 5 + 3 * partners.shape[1])]
-        return OwnDesign(self.shared or _no_columns, bends, rungs)
-
-
-def _no_columns(rows: Rows) -> Array:
-    return np.empty((0, len(rows["position"])))
+        richer = Candidate("threshold with partners", 5 + 3 * partners.shape[1])
+        shared = self.shared or (lambda rows: rows["position"].T[:0])
+        return PerTargetBasis(shared, bends, [Candidate("threshold", 3), richer])
 
 
 @dataclass(frozen=True)
@@ -72,13 +69,7 @@ class _Bends:
             main = bend * along + bend_slope * slope
             bump = np.exp(-gap * gap / 2)
             smooth = bump * (along - gap * slope)
-            columns = [
-                main,
-                along,
-                z * along + slope,
-                main * gap + bend * slope,
-                smooth,
-            ]
+            columns = [main, along, z * along + slope, main * gap + bend * slope, smooth]
             for a in partners.T:
                 step = np.take_along_axis(c, a[:, None], axis=1)
                 across = self.surrogate.slope(y, np.arange(len(y)) == a[:, None], part)

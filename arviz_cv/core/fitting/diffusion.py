@@ -10,16 +10,16 @@ from functools import partial
 
 import numpy as np
 
-from arviz_cv.core.fitting.fit import Fit
+from arviz_cv.core.bases.hermite import count_terms, hermite, terms
+from arviz_cv.core.draws.frames import Frame
+from arviz_cv.core.draws.sample import Array, Rows, Span, blocks, others
+from arviz_cv.core.fitting.fit import Candidate, Estimator, Fit
+from arviz_cv.core.fitting.folds import Folds, Targets
 from arviz_cv.core.fitting.solve import solve_nested
-from arviz_cv.core.frames import Frame
-from arviz_cv.core.hermite import count_terms, hermite, terms
-from arviz_cv.core.problem import Problem, Targets
-from arviz_cv.core.sample import Array, Rows, Span, blocks, others
 
 
 @dataclass(frozen=True)
-class Diffusion:
+class Diffusion(Estimator):
     """ψ are the Hermite polynomials of degrees 1 to the last of ``orders``, each a candidate."""
 
     frame: Frame
@@ -37,13 +37,13 @@ class Diffusion:
             columns.append(k * polynomials[k] - slope)
         return np.concatenate(columns)
 
-    def fit(self, problem: Problem) -> dict[int, Fit]:
+    def fit(self, folds: Folds) -> dict[int, Fit]:
         """Leave out each fold in turn."""
         dimension = len(self.frame.centre)
         counts = [count_terms(dimension, k) for k in range(self.orders[-1] + 1)]
-        cut = blocks(problem.spans, 2 * sum(counts) + 2 * len(problem.targets.centre))
-        sums = problem.sample.total(partial(self._products, problem.targets), cut)
-        return {f: self._solve(others(sums, f), problem.targets, counts) for f in problem.fits}
+        cut = blocks(folds.spans, 2 * sum(counts) + 2 * len(folds.targets.centre))
+        sums = folds.sample.total(partial(self._products, folds.targets), cut)
+        return {f: self._solve(others(sums, f), folds.targets, counts) for f in folds.fits}
 
     def _products(self, targets: Targets, rows: Rows, span: Span) -> list[Array]:
         f = targets(rows).reshape(-1, len(rows["values"]))
@@ -71,5 +71,5 @@ class Diffusion:
         theta = solve_nested(gram, covariance, [starts[k + 1] - 1 for k in self.orders])
         shape = (len(theta), targets.powers, -1)
         level = ((cross[0] - theta @ column_sums) / totals[0]).reshape(shape)
-        labels = tuple(f"diffusion order {k}" for k in self.orders)
-        return Fit(labels, self.columns, theta.reshape(*shape, len(gram)), level)
+        candidates = [Candidate(f"diffusion order {k}") for k in self.orders]
+        return Fit(candidates, self.columns, theta.reshape(*shape, len(gram)), level)

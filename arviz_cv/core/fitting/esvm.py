@@ -1,75 +1,68 @@
 """ESVM in closed form: (BᵀWB) θ = BᵀWf, from sums that add up over blocks and folds."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 
-from arviz_cv.core.fitting.fit import Columns, Fit
+from arviz_cv.core.draws.sample import Array, Rows, Span, blocks, others
+from arviz_cv.core.fitting.fit import Candidate, Columns, Estimator, Fit
+from arviz_cv.core.fitting.folds import Folds, Targets, Training
 from arviz_cv.core.fitting.solve import solve_nested
-from arviz_cv.core.problem import Problem, Targets, Training
-from arviz_cv.core.sample import Array, Rows, Span, blocks, others
-from arviz_cv.core.windows import apply_filter, root_filter
-
-_BANDWIDTH = ", b="
+from arviz_cv.core.variance.windows import apply_filter, root_filter
 
 
 @dataclass(frozen=True)
-class Design:
+class NestedBasis:
     """Columns, and the candidates to try on them."""
 
     columns: Columns
-    rungs: Sequence[tuple[str, int]]
-    """A label and a number of leading columns for each candidate, in rising order."""
+    candidates: Sequence[Candidate]
+    """In rising order of size."""
     ridges: Sequence[float] = (0.0,)
-    """Penalties to try, in falling order. Each repeats all the rungs."""
+    """Penalties to try, in falling order. Each repeats all the candidates."""
     unpenalised: int = 0
 
     @property
     def width(self) -> int:
         """The number of columns."""
-        return self.rungs[-1][1]
+        return self.candidates[-1].size
 
 
 @dataclass(frozen=True)
-class Fixed:
-    """A design that is the same for every fold, so that each block is visited once."""
+class Fixed(Estimator):
+    """A basis that is the same for every fold, so that each block is visited once."""
 
-    design: Design
+    basis: NestedBasis
 
-    def fit(self, problem: Problem) -> dict[int, Fit]:
+    def fit(self, folds: Folds) -> dict[int, Fit]:
         """Leave out each fold in turn."""
-        sums = _sums(self.design, problem, problem.spans)
-        return {fit: _solve(self.design, problem, others(sums, fit)) for fit in problem.fits}
+        sums = _sums(self.basis, folds, folds.spans)
+        return {fit: _solve(self.basis, folds, others(sums, fit)) for fit in folds.fits}
 
 
 @dataclass(frozen=True)
-class Learned:
-    """A design whose columns are learned from the training draws of each fit."""
+class Learned(Estimator):
+    """A basis whose columns are learned from the training draws of each fit."""
 
-    learn: Callable[[Training], Design]
+    learn: Callable[[Training], NestedBasis]
 
-    def fit(self, problem: Problem) -> dict[int, Fit]:
+    def fit(self, folds: Folds) -> dict[int, Fit]:
         """Learn and solve without each fold in turn."""
         fits = {}
-        for training in problem.trainings():
-            design = self.learn(training)
-            spans = [span._replace(fold=0) for span in problem.seeing(training.fit)]
-            fits[training.fit] = _solve(design, problem, _sums(design, problem, spans)[0])
+        for training in map(folds.training, folds.fits):
+            basis = self.learn(training)
+            spans = [span._replace(fold=0) for span in folds.seeing(training.fit)]
+            fits[training.fit] = _solve(basis, folds, _sums(basis, folds, spans)[0])
         return fits
 
 
-def bandwidth_of(label: str) -> int:
-    """The bandwidth that a candidate was fitted with, from its label."""
-    return int(label.partition(_BANDWIDTH)[2] or 1)
-
-
-def _sums(design: Design, problem: Problem, spans: list[Span]) -> dict[int, Sequence[Array]]:
-    filters = [root_filter(problem.window, bandwidth) for bandwidth in problem.bandwidths]
-    width = design.width + problem.targets.powers * len(problem.targets.centre)
+def _sums(basis: NestedBasis, folds: Folds, spans: list[Span]) -> dict[int, Sequence[Array]]:
+    filters = [root_filter(folds.window.name, bandwidth) for bandwidth in folds.window.bandwidths]
+    width = basis.width + folds.targets.powers * len(folds.targets.centre)
     cut = blocks(spans, width, overlap=max(map(len, filters)) - 1)
-    return problem.sample.total(partial(_products, design.columns, problem.targets, filters), cut)
+    return folds.sample.total(partial(_products, basis.columns, folds.targets, filters), cut)
 
 
 def _products(
@@ -85,27 +78,23 @@ def _products(
     return products
 
 
-def _solve(design: Design, problem: Problem, sums: Sequence[Array]) -> Fit:
+def _solve(basis: NestedBasis, folds: Folds, sums: Sequence[Array]) -> Fit:
     basis_sums, target_sums, *products = sums
     mean, target_mean = basis_sums[1:] / basis_sums[0], target_sums / basis_sums[0]
-    sizes = [size for _, size in design.rungs]
-    penalised = np.arange(design.width) >= design.unpenalised
-    labels: list[str] = []
-    solutions = []
-    for bandwidth, gram, cross in zip(
-        problem.bandwidths, products[::2], products[1::2], strict=True
-    ):
+    sizes = [candidate.size for candidate in basis.candidates]
+    penalised = np.arange(basis.width) >= basis.unpenalised
+    candidates, solutions = [], []
+    grams, crosses = products[::2], products[1::2]
+    for bandwidth, gram, cross in zip(folds.window.bandwidths, grams, crosses, strict=True):
         # Centring is a change of basis, B - mean · 1, and commutes with the filter.
         ones = gram[1:, 0] - gram[0, 0] * mean
         centred = gram[1:, 1:] - np.outer(mean, gram[0, 1:]) - np.outer(ones, mean)
         right = cross[1:] - np.outer(mean, cross[0]) - np.outer(ones, target_mean)
-        suffix = f"{_BANDWIDTH}{bandwidth}" if bandwidth > 1 else ""
-        for ridge in design.ridges:
-            solutions.append(
-                solve_nested(centred, right, sizes, ridge * penalised, np.diag(gram)[1:])
-            )
-            labels += [label + suffix for label, _ in design.rungs]
+        squares = np.diag(gram)[1:]
+        for ridge in basis.ridges:
+            solutions.append(solve_nested(centred, right, sizes, ridge * penalised, squares))
+            candidates += [replace(c, bandwidth=bandwidth) for c in basis.candidates]
     theta = np.concatenate(solutions)
-    shape = (len(theta), problem.targets.powers, -1)
+    shape = (len(theta), folds.targets.powers, -1)
     level = (target_mean - theta @ mean).reshape(shape)
-    return Fit(tuple(labels), design.columns, theta.reshape(*shape, design.width), level)
+    return Fit(candidates, basis.columns, theta.reshape(*shape, basis.width), level)

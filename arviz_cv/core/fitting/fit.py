@@ -1,23 +1,39 @@
 """The result of every fitting rule: columns with mean zero, and candidate coefficients."""
 
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
-from typing import Protocol, TypeAlias
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import TypeAlias
 
 import numpy as np
 
-from arviz_cv.core.problem import Problem
-from arviz_cv.core.sample import Array, Rows
-from arviz_cv.core.spectral import batch_sums
-
-REFEREE = "referee"
-"""Labels a candidate that is too rich to be chosen. It checks the error of the one that is."""
+from arviz_cv.core.draws.sample import Array, Rows
+from arviz_cv.core.fitting.folds import Folds
+from arviz_cv.core.variance.spectral import batch_sums
 
 Columns: TypeAlias = Callable[[Rows], Array]
 """Columns that all targets share, as (column, draw)."""
 
 OwnColumns: TypeAlias = Callable[[Rows], Iterator[tuple[slice, Array]]]
 """Columns that differ by target, a few targets at a time, as (target, column, draw)."""
+
+
+@dataclass(frozen=True)
+class Candidate:
+    """One control variate among those that a target may choose."""
+
+    name: str
+    size: int = 0
+    """How many leading columns of a nested basis it uses."""
+    selectable: bool = True
+    """False for one that is too rich to be chosen, and only checks the error of the one that is."""
+    bandwidth: int = 1
+
+    def __str__(self) -> str:
+        return self.name + f", b={self.bandwidth}" * (self.bandwidth > 1)
+
+
+PLAIN = Candidate("none")
 
 
 @dataclass(frozen=True)
@@ -35,7 +51,7 @@ class Stacked:
 class Fit:
     """Candidate control variates from one training set, from the simplest to the richest."""
 
-    labels: tuple[str, ...]
+    candidates: Sequence[Candidate]
     columns: Columns
     coefficients: Array
     """(candidate, power, target, column)"""
@@ -64,18 +80,19 @@ class Fit:
             return np.einsum("cpt,cpt...->pt...", weights, array)[None]
 
         own = None if self.own_coefficients is None else mix(self.own_coefficients)
-        return replace(
-            self,
-            labels=("blend",),
-            coefficients=mix(self.coefficients),
-            level=mix(self.level),
-            own_coefficients=own,
-        )
+        shared, level = mix(self.coefficients), mix(self.level)
+        return Fit(self.candidates[:1], self.columns, shared, level, self.own_columns, own)
 
 
-class Family(Protocol):
+@dataclass(frozen=True, kw_only=True)
+class Estimator(ABC):
     """A basis together with the rule for its coefficients."""
 
-    def fit(self, problem: Problem) -> dict[int, Fit]:
-        """A fit for each of ``problem.fits``, all with the same labels."""
-        ...
+    skip_at: float = 1e30
+    """It is not tried once earlier estimators have reached this VRF for every target."""
+    shrink: bool = False
+    """Whether the point half way from each candidate to the one before it is tried too."""
+
+    @abstractmethod
+    def fit(self, folds: Folds) -> dict[int, Fit]:
+        """A fit for each of ``folds.fits``, all with the same candidates."""

@@ -6,17 +6,17 @@ from functools import partial
 
 import numpy as np
 
+from arviz_cv.core.bases.hermite import hermite
 from arviz_cv.core.bases.martingale import Increments, per_step
-from arviz_cv.core.fitting.fit import Fit
+from arviz_cv.core.draws.sample import Array, Rows, Span, blocks, others
+from arviz_cv.core.fitting.fit import Candidate, Estimator, Fit
+from arviz_cv.core.fitting.folds import Folds, Targets
 from arviz_cv.core.fitting.solve import solve_nested
-from arviz_cv.core.hermite import hermite
-from arviz_cv.core.problem import Problem, Targets
-from arviz_cv.core.sample import Array, Rows, Span, blocks, others
-from arviz_cv.core.windows import apply_filter
+from arviz_cv.core.variance.windows import apply_filter
 
 
 @dataclass(frozen=True)
-class LagRegression:
+class LagRegression(Estimator):
     """Q = Q_0 + ... + Q_(n₀ - 1) is regressed on ψ in one go, since regression is linear.
 
     Its Hermite terms in the noise then follow in closed form. With ``direct``, they are instead
@@ -48,13 +48,13 @@ class LagRegression:
         noise = np.concatenate(hermite(rows["noise"].T, self.degree)[1:])
         return [state, (state[:, None] * noise).reshape(-1, state.shape[1])]
 
-    def fit(self, problem: Problem) -> dict[int, Fit]:
+    def fit(self, folds: Folds) -> dict[int, Fit]:
         """Leave out each fold in turn."""
-        first = problem.sample.read(Span(0, 0, 2))
-        width = 3 * len(self.columns(first)) + 2 * len(problem.targets.centre)
-        cut = blocks(problem.spans, width, overlap=max(self.truncations))
-        sums = problem.sample.total(partial(self._products, problem.targets), cut)
-        return {fit: self._solve(others(sums, fit), problem.targets) for fit in problem.fits}
+        first = folds.sample.read(Span(0, 0, 2))
+        width = 3 * len(self.columns(first)) + 2 * len(folds.targets.centre)
+        cut = blocks(folds.spans, width, overlap=max(self.truncations))
+        sums = folds.sample.total(partial(self._products, folds.targets), cut)
+        return {fit: self._solve(others(sums, fit), folds.targets) for fit in folds.fits}
 
     def _products(self, targets: Targets, rows: Rows, span: Span) -> list[Array]:
         """Each f meets the sum of the regressors before it, which only needs earlier draws."""
@@ -83,8 +83,6 @@ class LagRegression:
             solved = [first - first[..., 1:] @ slopes]
         theta = np.concatenate(solved, axis=-1)[:, :count, 1:]  # a constant in Q changes nothing
         shape = (len(theta), targets.powers, -1)
-        level = (target_sums - theta @ column_sums) / products[0][0, 0]
-        labels = tuple(f"MAD-CV, n0={n}" for n in self.truncations)
-        return Fit(
-            labels, self.columns, theta.reshape(*shape, theta.shape[-1]), level.reshape(shape)
-        )
+        level = (target_sums - theta @ column_sums).reshape(shape) / products[0][0, 0]
+        candidates = [Candidate(f"MAD-CV, n0={n}") for n in self.truncations]
+        return Fit(candidates, self.columns, theta.reshape(*shape, theta.shape[-1]), level)

@@ -5,35 +5,35 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from arviz_cv.core.fitting.fit import Columns, Fit, OwnColumns
+from arviz_cv.core.fitting.fit import Candidate, Columns, Estimator, Fit, OwnColumns
+from arviz_cv.core.fitting.folds import Folds, Training
 from arviz_cv.core.fitting.solve import cholesky, inverse_norms
-from arviz_cv.core.problem import Problem, Training
 
 
 @dataclass(frozen=True)
-class OwnDesign:
+class PerTargetBasis:
     """Shared columns, which every candidate uses, and each target's own."""
 
     columns: Columns
     own_columns: OwnColumns
-    rungs: Sequence[tuple[str, int]]
-    """A label and a number of leading own columns for each candidate, in rising order."""
+    candidates: Sequence[Candidate]
+    """In rising order of size, which counts the own columns."""
 
 
 @dataclass(frozen=True)
-class PerTarget:
-    """A design learned from the training draws of each fit, and solved on the pilot."""
+class PerTarget(Estimator):
+    """A basis learned from the training draws of each fit, and solved on the pilot."""
 
-    learn: Callable[[Training], OwnDesign]
+    learn: Callable[[Training], PerTargetBasis]
 
-    def fit(self, problem: Problem) -> dict[int, Fit]:
+    def fit(self, folds: Folds) -> dict[int, Fit]:
         """Learn and solve without each fold in turn."""
-        return {t.fit: solve_own(self.learn(t), t) for t in problem.trainings()}
+        return {t.fit: solve_own(self.learn(t), t) for t in map(folds.training, folds.fits)}
 
 
-def solve_own(design: OwnDesign, training: Training) -> Fit:
+def solve_own(basis: PerTargetBasis, training: Training) -> Fit:
     """Eliminate the shared columns once, then solve small systems for many targets at a time."""
-    shared, f = design.columns(training.rows), training.targets(training.rows)
+    shared, f = basis.columns(training.rows), training.targets(training.rows)
     shared_mean, f_mean = shared.mean(-1), f.mean(-1)
     shared, f = training.smooth(shared), training.smooth(f)
     scale = inverse_norms((shared**2).sum(1))
@@ -41,11 +41,11 @@ def solve_own(design: OwnDesign, training: Training) -> Fit:
     shared = whiten @ shared
     f_shared = f @ shared.T
 
-    sizes = np.array([size for _, size in design.rungs])
+    sizes = np.array([candidate.size for candidate in basis.candidates])
     powers, count, width = len(f), f.shape[1], sizes[-1]
     own_mean, gram = np.empty((count, width)), np.empty((count, width, width))
     overlap, cross = np.empty((count, width, len(shared))), np.empty((count, width, powers))
-    for part, own in design.own_columns(training.rows):
+    for part, own in basis.own_columns(training.rows):
         own_mean[part] = own.mean(-1)
         own = training.smooth(own)
         overlap[part] = (own.reshape(-1, own.shape[-1]) @ shared.T).reshape(*own.shape[:2], -1)
@@ -63,5 +63,4 @@ def solve_own(design: OwnDesign, training: Training) -> Fit:
     own_theta = solved.transpose(0, 3, 1, 2)
     theta = (f_shared - (solved.swapaxes(2, 3) @ overlap).swapaxes(1, 2)) @ whiten
     level = f_mean - (own_theta * own_mean).sum(-1) - theta @ shared_mean
-    labels = tuple(label for label, _ in design.rungs)
-    return Fit(labels, design.columns, theta, level, design.own_columns, own_theta)
+    return Fit(basis.candidates, basis.columns, theta, level, basis.own_columns, own_theta)

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 import scipy
 
-from arviz_cv.core.sample import Array
+from arviz_cv.core.draws.sample import Array
 
 JITTER = 1e-13
 """The least ridge, relative to a column's size. It makes collinear columns harmless."""
@@ -46,8 +46,8 @@ def solve_nested(
     solve = scipy.linalg.solve_triangular
     scores = solve(lower.T, cross * scale[:, None], trans="T", check_finite=False)
     masked = np.zeros((len(sizes), cross.shape[1], len(gram)))
-    for rung, size in enumerate(sizes):
-        masked[rung, :, :size] = scores[:size].T
+    for k, size in enumerate(sizes):
+        masked[k, :, :size] = scores[:size].T
     solved = solve(lower.T, masked.reshape(-1, len(gram)).T, check_finite=False)
     return solved.T.reshape(masked.shape) * scale
 

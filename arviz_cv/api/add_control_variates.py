@@ -1,0 +1,105 @@
+"""`add_control_variates`."""
+
+from typing import Any
+
+from arviz_cv.api.arguments import as_asked
+from arviz_cv.api.gradients import OptionalModel
+from arviz_cv.api.pipeline import correct
+from arviz_cv.checks.messages import warn
+from arviz_cv.core.options import AnyBasis, Seed
+from arviz_cv.traces.container import Trace, with_groups
+from arviz_cv.traces.layout import Coords, Names, entries
+from arviz_cv.traces.result_groups import make_stats
+
+
+def add_control_variates(
+    idata: Trace,
+    model: OptionalModel = None,
+    *,
+    var_names: Names = None,
+    filter_vars: str | None = None,
+    coords: Coords = None,
+    method: str = "esvm",
+    basis: str | int | AnyBasis = "auto",
+    window: str = "auto",
+    bandwidth: int | str = "auto",
+    train: Trace | None = None,
+    inplace: bool = True,
+    progressbar: bool = True,
+    random_seed: Seed = None,
+) -> Trace:
+    """Sharpen the posterior means and standard deviations, and store the results in the trace.
+
+    Adds the groups ``gradients``, ``control_variates`` and ``cv_stats``; read them with
+    `summary`. Where a correction cannot be trusted, the plain estimate is kept, with one
+    `ControlVariateWarning`.
+
+    Parameters
+    ----------
+    idata : InferenceData or DataTree
+        A trace with a posterior.
+    model : pymc.Model, optional
+        The model that was sampled. It is taken from the ``with`` block when left out, and is
+        not needed once the trace has a ``gradients`` group.
+    var_names : str or list of str, optional
+        The variables to correct, all by default. A leading ``~`` leaves one out.
+    filter_vars : {None, "like", "regex"}
+        How ``var_names`` are matched, as in ArviZ.
+    coords : dict, optional
+        Labels to keep along the variables' dimensions.
+    method : {"esvm", "evm", "martingale", "combined", "diffusion"}
+        ``"esvm"`` fits Stein columns by least spectral variance [1], and ``"evm"`` by least
+        squares. ``"martingale"`` uses the noise that `ULA`, `MALA`, `RWM` or `simulate_sde`
+        recorded [2], and ``"combined"`` both kinds of column. ``"diffusion"`` minimises the
+        variance of the Langevin diffusion.
+    basis : "auto", int, Polynomial, RBF, Kernel, Martingale or Basis
+        ``"auto"`` chooses for each entry on held-out draws. An integer is a polynomial order.
+    window : {"auto", "trapezoid", "tukey-hanning", "bartlett", "truncated"}
+        The lag window of the fit. The errors never depend on it.
+    bandwidth : "auto" or int
+        The window's reach in lags. 0 and 1 give least squares.
+    train : InferenceData or DataTree, optional
+        An independent run to fit on. Without it, the fit is cross-fitted.
+    inplace : bool
+        Whether to change ``idata``, or to return a copy that shares its arrays.
+    progressbar : bool
+        Whether to show progress.
+    random_seed : int or numpy.random.Generator, optional
+        For the few random choices, such as kernel centres. Results repeat without it too.
+
+    Returns
+    -------
+    InferenceData or DataTree
+        The kind that was passed.
+
+    Raises
+    ------
+    ControlVariateError
+        If the input cannot be used. The trace is then left as it was.
+
+    References
+    ----------
+    [1] Belomestny, Iosipoi, Moulines, Naumov and Samsonov (2020). Variance reduction for
+    Markov chains with application to MCMC. Statistics and Computing 30.
+
+    [2] Belomestny, Moulines and Samsonov (2022). Variance reduction for additive functionals
+    of Markov chains via martingale representations. Statistics and Computing 32.
+
+    Examples
+    --------
+    >>> trace = azcv.add_control_variates(idata, inplace=False)
+    >>> bool((trace["cv_stats"]["x"].sel(summary="vrf") > 1e6).all())
+    True
+    """
+    layout = entries(idata, var_names, filter_vars, coords)
+    how = {"method": method, "basis": basis, "window": window, "bandwidth": bandwidth}
+    inputs = as_asked(
+        idata, model=model, train=train, progressbar=progressbar, random_seed=random_seed, **how
+    )
+    results = correct(inputs, layout, keep=True)
+    corrections = layout.like_draws(results.estimate.control_variates)
+    groups: dict[str, Any] = {} if inputs.stored else {"gradients": inputs.gradients}
+    groups["control_variates"] = corrections.assign_attrs(inputs.settings)
+    groups["cv_stats"] = make_stats(layout, results.rows).assign_attrs(inputs.stats_attrs)
+    warn(results.findings)
+    return with_groups(idata, groups, inplace)

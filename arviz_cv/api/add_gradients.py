@@ -1,0 +1,67 @@
+"""`add_gradients`."""
+
+from typing import Any
+
+from arviz_cv.api.gradients import OptionalModel, new_gradients
+from arviz_cv.core.errors import ControlVariateError
+from arviz_cv.sources.user import user_gradients
+from arviz_cv.traces.container import Trace, with_groups
+from arviz_cv.traces.draws import posterior_of
+
+
+def add_gradients(
+    idata: Trace,
+    model: OptionalModel = None,
+    *,
+    position: Any = None,
+    gradient: Any = None,
+    inplace: bool = True,
+    progressbar: bool = True,
+) -> Trace:
+    """Add the ``gradients`` group: each draw on the unconstrained scale, and the gradient there.
+
+    With that group, nothing else in this package needs the model. Results computed from
+    earlier gradients are removed.
+
+    Parameters
+    ----------
+    idata : InferenceData or DataTree
+        A trace with a posterior.
+    model : pymc.Model, optional
+        The model that was sampled. It is taken from the ``with`` block when left out.
+    position : array or DataArray, optional
+        For draws from outside PyMC: chain x draw x parameter, on a scale with no bounds.
+    gradient : array, DataArray or callable, optional
+        The gradient of the log density of ``position``, Jacobian included: an array like
+        ``position``, or a function of one position.
+    inplace : bool
+        Whether to change ``idata``, or to return a copy that shares its arrays.
+    progressbar : bool
+        Whether to show progress.
+
+    Returns
+    -------
+    InferenceData or DataTree
+        The kind that was passed.
+
+    Raises
+    ------
+    ControlVariateError
+        If there is no usable gradient, or the model is not the one that was sampled.
+
+    Examples
+    --------
+    >>> x = idata["posterior"]["x"]  # draws from a standard normal
+    >>> trace = azcv.add_gradients(idata, position=x, gradient=-x, inplace=False)
+    >>> trace["gradients"]["gradient"].dims
+    ('chain', 'draw', 'unconstrained_parameter')
+    """
+    posterior = posterior_of(idata)
+    if position is None and gradient is None:
+        gradients = new_gradients(idata, posterior, model, progressbar)
+    elif model is not None:
+        raise ControlVariateError("Pass either a model or position= and gradient=, not both.")
+    else:
+        gradients = user_gradients(posterior, position, gradient, progressbar)
+    groups = {"gradients": gradients, "control_variates": None, "cv_stats": None}
+    return with_groups(idata, groups, inplace)

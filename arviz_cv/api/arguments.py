@@ -1,0 +1,60 @@
+"""From the arguments of a public function, or a trace's stored settings, into the pipeline."""
+
+from dataclasses import replace
+from typing import Any
+
+from arviz_cv.api.gradients import OptionalModel
+from arviz_cv.api.inputs import Inputs
+from arviz_cv.api.pipeline import prepare
+from arviz_cv.core.draws.transitions import Scheme
+from arviz_cv.core.errors import ControlVariateError, require_choice
+from arviz_cv.core.options import Options, parse_basis, seed_from
+from arviz_cv.core.variance.windows import check_window
+from arviz_cv.traces.container import Trace
+from arviz_cv.traces.draws import posterior_of
+from arviz_cv.traces.result_groups import stored_options
+from arviz_cv.traces.sampler_stats import SamplerStats
+
+_DEFAULTS: dict[str, Any] = (
+    {"method": "esvm", "progressbar": True, "inplace": True}
+    | dict.fromkeys(("basis", "window", "bandwidth"), "auto")
+    | dict.fromkeys(("model", "train", "random_seed"))
+)
+
+
+def as_asked(idata: Trace, **arguments: Any) -> Inputs:
+    """The trace and any training trace, prepared with the arguments of `add_control_variates`."""
+    for name in arguments:
+        require_choice("option", name, _DEFAULTS)
+    given = _DEFAULTS | arguments
+    method, train = given["method"], given["train"]
+    window, bandwidth = given["window"], given["bandwidth"]
+    basis = parse_basis(method, given["basis"])
+    check_window(window, bandwidth, posterior_of(idata if train is None else train).sizes["draw"])
+    options = Options(method, basis, window, bandwidth, seed_from(given["random_seed"]))
+    inputs = prepare(idata, given["model"], options, given["progressbar"])
+    if train is None:
+        return inputs
+    if train is idata:
+        raise ControlVariateError(
+            "train is the trace itself, which would understate the errors. Pass an independent "
+            "run, or leave train out to cross-fit."
+        )
+    other = prepare(train, given["model"], options, given["progressbar"])
+    ours, theirs = (
+        {k: v.shape[2:] for k, v in each.sample.fields.items() if k != "weight"}
+        for each in (inputs, other)
+    )
+    if ours != theirs and not inputs.plain:
+        raise ControlVariateError(
+            f"The training trace has {theirs} where the trace has {ours}. Sample both from the "
+            "same model in the same way."
+        )
+    return replace(inputs, train=other)
+
+
+def as_before(idata: Trace, model: OptionalModel = None) -> Inputs:
+    """The trace, prepared with its stored settings or else with the defaults."""
+    euler = Scheme.EULER in SamplerStats.of(idata, posterior_of(idata)).schemes
+    options = stored_options(idata) or Options("martingale" if euler else "esvm")
+    return prepare(idata, model, options, progressbar=False)

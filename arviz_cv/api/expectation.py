@@ -1,0 +1,119 @@
+"""`expectation`."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from arviz_cv.api.arguments import as_asked
+from arviz_cv.api.inputs import Inputs
+from arviz_cv.api.pipeline import Results, correct, fit, label
+from arviz_cv.checks.findings import Effect, Finding, Kind
+from arviz_cv.checks.messages import warn
+from arviz_cv.core.errors import ControlVariateError
+from arviz_cv.core.fitting.probabilities import as_probabilities, find_sources
+from arviz_cv.core.fitting.table import Accuracy
+from arviz_cv.traces.container import Trace
+from arviz_cv.traces.draws import SAMPLE_DIMS, aligned, posterior_of
+from arviz_cv.traces.layout import Layout, select
+from arviz_cv.traces.result_groups import make_stats
+
+
+def expectation(idata: Trace, values: Any, **options: Any) -> xr.Dataset:
+    """The posterior mean and sd of any function of the draws; for an event, its probability.
+
+    Parameters
+    ----------
+    idata : InferenceData or DataTree
+        A trace with a posterior. It is not changed.
+    values : DataArray, Dataset or callable
+        Values with ``chain`` and ``draw`` dimensions, matched to the posterior by label. Boolean
+        values are events, and get fields that bend at their edge. With ``train=``, pass a
+        function that makes the values from a trace.
+    **options
+        ``model`` and the options of `add_control_variates`.
+
+    Returns
+    -------
+    xarray.Dataset
+        Each variable along ``summary``, with the numeric entries of `summary`. An unnamed
+        DataArray comes back as ``"value"``.
+
+    Examples
+    --------
+    >>> x = idata["posterior"]["x"]
+    >>> found = azcv.expectation(idata, (x**2).sum("x_dim_0").rename("square"))
+    >>> round(float(found["square"].sel(summary="mean")), 6)
+    2.0
+    """
+    chosen = [options.pop(name, None) for name in ("var_names", "filter_vars", "coords")]
+    data = _targets(idata, values)
+    data = select(data, list(map(str, data)) if chosen[0] is None else chosen[0], *chosen[1:])
+    train, given = options.get("train"), None
+    if train is not None and callable(values):
+        given = _targets(train, values)
+    inputs = as_asked(idata, **options)
+    if train is not None and given is None:
+        inputs = _without_training_values(inputs, data)
+
+    events = [name for name, variable in data.data_vars.items() if _is_event(variable)]
+    parts = []
+    if events:
+        parts.append(_probabilities(inputs, Layout(data[events]), given))
+    if others := [name for name in data.data_vars if name not in events]:
+        parts.append(correct(inputs, Layout(data[others]), keep=False, given=given))
+    results = [make_stats(p.layout, p.rows).assign_attrs(inputs.stats_attrs) for p in parts]
+    warn([finding for part in parts for finding in part.findings])
+    return results[0].assign(results[-1].data_vars)[list(data.data_vars)]
+
+
+def _targets(idata: Trace, values: Any) -> xr.Dataset:
+    values = values(idata) if callable(values) else values
+    if isinstance(values, xr.DataTree):
+        values = values.to_dataset()
+    if isinstance(values, xr.DataArray):
+        values = values.to_dataset(name="value" if values.name is None else str(values.name))
+    if not isinstance(values, xr.Dataset):
+        raise ControlVariateError(
+            f"values is a {type(values).__name__}. Pass a DataArray or Dataset with chain and "
+            "draw dimensions."
+        )
+    for name, variable in values.data_vars.items():
+        if not set(SAMPLE_DIMS) <= set(variable.dims) or variable.dtype.kind not in "biuf":
+            raise ControlVariateError(
+                f"{name} has dimensions {variable.dims} and type {variable.dtype}. Pass real "
+                "numbers with chain and draw dimensions."
+            )
+    matched = aligned(values, posterior_of(idata))
+    if matched is None:
+        raise ControlVariateError(
+            "values lack some of the posterior's chains or draws. Compute them on all, or slice "
+            "the trace in the same way."
+        )
+    return matched
+
+
+def _without_training_values(inputs: Inputs, data: xr.Dataset) -> Inputs:
+    """Posterior variables are also in the training trace. Anything else has to be cross-fitted."""
+    if all(n in inputs.posterior and v.equals(inputs.posterior[n]) for n, v in data.items()):
+        return inputs
+    unused = Finding(Kind.TRAIN_UNUSED, Effect.NOTE)
+    return replace(inputs, train=None, findings=[*inputs.findings, unused])
+
+
+def _is_event(variable: xr.DataArray) -> bool:
+    return variable.dtype.kind == "b" or bool(((variable == 0) | (variable == 1)).all())
+
+
+def _probabilities(inputs: Inputs, layout: Layout, given: xr.Dataset | None) -> Results:
+    def fields(events: Any, posterior: xr.Dataset) -> dict[str, Any]:
+        events, candidates = np.asarray(events, dtype=bool), np.asarray(Layout(posterior).flat())
+        return {"values": events, "source": find_sources(events, candidates)}
+
+    own, trained = fields(layout.flat(), inputs.posterior), inputs.training_values(layout, given)
+    train = fields(trained, inputs.train.posterior) if inputs.train else {}
+    accuracy = Accuracy(layout.epsilon, np.zeros(len(layout.labels)))
+    result = fit(inputs, own, train, accuracy, powers=1, keep=False)
+    result = as_probabilities(result, own["values"], inputs.pilot.correlation_time)
+    return label(inputs, layout, result, [])

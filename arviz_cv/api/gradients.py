@@ -1,0 +1,83 @@
+"""The choice among the sources of a gradient, and the checks that a model has to pass."""
+
+import sys
+from typing import TYPE_CHECKING, Any, TypeAlias
+
+import numpy as np
+import xarray as xr
+
+from arviz_cv.checks.findings import Effect, Finding, Kind, having
+from arviz_cv.checks.messages import refuse, sentence
+from arviz_cv.core.draws.transitions import Scheme
+from arviz_cv.core.errors import ControlVariateError
+from arviz_cv.traces.container import Trace, group
+from arviz_cv.traces.gradient_group import PARAMETER, make_gradients
+from arviz_cv.traces.sampler_stats import SamplerStats
+
+if TYPE_CHECKING:
+    from pymc import Model
+
+OptionalModel: TypeAlias = "Model | None"
+
+
+def new_gradients(
+    idata: Trace, posterior: xr.Dataset, model: OptionalModel, progressbar: bool
+) -> xr.Dataset:
+    """The ``gradients`` group from the model, or else from what the sampler recorded."""
+    stats = SamplerStats.of(idata, posterior)
+    if Scheme.EULER in stats.schemes:
+        raise ControlVariateError(
+            'A trace from simulate_sde has no density to differentiate. Use method="martingale".'
+        )
+    if model is None and "pymc" in sys.modules:
+        model = sys.modules["pymc"].Model.get_context(error_if_none=False)
+    if stats.has_gradient and (model is None or Scheme.SGLD in stats.schemes):
+        return recorded_gradients(posterior, stats)
+    if model is None:
+        stale = group(idata, "gradients") is not None
+        raise ControlVariateError(
+            ("The gradients group belongs to other draws, and there" if stale else "There")
+            + " is no model. Pass it, call this inside its `with` block, or supply your own "
+            "gradients with add_gradients(idata, position=..., gradient=...)."
+        )
+    return _model_gradients(idata, posterior, stats, model, progressbar)
+
+
+def recorded_gradients(posterior: xr.Dataset, stats: SamplerStats) -> xr.Dataset:
+    """The group from what our own step methods recorded, with no model to examine."""
+    labels = [f"position[{i}]" for i in range(stats["position"].shape[2])]
+    findings = [Finding(Kind.UNEXAMINED, Effect.FEWER_FIELDS)] * stats.piecewise
+    limits = _limits(findings, len(labels))
+    return make_gradients(posterior, stats["position"], stats["gradient"], labels, **limits)
+
+
+def _model_gradients(
+    idata: Trace, posterior: xr.Dataset, stats: SamplerStats, model: "Model", progressbar: bool
+) -> xr.Dataset:
+    from arviz_cv.checks import model_match, walls
+    from arviz_cv.models import agreement, switches, variables
+    from arviz_cv.sources.model import EvaluationError, evaluate_model
+
+    groups: list[Any] = [group(idata, name) or {} for name in ("constant_data", "observed_data")]
+    stored = {str(name): data.values for g in groups for name, data in g.items()}
+    changed = agreement.changed_data(variables.require_model(model), stored)
+    try:
+        at = evaluate_model(posterior, stats, model, not changed, progressbar)
+        findings = model_match.check_model(at, bool(changed))
+    except EvaluationError as error:
+        findings = [Finding(Kind.MODEL_FAILS, Effect.REFUSAL, {"reason": error})]
+    refuse(findings, changed)
+    findings += walls.check_walls(switches.Switches(model, at.points.shapes), at)
+    facts = _limits(findings, len(at.labels))
+    facts.update(epsilon=at.epsilon, discrete=at.discrete)
+    gradients = make_gradients(posterior, at.position, at.gradient, at.labels, **facts)
+    return gradients.assign_coords(source=(PARAMETER, [variable.name for variable in at.owners]))
+
+
+def _limits(findings: list[Finding], dimension: int) -> dict[str, Any]:
+    """What the group keeps of some findings."""
+    blocked, holding = np.zeros(dimension, dtype=bool), having(Effect.FEWER_FIELDS, findings)
+    for finding in holding:
+        blocked |= True if finding.entries is None else finding.entries
+    bias = max((f.figures["bias"] for f in having(Effect.WIDER_ERROR, findings)), default=0.0)
+    return {"blocked": blocked, "doubt": "; ".join(map(sentence, holding)), "bias": bias}

@@ -1,0 +1,141 @@
+"""What the pipeline holds of a trace: arrays, options and findings, but no target yet."""
+
+import json
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from arviz_cv.checks.findings import Effect, Finding, Kind, having
+from arviz_cv.checks.identity import SteinTest
+from arviz_cv.core.draws.pilot import Pilot
+from arviz_cv.core.draws.sample import Sample
+from arviz_cv.core.errors import ControlVariateError
+from arviz_cv.core.options import Options
+from arviz_cv.traces.gradient_group import PARAMETER, provenance, usable_coordinates
+from arviz_cv.traces.layout import Layout, precision
+from arviz_cv.traces.lazy import make_sample
+from arviz_cv.traces.sampler_stats import SamplerStats
+
+MOST_COVARIATES = 4
+"""Each coordinate that enters the fields but may not move multiplies the columns."""
+
+
+@dataclass(frozen=True)
+class Inputs:
+    """Everything about a trace that does not depend on the targets."""
+
+    posterior: xr.Dataset
+    stats: SamplerStats
+    gradients: xr.Dataset | None
+    options: Options
+    sample: Sample
+    pilot: Pilot
+    labels: list[str]
+    """Of the coordinates that a field may move."""
+    findings: list[Finding]
+    epsilon: float
+    """The precision of what the columns are made from."""
+    bias: float
+    """A bound on the bias of any correction, in standard deviations."""
+    test: SteinTest | None = None
+    train: "Inputs | None" = None
+    stored: bool = False
+    """Whether the trace holds these gradients already."""
+    progressbar: bool = False
+
+    @property
+    def plain(self) -> bool:
+        """Whether nothing may be corrected."""
+        return bool(having(Effect.PLAIN, self.findings))
+
+    @property
+    def held(self) -> list[str]:
+        """The variables with a coordinate that no field may move."""
+        if self.gradients is None or "source" not in self.gradients.coords:
+            return []
+        return list(self.gradients["source"].values[~usable_coordinates(self.gradients)])
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        """The attrs of every result."""
+        return provenance() | {
+            "method": self.options.method,
+            "settings": self.options.to_json(),
+            "fit": "cross-fitted" if self.train is None else "training trace",
+            "weighted": int("weight" in self.sample.fields),
+            "chains": self.sample.shape[0],
+            "draws": self.sample.shape[1],
+        }
+
+    @property
+    def stats_attrs(self) -> dict[str, Any]:
+        """The attrs of a table of means."""
+        return self.settings | ({"stein_test": self.test.to_json(self.labels)} if self.test else {})
+
+    def holding(self, **fields: Any) -> Sample:
+        """The sample, with targets added."""
+        return make_sample({**self.sample.fields, **fields}, self.sample.constants)
+
+    def training_values(self, layout: Layout, given: xr.Dataset | None = None) -> Any:
+        """Some entries on the training trace, if there is one."""
+        if self.train is None:
+            return None
+        data = self.train.posterior if given is None else given
+        try:
+            indexes = layout.data.drop_dims(["chain", "draw"]).indexes
+            wanted = {dim: labels for dim, labels in indexes.items() if dim in layout.data.dims}
+            data = data[list(layout.data.data_vars)].sel(wanted)
+            data = xr.Dataset({n: data[n].transpose(*v.dims) for n, v, _ in layout})
+        except (KeyError, ValueError) as error:
+            raise ControlVariateError(
+                f"The training trace lacks some of {list(layout.data.data_vars)} or their labels. "
+                "Sample it from the same model; for expectation, pass values as a function of a "
+                "trace."
+            ) from error
+        return Layout(data).flat()
+
+
+def read_sample(
+    posterior: xr.Dataset,
+    stats: SamplerStats,
+    gradients: xr.Dataset | None,
+    noise: Sample | None,
+    options: Options,
+) -> Inputs:
+    """The arrays that the method needs, with the findings that the gradients were stored with."""
+    fields, facts = dict(noise.fields if noise else {}), {}
+    if gradients is None or options.method == "martingale":
+        labels = [f"position[{i}]" for i in range(fields["position"].shape[2])]
+    else:
+        moving, labels = _stein_fields(gradients, posterior)
+        fields, facts = fields | moving, gradients.attrs
+    if stats.weights is not None:
+        fields["weight"] = stats.weights
+    found, stored = [], {"stored": facts.get("doubt")}
+    if stored["stored"] and labels and not noise:
+        found = [Finding(Kind.HELD_FIELDS, Effect.FEWER_FIELDS, stored)]
+    elif stored["stored"]:
+        found = [Finding(Kind.NO_FIELDS, Effect.PLAIN, stored)]
+    sample = make_sample(fields, noise.constants if noise else {})
+    epsilon = max(facts.get("epsilon", 0), precision(stats["position"].dtype if noise else float))
+    pilot, bias = Pilot.of(sample, options.seed), facts.get("bias", 0.0)
+    return Inputs(posterior, stats, gradients, options, sample, pilot, labels, found, epsilon, bias)
+
+
+def _stein_fields(gradients: xr.Dataset, posterior: xr.Dataset) -> tuple[dict[str, Any], list[str]]:
+    """The usable coordinates, and as covariates the others if they are few."""
+    x, s = gradients["position"].data, gradients["gradient"].data
+    usable = usable_coordinates(gradients)
+    names = [n for n in json.loads(gradients.attrs.get("discrete", "[]")) if n in posterior]
+    held = [Layout(posterior[[name]]).flat() for name in names]
+    if usable.any() and not usable.all():
+        held.append(x[..., ~usable])
+        x, s = x[..., usable], s[..., usable]
+    fields = {"position": x, "gradient": s}
+    held.sort(key=lambda part: part.shape[2])
+    fitting = np.cumsum([part.shape[2] for part in held]) <= MOST_COVARIATES
+    if fitting.any():
+        fields["covariates"] = np.concatenate(held[: fitting.sum()], axis=2)
+    return fields, [str(label) for label in gradients[PARAMETER].values[usable]]

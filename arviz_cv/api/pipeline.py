@@ -1,0 +1,163 @@
+"""The path that every estimate takes.
+
+`prepare` reads the trace, gets its gradients and checks the draws. `correct` chooses bases for
+some targets, fits them, estimates, and labels the results. Neither changes the trace.
+"""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from threadpoolctl import threadpool_limits
+
+from arviz_cv.api.gradients import OptionalModel, new_gradients, recorded_gradients
+from arviz_cv.api.inputs import Inputs, read_sample
+from arviz_cv.checks import messages
+from arviz_cv.checks.basis import check_basis, check_user_columns
+from arviz_cv.checks.findings import Effect, Finding, Kind
+from arviz_cv.checks.identity import stein_test
+from arviz_cv.checks.mixing import check_mixing
+from arviz_cv.checks.sampler import check_sampler
+from arviz_cv.checks.tails import check_tails
+from arviz_cv.core.bases.polynomial import Polynomial
+from arviz_cv.core.draws.pilot import pilot_stride, thin
+from arviz_cv.core.draws.transitions import Scheme
+from arviz_cv.core.errors import ControlVariateError
+from arviz_cv.core.estimators import bandwidths_for, estimators_for
+from arviz_cv.core.fitting.estimate import Estimate, estimate
+from arviz_cv.core.fitting.table import Accuracy
+from arviz_cv.core.options import Options
+from arviz_cv.core.variance.windows import LagWindow
+from arviz_cv.sources.progress import progress
+from arviz_cv.traces.container import Trace
+from arviz_cv.traces.draws import posterior_of
+from arviz_cv.traces.gradient_group import require_finite, stored_gradients
+from arviz_cv.traces.layout import Layout
+from arviz_cv.traces.sampler_stats import SamplerStats
+
+FEWEST_FOR_THREADS = 200_000
+"""On fewer stored numbers, BLAS threads only get in each other's way."""
+
+
+class Results(NamedTuple):
+    """An estimate for labelled entries, with all that was found."""
+
+    layout: Layout
+    estimate: Estimate
+    findings: list[Finding]
+
+    @property
+    def rows(self) -> pd.DataFrame:
+        """A row for each entry."""
+        basis, labels = self.estimate.basis, self.layout.labels
+        texts = {"basis": list(map(str, basis)), "note": messages.notes(self.findings, len(labels))}
+        bandwidth = {"bandwidth": [candidate.bandwidth for candidate in basis]}
+        return pd.DataFrame(self.estimate.table | texts | bandwidth, index=labels)
+
+
+def prepare(idata: Trace, model: OptionalModel, options: Options, progressbar: bool) -> Inputs:
+    """Read the trace, get its gradients, and check the draws."""
+    posterior = posterior_of(idata)
+    stats = SamplerStats.of(idata, posterior)
+    noise = stats.transitions(options.seed) if options.uses_noise else None
+    if options.method == "combined" and stats.unadjusted:
+        raise ControlVariateError(
+            f"{stats.unadjusted.name} does not sample the posterior exactly, so Stein and "
+            'martingale columns would disagree. Use method="martingale" or "esvm".'
+        )
+    gradients = stored = stored_gradients(idata, posterior)
+    if stored is None and options.method != "martingale":
+        gradients = new_gradients(idata, posterior, model, progressbar)
+    elif stored is None and stats.has_gradient and not stats.piecewise:
+        gradients = recorded_gradients(posterior, stats)
+    inputs = read_sample(posterior, stats, gradients, noise, options)
+    return replace(check(inputs), progressbar=progressbar, stored=stored is not None)
+
+
+def check(inputs: Inputs) -> Inputs:
+    """Add what the checks of the draws find. The first reason to correct nothing is enough."""
+    if inputs.plain:
+        return inputs
+    pilot, stats, labels, options = inputs.pilot, inputs.stats, inputs.labels, inputs.options
+    position, gradient = pilot.sample.fields["position"], pilot.sample.fields.get("gradient")
+    time, test = max(pilot.correlation_time / pilot_stride(inputs.sample), 1.0), None
+    if gradient is not None:
+        require_finite(position, gradient, labels)
+        gradient = np.asarray(gradient, dtype=float)
+        test = stein_test(position, gradient, time)
+    findings = check_sampler(stats.data, None if Scheme.SGLD in stats.schemes else gradient)
+    findings = findings or check_mixing(position, labels)
+    if test and not (findings or stats.unadjusted):
+        findings = test.findings(labels) or check_user_columns(options.basis, pilot, time)
+    for finding in (limits := check_basis(options.basis, pilot)):
+        if finding.kind == Kind.ORDER_HELD:
+            estimators_for(options, pilot)  # a request that is too large is refused as it was made
+            options = replace(options, basis=Polynomial(finding.figures["order"]))
+    return replace(inputs, options=options, findings=findings + inputs.findings + limits, test=test)
+
+
+def correct(inputs: Inputs, layout: Layout, keep: bool, given: xr.Dataset | None = None) -> Results:
+    """Means and standard deviations. ``given`` holds the targets on the training trace."""
+    values, trained = layout.flat(), inputs.training_values(layout, given)
+    pilot = thin(inputs.holding(values=values).only("values")).fields["values"]
+    heavy = [] if inputs.plain else check_tails(pilot, layout.labels)
+    accuracy = Accuracy(layout.epsilon, np.zeros(len(layout.labels)))
+    for finding in heavy:
+        accuracy.bias[finding.entries] = np.inf
+    result = fit(inputs, {"values": values}, {"values": trained}, accuracy, keep=keep)
+    bias = [_step_bias(inputs, values, accuracy, result)] if inputs.stats.unadjusted else []
+    return label(inputs, layout, result, heavy + bias)
+
+
+def fit(
+    inputs: Inputs, fields: Mapping[str, Any], trained: Mapping[str, Any], own: Accuracy, **how: Any
+) -> Estimate:
+    """Choose bases for the ``values`` among ``fields``, and estimate. A ``source`` marks events."""
+    options, seen, sample = inputs.options, (inputs.train or inputs).pilot, inputs.holding(**fields)
+    estimators = [] if inputs.plain else estimators_for(options, seen, "source" in fields)
+    window = LagWindow(options.window, bandwidths_for(options, seen), inputs.pilot.correlation_time)
+    accuracy = Accuracy(np.maximum(own.epsilon, inputs.epsilon), np.hypot(own.bias, inputs.bias))
+    train = inputs.train.holding(**trained) if inputs.train else None
+    alone = not sample.in_memory or sample.fields["position"].size < FEWEST_FOR_THREADS
+    with (
+        threadpool_limits(1 if alone else None, "blas"),
+        progress("Control variates", 1.0, inputs.progressbar, delay=1.0) as advance,
+    ):
+        return estimate(sample, estimators, window, accuracy, train=train, advance=advance, **how)
+
+
+def label(inputs: Inputs, layout: Layout, result: Estimate, more: list[Finding]) -> Results:
+    """Say which entries each finding touches, and why the others stayed plain."""
+    held = ~result.corrected | np.isin(layout.names, inputs.held)
+    findings = [
+        *(replace(f, entries=held) if f.kind == Kind.HELD_FIELDS else f for f in inputs.findings),
+        Finding(Kind.NOT_FINITE, Effect.PLAIN, entries=~result.finite),
+        Finding(Kind.CONSTANT, Effect.PLAIN, entries=result.constant),
+        Finding(Kind.NO_GAIN, Effect.PLAIN, entries=~result.corrected),
+        *more,
+    ]
+    if (scheme := inputs.stats.unadjusted) and scheme != Scheme.EULER:
+        none = np.zeros_like(held)
+        findings.append(Finding(Kind.UNADJUSTED, Effect.NOTE, {"scheme": scheme.name}, none))
+    return Results(layout, result, findings)
+
+
+def _step_bias(inputs: Inputs, values: Any, accuracy: Accuracy, result: Estimate) -> Finding:
+    """The bias is about what separates the chain's own law from the estimate by Stein's method."""
+    own, stats, table = inputs.options.method == "martingale", inputs.stats, result.table
+    if inputs.plain or inputs.gradients is None or not stats.has_gradient:
+        return Finding(Kind.STEP_BIAS, Effect.NOTE)
+    try:
+        noise, options = (None, Options()) if own else (stats.transitions(0), Options("martingale"))
+        other = check(read_sample(inputs.posterior, stats, inputs.gradients, noise, options))
+    except ControlVariateError:  # thinned, or from minibatches: the plain mean has to serve
+        gap = np.abs(table["plain_mean"] - table["mean"]) + 2 * table["plain_mcse_mean"]
+        return Finding(Kind.STEP_BIAS_BOUND, Effect.NOTE, {"mean": gap})
+    if other.plain:
+        return Finding(Kind.STEP_BIAS, Effect.NOTE)
+    theirs = fit(other, {"values": values}, {}, accuracy, keep=False).table
+    gaps = {name: (table[name] - theirs[name]) * (1 if own else -1) for name in ("mean", "sd")}
+    return Finding(Kind.STEP_BIAS_SIZE if own else Kind.STEP_BIAS_REMOVED, Effect.NOTE, gaps)

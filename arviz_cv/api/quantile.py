@@ -1,0 +1,96 @@
+"""`quantile`."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from arviz_cv.api.arguments import as_asked
+from arviz_cv.api.inputs import Inputs
+from arviz_cv.api.pipeline import fit, label
+from arviz_cv.checks.findings import Finding
+from arviz_cv.checks.messages import notes, warn
+from arviz_cv.core.draws.sample import Array
+from arviz_cv.core.errors import ControlVariateError, require_between
+from arviz_cv.core.fitting.estimate import Estimate
+from arviz_cv.core.fitting.fit import PLAIN, Candidate
+from arviz_cv.core.fitting.quantiles import ENTRIES, quantiles
+from arviz_cv.core.fitting.table import Accuracy
+from arviz_cv.traces.container import Trace
+from arviz_cv.traces.layout import Layout, Names, entries
+from arviz_cv.traces.result_groups import pack
+
+
+def quantile(idata: Trace, prob: Any, *, var_names: Names = None, **options: Any) -> xr.Dataset:
+    """Posterior quantiles, sharpened by fields that bend at each of them.
+
+    Parameters
+    ----------
+    idata : InferenceData or DataTree
+        A trace with a posterior. It is not changed.
+    prob : float or sequence of float
+        Probabilities strictly between 0 and 1.
+    var_names : str or list of str, optional
+        The variables, all by default.
+    **options
+        ``model`` and the options of `add_control_variates`.
+
+    Returns
+    -------
+    xarray.Dataset
+        Each variable along ``summary`` (``value``, ``mcse``, ``plain_value``, ``plain_mcse``
+        and ``vrf``) and ``quantile``. Values never fall as the probability rises.
+
+    Examples
+    --------
+    >>> found = azcv.quantile(idata, [0.1, 0.9])
+    >>> found["x"].sel(summary="value", x_dim_0=0).values.round(2)
+    array([-1.28,  1.28])
+    """
+    probabilities = np.ravel(prob).tolist()
+    if not probabilities:
+        raise ControlVariateError("prob is empty. Pass one or more probabilities.")
+    for probability in probabilities:
+        require_between("prob", probability, 0, 1)
+    chosen = options.pop("filter_vars", None), options.pop("coords", None)
+    layout = entries(idata, var_names, *chosen)
+    inputs = as_asked(idata, **options)
+    table, findings = corrected_quantiles(inputs, layout, np.array(probabilities))
+    leading = {"summary": ENTRIES, "quantile": probabilities}
+    result = layout.like_entries(np.stack([table[entry] for entry in ENTRIES]), leading)
+    texts = notes(findings, len(layout.labels))
+    for name, _, place in layout:
+        result[name].attrs["note"] = pack(layout.labels[place], texts[place])
+    warn(findings)
+    return result.assign_attrs(inputs.settings)
+
+
+def corrected_quantiles(
+    inputs: Inputs, layout: Layout, probabilities: Array
+) -> tuple[dict[str, Array], list[Finding]]:
+    """The entries as (probability, target), and what was found."""
+    draws, trained = np.asarray(layout.flat(), dtype=float), inputs.training_values(layout)
+    count, finite = draws.shape[0] * draws.shape[1], np.isfinite(draws).all((0, 1))
+    if (beyond := count * np.minimum(probabilities, 1 - probabilities).min()) < 1:
+        raise ControlVariateError(
+            f"Only {beyond:.2g} of the {count} draws are expected beyond the outermost quantile. "
+            "Draw more, or choose probabilities further from 0 and 1."
+        )
+    draws = np.where(finite, draws, 0.0)
+    repeats = (1, 1, len(probabilities))
+    sources = [None if a is None else np.tile(np.asarray(a), repeats) for a in (draws, trained)]
+    size = draws.shape[2] * len(probabilities)
+    accuracy = Accuracy(np.tile(layout.epsilon, len(probabilities)), np.zeros(size))
+
+    def below(thresholds: Array) -> Estimate:
+        gaps = (None if s is None else s - thresholds.ravel() for s in sources)
+        own, train = ({} if gap is None else {"values": gap <= 0, "source": gap} for gap in gaps)
+        return fit(inputs, own, train, accuracy, powers=1, keep=False)
+
+    weights = inputs.sample.fields.get("weight")
+    weights = None if weights is None else weights.ravel()
+    table, last = quantiles(draws.reshape(count, -1), probabilities, weights, below)
+    basis = np.array([Candidate("threshold") if vrf > 1 else PLAIN for vrf in table["vrf"].max(0)])
+    overall = Estimate({}, basis, finite, last.constant[: len(finite)], None)
+    findings = label(inputs, layout, overall, []).findings
+    return {entry: np.where(finite, table[entry], np.nan) for entry in ENTRIES}, findings

@@ -1,0 +1,1 @@
+"""Every reason to distrust a result. Each check returns findings."""

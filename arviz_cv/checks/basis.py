@@ -1,0 +1,38 @@
+"""Whether a basis that the user asked for suits the draws."""
+
+import numpy as np
+
+from arviz_cv.checks.findings import Effect, Finding, Kind
+from arviz_cv.checks.identity import mean_scores
+from arviz_cv.core.bases.custom import Basis, CustomColumns
+from arviz_cv.core.bases.kernel import Kernel
+from arviz_cv.core.bases.polynomial import Polynomial
+from arviz_cv.core.bases.rbf import RBF
+from arviz_cv.core.draws.gaps import has_gap
+from arviz_cv.core.draws.pilot import Pilot
+from arviz_cv.core.draws.tails import safe_order
+from arviz_cv.core.options import AnyBasis
+
+AMPLE_ORDER = 4
+"""Tails that allow this order are light, and the draws cannot tell how much more they allow."""
+
+
+def check_basis(basis: AnyBasis | None, pilot: Pilot) -> list[Finding]:
+    """A polynomial that the tails do not allow, or local fields on separated modes."""
+    if isinstance(basis, Polynomial):
+        order = safe_order(pilot.sample.fields["position"], lenient=True)
+        if order < min(basis.order, AMPLE_ORDER):
+            return [Finding(Kind.ORDER_HELD, Effect.FEWER_FIELDS, {"order": order})]
+    valley = isinstance(basis, RBF | Kernel) and has_gap(pilot.rows)
+    return [Finding(Kind.VALLEY, Effect.NOTE)] * valley
+
+
+def check_user_columns(basis: AnyBasis | None, pilot: Pilot, time: float) -> list[Finding]:
+    """Columns of the user's own that do not average to zero."""
+    if not isinstance(basis, Basis):
+        return []
+    columns = CustomColumns(basis)(pilot.rows)
+    scores, limit = mean_scores(columns.reshape(-1, *pilot.sample.shape), time, len(columns))
+    worst = int(np.abs(scores).argmax())
+    figures = {"column": worst, "basis": type(basis).__name__, "z": scores[worst]}
+    return [] if abs(scores[worst]) <= limit else [Finding(Kind.USER_COLUMN, Effect.PLAIN, figures)]

@@ -1,0 +1,102 @@
+"""A test of Stein's identity: whether columns that must average to zero do so on the draws."""
+
+import json
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import scipy
+
+from arviz_cv.checks.findings import Effect, Finding, Kind
+from arviz_cv.core.draws.frames import spread
+from arviz_cv.core.draws.sample import Array
+from arviz_cv.core.variance.mcse import average
+from arviz_cv.core.variance.spectral import batch_sums
+
+FIELDS = ("shift", "stretch", "central shift", "central stretch")
+LEVEL = 2e-4
+"""The chance of a false alarm, over all columns together."""
+_MOST_COORDINATES = 128
+
+
+@dataclass(frozen=True)
+class SteinTest:
+    """Column means in units of their standard errors."""
+
+    coordinates: Array
+    """Those that were tested: all, or of many the most doubtful and an even spread."""
+    scores: Array
+    """(field, coordinate), for each of `FIELDS`."""
+    joint: float
+    """For one field that mixes the coordinates."""
+    limit: float
+
+    def findings(self, labels: Sequence[str]) -> list[Finding]:
+        """The largest departure from zero, if it passes the limit."""
+        field, place = np.unravel_index(np.abs(self.scores).argmax(), self.scores.shape)
+        where = f"{FIELDS[field]} of {labels[self.coordinates[place]]}"
+        z, where = max((abs(self.scores[field, place]), where), (abs(self.joint), "correlations"))
+        failure = Finding(Kind.IDENTITY, Effect.PLAIN, {"where": where, "z": z})
+        return [] if z <= self.limit else [failure]
+
+    def to_json(self, labels: Sequence[str]) -> str:
+        """As ``cv_stats`` stores it."""
+        names, scores = [labels[i] for i in self.coordinates], self.scores.round(3).tolist()
+        stored = {"labels": names, "scores": scores, "joint": self.joint, "limit": self.limit}
+        return json.dumps(stored)
+
+
+def stein_test(position: Array, gradient: Array, time: float) -> SteinTest:
+    """Test draws whose correlation time is about ``time``."""
+    chains, draws, dimension = position.shape
+    chosen = _worth_testing(position, gradient)
+    x, s = (
+        np.ascontiguousarray(a[..., chosen].reshape(chains * draws, -1).T, dtype=float)
+        for a in (position, gradient)
+    )
+    sd = spread(x, axis=1)[:, None]
+    y, u = (x - x.mean(1, keepdims=True)) / sd, s * sd
+    bump = np.exp(-y * y / 2)
+    central = bump * (u - y)
+    columns = np.concatenate([u, y * u + 1, central, y * central + bump, _joint(y, u)[None]])
+
+    count = len(FIELDS) * dimension + 1
+    scores, limit = mean_scores(columns.reshape(-1, chains, draws), time, count)
+    scores[-1] /= 2**0.5  # the two halves of the joint column have the same mean
+    return SteinTest(chosen, scores[:-1].reshape(len(FIELDS), -1), float(scores[-1]), limit)
+
+
+def mean_scores(columns: Array, time: float, count: int) -> tuple[Array, float]:
+    """Means of (column, chain, draw) in standard errors, and the limit for ``count`` of them."""
+    chains, draws = columns.shape[1:]
+    size = int(np.clip(2 * time, 1, max(1, chains * draws // 100)))
+    mean, error = average(batch_sums(columns, size), batch_sums(np.ones((chains, draws)), size))
+    # Skewed columns and few effective draws both give the scores heavier tails than a normal's.
+    freedom = np.clip(chains * draws / time / 10, 4, 40)
+    return mean / np.maximum(error, 1e-9), float(-scipy.special.stdtrit(freedom, LEVEL / 2 / count))
+
+
+def _worth_testing(position: Array, gradient: Array) -> Array:
+    """Screens many coordinates by the plain z-scores of their first two fields."""
+    dimension, share = position.shape[2], _MOST_COORDINATES // 4
+    if dimension <= _MOST_COORDINATES:
+        return np.arange(dimension)
+    x, s = position.reshape(-1, dimension), gradient.reshape(-1, dimension)
+    scores = np.empty((2, dimension))
+    for start in range(0, dimension, _MOST_COORDINATES):
+        part = np.s_[:, start : start + _MOST_COORDINATES]
+        columns = s[part], (x[part] - x[part].mean(0)) * s[part] + 1
+        scores[part] = [np.abs(column.mean(0)) / spread(column) for column in columns]
+    even = np.linspace(0, dimension - 1, 2 * share).astype(int)
+    return np.union1d(even, np.argsort(-scores, axis=1)[:, :share])
+
+
+def _joint(y: Array, u: Array) -> Array:
+    """On each half of the draws, the column of the linear field that fails on the other."""
+    ys, us = (np.array_split(a, 2, axis=1) for a in (y, u / spread(u, axis=1)[:, None]))
+    halves = []
+    for mine, other in ((0, 1), (1, 0)):
+        misfit = us[other] @ ys[other].T / ys[other].shape[1]
+        np.fill_diagonal(misfit, 0)
+        halves.append(np.einsum("in,in->n", misfit @ ys[mine], us[mine]))
+    return np.concatenate(halves)

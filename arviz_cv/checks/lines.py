@@ -1,0 +1,79 @@
+"""Measuring a jump of the log density along a line, and the bias that it can cause."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from arviz_cv.core.draws.sample import Array
+from arviz_cv.models.density import Density
+
+
+@dataclass(frozen=True)
+class Line:
+    """The points origin + t direction, with the discrete variables held still."""
+
+    density: Density
+    origin: Array
+    direction: Array
+    discrete: Mapping[str, Array]
+
+    def point(self, t: float) -> Array:
+        """The point at t."""
+        return self.origin + t * self.direction
+
+    def __call__(self, t: float) -> tuple[float, float]:
+        """The log density and its slope."""
+        value, gradient = self.density.probe(self.point(t), self.discrete)
+        with np.errstate(all="ignore"):
+            slope = float(gradient @ self.direction)
+        return value, slope if np.isfinite(slope) else 0.0
+
+    def jump(self, a: float, b: float) -> tuple[float, float]:
+        """The size of a jump between two places, up to 1, and where it is.
+
+        What the slopes at the ends of an interval leave unexplained shrinks with the interval
+        where the density is smooth or has a kink. At a jump it stays.
+        """
+        left, right = self(a), self(b)
+        if left[0] == right[0] == -np.inf:
+            return 0.0, a
+        size = np.inf
+        noise = 1e-10 if self.density.dtype == "float64" else 1e-4
+        for _ in range(36):
+            size = _unexplained(left, right, b - a)
+            if size < noise * (1 + min(abs(left[0]), abs(right[0])) / 1e3):
+                return 0.0, a
+            middle = (a + b) / 2
+            centre = self(middle)
+            if _unexplained(left, centre, middle - a) >= _unexplained(centre, right, b - middle):
+                b, right = middle, centre
+            else:
+                a, left = middle, centre
+        return min(size, 1.0), a
+
+    def nearness(self, t: float) -> float:
+        """The density beside t, relative to the highest on the line. The direction is one sd."""
+        beside = max(self(t + shift)[0] for shift in (-0.05, -1e-6, 1e-6, 0.05))
+        peak = max(self(place)[0] for place in np.linspace(-3, 3, 7))
+        return float(np.exp(min(beside - peak, 0.0))) if beside > -np.inf else 0.0
+
+
+def _unexplained(left: tuple[float, float], right: tuple[float, float], width: float) -> float:
+    if left[0] == right[0] == -np.inf:
+        return 0.0
+    return abs(right[0] - left[0] - width * (left[1] + right[1]) / 2)
+
+
+def narrow(changed: Callable[[float], bool], a: float, b: float) -> tuple[float, float]:
+    """Shrink an interval in which something has not changed at ``a`` and has at ``b``."""
+    for _ in range(16):
+        middle = (a + b) / 2
+        a, b = (a, middle) if changed(middle) else (middle, b)
+    return a, b
+
+
+def bias_bound(jump: float, nearness: float) -> float:
+    """The flux of a cubic field through a jump, in standard deviations of the target."""
+    distance = np.sqrt(-2 * np.log(max(nearness, 1e-300)))
+    return float(jump * nearness * (1 + distance) ** 3)

@@ -1,0 +1,100 @@
+"""The one place where findings become notes, warnings and errors."""
+
+import inspect
+import warnings
+from collections.abc import Sequence
+
+import numpy as np
+
+from arviz_cv.checks.findings import Effect, Finding, Kind, having
+from arviz_cv.core.errors import ControlVariateError, ControlVariateWarning
+
+_STEP = "step-size bias is not covered by the error"
+_SIZES = "{mean:+.2g} in the mean and {sd:+.2g} in the sd"
+_SENTENCES = {
+    Kind.NOT_FINITE: "not finite at some draws",
+    Kind.WARM_UP: "the chains still hold their warm-up; drop the first draws",
+    Kind.DIVERGENCES: "{share:.1%} of the draws are divergences; reparameterise or raise "
+    "target_accept",
+    Kind.STUCK: "chain {chain} is stuck: {label} never moves; mend the sampling",
+    Kind.R_HAT: "the chains disagree on {label} (R-hat {rhat:.2f}); run them longer or "
+    "reparameterise",
+    Kind.IDENTITY: "Stein's identity fails ({where}, z = {z:.3g}), so the draws are not from the "
+    "density whose gradient was given; use converged MCMC draws, and check the gradient's sign "
+    "and Jacobian",
+    Kind.USER_COLUMN: "column {column} of {basis} does not average to zero (z = {z:.3g}); check "
+    "that it is Φ·s + div Φ for a smooth field Φ",
+    Kind.NO_FIELDS: "{stored}",
+    Kind.CONSTANT: "constant on these draws",
+    Kind.HEAVY_TAIL: "its tail is too heavy for a mean with a reliable error; report quantiles",
+    Kind.WALL: "the log density has a wall or jump in {names}, so no field may move it; use a "
+    "transform for bounds, or smooth the jump",
+    Kind.CIRCULAR: "{names} is circular, so no field may move it; an angle that stays away from ±π "
+    "can be given an unbounded prior instead",
+    Kind.UNEXAMINED: "the model has branches, and whether its log density jumps at them was not "
+    "examined; call add_gradients with the model",
+    Kind.HELD_FIELDS: "{stored}",
+    Kind.ORDER_HELD: "the tails are heavy, so the order was held to {order}",
+    Kind.VALLEY: "no draw lies in the valley between two modes, so their weights are unknown and "
+    "the error leaves them out; draw more, or use a polynomial basis",
+    Kind.TRAIN_UNUSED: "train= was not used, as it lacks these values; pass them as a function of "
+    "a trace",
+    Kind.NO_GAIN: "no correction helped on held-out draws",
+    Kind.UNADJUSTED: "{scheme} has a step-size bias that the errors do not cover; compare with a "
+    "smaller step_size, or use MALA",
+    Kind.STEP_BIAS: _STEP,
+    Kind.STEP_BIAS_BOUND: _STEP + ": in the mean, up to about {mean:.1g}",
+    Kind.STEP_BIAS_SIZE: f"{_STEP}: about {_SIZES}",
+    Kind.STEP_BIAS_REMOVED: f"{_STEP}: the correction removes most of {_SIZES}",
+    Kind.MODEL_FAILS: "It cannot be evaluated at the draws ({reason}).",
+    Kind.ZERO_DENSITY: "It gives some of the draws a density of zero.",
+    Kind.NOT_COMPARABLE: "The trace holds no log density to compare.",
+    Kind.OTHER_DENSITY: "Its log density differs from the recorded one by {gap:.1g} from draw to "
+    "draw, as with another prior or other data.",
+}
+_APPENDED = {Kind.STEP_BIAS, Kind.STEP_BIAS_BOUND, Kind.STEP_BIAS_SIZE, Kind.STEP_BIAS_REMOVED}
+_NO_WARNING = {Kind.NOT_FINITE, Kind.CONSTANT, Kind.NO_GAIN, *_APPENDED}
+
+
+def sentence(finding: Finding, entry: int = 0) -> str:
+    """A finding in words, with the figures of one entry."""
+    figures = {k: v[entry] if isinstance(v, np.ndarray) else v for k, v in finding.figures.items()}
+    return _SENTENCES[finding.kind].format(**figures)
+
+
+def notes(findings: Sequence[Finding], count: int) -> list[str]:
+    """The note of each of ``count`` entries."""
+    texts = np.full(count, "", dtype=object)
+    for finding in sorted(findings, key=lambda finding: finding.kind.value):
+        if finding.kind in _APPENDED:
+            texts[:] = [f"{t}; {sentence(finding, i)}".lstrip("; ") for i, t in enumerate(texts)]
+        else:
+            touched = True if finding.entries is None else finding.entries
+            texts[touched & (texts == "")] = sentence(finding)
+    return texts.tolist()
+
+
+def warn(findings: Sequence[Finding]) -> None:
+    """One warning for all findings, attributed to the first caller outside this package."""
+    if texts := dict.fromkeys(_warning(f) for f in findings if f.kind not in _NO_WARNING):
+        level, frame = 1, inspect.currentframe()
+        while frame and frame.f_globals.get("__name__", "").startswith("arviz_cv."):
+            level, frame = level + 1, frame.f_back
+        text = f"Control variates: {'. Also, '.join(texts)}."
+        warnings.warn(text, ControlVariateWarning, stacklevel=level)
+
+
+def _warning(finding: Finding) -> str:
+    labels = finding.figures.get("labels", [])
+    more = f" and {len(labels) - 3} more" * (len(labels) > 3)
+    return f"{', '.join(labels[:3])}{more}: " * bool(labels) + sentence(finding)
+
+
+def refuse(findings: Sequence[Finding], changed: list[str]) -> None:
+    """Raise if a finding says that the model is another. ``changed`` names data that differ."""
+    for finding in having(Effect.REFUSAL, findings):
+        data = f" The data {changed} differ from those stored in the trace." * bool(changed)
+        raise ControlVariateError(
+            f"The model is not the one that was sampled. {sentence(finding)}{data} If pm.set_data "
+            "was called since, restore the data, or call add_gradients before changing it."
+        )

@@ -1,0 +1,50 @@
+"""Chains that are stuck, or that disagree."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import scipy
+
+from arviz_cv.checks.findings import Effect, Finding, Kind
+from arviz_cv.core.draws.sample import Array
+from arviz_cv.core.variance.spectral import autocovariance, initial_sequence
+
+R_HAT = 1.1
+"""Gelman and Rubin's limit. Below it, the errors' own allowance for chains that differ suffices."""
+R_HAT_OF_SLOW_CHAINS = 1.5
+"""The limit where slowness explains the difference, which control variates are there to remove."""
+SUSPECTS = 4
+"""R-hat is slow to compute, so only the coordinates that a screen ranks highest get it."""
+
+
+def check_mixing(position: Array, labels: Sequence[str]) -> list[Finding]:
+    """By ArviZ's R-hat."""
+    for chain, coordinate in np.argwhere((position == position[:, :1]).all(1)):
+        return [Finding(Kind.STUCK, Effect.PLAIN, {"chain": chain, "label": labels[coordinate]})]
+    for coordinate, significant in _suspects(position):
+        import arviz as az
+
+        draws = np.asarray(position[..., coordinate], dtype=float)
+        half = draws.shape[1] // 2
+        chains = draws if len(draws) > 1 else np.stack([draws[0, :half], draws[0, -half:]])
+        if (rhat := float(az.rhat(chains))) > (R_HAT if significant else R_HAT_OF_SLOW_CHAINS):
+            return [Finding(Kind.R_HAT, Effect.PLAIN, {"label": labels[coordinate], "rhat": rhat})]
+    return []
+
+
+def _suspects(x: Array) -> list[tuple[int, bool]]:
+    """The coordinates whose half chains differ most, and whether slowness fails to explain it."""
+    half = x.shape[1] // 2
+    halves = np.concatenate([x[:, :half], x[:, half : 2 * half]], dtype=float)
+    halves -= halves.mean((0, 1))
+    found = []
+    for series in (halves, np.abs(halves)):
+        between, within = series.mean(1).var(0, ddof=1), series.var(1).mean(0)
+        ratio = between / np.maximum(within, 1e-20 * between + np.finfo(float).tiny)
+        for i in np.argsort(-ratio)[:SUSPECTS]:
+            if ratio[i] > 0.1:
+                own = series[..., i] - series[..., i].mean(1, keepdims=True)
+                variance, _ = initial_sequence(autocovariance(own), own.size)
+                limit = scipy.special.chdtri(len(own) - 1, 1e-4 / x.shape[2]) / (len(own) - 1)
+                found.append((int(i), bool(between[i] * half > 2 * limit * variance)))
+    return found

@@ -1,0 +1,22 @@
+"""Targets that have no variance."""
+
+import numpy as np
+
+from arviz_cv.checks.findings import Effect, Finding, Kind
+from arviz_cv.core.draws.sample import Array
+from arviz_cv.core.draws.tails import tail_index
+from arviz_cv.traces.container import pareto_k
+
+SCREEN = 0.55
+"""A variance needs k below 1/2. Hill's quick estimate runs high, so it only picks the suspects."""
+
+
+def check_tails(values: Array, labels: list[str]) -> list[Finding]:
+    """By ArviZ's Pareto k, which has to pass 1/2 by about its own standard error."""
+    with np.errstate(invalid="ignore", over="ignore"):
+        heavy = tail_index(np.asarray(values, dtype=float)) > SCREEN
+    limit = 0.5 + 1.5 * (3 * values[..., 0].size ** 0.5) ** -0.5
+    for target in np.flatnonzero(heavy):
+        heavy[target] = np.inf > pareto_k(values[..., target].astype(float)) > limit
+    marked = [labels[i] for i in np.flatnonzero(heavy)]
+    return [Finding(Kind.HEAVY_TAIL, Effect.PLAIN, {"labels": marked}, heavy)] * bool(marked)

@@ -1,1 +1,0 @@
-"""Tests of the draws, on arrays shaped (chain, draw, coordinate)."""

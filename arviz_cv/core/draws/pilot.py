@@ -1,0 +1,90 @@
+"""What a basis may know of the draws before any fold is held out. It sees no target."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from arviz_cv.core.draws.sample import Array, Rows, Sample
+from arviz_cv.core.draws.tails import safe_order
+from arviz_cv.core.variance.spectral import correlation_time
+
+PILOT_DRAWS = 20_000
+"""Whatever needs all its draws at once works on a trace thinned to about this many."""
+DRAWS_FOR_ORDER = (400, 6000, 90_000)
+"""The effective draws that can measure the error of orders 4, 5 and 6: 15 times more for each."""
+
+
+def pilot_stride(sample: Sample) -> int:
+    """The thinning that leaves about `PILOT_DRAWS`, and at least 100 in a chain."""
+    chains, draws = sample.shape
+    return max(1, min(chains * draws // PILOT_DRAWS, draws // 100))
+
+
+def thin(sample: Sample) -> Sample:
+    """The pilot draws of a sample."""
+    return sample.load(slice(None, None, pilot_stride(sample)))
+
+
+def typical_correlation_time(series: Array) -> float:
+    """A correlation time that covers most of the series (chain, draw, k) and their squares."""
+    chosen = np.unique(np.linspace(0, series.shape[2] - 1, 32).astype(int))
+    centred = np.moveaxis(np.asarray(series[..., chosen], dtype=float), 2, 0)
+    centred = centred - centred.mean((1, 2), keepdims=True)
+    times = np.maximum(correlation_time(centred), correlation_time(np.abs(centred)))
+    return max(1.0, float(np.quantile(times, 0.8)))
+
+
+@dataclass(frozen=True)
+class Pilot:
+    """The thinned draws, in memory."""
+
+    sample: Sample
+    chain_length: int
+    """The number of draws in a chain, before thinning."""
+    correlation_time: float
+    seed: int = 0
+
+    @classmethod
+    def of(cls, sample: Sample, seed: int = 0) -> "Pilot":
+        """The pilot of a sample."""
+        thinned, stride = thin(sample), pilot_stride(sample)
+        time = stride * typical_correlation_time(thinned.fields["position"])
+        if stride > 1 and time <= 3 * stride:  # thinning has hidden it
+            start = sample.only("position").load(slice(max(thinned.shape[1], 50 * stride)))
+            time = typical_correlation_time(start.fields["position"])
+        return cls(thinned, sample.shape[1], time, seed)
+
+    @property
+    def dimension(self) -> int:
+        """The number of coordinates that a field may move."""
+        return int(self.sample.fields["position"].shape[2])
+
+    @property
+    def fixed(self) -> int:
+        """The number of ``covariates``: discrete or walled coordinates, which no field moves."""
+        return int(self.rows["covariates"].shape[1]) if "covariates" in self.rows else 0
+
+    @property
+    def training_draws(self) -> int:
+        """About how many draws a cross-fit sees."""
+        return 3 * self.sample.shape[0] * self.chain_length // 4
+
+    @cached_property
+    def safe_order(self) -> int:
+        """The highest polynomial order that the tails allow."""
+        return safe_order(self.sample.fields["position"])
+
+    @property
+    def trusted_order(self) -> int:
+        """The highest order whose error the draws can measure."""
+        effective = self.sample.shape[0] * self.chain_length / self.correlation_time
+        return min(self.safe_order, 3 + sum(effective > n for n in DRAWS_FOR_ORDER))
+
+    @cached_property
+    def rows(self) -> Rows:
+        """The pilot's chains, end to end."""
+        return {
+            name: np.asarray(value, dtype=float).reshape(-1, *value.shape[2:])
+            for name, value in self.sample.fields.items()
+        }

@@ -1,0 +1,103 @@
+"""The record that a chain keeps of its noise, and the transitions that it describes.
+
+Draw l was proposed as x[l - 1] + h[l] drift[l - 1] + kick[l], with kick = √h R noise.
+"""
+
+from collections.abc import Mapping
+from enum import IntEnum
+
+import numpy as np
+
+from arviz_cv.core.draws.sample import Array, Rows, Sample
+from arviz_cv.core.errors import ControlVariateError
+
+
+class Scheme(IntEnum):
+    """What made a chain. The numbers are stored in traces, so they never change."""
+
+    ULA = 1
+    MALA = 2
+    RWM = 3
+    SGLD = 4
+    EULER = 5
+
+    @property
+    def adjusted(self) -> bool:
+        """Whether proposals can be rejected, which leaves the target exactly invariant."""
+        return self in (Scheme.MALA, Scheme.RWM)
+
+
+def transitions(record: Mapping[str, Array], seed: int) -> Sample:
+    """For each draw, the proposal that was made from it. Refuses a record that does not replay.
+
+    A chain's last draw made none, so it gets fresh noise and the chain's mean acceptance.
+    """
+    x, step, noise = record["position"], record["step_size"][..., None], record["noise"]
+    drift = record.get("drift", np.zeros_like(x))
+    move = step[:, 1:] * drift[:, :-1] + record["kick"][:, 1:]
+    taken = np.where(record["accepted"][:, 1:, None], move, 0) if "accepted" in record else move
+    if not _close(x[:, :-1] + taken, x[:, 1:], np.abs(record["kick"]).mean((0, 1))):
+        raise ControlVariateError(
+            "The recorded noise does not lead from each draw to the next, as happens when a "
+            "chain is thinned or reordered. Martingale control variates need every draw: use "
+            'the whole chain (dropping its start is fine), or method="esvm".'
+        )
+
+    def following(field: Array, last: Array) -> Array:
+        return np.concatenate([field[:, 1:], last], axis=1)
+
+    ahead = following(step, step[:, -1:])
+    fields = {
+        "position": x,
+        "centre": x + ahead * drift,
+        "amplitude": np.sqrt(ahead[..., 0]),
+        "noise": following(noise, np.random.default_rng(seed).normal(size=noise[:, :1].shape)),
+    }
+    if "acceptance_rate" in record:
+        rate = record["acceptance_rate"]
+        fields["acceptance"] = following(rate, rate.mean(1, keepdims=True))
+    if "diffusion" in record:
+        return Sample(fields | {"local_root": record["diffusion"]})
+    return Sample(fields, {"root": _roots(noise, record["kick"] / np.sqrt(step))})
+
+
+def _roots(noise: Array, kicks: Array) -> Array:
+    """Each chain's R: (chain, d) if all are diagonal, or else (chain, d, noise)."""
+    scale = np.abs(kicks).mean((0, 1))
+    if noise.shape == kicks.shape:
+        diagonal = (noise * kicks).sum(1) / (noise * noise).sum(1)
+        if _close(noise * diagonal[:, None], kicks, scale):
+            return diagonal
+    roots = np.stack(
+        [np.linalg.lstsq(z, k, rcond=None)[0] for z, k in zip(noise, kicks, strict=True)]
+    )
+    if noise.shape[1] <= noise.shape[2] or not _close(noise @ roots, kicks, scale):
+        raise ControlVariateError(
+            "The preconditioner cannot be read from the chain: it changes along the way, or "
+            "there are fewer draws than parameters. Leave out the tuning draws, or draw more."
+        )
+    return roots.swapaxes(1, 2)
+
+
+def _close(found: Array, wanted: Array, scale: Array) -> bool:
+    return bool((np.abs(found - wanted) <= 1e-4 * scale + 1e-6 * np.abs(wanted)).all())
+
+
+def proposal(rows: Rows) -> Array:
+    """The point proposed from each draw, (draw, coordinate)."""
+    noise = rows["noise"]
+    if "local_root" in rows:
+        kick = np.einsum("nij,nj->ni", rows["local_root"], noise)
+    else:
+        kick = noise * rows["root"] if rows["root"].ndim == 1 else noise @ rows["root"].T
+    return rows["centre"] + rows["amplitude"][:, None] * kick
+
+
+def proposal_covariance(rows: Rows, forward: Array) -> Array:
+    """The covariance of each proposal after a linear map: (d, d, draw), or (d, d, 1)."""
+    forward = np.diag(forward) if forward.ndim == 1 else forward
+    root = rows["local_root"] if "local_root" in rows else rows["root"]
+    root = forward * root if root.ndim == 1 else forward @ root
+    covariance = np.moveaxis(np.array(root @ root.swapaxes(-1, -2), ndmin=3), 0, -1)
+    step = rows["amplitude"] ** 2
+    return covariance * (step[:1] if np.ptp(step) == 0 else step)

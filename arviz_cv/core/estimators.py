@@ -1,0 +1,140 @@
+"""From the user's options to the estimators that are tried. Here "auto" gets its meaning."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from arviz_cv.core.bases import martingale, polynomial
+from arviz_cv.core.bases.custom import Basis, custom_estimator
+from arviz_cv.core.bases.hermite import count_terms
+from arviz_cv.core.bases.polynomial import affordable, count_columns, refuse_if_too_large
+from arviz_cv.core.bases.rbf import RBF
+from arviz_cv.core.bases.sparse import SparseTerms
+from arviz_cv.core.bases.threshold import ThresholdTerms
+from arviz_cv.core.draws.frames import whitening_frame
+from arviz_cv.core.draws.gaps import has_gap
+from arviz_cv.core.draws.pilot import Pilot
+from arviz_cv.core.fitting.diffusion import Diffusion
+from arviz_cv.core.fitting.esvm import Fixed, NestedBasis
+from arviz_cv.core.fitting.fit import Estimator, Stacked
+from arviz_cv.core.fitting.lags import LagRegression
+from arviz_cv.core.fitting.per_target import PerTarget
+from arviz_cv.core.options import Martingale, Options
+from arviz_cv.core.variance.windows import automatic_bandwidths
+
+MOST_COLUMNS = 750
+"""What "auto" spends on a dense basis: about half a second for 4,000 draws."""
+MOST_FIRST_ORDER = 2500
+"""First-order columns are cheap to make, so more of them take no longer."""
+MOST_BESIDE_THRESHOLDS = 130
+"""An indicator gains little from polynomials, and a quantile is fitted three times."""
+
+
+def estimators_for(options: Options, pilot: Pilot, thresholds: bool = False) -> list[Estimator]:
+    """The estimators for smooth targets, or with ``thresholds`` for indicators."""
+    estimators = _METHODS[options.method](options, pilot)
+    if thresholds and options.method != "martingale":
+        most = min(_budget(pilot), MOST_BESIDE_THRESHOLDS)
+        shared = affordable(pilot, min(3, pilot.safe_order), most)
+        bent = PerTarget(ThresholdTerms(shared.columns if shared else None))
+        estimators = [bent] if options.basis is None else [*estimators, bent]
+    return [replace(estimator, shrink=options.basis is None) for estimator in estimators]
+
+
+def bandwidths_for(options: Options, pilot: Pilot) -> tuple[int, ...]:
+    """The bandwidths to fit with."""
+    if options.method == "evm":
+        return (1,)
+    automatic = automatic_bandwidths(pilot.correlation_time, pilot.chain_length)
+    return automatic if isinstance(options.bandwidth, str) else (options.bandwidth,)
+
+
+def _budget(pilot: Pilot) -> float:
+    return min(MOST_COLUMNS, pilot.training_draws / 3)
+
+
+def _stein(options: Options, pilot: Pilot) -> list[Estimator]:
+    if isinstance(options.basis, Basis):
+        return [custom_estimator(options.basis, pilot)]
+    if options.basis is not None and not isinstance(options.basis, Martingale):
+        return [options.basis._estimator(pilot)]
+    highest = min(pilot.trusted_order, 6 if pilot.dimension <= 2 else 4)
+    dense = affordable(pilot, highest, _budget(pilot))
+    if dense is None or len(dense.candidates) == 1:
+        dense = affordable(pilot, 1, min(0.6 * pilot.training_draws, MOST_FIRST_ORDER))
+    if third_order := dense is not None and dense.width > count_columns(pilot, 2):
+        dense = dense and polynomial.with_next_powers(dense)
+    estimators: list[Estimator] = [Fixed(dense, skip_at=30)] if dense else []
+    if not third_order and pilot.dimension > 3 and pilot.training_draws >= 60:
+        sparse = PerTarget(SparseTerms(), skip_at=1e5)
+        estimators.insert(0 if dense is None or len(dense.candidates) == 1 else 1, sparse)
+    if pilot.dimension <= 3 and pilot.training_draws >= 1000 and not has_gap(pilot.rows):
+        estimators.append(replace(RBF(10)._estimator(pilot, iterations=12), skip_at=100))
+    return estimators
+
+
+def _orders(options: Options, pilot: Pilot, width: Callable[[int], int]) -> list[int]:
+    """The order that was asked for, or all whose columns fit in half the budget."""
+    asked = getattr(options.basis, "order", None)
+    orders = [k for k in range(2, pilot.trusted_order + 1) if 2 * width(k) <= _budget(pilot)]
+    orders = [asked] if asked else [1, *orders]
+    refuse_if_too_large(f"Order {orders[-1]} in {pilot.dimension} dimensions", width(orders[-1]))
+    return orders
+
+
+def _poisson(options: Options, pilot: Pilot) -> NestedBasis:
+    orders = _orders(options, pilot, lambda k: martingale.poisson_candidates(pilot, k)[-1].size)
+    order = orders[-1]
+    *candidates, richer = martingale.poisson_candidates(pilot, order + 1)[orders[0] - 1 :]
+    if options.basis is None and 2 * richer.size <= _budget(pilot):
+        order, candidates = order + 1, [*candidates, replace(richer, selectable=False)]
+    degree = getattr(options.basis, "degree", None)
+    columns = martingale.PoissonColumns(martingale.Increments.fit(pilot, order), degree)
+    return NestedBasis(columns, candidates)
+
+
+def _martingale(options: Options, pilot: Pilot) -> list[Estimator]:
+    settings = options.basis
+    if not isinstance(settings, Martingale) or settings.scheme == "poisson":
+        return [Fixed(_poisson(options, pilot))]
+    order = settings.order or 2
+    degree, direct = settings.degree or order, settings.scheme == "coefficients"
+    width = count_terms(pilot.dimension + 1, order)
+    width *= count_terms(pilot.rows["noise"].shape[1] + 1, degree) if direct else 1
+    refuse_if_too_large(f"{settings} in {pilot.dimension} dimensions", width)
+    lags = [settings.truncation] if settings.truncation else truncations(pilot)
+    increments = martingale.Increments.fit(pilot, order)
+    acceptance = float(np.mean(pilot.rows.get("acceptance", 1.0)))
+    return [LagRegression(increments, degree, lags, direct, acceptance)]
+
+
+def truncations(pilot: Pilot) -> list[int]:
+    """Values of n₀ worth a trial, around the chain's correlation time."""
+    lags = pilot.correlation_time * 2 ** np.arange(-3.5, 2, 0.5)
+    return np.unique(lags.round().clip(1, max(1, pilot.chain_length // 8)).astype(int)).tolist()
+
+
+def _combined(options: Options, pilot: Pilot) -> list[Estimator]:
+    order = _orders(options, pilot, lambda k: count_columns(pilot, k))[-1]
+    candidates = list(polynomial.nested_orders(pilot, order))[0 if options.basis is None else -1 :]
+    noise, stein = _poisson(options, pilot), candidates[-1]
+    for c in noise.candidates:
+        candidates.append(replace(c, name=f"{stein.name} + {c.name}", size=stein.size + c.size))
+    columns = Stacked((polynomial.polynomial_columns(pilot, order), noise.columns))
+    alone = _stein(options, pilot) if options.basis is None else []
+    return [*alone, Fixed(NestedBasis(columns, candidates))]
+
+
+def _diffusion(options: Options, pilot: Pilot) -> list[Estimator]:
+    orders = _orders(options, pilot, lambda k: count_terms(pilot.dimension + 1, k) - 1)
+    return [Diffusion(whitening_frame(pilot.rows["position"]), orders)]
+
+
+_METHODS = {
+    "esvm": _stein,
+    "evm": _stein,
+    "martingale": _martingale,
+    "combined": _combined,
+    "diffusion": _diffusion,
+}

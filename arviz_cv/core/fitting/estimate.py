@@ -1,0 +1,182 @@
+"""The one path from draws to estimates: fit, choose, correct, and measure what is left."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from arviz_cv.core.draws.sample import Array, Rows, Sample, Span, blocks
+from arviz_cv.core.fitting import selection
+from arviz_cv.core.fitting.fit import PLAIN, Estimator, Fit
+from arviz_cv.core.fitting.folds import Folds, Targets, standardise
+from arviz_cv.core.fitting.table import ENTRIES, Accuracy, tabulate
+from arviz_cv.core.variance.windows import LagWindow
+
+TARGETS_AT_ONCE = 1024
+MOST_BATCHES = 4000
+PER_TARGET = ("values", "source")
+"""The fields that have one entry for each target."""
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """Results for k functions of the draws."""
+
+    table: dict[str, Array]
+    """Each of `ENTRIES`, with shape (k,)."""
+    basis: Array
+    """The `Candidate` of each."""
+    finite: Array
+    constant: Array
+    control_variates: Any = field(repr=False)
+    """(chain, draw, k), or None if they were not asked for."""
+
+    @property
+    def corrected(self) -> Array:
+        """Which means are not the plain ones."""
+        return self.basis != PLAIN
+
+
+def estimate(
+    sample: Sample,
+    estimators: Sequence[Estimator],
+    window: LagWindow,
+    accuracy: Accuracy,
+    *,
+    train: Sample | None = None,
+    powers: int = 2,
+    keep: bool = True,
+    advance: Callable[[float], None] = lambda share: None,
+) -> Estimate:
+    """Correct the means of ``values``, and with ``powers=2`` their standard deviations.
+
+    With a ``weight`` field, averages are weighted. With ``train``, the fit sees only that.
+    ``advance`` hears of each share of the work that is done.
+    """
+    parts, count = [], sample.fields["values"].shape[2]
+    # Each group reads all coordinates, so groups grow with those to keep the time linear.
+    size = max(TARGETS_AT_ONCE, sample.fields["position"].shape[2] // 3 + 1)
+    for start in range(0, count, size):
+        chosen = slice(start, start + size)
+        step = partial(advance, min(size, count - start) / count / (len(estimators) + 1))
+        some, fitted = _some_targets(sample, chosen), train and _some_targets(train, chosen)
+        limits = accuracy.some(chosen)
+        parts.append(_estimate(some, fitted, estimators, window, limits, powers, keep, step))
+        step()
+    if len(parts) == 1:
+        return parts[0]
+    return Estimate(
+        {entry: np.concatenate([part.table[entry] for part in parts]) for entry in ENTRIES},
+        np.concatenate([part.basis for part in parts]),
+        np.concatenate([part.finite for part in parts]),
+        np.concatenate([part.constant for part in parts]),
+        np.concatenate([part.control_variates for part in parts], axis=2) if keep else None,
+    )
+
+
+def _some_targets(sample: Sample, chosen: slice) -> Sample:
+    return sample.having(**{k: v[..., chosen] for k, v in sample.fields.items() if k in PER_TARGET})
+
+
+def _estimate(
+    sample: Sample,
+    train: Sample | None,
+    estimators: Sequence[Estimator],
+    window: LagWindow,
+    accuracy: Accuracy,
+    powers: int,
+    keep: bool,
+    step: Callable[[], None],
+) -> Estimate:
+    targets, finite = standardise(sample, powers)
+    fits: dict[int, list[Fit]] = {}
+    basis = np.full(len(finite), PLAIN)
+    spans, disagreement = sample.chains, np.zeros((powers, len(finite)))
+    if estimators and targets.varies.any():
+        folds = Folds(sample, targets, window)
+        spans, (fits, basis, disagreement) = folds.spans, _fit(estimators, folds, train, step)
+    width = max((f.coefficients.shape[-1] for fold in fits.values() for f in fold), default=0)
+    spans = blocks(spans, width + powers * len(finite))
+
+    raw = np.empty(sample.fields["values"].shape) if keep and sample.in_memory else None
+    correction = _Correction(targets, fits)
+    sums, counts = correction.batches(sample, spans, window.correlation_time, raw)
+    table, helped, shift = tabulate(sums, counts, targets, accuracy, disagreement)
+    table = {entry: np.where(finite, column, np.nan) for entry, column in table.items()}
+    known = sample if raw is None else sample.having(correction=raw)
+    values = known.assemble(partial(correction.stored, helped, shift), spans) if keep else None
+    basis = np.where(helped, basis, np.array(PLAIN))
+    return Estimate(table, basis, finite, finite & ~targets.varies, values)
+
+
+def _fit(
+    estimators: Sequence[Estimator], folds: Folds, train: Sample | None, step: Callable[[], None]
+) -> tuple[dict[int, list[Fit]], Array, Array]:
+    """The control variates chosen for each fold, the usual choice, and how far others disagree."""
+    seen = folds if train is None else replace(folds, sample=train, fit_all=True)
+    scored: list[selection.Scored] = []
+    for estimator in estimators:
+        left = selection.share_left(scored, folds.targets.varies) if scored else np.ones(1)
+        if left.max() * estimator.skip_at >= 1:
+            scored.append(selection.score(estimator.fit(seen), seen, estimator.shrink))
+        step()
+    chosen = np.stack([selection.best(scored, fit if train is None else -1) for fit in folds.fits])
+    if train is not None:
+        applied = [dict.fromkeys(folds.fits, s.fits[-1]) for s in scored]
+        scored = [selection.score(fits, folds, estimators[0].shrink) for fits in applied]
+    fits = {fold: selection.blend(scored, fold, chosen[fold]) for fold in folds.fits}
+    return fits, selection.usual_candidates(scored, chosen), selection.disagreement(scored, chosen)
+
+
+@dataclass(frozen=True)
+class _Correction:
+    """The control variates that were chosen for each fold."""
+
+    targets: Targets
+    fits: dict[int, list[Fit]]
+
+    def __call__(self, rows: Rows, span: Span) -> Array:
+        none = np.zeros((self.targets.powers, *rows["values"].shape[::-1]))
+        return sum((fit(rows)[0] for fit in self.fits.get(span.fold, [])), none)
+
+    def batches(
+        self, sample: Sample, spans: list[Span], time: float, raw: Array | None
+    ) -> tuple[Array, Array]:
+        """Batch sums (plain or corrected, power, target, chain, batch), and the batches' weights.
+
+        Batches as long as the chain's memory bring out a slow, faint part of a residual, which
+        its first autocorrelations would hide. ``raw`` is filled with the means' corrections.
+        """
+        chains, draws = sample.shape
+        size = max(1, min(int(time / 2), draws // 25), draws // MOST_BATCHES)
+        counts = np.zeros((chains, -(-draws // size)))
+        sums = np.zeros((2, self.targets.powers, len(self.targets.centre), *counts.shape))
+        results = sample.collect(partial(self._batch, size, raw), spans)
+        for span, (block_sums, block_counts) in zip(spans, results, strict=True):
+            where = slice(span.start // size, span.start // size + len(block_counts))
+            sums[..., span.chain, where] += block_sums
+            counts[span.chain, where] += block_counts
+        return sums, counts
+
+    def _batch(self, size: int, raw: Array | None, rows: Rows, span: Span) -> tuple[Array, Array]:
+        f, g = self.targets(rows), self(rows, span)
+        if raw is not None:
+            raw[span.chain, span.start : span.stop] = g[0].T
+        series, weight = np.stack([f, f - g]), rows.get("weight", np.ones(f.shape[-1]))
+        if "weight" in rows:
+            series *= weight
+        if size == 1:
+            return series, weight
+        starts = np.unique(np.arange(-(span.start % size), f.shape[-1], size).clip(0))
+        return np.add.reduceat(series, starts, axis=-1), np.add.reduceat(weight, starts)
+
+    def stored(self, helped: Array, mean: Array, rows: Rows, span: Span) -> Array:
+        """g as the trace holds it."""
+        g = rows["correction"] if "correction" in rows else self(rows, span)[0].T
+        g = np.where(helped, g, 0.0)
+        if "weight" in rows:  # fold the weights in, so that the plain mean of f - g is the estimate
+            f = self.targets(rows)[0].T - mean
+            g = f - rows["weight"][:, None] * (f - g)
+        return g * self.targets.scale

@@ -1,0 +1,118 @@
+"""Choice among candidates, for each target, by the variance left on held-out draws."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from arviz_cv.core.draws.sample import MOST_OVERLAP, Array, Rows, Span, blocks
+from arviz_cv.core.fitting.fit import PLAIN, Candidate, Fit
+from arviz_cv.core.fitting.folds import Folds, Targets
+from arviz_cv.core.variance.spectral import batch_sums
+
+REMAINDER = 2e-10
+"""The share of each correction that is held back.
+
+An exact fit leaves only rounding error, whose size the draws cannot tell. This remainder stands
+just above that, and its error can be measured like any other.
+"""
+AS_PRECISE = 2
+"""Held-out variances within this factor of each other are in no reliable order."""
+
+
+@dataclass(frozen=True)
+class Scored:
+    """The fits of one estimator, and how each mix of their candidates did out of sample."""
+
+    fits: dict[int, Fit]
+    mixes: Array
+    """(mix, candidate). The first is no correction."""
+    scores: Array
+    """(fold, mix, power, target): sums of squared batch sums of the corrected targets."""
+    corrections: Array
+    """Likewise: what each fold adds to the mean of the control variate over all draws."""
+
+    @property
+    def candidates(self) -> list[Candidate]:
+        """Each mix is named for its richest candidate."""
+        names = self.fits[0].candidates
+        return [names[np.flatnonzero(mix)[-1]] if mix.any() else PLAIN for mix in self.mixes]
+
+
+def score(fits: dict[int, Fit], folds: Folds, shrink: bool) -> Scored:
+    """Try each fit on the fold that it did not see."""
+    count = len(fits[0].candidates)
+    mixes = np.eye(count + 1, count, -1)
+    if shrink:
+        halves = (mixes[1:] + mixes[:-1]) / 2
+        mixes = np.insert(mixes, np.arange(1, count + 1), halves, axis=0)
+    chains, draws = folds.sample.shape
+    batch = max(1, min(int(2 * folds.window.correlation_time), chains * draws // 40, MOST_OVERLAP))
+    width = fits[0].coefficients.shape[-1] + fits[0].level.size // batch
+    cut = blocks(folds.spans, width, overlap=batch)
+    cut = [span._replace(lead=0) for span in cut]
+    sums = folds.sample.total(partial(_squares, fits, folds.targets, mixes, batch), cut)
+    scores, totals = map(np.stack, zip(*(sums[fold] for fold in sorted(sums)), strict=True))
+    scores = np.nan_to_num(scores, nan=np.inf, posinf=np.inf)
+    return Scored(fits, mixes, scores, totals / (chains * draws))
+
+
+def _squares(
+    fits: dict[int, Fit], targets: Targets, mixes: Array, batch: int, rows: Rows, span: Span
+) -> list[Array]:
+    fit, f = fits[span.fold], batch_sums(targets(rows), batch)
+    counts = batch_sums(np.ones(len(rows["values"])), batch)
+    taken = fit(rows, batch)
+    totals = np.tensordot(mixes, taken.sum(-1), axes=1)
+    taken += fit.level[..., None] * counts
+    left = f - np.tensordot(mixes, taken, axes=1)
+    return [np.einsum("...i,...i->...", left, left), totals]
+
+
+def share_left(scored: Sequence[Scored], varies: Array) -> Array:
+    """For each target that varies, the least share of its mean's variance that is left."""
+    totals = _totals(scored, -1)[:, 0, varies]
+    return totals.min(0) / np.maximum(totals[0], np.finfo(float).tiny)
+
+
+def best(scored: Sequence[Scored], fit: int) -> Array:
+    """For each (power, target), the mix that did best on the folds that a fit saw."""
+    return _totals(scored, fit).argmin(0)
+
+
+def _totals(scored: Sequence[Scored], fit: int) -> Array:
+    scores = np.concatenate([s.scores for s in scored], axis=1)
+    totals = (np.delete(scores, fit, 0) if fit >= 0 else scores).sum(0)
+    totals[[not c.selectable for s in scored for c in s.candidates]] = np.inf
+    return totals
+
+
+def blend(scored: Sequence[Scored], fit: int, chosen: Array) -> list[Fit]:
+    """The control variate of the chosen mixes, with a part from each estimator that has any."""
+    blended, first = [], 0
+    for s in scored:
+        mine = (chosen >= first) & (chosen < first + len(s.mixes))
+        weights = np.moveaxis(s.mixes[np.where(mine, chosen - first, 0)], -1, 0)
+        if weights.any():
+            blended.append(s.fits[fit].blend(weights * (1 - REMAINDER)))
+        first += len(s.mixes)
+    return blended
+
+
+def usual_candidates(scored: Sequence[Scored], chosen: Array) -> Array:
+    """For each target, what most folds chose for its mean. ``chosen`` is (fold, power, target)."""
+    votes = np.array([c for s in scored for c in s.candidates])[chosen[:, 0].T].tolist()
+    return np.array([max(cast, key=lambda c: (c != PLAIN) * cast.count(c)) for cast in votes])
+
+
+def disagreement(scored: Sequence[Scored], chosen: Array) -> Array:
+    """(power, target): how far from the chosen estimate those lie that are about as precise.
+
+    A rich fit is close where there are draws, and extrapolates into the tail that the run did
+    not reach. No residual shows the error made there, but a still richer fit's estimate does.
+    """
+    scores = np.concatenate([s.scores for s in scored], axis=1)
+    corrections = np.concatenate([s.corrections for s in scored], axis=1)
+    score, own = (np.take_along_axis(a, chosen[:, None], 1).sum(0) for a in (scores, corrections))
+    return np.where(scores.sum(0) <= AS_PRECISE * score, abs(corrections.sum(0) - own), 0).max(0)

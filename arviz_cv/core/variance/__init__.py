@@ -1,0 +1,1 @@
+"""Lag windows, spectral variance, and standard errors."""

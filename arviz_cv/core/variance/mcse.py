@@ -1,0 +1,55 @@
+"""Standard errors of averages, from batch sums shaped (..., chain, batch)."""
+
+import numpy as np
+import scipy
+
+from arviz_cv.core.draws.sample import Array, parts
+from arviz_cv.core.variance.spectral import autocovariance, initial_sequence
+
+_CHANCE = 2.8
+"""A normal deviate passes this once in 200 times."""
+_MOST_FOR_TAILS = 1 / 8
+"""Heavy tails cost at most this in 1 / degrees of freedom.
+
+Intervals miss when the rare large values are absent from a run, not when one is present. So the
+allowance comes early, at the first sign of such a tail, and then grows no further.
+"""
+
+
+def average(sums: Array, counts: Array) -> tuple[Array, Array]:
+    """The mean of a series and its standard error, given the draws in each batch.
+
+    The error is scaled so that 1.96 of it make a 95% interval. That allows for a variance
+    estimate that rests on few effective batches, or on a few large ones.
+    """
+    flat = sums.reshape(-1, *counts.shape)
+    found = [_average(flat[part], counts) for part in parts(len(flat), 4 * counts.size)]
+    mean, error = np.concatenate(found, axis=1).reshape(2, *sums.shape[:-2])
+    return mean, error
+
+
+def _average(sums: Array, counts: Array) -> tuple[Array, Array]:
+    total, (chains, batches) = counts.sum(), counts.shape
+    mean = sums.sum((-2, -1)) / total
+    deviations = sums - mean[..., None, None] * counts
+    variance, lags = initial_sequence(autocovariance(deviations), chains * batches)
+    variance = variance * chains * batches
+
+    squares = deviations * deviations
+    size = squares.sum((-2, -1), keepdims=True)
+    shares = np.divide(squares, size, out=np.zeros_like(squares), where=size > 0)
+    tails = np.minimum(4 * (shares * shares).sum((-2, -1)), _MOST_FOR_TAILS)
+    freedom = 1 / (2 * lags / (chains * batches) + tails)
+    widening = scipy.special.stdtrit(np.maximum(freedom, 3), 0.975) / 1.959964
+    variance = variance * widening**2
+
+    if chains > 1:
+        between = (deviations.sum(-1) ** 2).sum(-1) * chains / (chains - 1)
+        chance = scipy.special.chdtri(chains - 1, 0.01) / (chains - 1)
+        variance = np.where(between > chance * variance, between, variance)
+    return mean, np.sqrt(variance) / total
+
+
+def spanning(error: Array, distance: Array) -> Array:
+    """An error that also spans the distance to a rival estimate, if chance cannot explain that."""
+    return np.where(distance > _CHANCE * error, np.hypot(error, 0.6 * distance), error)

@@ -1,0 +1,101 @@
+"""What the plots show, read from the stored groups where they fit the draws, or else computed."""
+
+import json
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from arviz_cv.api.arguments import as_before
+from arviz_cv.api.gradients import new_gradients
+from arviz_cv.api.inputs import Inputs
+from arviz_cv.api.pipeline import correct
+from arviz_cv.checks.findings import Effect, having
+from arviz_cv.checks.identity import stein_test
+from arviz_cv.checks.messages import warn
+from arviz_cv.core.draws.pilot import thin, typical_correlation_time
+from arviz_cv.core.draws.sample import Array
+from arviz_cv.core.errors import ControlVariateError
+from arviz_cv.core.options import Options
+from arviz_cv.traces.container import Trace, group
+from arviz_cv.traces.draws import SAMPLE_DIMS, aligned, posterior_of
+from arviz_cv.traces.gradient_group import PARAMETER, stored_gradients
+from arviz_cv.traces.layout import Layout
+from arviz_cv.traces.lazy import make_sample
+from arviz_cv.traces.result_groups import stored_rows
+
+
+class Series(NamedTuple):
+    """Draws as (entry, chain, draw), with their rows of the summary."""
+
+    plain: Array
+    corrected: Array
+    table: pd.DataFrame
+
+
+def first_entries(layout: Layout, count: int) -> Layout:
+    """The first entries, each as a variable named by its label."""
+    values = layout.flat()
+    labels = layout.labels[:count]
+    return Layout(xr.Dataset({n: (SAMPLE_DIMS, values[..., i]) for i, n in enumerate(labels)}))
+
+
+def series(idata: Trace, layout: Layout, count: int) -> Series:
+    """The first ``count`` entries before and after correction."""
+    few, table = first_entries(layout, count), stored_rows(idata, layout)
+    stored = aligned(group(idata, "control_variates"), layout.data)
+    if stored is not None and len(table) == len(layout.labels):
+        held = Layout(stored[list(layout.data.data_vars)])
+        places = {label: i for i, label in enumerate(held.labels)}
+        corrections = held.flat()[..., [places[label] for label in few.labels]]
+    else:
+        found = correct(as_before(idata), few, keep=True)
+        corrections, table = found.estimate.control_variates, found.rows
+        warn(found.findings)
+    plain, corrections = (
+        np.moveaxis(np.asarray(a, float), 2, 0) for a in (few.flat(), corrections)
+    )
+    return Series(plain, plain - corrections, table.iloc[:count])
+
+
+def gains(inputs: Inputs, layout: Layout, settings: Sequence[Options]) -> Array:
+    """The VRF of each entry under each of some settings, as (setting, entry)."""
+    warn(having(Effect.PLAIN, inputs.findings))
+    found = (correct(replace(inputs, options=s), layout, keep=False) for s in settings)
+    return np.array([results.estimate.table["vrf"] for results in found])
+
+
+def stein_scores(idata: Trace, layout: Layout | None) -> tuple[list[str], Array, float]:
+    """Labels, scores (field, coordinate) and their limit, for all coordinates or some entries'."""
+    posterior, stats = posterior_of(idata), group(idata, "cv_stats")
+    kept = stats is not None and "stein_test" in stats.attrs
+    if layout is None and stats is not None and kept and len(stored_rows(idata, Layout(posterior))):
+        test = json.loads(stats.attrs["stein_test"])
+        return test["labels"], np.array(test["scores"]), test["limit"]
+    gradients = stored_gradients(idata, posterior) or new_gradients(idata, posterior, None, False)
+    if layout is not None and "source" in gradients.coords:
+        gradients = gradients.isel({PARAMETER: _coordinates_of(layout, gradients, posterior)})
+    pilot = thin(make_sample({name: gradients[name].data for name in ("position", "gradient")}))
+    position = pilot.fields["position"]
+    fresh = stein_test(position, pilot.fields["gradient"], typical_correlation_time(position))
+    labels = [str(label) for label in gradients[PARAMETER].values[fresh.coordinates]]
+    return labels, fresh.scores, fresh.limit
+
+
+def _coordinates_of(layout: Layout, gradients: xr.Dataset, posterior: xr.Dataset) -> list[int]:
+    """A transform that changes a variable's shape mixes its entries, so all of those are kept."""
+    sources, wanted = gradients["source"].values, set(layout.labels)
+    chosen: list[int] = []
+    for name in layout.data.data_vars:
+        places, labels = np.flatnonzero(sources == name), Layout(posterior[[name]]).labels
+        one_to_one = len(places) == len(labels)
+        chosen += [int(p) for i, p in enumerate(places) if not one_to_one or labels[i] in wanted]
+    if not chosen:
+        raise ControlVariateError(
+            f"{list(layout.data.data_vars)} have no gradient of their own. Choose among the free "
+            f"variables {list(dict.fromkeys(map(str, sources)))}."
+        )
+    return chosen

@@ -1,0 +1,124 @@
+"""Positions and gradients from a PyMC model."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cache, partial
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import xarray as xr
+
+from arviz_cv.core.draws.sample import Array
+from arviz_cv.core.errors import ControlVariateError
+from arviz_cv.models import intercepts
+from arviz_cv.models.density import Density
+from arviz_cv.models.points import Evaluator, Points
+from arviz_cv.models.variables import FreeVariable, Unconstrain, free_variables, minibatch_nodes
+from arviz_cv.sources.free_draws import free_draws, parameter_labels
+from arviz_cv.sources.progress import progress
+from arviz_cv.sources.sampler import sampler_gradients
+from arviz_cv.traces.gradient_group import require_finite
+from arviz_cv.traces.layout import precision
+from arviz_cv.traces.lazy import blockwise, compute, is_lazy
+from arviz_cv.traces.sampler_stats import SamplerStats
+
+CHECKED_DRAWS = 2000
+"""The checks of a model see about this many draws, and of a lazy trace no more are loaded."""
+_INTERPRETED_DRAWS = 24
+"""Enough to verify a sampler's gradients, and so few that compiling would not pay."""
+
+
+class EvaluationError(Exception):
+    """The model fails at the draws, as another model's shapes would make it."""
+
+
+@dataclass(frozen=True)
+class Evaluation:
+    """A model at the draws."""
+
+    position: Any
+    gradient: Any
+    labels: list[str]
+    owners: list[FreeVariable]
+    """The free variable of each coordinate."""
+    discrete: list[str]
+    epsilon: float
+    density: Density
+    points: Points
+    values: Array
+    recorded: Array | None
+    """The sampler's log density, on the draws where ``values`` is the model's."""
+
+
+def evaluate_model(
+    posterior: xr.Dataset, stats: SamplerStats, model: pm.Model, same_data: bool, progressbar: bool
+) -> Evaluation:
+    """Evaluate the model at the draws, or reuse the sampler's gradients if they are right."""
+    variables = free_variables(model)
+    if minibatch_nodes(model):
+        raise ControlVariateError(
+            "The model uses pm.Minibatch, so its gradient is random. Sample it with step=SGLD(), "
+            "or pass the same model built on all the data."
+        )
+    draws = free_draws(posterior, variables, model.coords)
+    arrays = [variable.data for variable in draws.values()]
+    chains, length = arrays[0].shape[:2]
+    lazy = any(map(is_lazy, arrays))
+    seen = np.s_[:, :: max(1, chains * length // CHECKED_DRAWS) if lazy else 1]
+    loaded = compute(*(array[seen] for array in arrays))
+    for name, array in zip(draws, loaded, strict=True):
+        if not np.isfinite(array).all():
+            raise ControlVariateError(f"Some draws of {name} are not finite. Drop those draws.")
+
+    recorded = stats.log_density(seen)
+    evaluator = Evaluator(variables, Unconstrain(model))
+    points = _attempt(evaluator.points, *loaded)
+    moving = [v for v in variables if v.continuous]
+    named = [
+        parameter_labels(v.value_name, draws[v.name], points.shapes[v.value_name]) for v in moving
+    ]
+    labels = [label for part in named for label in part]
+    require_finite(points.x, np.zeros(len(labels)), labels)
+    first = {v.value_name: points.first[v.value_name].astype(v.dtype) for v in variables}
+    compiled = cache(partial(Density, model, first))
+
+    terms = intercepts.candidates(points.shapes)
+    if terms and recorded is not None and same_data and not points.discrete:
+        shear = _attempt(intercepts.find_shear, compiled(), points.x, recorded, *terms)
+        evaluator = replace(evaluator, shear=shear)
+        points = evaluator.points(*loaded)
+
+    checked: Any = slice(None)
+    stored = sampler_gradients(stats, points.x, seen)
+    if stored is not None:
+        checked = np.linspace(0, len(points.x) - 1, _INTERPRETED_DRAWS).astype(int)
+        density, few = Density(model, first, few=True), points.some(checked)
+        values, slopes = _attempt(density, few.x, few.discrete)
+        theirs = compute(stored[1][seen])[0].reshape(points.x.shape)
+        if not (np.abs(theirs[checked] - slopes) <= 1e-7 * np.abs(theirs).mean(0)).all():
+            stored, checked = None, slice(None)
+    if stored is None:
+        with progress("Gradients", len(points.x), progressbar) as advance:
+            density = compiled()
+            values, slopes = _attempt(density, points.x, points.discrete, advance)
+    if stored is None and lazy:
+        if np.isfinite(values).all():  # else the check of the model has the better message
+            require_finite(points.x, slopes, labels)
+        both = blockwise(replace(evaluator, density=density), arrays, 2 * len(labels))
+        stored = both[..., : len(labels)], both[..., len(labels) :]
+    elif stored is None:
+        stored = points.x.reshape(chains, length, -1), slopes.reshape(chains, length, -1)
+
+    owners = [v for v, part in zip(moving, named, strict=True) for _ in part]
+    discrete = [v.name for v in variables if not v.continuous]
+    epsilon = max(precision(a.dtype) for a in (*arrays, density))
+    theirs = None if recorded is None else recorded[checked]
+    return Evaluation(*stored, labels, owners, discrete, epsilon, density, points, values, theirs)
+
+
+def _attempt(function: Callable[..., Any], *args: Any) -> Any:
+    try:
+        return function(*args)
+    except (ValueError, IndexError, TypeError, AssertionError) as error:
+        raise EvaluationError((str(error).splitlines() or [type(error).__name__])[0]) from error

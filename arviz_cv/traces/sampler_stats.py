@@ -1,0 +1,97 @@
+"""``sample_stats``, and what this package's step methods and `simulate_sde` leave there."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from arviz_cv.core.draws.sample import Array, Sample
+from arviz_cv.core.draws.transitions import Scheme, transitions
+from arviz_cv.core.errors import ControlVariateError
+from arviz_cv.traces.container import Trace, group
+from arviz_cv.traces.draws import SAMPLE_DIMS, aligned
+from arviz_cv.traces.lazy import compute
+
+_REPLAYED = {"position", "drift", "kick", "noise", "step_size", "accepted", "acceptance_rate"}
+
+
+@dataclass(frozen=True)
+class SamplerStats:
+    """The sampler's statistics, matched to the posterior's draws."""
+
+    data: xr.Dataset
+
+    @classmethod
+    def of(cls, idata: Trace, posterior: xr.Dataset) -> "SamplerStats":
+        """Empty if the trace has none for these draws."""
+        data = aligned(group(idata, "sample_stats"), posterior)
+        return cls(xr.Dataset() if data is None else data.transpose(*SAMPLE_DIMS, ...))
+
+    def log_density(self, seen: Any) -> Array | None:
+        """On some draws, with chain and draw flattened, if a usable one was recorded."""
+        for name in ("lp", "logp"):
+            if name in self.data and self.data[name].ndim == 2:
+                recorded = compute(self[name][seen])[0].ravel()
+                if np.isfinite(recorded).all() and np.ptp(recorded) > 0:
+                    return recorded
+        return None
+
+    @property
+    def schemes(self) -> list[Scheme]:
+        """Those of our schemes that had a hand in the chain."""
+        if "scheme" not in self.data or "kick" not in self.data:
+            return []
+        return [Scheme(code) for code in np.unique(self.data["scheme"][:, 0].values)]
+
+    @property
+    def unadjusted(self) -> Scheme | None:
+        """A scheme whose law differs from its target, if one was used."""
+        return next((scheme for scheme in self.schemes if not scheme.adjusted), None)
+
+    @property
+    def alone(self) -> bool:
+        """Whether one of our schemes made every move."""
+        return bool(self.schemes and self.data["alone"].ndim == 2 and self.data["alone"].all())
+
+    @property
+    def has_gradient(self) -> bool:
+        """Whether ``position`` and ``gradient`` are those of the draws."""
+        return self.alone and "gradient" in self.data
+
+    @property
+    def piecewise(self) -> bool:
+        """Whether the model had branches, so that only it can tell if its density jumps."""
+        return bool(self.data["piecewise"][0, 0])
+
+    @property
+    def weights(self) -> Array | None:
+        """The steps over their mean, for an unadjusted chain whose steps decrease."""
+        if not (self.alone and self.unadjusted):
+            return None
+        steps = np.asarray(self.data["step_size"].values, dtype=float)
+        falling = (np.diff(steps, axis=1) < 0).all()
+        return steps / steps.mean() if falling else None
+
+    def __getitem__(self, name: str) -> Any:
+        """One statistic, as an array."""
+        return self.data[name].data
+
+    def transitions(self, seed: int) -> Sample:
+        """The proposal made from each draw, or an error that says why there is none."""
+        if not self.schemes:
+            raise ControlVariateError(
+                "The trace has no recorded noise, which martingale control variates need. Sample "
+                'with step=MALA(), ULA() or RWM() and keep sample_stats, or use method="esvm".'
+            )
+        if not self.alone:
+            raise ControlVariateError(
+                "The chain came from a compound step, so the recorded noise explains only part "
+                'of each move. Give one step method all the variables, or use method="esvm".'
+            )
+        if Scheme.SGLD in self.schemes:
+            raise ControlVariateError(
+                'The noise of SGLD\'s minibatches is not recorded. Use method="esvm".'
+            )
+        held = [name for name in (*_REPLAYED, "diffusion") if name in self.data]
+        return transitions({n: np.asarray(self[n], dtype=float) for n in held}, seed)
