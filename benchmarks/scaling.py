@@ -65,7 +65,7 @@ def apart(function, *args):
 
 
 def rows():
-    for draws, dimension in ((10**4, 10), (10**5, 10), (1000, 1000), (1000, 10_000)):
+    for draws, dimension in ((10**4, 10), (10**5, 10), (250_000, 10), (1000, 1000), (1000, 10_000)):
         yield [f"4 × {draws:,}", f"{dimension:,}", *apart(in_memory, draws, dimension)]
     with tempfile.TemporaryDirectory() as folder:
         apart(write, folder)

@@ -22,7 +22,7 @@ OUTSIDE = {
     "core": {"scipy"},
     "models": {"scipy", "pymc", "pytensor"},
     "traces": {"pandas", "xarray", "arviz", "arviz_stats", "dask"},
-    "sources": {"pandas", "xarray", "pymc", "rich"},
+    "sources": {"pandas", "xarray", "pymc", "rich", "threadpoolctl"},
     "checks": {"scipy", "xarray", "arviz"},
     "api": {"pandas", "xarray", "pymc", "threadpoolctl"},
 }

@@ -34,7 +34,7 @@ def as_asked(idata: Trace, **arguments: Any) -> Inputs:
     options = Options(method, basis, window, bandwidth, seed_from(given["random_seed"]))
     inputs = prepare(idata, given["model"], options, given["progressbar"])
     if train is None:
-        return inputs
+        return inputs.surveyed(inputs)
     if train is idata:
         raise ControlVariateError(
             "train is the trace itself, which would understate the errors. Pass an independent "
@@ -50,11 +50,12 @@ def as_asked(idata: Trace, **arguments: Any) -> Inputs:
             f"The training trace has {theirs} where the trace has {ours}. Sample both from the "
             "same model in the same way."
         )
-    return replace(inputs, train=other)
+    return replace(inputs.surveyed(other, inputs), train=other.surveyed(other, inputs))
 
 
 def as_before(idata: Trace, model: OptionalModel = None) -> Inputs:
     """The trace, prepared with its stored settings or else with the defaults."""
     euler = Scheme.EULER in SamplerStats.of(idata, posterior_of(idata)).schemes
     options = stored_options(idata) or Options("martingale" if euler else "esvm")
-    return prepare(idata, model, options, progressbar=False)
+    inputs = prepare(idata, model, options, progressbar=False)
+    return inputs.surveyed(inputs)

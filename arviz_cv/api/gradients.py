@@ -10,8 +10,11 @@ from arviz_cv.checks.findings import Effect, Finding, Kind, having
 from arviz_cv.checks.messages import refuse, sentence
 from arviz_cv.core.draws.transitions import Scheme
 from arviz_cv.core.errors import ControlVariateError
+from arviz_cv.core.laplace.oracle import Oracle
+from arviz_cv.sources.survey import with_survey
 from arviz_cv.traces.container import Trace, group
 from arviz_cv.traces.gradient_group import PARAMETER, make_gradients
+from arviz_cv.traces.layout import precision
 from arviz_cv.traces.sampler_stats import SamplerStats
 
 if TYPE_CHECKING:
@@ -71,7 +74,12 @@ def _model_gradients(
     facts = _limits(findings, len(at.labels))
     facts.update(epsilon=at.epsilon, discrete=at.discrete)
     gradients = make_gradients(posterior, at.position, at.gradient, at.labels, **facts)
-    return gradients.assign_coords(source=(PARAMETER, [variable.name for variable in at.owners]))
+    gradients = gradients.assign_coords(source=(PARAMETER, [v.name for v in at.owners]))
+    if at.discrete or facts["blocked"].any():
+        return gradients
+    oracle = Oracle(lambda x: at.compiled()(x, {})[1], precision(at.density.dtype))
+    bounded = np.array([variable.value_name != variable.name for variable in at.owners])
+    return with_survey(gradients, oracle, bounded, progressbar, at.points.x)
 
 
 def _limits(findings: list[Finding], dimension: int) -> dict[str, Any]:

@@ -1,7 +1,7 @@
 """What the pipeline holds of a trace: arrays, options and findings, but no target yet."""
 
 import json
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -9,13 +9,14 @@ import xarray as xr
 
 from arviz_cv.checks.findings import Effect, Finding, Kind, having
 from arviz_cv.checks.identity import SteinTest
-from arviz_cv.core.draws.pilot import Pilot
+from arviz_cv.core.draws.pilot import Pilot, thin
 from arviz_cv.core.draws.sample import Sample
 from arviz_cv.core.errors import ControlVariateError
 from arviz_cv.core.options import Options
+from arviz_cv.traces.conditional_attr import decode
 from arviz_cv.traces.gradient_group import PARAMETER, provenance, usable_coordinates
 from arviz_cv.traces.layout import Layout, precision
-from arviz_cv.traces.lazy import make_sample
+from arviz_cv.traces.lazy import blockwise, is_lazy, make_sample
 from arviz_cv.traces.sampler_stats import SamplerStats
 
 MOST_COVARIATES = 4
@@ -73,6 +74,28 @@ class Inputs:
     def stats_attrs(self) -> dict[str, Any]:
         """The attrs of a table of means."""
         return self.settings | ({"stein_test": self.test.to_json(self.labels)} if self.test else {})
+
+    def surveyed(self, source: "Inputs", *others: "Inputs") -> "Inputs":
+        """With the curvature, and the draws in the coordinates of the conditional normal.
+
+        Those are the ``source``'s, the trace that is fitted on. ``others`` get the same fields.
+        """
+        groups = [i.gradients for i in (self, source, *others) if i.gradients and not i.findings]
+        if len(groups) < 2 + len(others) or not self.options.uses_survey:
+            return self
+        x, s, fields = self.sample.fields["position"], self.sample.fields["gradient"], {}
+        conditional = decode(groups[1].attrs.get("conditional"), x.shape[2])
+        if conditional is not None:
+            lazy = is_lazy(x) or is_lazy(s)
+            both = blockwise(conditional, [x, s], 2 * x.shape[2]) if lazy else conditional(x, s)
+            fields = {"normal": both[..., : x.shape[2]], "normal_score": both[..., x.shape[2] :]}
+        if all("curvature" in group for group in groups):
+            fields["curvature"] = groups[0]["curvature"].data
+        if not fields:
+            return self
+        sample = self.holding(**fields)
+        pilot = replace(self.pilot, sample=thin(sample), conditional=conditional)
+        return replace(self, sample=sample, pilot=pilot)
 
     def holding(self, **fields: Any) -> Sample:
         """The sample, with targets added."""

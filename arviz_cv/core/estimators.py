@@ -6,6 +6,9 @@ from dataclasses import replace
 import numpy as np
 
 from arviz_cv.core.bases import martingale, polynomial
+from arviz_cv.core.bases.conditional.events import EventTerms
+from arviz_cv.core.bases.conditional.hub_fields import HubFields
+from arviz_cv.core.bases.conditional.means import MeanTerms
 from arviz_cv.core.bases.custom import Basis, custom_estimator
 from arviz_cv.core.bases.hermite import count_terms
 from arviz_cv.core.bases.polynomial import affordable, count_columns, refuse_if_too_large
@@ -19,7 +22,7 @@ from arviz_cv.core.fitting.diffusion import Diffusion
 from arviz_cv.core.fitting.esvm import Fixed, NestedBasis
 from arviz_cv.core.fitting.fit import Estimator, Stacked
 from arviz_cv.core.fitting.lags import LagRegression
-from arviz_cv.core.fitting.per_target import PerTarget
+from arviz_cv.core.fitting.per_target import HeldOut, PerTarget
 from arviz_cv.core.options import Martingale, Options
 from arviz_cv.core.variance.windows import automatic_bandwidths
 
@@ -27,6 +30,17 @@ MOST_COLUMNS = 750
 """What "auto" spends on a dense basis: about half a second for 4,000 draws."""
 MOST_FIRST_ORDER = 2500
 """First-order columns are cheap to make, so more of them take no longer."""
+TAIL_REMAINDER = 3e-5
+"""The conditional normal is followed to where the density is 4e-6 of its peak, and what it leaves
+lies mostly out there. Holding back this much keeps the error one that the draws can measure."""
+EVENT_REMAINDER = 1e-3
+"""Likewise for indicators, whose fields are coarser."""
+UNSEEN = 10
+"""A neck hides about three effective draws' worth of mass, with residuals three times the usual."""
+AMPLE = 1000
+"""Where the conditional normal gains this much, polynomials have nothing to add."""
+AMPLE_FOR_EVENTS = 20
+"""Likewise for indicators, on which polynomials gain less."""
 MOST_BESIDE_THRESHOLDS = 130
 """An indicator gains little from polynomials, and a quantile is fitted three times."""
 
@@ -39,7 +53,15 @@ def estimators_for(options: Options, pilot: Pilot, thresholds: bool = False) -> 
         shared = affordable(pilot, min(3, pilot.safe_order), most)
         bent = PerTarget(ThresholdTerms(shared.columns if shared else None))
         estimators = [bent] if options.basis is None else [*estimators, bent]
-    return [replace(estimator, shrink=options.basis is None) for estimator in estimators]
+    if pilot.conditional is not None and options.uses_survey:
+        fields, ample = HubFields.of(pilot.conditional), AMPLE_FOR_EVENTS if thresholds else AMPLE
+        terms = (EventTerms if thresholds else MeanTerms)(pilot.conditional, fields)
+        if not (thresholds or pilot.conditional.is_normal or "curvature" in pilot.sample.fields):
+            ample = np.inf  # only the pooled terms then cancel the noise in the hubs' scores
+        remainder = EVENT_REMAINDER if thresholds else TAIL_REMAINDER
+        others = [replace(e, skip_at=min(e.skip_at, ample), selective=True) for e in estimators]
+        estimators = [HeldOut(terms, remainder=remainder, unseen=UNSEEN), *others]
+    return [replace(estimator, automatic=options.basis is None) for estimator in estimators]
 
 
 def bandwidths_for(options: Options, pilot: Pilot) -> tuple[int, ...]:
@@ -67,7 +89,8 @@ def _stein(options: Options, pilot: Pilot) -> list[Estimator]:
         dense = dense and polynomial.with_next_powers(dense)
     estimators: list[Estimator] = [Fixed(dense, skip_at=30)] if dense else []
     if not third_order and pilot.dimension > 3 and pilot.training_draws >= 60:
-        sparse = PerTarget(SparseTerms(), skip_at=1e5)
+        curved = "curvature" in pilot.sample.fields and pilot.conditional is None
+        sparse = PerTarget(SparseTerms(curved=curved), skip_at=1e5)
         estimators.insert(0 if dense is None or len(dense.candidates) == 1 else 1, sparse)
     if pilot.dimension <= 3 and pilot.training_draws >= 1000 and not has_gap(pilot.rows):
         estimators.append(replace(RBF(10)._estimator(pilot, iterations=12), skip_at=100))

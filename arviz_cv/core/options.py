@@ -85,6 +85,11 @@ class Options:
         """Whether the method needs the noise that drove the chain."""
         return self.method in ("martingale", "combined")
 
+    @property
+    def uses_survey(self) -> bool:
+        """Whether conditional normals and curvature are among the bases."""
+        return self.basis is None and self.method in ("esvm", "evm", "combined")
+
     def to_json(self) -> str:
         """The settings as text. A basis of the user's own is only named."""
         kind = "auto" if self.basis is None else type(self.basis).__name__

@@ -45,6 +45,8 @@ class Evaluation:
     discrete: list[str]
     epsilon: float
     density: Density
+    compiled: Callable[[], Density]
+    """The same, or if that is interpreted, one that compiles when it is first asked for."""
     points: Points
     values: Array
     recorded: Array | None
@@ -114,7 +116,8 @@ def evaluate_model(
     discrete = [v.name for v in variables if not v.continuous]
     epsilon = max(precision(a.dtype) for a in (*arrays, density))
     theirs = None if recorded is None else recorded[checked]
-    return Evaluation(*stored, labels, owners, discrete, epsilon, density, points, values, theirs)
+    facts = stored[0], stored[1], labels, owners, discrete, epsilon
+    return Evaluation(*facts, density, compiled, points, values, theirs)
 
 
 def _attempt(function: Callable[..., Any], *args: Any) -> Any:

@@ -9,7 +9,9 @@ import xarray as xr
 
 from arviz_cv.core.draws.sample import Array
 from arviz_cv.core.errors import ControlVariateError
+from arviz_cv.core.laplace.oracle import Oracle
 from arviz_cv.sources.progress import progress
+from arviz_cv.sources.survey import with_survey
 from arviz_cv.traces.draws import SAMPLE_DIMS, aligned
 from arviz_cv.traces.gradient_group import make_gradients
 from arviz_cv.traces.layout import Layout
@@ -25,10 +27,11 @@ def user_gradients(
     x, labels = _read("position", position, posterior)
     if callable(gradient):
         each = _AtEachDraw(gradient, np.ndim(position) == 2)
-        if is_lazy(x):
-            return make_gradients(posterior, x, blockwise(each, [x], len(labels)), labels)
-        with progress("Gradients", x.shape[0] * x.shape[1], progressbar) as advance:
-            return make_gradients(posterior, x, each(x, advance), labels)
+        with progress("Gradients", x.shape[0] * x.shape[1], progressbar and not is_lazy(x)) as done:
+            s = blockwise(each, [x], len(labels)) if is_lazy(x) else each(x, done)
+        gradients = make_gradients(posterior, x, s, labels)
+        oracle = Oracle(lambda p: each(p[None].astype(x.dtype))[0], gradients.attrs["epsilon"])
+        return with_survey(gradients, oracle, np.zeros(len(labels), dtype=bool), progressbar)
     if isinstance(position, xr.DataArray) and isinstance(gradient, xr.DataArray):
         gradient = _in_order_of(position, gradient)
     s, _ = _read("gradient", gradient, posterior)

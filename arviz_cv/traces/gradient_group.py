@@ -15,7 +15,7 @@ from arviz_cv.traces.layout import precision
 from arviz_cv.traces.lazy import compute, is_lazy
 
 PARAMETER = "unconstrained_parameter"
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 
 def provenance() -> dict[str, Any]:

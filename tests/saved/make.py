@@ -7,10 +7,13 @@ import pymc as pm
 import arviz_cv as azcv
 
 if __name__ == "__main__":
-    with pm.Model(coords={"kind": ["a", "b"]}):
-        pm.Gamma("x", [3, 5], 1, dims="kind")
-        step = azcv.MALA(step_size=0.1)
-        idata = pm.sample(150, tune=50, chains=2, cores=1, step=step, random_seed=1)
-        azcv.add_control_variates(idata, basis=2)
+    with pm.Model(coords={"group": list("abcdef")}):
+        tau = pm.Gamma("tau", 4, 8)
+        effect = pm.Deterministic("effect", 2 + tau * pm.Normal("z", dims="group"), dims="group")
+        pm.Poisson("y", pm.math.exp(effect), observed=[3, 12, 7, 5, 16, 8], dims="group")
+        idata = pm.sample(250, chains=2, cores=1, nuts_sampler="pymc", random_seed=1)
+        azcv.add_control_variates(idata)
     version = idata["cv_stats"].attrs["format_version"]
-    idata.to_netcdf(str(Path(__file__).parent / f"format{version}-pymc{pm.__version__[0]}.nc"))
+    path = Path(__file__).parent / f"format{version}-pymc{pm.__version__[0]}.nc"
+    assert not path.exists(), "A new format needs a new FORMAT_VERSION."
+    idata.to_netcdf(str(path))

@@ -5,6 +5,7 @@ from pathlib import Path
 import arviz as az
 import numpy as np
 import pytest
+import scipy
 
 import arviz_cv as azcv
 from tests.helpers import SHAPES, assert_honest, entry, names_of, table_of
@@ -20,3 +21,25 @@ def test_a_saved_trace_opens_whole(name):
     np.testing.assert_array_equal(table["mcse_sd"], entry(trace["cv_stats"]["x"], "mcse_sd"))
     assert_honest(table_of(trace), SHAPES, gain=1e6)
     assert_honest(table_of(trace, method="martingale"), SHAPES, gain=2)
+
+
+def scale_by_quadrature():
+    """The posterior mean and sd of tau in the model of ``saved/make.py``."""
+    tau, z = np.linspace(1e-3, 4, 2000), np.linspace(-8, 8, 801)
+    rate = np.exp(2 + tau[:, None, None] * z[:, None])
+    groups = np.exp(-(z**2) / 2) @ scipy.stats.poisson.pmf([3, 12, 7, 5, 16, 8], rate)
+    mass = scipy.stats.gamma.pdf(tau, 4, scale=1 / 8) * groups.prod(1)
+    mean = np.average(tau, weights=mass)
+    return mean, np.average((tau - mean) ** 2, weights=mass) ** 0.5
+
+
+@pytest.mark.parametrize("name", ["format2-pymc5.nc", "format2-pymc6.nc"])
+def test_a_saved_trace_keeps_its_conditional_normal_and_curvature(name):
+    trace = az.from_netcdf(str(Path(__file__).parents[1] / "saved" / name))
+    assert {"position", "gradient", "curvature"} == set(trace["gradients"].data_vars)
+    stored = azcv.summary(trace, var_names="tau", round_to="none")
+    assert stored["mcse_sd"].item() == entry(trace["cv_stats"]["tau"], "mcse_sd")
+    for table in (stored, table_of(trace, var_names="tau")):
+        assert table["basis"].item() == "conditional normal"
+        assert_honest(table, *scale_by_quadrature(), gain=30)
+    assert entry(azcv.quantile(trace, 0.5, var_names="tau")["tau"], "vrf") > 5

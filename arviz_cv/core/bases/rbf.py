@@ -123,7 +123,7 @@ def _loss(
     The coefficients are at their optimum, so their own change adds nothing to the gradient.
     """
     columns, bump, offset, precision = _columns(flat.reshape(2, -1, len(y)), y, u)
-    basis = np.concatenate([training.smooth(columns.reshape(-1, y.shape[1]).copy()), trend])
+    basis = np.concatenate([training.smooth(columns.reshape(-1, y.shape[1])), trend])
     theta = regress(basis, f, 1e-11)
     left = f - theta @ basis
     variances = (left * left).sum(1) + 1e-300

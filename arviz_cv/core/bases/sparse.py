@@ -3,6 +3,7 @@
 In a frame that puts the hubs first, most targets lean on one coordinate of their own. Each gets
 polynomial fields in that coordinate and the hubs. When the draws allow a dense frame, it also
 gets every first-order column, and a few sums of second-order terms that match what those leave.
+Where the curvature is known, its column along the target stands for all the rest of second order.
 """
 
 from collections.abc import Iterator
@@ -17,9 +18,12 @@ from arviz_cv.core.draws.sample import Array, Rows, parts
 from arviz_cv.core.fitting.fit import Candidate
 from arviz_cv.core.fitting.folds import Training
 from arviz_cv.core.fitting.per_target import PerTargetBasis, solve_own
+from arviz_cv.core.fitting.solve import regress
 
 DRAWS_PER_DENSE_COORDINATE = 8
 MOST_DENSE_COORDINATES = 400
+_CURVED = 4
+"""The curvature along a target's first-order field, and three powers of that field."""
 ANCHORS = 2
 """Beside the hubs, how many of a target's strongest coordinates are paired with all others."""
 
@@ -29,21 +33,24 @@ class SparseTerms:
     """Learns a basis from training draws. Shared terms serve all groups of targets."""
 
     _shared: dict[int, "PooledTerms | _DenseTerms"] = field(default_factory=dict)
+    curved: bool = False
+    """Whether the field ``curvature`` holds K as a score."""
 
     def __call__(self, training: Training) -> PerTargetBasis:
         """The terms for the targets of ``training``."""
         if training.fit not in self._shared:
-            self._shared[training.fit] = _shared_terms(training.rows)
+            self._shared[training.fit] = _shared_terms(training.rows, self.curved)
         shared = self._shared[training.fit]
         if isinstance(shared, PooledTerms):
             return _around_hubs(shared, training)
-        return _matched(shared, training)
+        return _matched(shared, training, self.curved)
 
 
-def _shared_terms(rows: Rows) -> "PooledTerms | _DenseTerms":
+def _shared_terms(rows: Rows, curved: bool) -> "PooledTerms | _DenseTerms":
     x, score = rows["position"], rows["gradient"]
     hubs = find_hubs(x, score)
-    if x.shape[1] > min(len(x) / DRAWS_PER_DENSE_COORDINATE, MOST_DENSE_COORDINATES):
+    most = min(len(x) / DRAWS_PER_DENSE_COORDINATE, MOST_DENSE_COORDINATES)
+    if x.shape[1] > (len(x) / 3 if curved else most):
         return PooledTerms.fit(ArrowFrame.fit(x, score, hubs), rows)
     return _DenseTerms(whitening_frame(x, hubs, score), hubs)
 
@@ -51,7 +58,7 @@ def _shared_terms(rows: Rows) -> "PooledTerms | _DenseTerms":
 def _around_hubs(shared: PooledTerms, training: Training) -> PerTargetBasis:
     frame, count = shared.frame, len(shared.frame.hubs)
     stride = -(-len(training.rows["position"]) // 200)
-    few = {name: value[::stride] for name, value in training.rows.items()}
+    few = {name: training.rows[name][::stride] for name in ("position", "gradient", "values")}
     y = frame.others_at(few)[0].astype(np.float32)
     y -= y.mean(1, keepdims=True)
     y /= np.maximum(np.linalg.norm(y, axis=1, keepdims=True), 1e-30)
@@ -62,7 +69,7 @@ def _around_hubs(shared: PooledTerms, training: Training) -> PerTargetBasis:
     return PerTargetBasis(shared, terms, terms.candidates)
 
 
-def _matched(shared: "_DenseTerms", training: Training) -> PerTargetBasis:
+def _matched(shared: "_DenseTerms", training: Training, curved: bool) -> PerTargetBasis:
     frame, hubs = shared.frame, shared.hubs
     y = frame.position(training.rows["position"])
     means = replace(training, targets=replace(training.targets, powers=1), taps=np.ones(1))
@@ -72,6 +79,9 @@ def _matched(shared: "_DenseTerms", training: Training) -> PerTargetBasis:
     anchors = np.argsort(-lean, axis=1)[:, :ANCHORS]
 
     local = _OwnTerms(frame, hubs, anchors[:, 0])
+    if curved:
+        u = frame(training.rows)[1]
+        local = replace(local, direction=-regress(u - u.mean(1, keepdims=True), f, 1e-10))
     fit = solve_own(PerTargetBasis(shared, local, local.candidates), means)
     left = (f - fit(training.rows)[0, 0] - fit.level[0, 0, :, None]).astype(np.float32)
     anchors = np.concatenate([anchors, np.broadcast_to(hubs, (len(f), len(hubs)))], axis=1)
@@ -105,13 +115,16 @@ class _OwnTerms:
     """(target, anchor)"""
     weights: Array | None = None
     """(target, anchor + 1, coordinate): of each anchor's products, and last of the squares."""
+    direction: Array | None = None
+    """(target, coordinate): the first-order field c, which the curvature is taken along."""
 
     @property
     def candidates(self) -> list[Candidate]:
-        local = 4 + 4 * len(self.hubs)
-        candidates = [Candidate("sparse order 3", local)]
+        local = 4 + 4 * len(self.hubs) + _CURVED * (self.direction is not None)
+        name = "sparse order 3" if self.direction is None else "curvature"
+        candidates = [Candidate(name, local)]
         if self.weights is not None:
-            candidates.append(Candidate("sparse order 3 with sums", local + self.weights.shape[1]))
+            candidates.append(Candidate(f"{name} with sums", local + self.weights.shape[1]))
         return candidates + [Candidate("", candidates[-1].size + k, False) for k in (1, 2)]
 
     def __call__(self, rows: Rows) -> Iterator[tuple[slice, Array]]:
@@ -121,6 +134,9 @@ class _OwnTerms:
         hub_squares = hub_y * hub_y - 1
         stretches = None if self.weights is None else y * u + 1
         edges = np.cumsum([1, 1, 1, 1, count, count, count, count])
+        edges = np.append(edges, edges[-1] + _CURVED * (self.direction is not None))
+        if self.direction is not None:
+            bent = self.frame({"position": rows["position"], "gradient": rows["curvature"]})[1]
         for part in parts(len(self.own), width * draws):
             own_y, own_u = y[self.own[part], None], u[self.own[part], None]
             out = np.empty((len(own_y), width, draws))
@@ -135,12 +151,18 @@ class _OwnTerms:
             np.multiply(own_y, hub_u, out=slots[5])
             np.multiply(slots[1], hub_y, out=slots[6])
             np.multiply(own_u, hub_squares, out=slots[7])
+            if self.direction is not None:
+                c = self.direction[part]
+                z, along, size = c @ y, c @ u, (c * c).sum(1, keepdims=True)
+                second = z * along + size
+                third = z * (second + size)
+                np.stack([c @ bent, second, third, z * (third + z * size)], axis=1, out=slots[8])
             if self.anchors is not None and self.weights is not None:
                 anchors, weights = self.anchors[part], self.weights[part, :-1]
                 flat, shape = weights.reshape(-1, len(y)), (*anchors.shape, draws)
-                sums = slots[8][:, :-1]
+                sums = slots[9][:, :-1]
                 np.multiply((flat @ y).reshape(shape), u[anchors], out=sums)
                 sums += (flat @ u).reshape(shape) * y[anchors]
                 sums += 2 * np.take_along_axis(weights, anchors[..., None], 2)
-                slots[8][:, -1] = self.weights[part, -1] @ stretches
+                slots[9][:, -1] = self.weights[part, -1] @ stretches
             yield part, out

@@ -64,26 +64,26 @@ class _Bends:
             c, partners = self.direction[part], self.partners[part]
             z, threshold = self.surrogate(y, part), self.surrogate.threshold[part, None]
             along, slope = c @ u, self.surrogate.slope(y, c, part)
-            bend, bend_slope = _bend(z, threshold)
+            field, bend_slope = bend(z, threshold)
             gap = z - threshold
-            main = bend * along + bend_slope * slope
+            main = field * along + bend_slope * slope
             bump = np.exp(-gap * gap / 2)
             smooth = bump * (along - gap * slope)
-            columns = [main, along, z * along + slope, main * gap + bend * slope, smooth]
+            columns = [main, along, z * along + slope, main * gap + field * slope, smooth]
             for a in partners.T:
                 step = np.take_along_axis(c, a[:, None], axis=1)
                 across = self.surrogate.slope(y, np.arange(len(y)) == a[:, None], part)
                 columns += [
-                    main * y[a] + bend * step,
-                    bend * u[a] + bend_slope * across,
+                    main * y[a] + field * step,
+                    field * u[a] + bend_slope * across,
                     bump * (u[a] - gap * across),
                 ]
             yield part, np.stack(columns, axis=1)
 
 
-def _bend(z: Array, threshold: Array) -> tuple[Array, Array]:
+def bend(z: Array, threshold: Array) -> tuple[Array, Array]:
     """b and its derivative, through Mills' ratio, which cannot overflow on its own side."""
     below, chance = z <= threshold, scipy.special.ndtr(threshold)
     mills = np.sqrt(np.pi / 2) * scipy.special.erfcx(np.where(below, -z, z) / np.sqrt(2))
-    bend = mills * np.where(below, 1 - chance, chance)
-    return bend, z * bend + below - chance
+    field = mills * np.where(below, 1 - chance, chance)
+    return field, z * field + below - chance

@@ -7,6 +7,7 @@ import numpy as np
 
 from arviz_cv.core.draws.sample import Array, Rows, Sample
 from arviz_cv.core.draws.tails import safe_order
+from arviz_cv.core.laplace.transport import Conditional
 from arviz_cv.core.variance.spectral import correlation_time
 
 PILOT_DRAWS = 20_000
@@ -44,16 +45,18 @@ class Pilot:
     """The number of draws in a chain, before thinning."""
     correlation_time: float
     seed: int = 0
+    conditional: Conditional | None = None
+    """With it, the fields ``normal`` and ``normal_score`` hold the draws in its coordinates."""
 
     @classmethod
-    def of(cls, sample: Sample, seed: int = 0) -> "Pilot":
+    def of(cls, sample: Sample, seed: int = 0, conditional: Conditional | None = None) -> "Pilot":
         """The pilot of a sample."""
         thinned, stride = thin(sample), pilot_stride(sample)
         time = stride * typical_correlation_time(thinned.fields["position"])
         if stride > 1 and time <= 3 * stride:  # thinning has hidden it
             start = sample.only("position").load(slice(max(thinned.shape[1], 50 * stride)))
             time = typical_correlation_time(start.fields["position"])
-        return cls(thinned, sample.shape[1], time, seed)
+        return cls(thinned, sample.shape[1], time, seed, conditional)
 
     @property
     def dimension(self) -> int:

@@ -81,6 +81,11 @@ class Sample:
         return chains, draws
 
     @property
+    def size(self) -> int:
+        """The number of draws in all."""
+        return self.shape[0] * self.shape[1]
+
+    @property
     def chains(self) -> list[Span]:
         """One span for each chain."""
         return [Span(chain, 0, self.shape[1]) for chain in range(self.shape[0])]

@@ -9,15 +9,15 @@ import numpy as np
 
 from arviz_cv.core.draws.sample import Array, Rows, Sample, Span, blocks
 from arviz_cv.core.fitting import selection
-from arviz_cv.core.fitting.fit import PLAIN, Estimator, Fit
-from arviz_cv.core.fitting.folds import Folds, Targets, standardise
+from arviz_cv.core.fitting.fit import PLAIN, Estimator
+from arviz_cv.core.fitting.folds import Folds, Targets, some_targets, standardise
 from arviz_cv.core.fitting.table import ENTRIES, Accuracy, tabulate
 from arviz_cv.core.variance.windows import LagWindow
 
 TARGETS_AT_ONCE = 1024
 MOST_BATCHES = 4000
-PER_TARGET = ("values", "source")
-"""The fields that have one entry for each target."""
+FITTED_DRAWS = 40_000
+"""Coefficients from this many draws leave at most 2% more variance than those from all."""
 
 
 @dataclass(frozen=True)
@@ -61,7 +61,7 @@ def estimate(
     for start in range(0, count, size):
         chosen = slice(start, start + size)
         step = partial(advance, min(size, count - start) / count / (len(estimators) + 1))
-        some, fitted = _some_targets(sample, chosen), train and _some_targets(train, chosen)
+        some, fitted = some_targets(sample, chosen), train and some_targets(train, chosen)
         limits = accuracy.some(chosen)
         parts.append(_estimate(some, fitted, estimators, window, limits, powers, keep, step))
         step()
@@ -76,10 +76,6 @@ def estimate(
     )
 
 
-def _some_targets(sample: Sample, chosen: slice) -> Sample:
-    return sample.having(**{k: v[..., chosen] for k, v in sample.fields.items() if k in PER_TARGET})
-
-
 def _estimate(
     sample: Sample,
     train: Sample | None,
@@ -91,19 +87,19 @@ def _estimate(
     step: Callable[[], None],
 ) -> Estimate:
     targets, finite = standardise(sample, powers)
-    fits: dict[int, list[Fit]] = {}
+    fits: dict[int, list[selection.Part]] = {}
     basis = np.full(len(finite), PLAIN)
-    spans, disagreement = sample.chains, np.zeros((powers, len(finite)))
+    spans, doubts = sample.chains, np.zeros((2, powers, len(finite)))
     if estimators and targets.varies.any():
         folds = Folds(sample, targets, window)
-        spans, (fits, basis, disagreement) = folds.spans, _fit(estimators, folds, train, step)
-    width = max((f.coefficients.shape[-1] for fold in fits.values() for f in fold), default=0)
+        spans, (fits, basis, doubts) = folds.spans, _fit(estimators, folds, train, step)
+    width = max((f.coefficients.shape[-1] for fold in fits.values() for _, f in fold), default=0)
     spans = blocks(spans, width + powers * len(finite))
 
     raw = np.empty(sample.fields["values"].shape) if keep and sample.in_memory else None
     correction = _Correction(targets, fits)
     sums, counts = correction.batches(sample, spans, window.correlation_time, raw)
-    table, helped, shift = tabulate(sums, counts, targets, accuracy, disagreement)
+    table, helped, shift = tabulate(sums, counts, targets, accuracy, *doubts)
     table = {entry: np.where(finite, column, np.nan) for entry, column in table.items()}
     known = sample if raw is None else sample.having(correction=raw)
     values = known.assemble(partial(correction.stored, helped, shift), spans) if keep else None
@@ -113,21 +109,38 @@ def _estimate(
 
 def _fit(
     estimators: Sequence[Estimator], folds: Folds, train: Sample | None, step: Callable[[], None]
-) -> tuple[dict[int, list[Fit]], Array, Array]:
-    """The control variates chosen for each fold, the usual choice, and how far others disagree."""
+) -> tuple[dict[int, list[selection.Part]], Array, Array]:
+    """The control variates for each fold, the usual choice, and its disagreement and bias."""
+    effective = folds.sample.size / folds.window.correlation_time
+    stride = _thinning(folds) if train is None and estimators[0].automatic else 1
+    if stride > 1:
+        window = folds.window._replace(correlation_time=1.0)
+        folds = Folds(folds.sample.load(slice(None, None, stride)), folds.targets, window)
     seen = folds if train is None else replace(folds, sample=train, fit_all=True)
     scored: list[selection.Scored] = []
     for estimator in estimators:
-        left = selection.share_left(scored, folds.targets.varies) if scored else np.ones(1)
-        if left.max() * estimator.skip_at >= 1:
-            scored.append(selection.score(estimator.fit(seen), seen, estimator.shrink))
+        needy = selection.needy(scored, folds.targets.varies, estimator.skip_at)
+        if needy.any():
+            where = np.flatnonzero(needy) if estimator.selective else slice(None)
+            some = seen.for_targets(where) if estimator.selective else seen
+            scored.append(selection.score(estimator.fit(some), seen, estimator, where))
         step()
     chosen = np.stack([selection.best(scored, fit if train is None else -1) for fit in folds.fits])
     if train is not None:
-        applied = [dict.fromkeys(folds.fits, s.fits[-1]) for s in scored]
-        scored = [selection.score(fits, folds, estimators[0].shrink) for fits in applied]
+        applied = [(dict.fromkeys(folds.fits, s.fits[-1]), s) for s in scored]
+        scored = [selection.score(fits, folds, s.estimator, s.where) for fits, s in applied]
     fits = {fold: selection.blend(scored, fold, chosen[fold]) for fold in folds.fits}
-    return fits, selection.usual_candidates(scored, chosen), selection.disagreement(scored, chosen)
+    disagreement = selection.disagreement(scored, chosen) / stride**0.5
+    bias = selection.hidden_bias(scored, chosen, folds.sample.size, effective)
+    return fits, selection.usual_candidates(scored, chosen), np.stack([disagreement, bias])
+
+
+def _thinning(folds: Folds) -> int:
+    """1 unless the run is very long, and its fit needs no neighbouring draws."""
+    (chains, draws), fields = folds.sample.shape, folds.sample.fields
+    if folds.window.bandwidths != (1,) or "noise" in fields or "weight" in fields:
+        return 1
+    return max(1, min(chains * draws // FITTED_DRAWS, draws // 100))
 
 
 @dataclass(frozen=True)
@@ -135,11 +148,13 @@ class _Correction:
     """The control variates that were chosen for each fold."""
 
     targets: Targets
-    fits: dict[int, list[Fit]]
+    fits: dict[int, list[selection.Part]]
 
     def __call__(self, rows: Rows, span: Span) -> Array:
-        none = np.zeros((self.targets.powers, *rows["values"].shape[::-1]))
-        return sum((fit(rows)[0] for fit in self.fits.get(span.fold, [])), none)
+        total = np.zeros((self.targets.powers, *rows["values"].shape[::-1]))
+        for where, fit in self.fits.get(span.fold, []):
+            total[:, where] += fit(rows)[0]
+        return total
 
     def batches(
         self, sample: Sample, spans: list[Span], time: float, raw: Array | None

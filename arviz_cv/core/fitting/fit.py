@@ -28,6 +28,8 @@ class Candidate:
     selectable: bool = True
     """False for one that is too rich to be chosen, and only checks the error of the one that is."""
     bandwidth: int = 1
+    shared: int | None = None
+    """Where ``size`` counts a target's own columns, how many of the shared ones; None for all."""
 
     def __str__(self) -> str:
         return self.name + f", b={self.bandwidth}" * (self.bandwidth > 1)
@@ -59,6 +61,8 @@ class Fit:
     """(candidate, power, target): the mean of the corrected target on the training draws."""
     own_columns: OwnColumns | None = None
     own_coefficients: Array | None = None
+    bias: Array | float = 0.0
+    """For each target, an error that no residual shows, in its standard deviations."""
 
     def __call__(self, rows: Rows, batch: int = 1) -> Array:
         """The control variates, summed in batches: (candidate, power, target, batch)."""
@@ -90,8 +94,19 @@ class Estimator(ABC):
 
     skip_at: float = 1e30
     """It is not tried once earlier estimators have reached this VRF for every target."""
-    shrink: bool = False
-    """Whether the point half way from each candidate to the one before it is tried too."""
+    remainder: float = 2e-10
+    """The share of each correction that is held back.
+
+    A nearly exact fit leaves an error whose size the draws cannot tell: here, rounding. The
+    remainder stands just above that, and its error can be measured like any other.
+    """
+    unseen: float = 0.0
+    """A bias from mass that no draw reached, in residuals times the mass of an effective draw."""
+    selective: bool = False
+    """Whether it is tried only on the targets that have not reached that, even if some have not."""
+    automatic: bool = False
+    """Whether "auto" chose it. Then the point half way from each candidate to the one before it is
+    tried too, and a very long run is fitted on fewer draws."""
 
     @abstractmethod
     def fit(self, folds: Folds) -> dict[int, Fit]:

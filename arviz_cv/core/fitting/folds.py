@@ -1,7 +1,8 @@
 """What a fitting rule works on: draws cut into folds, scaled targets, and lag windows."""
 
-from dataclasses import dataclass
-from functools import cached_property
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
+from functools import cache, cached_property
 
 import numpy as np
 
@@ -46,6 +47,12 @@ class Targets:
             np.multiply(f[0], f[0], out=f[1])
             f[1] -= self.varies[:, None]
         return f
+
+
+def some_targets(sample: Sample, chosen: Array | slice) -> Sample:
+    """The sample with some entries of the fields that have one for each target."""
+    held = {"values", "source"} & sample.fields.keys()
+    return sample.having(**{name: sample.fields[name][..., chosen] for name in held})
 
 
 def standardise(sample: Sample, powers: int) -> tuple[Targets, Array]:
@@ -93,22 +100,52 @@ class Folds:
         """The thinned draws, in memory."""
         return thin(self.sample)
 
+    def for_targets(self, chosen: Array | slice) -> "Folds":
+        """The same draws with some of the targets."""
+        centre, scale, powers = vars(self.targets).values()
+        targets = Targets(centre[chosen], scale[chosen], powers)
+        return replace(self, sample=some_targets(self.sample, chosen), targets=targets)
+
     def seeing(self, fit: int) -> list[Span]:
         """The stretches that a fit may see."""
         return [span for span in self.spans if span.fold != fit]
 
     def training(self, fit: int) -> "Training":
         """The pilot draws that a fit may see."""
+        return self._pilot_of(fit, self.seeing(fit))
+
+    def held_out(self, fit: int) -> "Training":
+        """The pilot draws that it may not."""
+        return self._pilot_of(fit, [span for span in self.spans if span.fold == fit])
+
+    def _pilot_of(self, fit: int, spans: list[Span]) -> "Training":
         stride = pilot_stride(self.sample)
-        thinned = [
-            span._replace(start=-(-span.start // stride), stop=-(-span.stop // stride))
-            for span in self.seeing(fit)
-        ]
-        stretches = [self.pilot.read(span) for span in thinned]
-        rows = {name: _joined([s[name] for s in stretches]) for name in self.pilot.fields}
-        edges = np.cumsum([span.stop - span.start for span in thinned])[:-1]
+        spans = [s._replace(start=-(-s.start // stride), stop=-(-s.stop // stride)) for s in spans]
+        stretches = [self.pilot.read(span) for span in spans]
+        rows = stretches[0] if len(spans) == 1 else _Joined(stretches, list(self.pilot.fields))
+        edges = np.cumsum([span.stop - span.start for span in spans])[:-1]
         taps = root_filter(self.window.name, max(self.window.bandwidths) // stride)
         return Training(fit, rows, edges, self.targets, taps)
+
+
+class _Joined(Mapping[str, Array]):
+    """Stretches end to end. A field is copied when it is first asked for."""
+
+    def __init__(self, stretches: list[Rows], names: list[str]) -> None:
+        self.names = names
+        self.field = cache(lambda name: _joined([rows[name] for rows in stretches]))
+
+    def __getitem__(self, name: str) -> Array:
+        return self.field(name)
+
+    def __contains__(self, name: object) -> bool:
+        return name in self.names
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self.names)
+
+    def __len__(self) -> int:
+        return len(self.names)
 
 
 def _joined(stretches: list[Array]) -> Array:
@@ -132,8 +169,8 @@ class Training:
     taps: Array
 
     def smooth(self, series: Array) -> Array:
-        """Centre and filter series in place, so that dot products are spectral covariances."""
-        series -= series.mean(-1, keepdims=True)
+        """Centre and filter series, so that dot products are spectral covariances."""
+        series = series - series.mean(-1, keepdims=True)
         if len(self.taps) == 1:
             return series
         stretches = np.split(series, self.edges, axis=-1)

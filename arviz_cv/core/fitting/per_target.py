@@ -1,13 +1,20 @@
 """ESVM where each target has a few columns of its own, beside those that all share."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field, replace
 
 import numpy as np
+import scipy
 
+from arviz_cv.core.draws.sample import Array, Rows, others
 from arviz_cv.core.fitting.fit import Candidate, Columns, Estimator, Fit, OwnColumns
 from arviz_cv.core.fitting.folds import Folds, Training
 from arviz_cv.core.fitting.solve import cholesky, inverse_norms
+
+MOST_REMEMBERED = 2**25
+"""Own columns are kept between passes while they take less than 256 MB."""
+_RIDGE = 1e-11
+"""Eliminating the shared columns loses digits, so the least ridge is above that of a dense fit."""
 
 
 @dataclass(frozen=True)
@@ -18,6 +25,10 @@ class PerTargetBasis:
     own_columns: OwnColumns
     candidates: Sequence[Candidate]
     """In rising order of size, which counts the own columns."""
+    penalty: Array | float = 0.0
+    """A ridge on each shared column, as a variance."""
+    bias: Array | float = 0.0
+    """For each target, an error that no residual shows, in its standard deviations."""
 
 
 @dataclass(frozen=True)
@@ -31,36 +42,89 @@ class PerTarget(Estimator):
         return {t.fit: solve_own(self.learn(t), t) for t in map(folds.training, folds.fits)}
 
 
-def solve_own(basis: PerTargetBasis, training: Training) -> Fit:
-    """Eliminate the shared columns once, then solve small systems for many targets at a time."""
-    shared, f = basis.columns(training.rows), training.targets(training.rows)
-    shared_mean, f_mean = shared.mean(-1), f.mean(-1)
-    shared, f = training.smooth(shared), training.smooth(f)
-    scale = inverse_norms((shared**2).sum(1))
-    whiten = np.linalg.inv(cholesky(shared @ shared.T * scale * scale[:, None], 1e-11)) * scale
-    shared = whiten @ shared
-    f_shared = f @ shared.T
+@dataclass(frozen=True)
+class HeldOut(Estimator):
+    """A basis learned without each fold, whose columns are made on that fold alone.
 
-    sizes = np.array([candidate.size for candidate in basis.candidates])
-    powers, count, width = len(f), f.shape[1], sizes[-1]
-    own_mean, gram = np.empty((count, width)), np.empty((count, width, width))
+    A fit takes its coefficients from the other folds' sums. That visits each draw once, and sees
+    the columns as they are out of sample. Each column must mean the same in every fold's basis.
+    """
+
+    learn: Callable[[Folds], dict[int, PerTargetBasis]]
+
+    def fit(self, folds: Folds) -> dict[int, Fit]:
+        """Leave out each fold in turn."""
+        bases = self.learn(folds)
+        size = len(folds.targets.centre) * bases[0].candidates[-1].size
+        if size * folds.sample.size <= MOST_REMEMBERED and folds.sample.in_memory:
+            bases = {
+                k: replace(b, own_columns=_Remembered(b.own_columns)) for k, b in bases.items()
+            }
+        sums = {fit: _products(bases[fit], folds.held_out(fit)) for fit in folds.fits if fit >= 0}
+        return {fit: _solve(bases[fit], others(sums, fit)) for fit in folds.fits}
+
+
+@dataclass(frozen=True)
+class _Remembered:
+    """Fitting, scoring and correcting all ask for the columns on the same draws."""
+
+    columns: OwnColumns
+    seen: dict[bytes, list[tuple[slice, Array]]] = field(default_factory=dict)
+
+    def __call__(self, rows: Rows) -> Iterator[tuple[slice, Array]]:
+        if (key := rows["position"][:, :8].tobytes()) not in self.seen:
+            self.seen[key] = list(self.columns(rows))
+        return iter(self.seen[key])
+
+
+def solve_own(basis: PerTargetBasis, training: Training) -> Fit:
+    """The fit on some draws."""
+    return _solve(basis, _products(basis, training))
+
+
+def _products(basis: PerTargetBasis, training: Training) -> list[Array]:
+    """The sums and the spectral covariances of the targets, the shared and the own columns."""
+    shared, f = basis.columns(training.rows), training.targets(training.rows)
+    sums = [np.array(f.shape[-1]), shared.sum(-1), f.sum(-1)]
+    shared, f = training.smooth(shared), training.smooth(f)
+    powers, count, width = len(f), f.shape[1], max(c.size for c in basis.candidates)
+    own_sum, gram = np.empty((count, width)), np.empty((count, width, width))
     overlap, cross = np.empty((count, width, len(shared))), np.empty((count, width, powers))
     for part, own in basis.own_columns(training.rows):
-        own_mean[part] = own.mean(-1)
+        own_sum[part] = own.sum(-1)
         own = training.smooth(own)
         overlap[part] = (own.reshape(-1, own.shape[-1]) @ shared.T).reshape(*own.shape[:2], -1)
         gram[part] = own @ own.swapaxes(1, 2)
         cross[part] = own @ f[:, part].transpose(1, 2, 0)
+    return [*sums, own_sum, shared @ shared.T, f @ shared.T, overlap, gram, cross]
 
+
+def _solve(basis: PerTargetBasis, sums: Sequence[Array]) -> Fit:
+    """Eliminate the shared columns once, then solve small systems for many targets at a time."""
+    draws, shared_sum, f_sum, own_sum, shared_gram, f_shared, overlap, gram, cross = sums
+    shared_gram = shared_gram + draws * basis.penalty * np.eye(len(shared_gram))
+    scale = inverse_norms(np.diag(shared_gram))
+    lower = cholesky(shared_gram * scale * scale[:, None], _RIDGE)
+    whiten = scipy.linalg.solve_triangular(lower, np.diag(scale), lower=True, check_finite=False)
     scale = inverse_norms(np.einsum("tii->ti", gram))[..., None]
-    gram = (gram - overlap @ overlap.swapaxes(1, 2)) * scale * scale.swapaxes(1, 2)
-    cross -= overlap @ f_shared.transpose(1, 2, 0)
-    inverse = np.linalg.inv(cholesky(gram, 1e-11))
-    kept = np.arange(width) < sizes[:, None]
-    solved = scale * (
-        inverse.swapaxes(1, 2) @ (kept[:, None, :, None] * (inverse @ (cross * scale)))
+    gram, cross = gram * scale * scale.swapaxes(1, 2), cross * scale
+    f_shared = f_shared @ whiten.T
+    overlap = (overlap.reshape(scale.size, -1) @ whiten.T).reshape(overlap.shape) * scale
+
+    theta = np.zeros((len(basis.candidates), *f_shared.shape))
+    own_theta, done = np.zeros((*theta.shape[:3], gram.shape[1])), -1
+    for i, candidate in enumerate(basis.candidates):
+        used, size = len(whiten) if candidate.shared is None else candidate.shared, candidate.size
+        if used != done:
+            new, done = slice(max(done, 0), used), used
+            gram = gram - overlap[..., new] @ overlap[..., new].swapaxes(1, 2)
+            cross = cross - overlap[..., new] @ f_shared[..., new].transpose(1, 2, 0)
+        ridged = gram[:, :size, :size] + _RIDGE * np.eye(size)
+        solved = np.linalg.solve(ridged, cross[:, :size])
+        own_theta[i, ..., :size] = (solved * scale[:, :size]).transpose(2, 0, 1)
+        taken = (solved.swapaxes(1, 2) @ overlap[:, :size, :used]).swapaxes(0, 1)
+        theta[i] = (f_shared[..., :used] - taken) @ whiten[:used]
+    level = (f_sum - (own_theta * own_sum).sum(-1) - theta @ shared_sum) / draws
+    return Fit(
+        basis.candidates, basis.columns, theta, level, basis.own_columns, own_theta, basis.bias
     )
-    own_theta = solved.transpose(0, 3, 1, 2)
-    theta = (f_shared - (solved.swapaxes(2, 3) @ overlap).swapaxes(1, 2)) @ whiten
-    level = f_mean - (own_theta * own_mean).sum(-1) - theta @ shared_mean
-    return Fit(basis.candidates, basis.columns, theta, level, basis.own_columns, own_theta)

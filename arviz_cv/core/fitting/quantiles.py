@@ -10,6 +10,8 @@ from arviz_cv.core.fitting.estimate import Estimate
 
 ENTRIES = ("value", "mcse", "plain_value", "plain_mcse", "vrf")
 STEPS = 3
+_WORSE = 100
+"""An error this many times the last one's shows that the fit has broken down."""
 
 
 def quantiles(
@@ -39,19 +41,25 @@ def quantiles(
     # Too few draws beyond a threshold would make its error look small, or zero.
     plain_error = np.maximum(plain_error, 0.5 * np.sqrt(wanted * (1 - wanted) / count))
     helped = result.corrected.reshape(plain.shape) & ~discrete
-    threshold, chance = plain, first
+    threshold, chance, stride = plain, first, np.ones(plain.shape)
     for _ in range(STEPS - 1 if helped.any() else 0):
-        threshold = np.where(helped, threshold + (wanted - chance) * sparsity, plain)
-        threshold = threshold.clip(ordered[0], ordered[-1])
-        result = below(threshold)
-        chance, error = (result.table[e].reshape(plain.shape) for e in ("mean", "mcse_mean"))
+        trial = np.where(helped, threshold + stride * (wanted - chance) * sparsity, plain)
+        result = below(trial := trial.clip(ordered[0], ordered[-1]))
+        found, its = (result.table[e].reshape(plain.shape) for e in ("mean", "mcse_mean"))
+        # A step can land where too few draws lie for a fit. The next is then shorter.
+        kept = result.corrected.reshape(plain.shape) & (its < _WORSE * error)
         with np.errstate(invalid="ignore", divide="ignore"):
-            secant = (threshold - plain) / (chance - first)
-        trusted = (np.abs(chance - first) > 20 * error) & (np.abs(secant - sparsity) < sparsity / 2)
-        sparsity = np.where(trusted, secant, sparsity)
+            secant = (trial - threshold) / (found - chance)
+            plausible = np.abs(np.log(secant / sparsity)) < 1
+        clear = kept & plausible & (np.abs(found - chance) > 20 * its)
+        sparsity, stride = np.where(clear, secant, sparsity), np.where(kept, 1, stride / 2)
+        threshold, chance, error = np.where(kept, [trial, found, its], [threshold, chance, error])
 
-    error = np.hypot(error, 0.15 * (wanted - chance))
-    helped &= result.corrected.reshape(plain.shape) & (error < plain_error)
+    # The last step is not tested, and the slope is the less sure the longer it is.
+    rest = np.abs(wanted - chance)
+    error = np.hypot(error, rest * np.minimum(0.15 + rest / np.minimum(wanted, 1 - wanted), 0.5))
+    # A plain quantile that is shown to be far off gives way even to a vaguer one.
+    helped &= (error < plain_error) | (np.abs(first - wanted) > 3 * plain_error)
     value = np.where(helped, threshold + (wanted - chance) * sparsity, plain)
     plain_mcse = plain_error * sparsity
     if discrete.any():
@@ -60,7 +68,7 @@ def quantiles(
     order = np.argsort(probabilities)
     value[order] = np.sort(value[order], axis=0)
     mcse = np.where(helped, error * sparsity, plain_mcse)
-    vrf = np.where(helped, (plain_error / np.where(helped, error, 1)) ** 2, 1.0)
+    vrf = np.maximum(plain_error / np.where(helped, error, np.inf), 1) ** 2
     return dict(zip(ENTRIES, (value, mcse, plain, plain_mcse, vrf), strict=True)), result
 
 

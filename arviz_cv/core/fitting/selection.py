@@ -3,28 +3,29 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
+from typing import TypeAlias
 
 import numpy as np
 
 from arviz_cv.core.draws.sample import MOST_OVERLAP, Array, Rows, Span, blocks
-from arviz_cv.core.fitting.fit import PLAIN, Candidate, Fit
+from arviz_cv.core.fitting.fit import PLAIN, Candidate, Estimator, Fit
 from arviz_cv.core.fitting.folds import Folds, Targets
 from arviz_cv.core.variance.spectral import batch_sums
 
-REMAINDER = 2e-10
-"""The share of each correction that is held back.
-
-An exact fit leaves only rounding error, whose size the draws cannot tell. This remainder stands
-just above that, and its error can be measured like any other.
-"""
 AS_PRECISE = 2
 """Held-out variances within this factor of each other are in no reliable order."""
+
+Part: TypeAlias = tuple[Array | slice, Fit]
+"""Some targets, and a control variate for them."""
 
 
 @dataclass(frozen=True)
 class Scored:
     """The fits of one estimator, and how each mix of their candidates did out of sample."""
 
+    estimator: Estimator
+    where: Array | slice
+    """The targets that it was tried on."""
     fits: dict[int, Fit]
     mixes: Array
     """(mix, candidate). The first is no correction."""
@@ -40,22 +41,27 @@ class Scored:
         return [names[np.flatnonzero(mix)[-1]] if mix.any() else PLAIN for mix in self.mixes]
 
 
-def score(fits: dict[int, Fit], folds: Folds, shrink: bool) -> Scored:
+def score(fits: dict[int, Fit], folds: Folds, estimator: Estimator, where: Array | slice) -> Scored:
     """Try each fit on the fold that it did not see."""
-    count = len(fits[0].candidates)
+    count, whole, folds = len(fits[0].candidates), folds.targets.centre, folds.for_targets(where)
     mixes = np.eye(count + 1, count, -1)
-    if shrink:
+    if estimator.automatic:
         halves = (mixes[1:] + mixes[:-1]) / 2
         mixes = np.insert(mixes, np.arange(1, count + 1), halves, axis=0)
-    chains, draws = folds.sample.shape
+    chains, draws, mixes = *folds.sample.shape, mixes * (1 - estimator.remainder)
     batch = max(1, min(int(2 * folds.window.correlation_time), chains * draws // 40, MOST_OVERLAP))
     width = fits[0].coefficients.shape[-1] + fits[0].level.size // batch
     cut = blocks(folds.spans, width, overlap=batch)
     cut = [span._replace(lead=0) for span in cut]
     sums = folds.sample.total(partial(_squares, fits, folds.targets, mixes, batch), cut)
-    scores, totals = map(np.stack, zip(*(sums[fold] for fold in sorted(sums)), strict=True))
-    scores = np.nan_to_num(scores, nan=np.inf, posinf=np.inf)
-    return Scored(fits, mixes, scores, totals / (chains * draws))
+    found = np.array([sums[fold] for fold in sorted(sums)]).swapaxes(0, 1)
+    scores, totals = np.zeros((*found.shape[:-1], len(whole)))
+    scores[:] = np.inf
+    scores[..., where], totals[..., where] = (
+        np.nan_to_num(found[0], nan=np.inf, posinf=np.inf),
+        found[1],
+    )
+    return Scored(estimator, where, fits, mixes, scores, totals / (chains * draws))
 
 
 def _squares(
@@ -70,10 +76,12 @@ def _squares(
     return [np.einsum("...i,...i->...", left, left), totals]
 
 
-def share_left(scored: Sequence[Scored], varies: Array) -> Array:
-    """For each target that varies, the least share of its mean's variance that is left."""
-    totals = _totals(scored, -1)[:, 0, varies]
-    return totals.min(0) / np.maximum(totals[0], np.finfo(float).tiny)
+def needy(scored: Sequence[Scored], varies: Array, vrf: float) -> Array:
+    """The targets that vary, and whose means have not yet gained this much."""
+    if not scored:
+        return varies
+    totals = _totals(scored, -1)[:, 0]
+    return varies & (totals.min(0) * vrf >= totals[0])
 
 
 def best(scored: Sequence[Scored], fit: int) -> Array:
@@ -88,14 +96,14 @@ def _totals(scored: Sequence[Scored], fit: int) -> Array:
     return totals
 
 
-def blend(scored: Sequence[Scored], fit: int, chosen: Array) -> list[Fit]:
+def blend(scored: Sequence[Scored], fit: int, chosen: Array) -> list[Part]:
     """The control variate of the chosen mixes, with a part from each estimator that has any."""
     blended, first = [], 0
     for s in scored:
         mine = (chosen >= first) & (chosen < first + len(s.mixes))
         weights = np.moveaxis(s.mixes[np.where(mine, chosen - first, 0)], -1, 0)
         if weights.any():
-            blended.append(s.fits[fit].blend(weights * (1 - REMAINDER)))
+            blended.append((s.where, s.fits[fit].blend(weights[..., s.where])))
         first += len(s.mixes)
     return blended
 
@@ -116,3 +124,15 @@ def disagreement(scored: Sequence[Scored], chosen: Array) -> Array:
     corrections = np.concatenate([s.corrections for s in scored], axis=1)
     score, own = (np.take_along_axis(a, chosen[:, None], 1).sum(0) for a in (scores, corrections))
     return np.where(scores.sum(0) <= AS_PRECISE * score, abs(corrections.sum(0) - own), 0).max(0)
+
+
+def hidden_bias(scored: Sequence[Scored], chosen: Array, draws: int, effective: float) -> Array:
+    """(power, target): what the chosen estimators leave, beyond what their residuals show."""
+    scores = np.concatenate([s.scores for s in scored], axis=1)
+    residual = np.sqrt(np.take_along_axis(scores, chosen[:, None], 1).sum((0, 1)) / draws)
+    owner = np.repeat(np.arange(len(scored)), [len(s.mixes) for s in scored])[chosen]
+    bias = np.zeros(residual.shape)
+    for i, s in enumerate(scored):
+        own = np.hypot(s.fits[0].bias, s.estimator.unseen * residual[:, s.where] / effective)
+        bias[:, s.where] += np.where((owner == i).any(0)[:, s.where], own, 0)
+    return bias

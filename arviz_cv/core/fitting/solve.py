@@ -55,3 +55,14 @@ def solve_nested(
 def regress(columns: Array, targets: Array, ridge: float = 0.0) -> Array:
     """Least squares coefficients (target, column) for series with draws last."""
     return solve_nested(columns @ columns.T, columns @ targets.T, [len(columns)], ridge)[0]
+
+
+def regress_each(features: Array, targets: Array) -> tuple[Array, Array]:
+    """Each target on features of its own, (target, feature, draw). Also the mean square left."""
+    norms = np.linalg.norm(features, axis=2, keepdims=True) + 1e-300
+    unit, theta, left = features / norms, np.zeros(norms.shape), targets[..., None]
+    gram = unit @ unit.swapaxes(1, 2) + JITTER * np.eye(features.shape[1])
+    for _ in range(2):  # the second round mends what the ridge and rounding cost
+        step = np.linalg.solve(gram, unit @ left)
+        theta, left = theta + step, left - unit.swapaxes(1, 2) @ step
+    return (theta / norms)[..., 0], (left**2).mean((1, 2))

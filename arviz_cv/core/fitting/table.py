@@ -34,11 +34,17 @@ class Accuracy(NamedTuple):
 
 
 def tabulate(
-    sums: Array, counts: Array, targets: Targets, accuracy: Accuracy, disagreement: Array
+    sums: Array,
+    counts: Array,
+    targets: Targets,
+    accuracy: Accuracy,
+    disagreement: Array,
+    bias: Array,
 ) -> tuple[dict[str, Array], Array, Array]:
     """The table, where the correction of the mean is kept, and that mean in standard units.
 
-    ``disagreement`` (power, target) is how far other estimates that are as precise lie from it.
+    ``disagreement`` (power, target) is how far other estimates that are as precise lie from it,
+    and ``bias`` is what the estimator is known to leave.
     """
     scale, epsilon = targets.scale, accuracy.epsilon
     rounding = epsilon * np.abs(targets.centre) + np.maximum(epsilon, 2e-13) * scale
@@ -46,7 +52,7 @@ def tabulate(
     floors = np.stack([floor, np.hypot(floor, np.where(targets.varies, accuracy.bias, 0) * scale)])
 
     means, errors = average(sums[:, 0], counts)
-    errors[1] = spanning(errors[1], disagreement[0])
+    errors[1] = np.hypot(spanning(errors[1], disagreement[0]), bias[0])
     errors = np.hypot(errors * scale, floors)
     helped = errors[1] < errors[0]
     mean, error = np.where(helped, means[1], means[0]), np.where(helped, errors[1], errors[0])
@@ -57,7 +63,7 @@ def tabulate(
         first = np.where(helped[:, None, None], sums[1, 0], sums[0, 0])
         excess, spreads = average(sums[:, 1] - 2 * mean[:, None, None] * first, counts)
         variances = 1 + excess + mean**2
-        spreads[1] = spanning(spreads[1], disagreement[1])
+        spreads[1] = np.hypot(spanning(spreads[1], disagreement[1]), bias[1])
         spreads = np.hypot(spreads * scale, 2 * floors)
         better = (spreads[1] < spreads[0]) & (variances[1] > 0)
         variance = np.maximum(np.where(better, variances[1], variances[0]), 0)

@@ -7,6 +7,9 @@ import pytest
 
 from arviz_cv import RBF, Kernel, Polynomial
 from arviz_cv.core.bases import rbf
+from arviz_cv.core.bases.conditional.events import EventTerms
+from arviz_cv.core.bases.conditional.hub_fields import HubFields
+from arviz_cv.core.bases.conditional.means import MeanTerms
 from arviz_cv.core.bases.hubs import ArrowFrame
 from arviz_cv.core.bases.polynomial import polynomial_columns
 from arviz_cv.core.bases.pooled import PooledTerms
@@ -17,6 +20,8 @@ from arviz_cv.core.draws.pilot import Pilot
 from arviz_cv.core.draws.sample import Sample
 from arviz_cv.core.fitting.diffusion import Diffusion
 from arviz_cv.core.fitting.folds import Folds, standardise
+from arviz_cv.core.laplace.conditional import build
+from arviz_cv.core.laplace.oracle import Oracle
 from arviz_cv.core.variance.windows import LagWindow
 from tests.helpers import gamma_draws
 
@@ -100,3 +105,30 @@ def test_the_gradient_that_trains_the_bumps(bandwidth):
 
     slopes = [(loss(shapes + e)[0] - loss(shapes - e)[0]) / 2e-5 for e in 1e-5 * np.eye(12)]
     np.testing.assert_allclose(loss(shapes)[1], slopes, rtol=1e-4, atol=1e-6)
+
+
+@pytest.mark.parametrize("events", [False, True])
+def test_conditional_columns(events):
+    folds, nodes, weights = setting(2, 700 if events else 250)
+    fields, mixing = folds.sample.fields, np.array([[1, 0], [0.4, 1]])
+    unmix = np.linalg.inv(mixing)
+    oracle = Oracle(lambda x: (SHAPES[:2] - np.exp(x @ unmix.T)) @ unmix, 2.0**-52)
+    flat = (fields[name].reshape(-1, 2) for name in ("position", "gradient"))
+    conditional = build(oracle, *flat, np.array([0]), 10**5)
+
+    def normal(rows):
+        both = np.split(conditional(rows["position"], rows["gradient"]), 2, axis=-1)
+        return dict(zip(("normal", "normal_score"), both, strict=True))
+
+    sample = folds.sample.having(**normal(fields))
+    if events:
+        source = fields["values"] - np.median(fields["values"], (0, 1))
+        sample = sample.having(values=source <= 0, source=source)
+    terms = (EventTerms if events else MeanTerms)(conditional, HubFields.of(conditional))
+    basis = terms(Folds(sample, standardise(sample, 1)[0], LagWindow()))[0]
+    nodes |= normal(nodes)
+    own = np.concatenate([own for _, own in basis.own_columns(nodes)])
+    used = np.abs(own).max(-1) > 0  # a target of the hub alone has no field in the others
+    assert used.any(0).all()
+    for columns in (basis.columns(nodes), own[used]):
+        assert_centred(columns, weights, 3e-3 if events else 1e-4)

@@ -1,0 +1,1 @@
+"""Stein columns in the coordinates (t, w) of a conditional normal."""

@@ -1,0 +1,70 @@
+"""Fields in the hubs that turn any function of them into a constant, beyond the draws as well.
+
+A fit on the draws alone can be exact where they lie and wrong where the sampler never went, as in
+a funnel's neck. So Stein's equation φ·S + div φ = ψ - E ψ is solved on points that cover the whole
+marginal law, with Laplace's approximation of its score S. On draws that miss some of the mass, the
+columns' means are then not zero, and that is what removes the bias.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+import scipy
+
+from arviz_cv.core.draws.sample import Array, Rows
+from arviz_cv.core.fitting.solve import cholesky, inverse_norms
+from arviz_cv.core.laplace.terms import Terms
+from arviz_cv.core.laplace.transport import Conditional
+
+TERMS = (22, 50, 64, 70, 64, 56, 50, 50)
+"""For one to eight hubs, the terms of each one's field. More were measured to gain nothing."""
+
+
+@dataclass(frozen=True)
+class HubFields:
+    """Each term along each hub, and their factorised least squares problem on the points."""
+
+    terms: Terms
+    weights: Array
+    at_points: Array
+    """(column, point): centred, weighted, and orthonormal but for the penalty on noise."""
+    whiten: Array
+    """From the raw columns to those."""
+
+    @classmethod
+    def of(cls, conditional: Conditional) -> "HubFields":
+        """The noise in the real score is a penalty on the size of a field."""
+        t, weights = conditional.points, conditional.weights
+        weights = weights / np.linalg.norm(weights)
+        terms = conditional.transport.terms.having(
+            min(TERMS[len(t) - 1], t.shape[1] // len(t) // 3), even=True
+        )
+        columns, fields = _centred(_raw(terms, t, conditional.scores), weights), terms(t) * weights
+        gram = columns @ columns.T + np.kron(fields @ fields.T, conditional.noise)
+        scale = inverse_norms(np.diag(gram))
+        lower = cholesky(gram * scale * scale[:, None], 0.0)
+        whiten = scipy.linalg.solve_triangular(lower, np.diag(scale), lower=True)
+        return cls(terms, weights, whiten @ columns, whiten)
+
+    def __call__(self, rows: Rows) -> Array:
+        """The raw columns on some draws."""
+        k = len(self.terms.centre)
+        return _raw(self.terms, rows["normal"].T[:k], rows["normal_score"].T[:k])
+
+    def centred(self, values: Array) -> Array:
+        """Functions on the points, as the least squares problem sees them."""
+        return _centred(values, self.weights)
+
+    def solve(self, values: Array) -> Array:
+        """Coefficients (function, raw column) for functions on the points, (function, point)."""
+        return self.centred(values) @ self.at_points.T @ self.whiten
+
+
+def _raw(terms: Terms, t: Array, score: Array) -> Array:
+    values, slopes = terms.with_slopes(t)
+    slopes += score[:, None] * values
+    return slopes.swapaxes(0, 1).reshape(-1, t.shape[1])
+
+
+def _centred(values: Array, weights: Array) -> Array:
+    return (values - np.average(values, -1, weights**2)[..., None]) * weights

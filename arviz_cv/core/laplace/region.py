@@ -1,0 +1,115 @@
+"""Values of the hubs that cover their marginal law, beyond the draws as well as among them."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+import scipy
+
+from arviz_cv.core.draws.sample import Array
+from arviz_cv.core.laplace.newton import Newton, Node
+
+REACH = 5.0
+"""The region ends where the marginal density has fallen as a normal's does at this many sd."""
+DEEP_REACH = 6.3
+FLAT = 1.5
+"""A tail that takes this many times as far to fall to the deep reach is followed there.
+
+A normal one takes 1.26, and polynomials carry on along it. They cannot guess a rare neck.
+"""
+FURTHEST = 9.0
+"""In log units from the median. By then a funnel's neck has reached its limiting shape."""
+INFLATION = 1.6
+"""Points spread this much wider than the posterior, close to Chebyshev's rule in ξ."""
+_OUTLIERS = 24
+_STRIDES = np.array([1, 1.7, 2.6, 3.8, 5.5, 8, 12, 18, 27, 40])
+"""In half log units, or in distances to the draws' 2% point where that is less."""
+
+
+@dataclass(frozen=True)
+class Region:
+    """Each hub is a broken line in one of a set of correlated normals."""
+
+    knots: Array
+    """(hub, 5): the hub at -`REACH`, -2, 0, 2 and `REACH` standard deviations."""
+    unit: Array
+    """1, which suits the log of a scale, unless the hub varies too much for that."""
+    correlation: Array
+    outliers: Array
+    """(side, hub, draw, hub): the draws furthest out in each tail, the furthest first."""
+
+    def points(self, count: int) -> tuple[Array, Array]:
+        """Hubs (hub, point) and weights for least squares, which fall off more slowly than π."""
+        hubs = len(self.knots)
+        even = scipy.stats.qmc.Halton(hubs, seed=0).random(count).T
+        normal = INFLATION * scipy.special.ndtri(even)
+        radius = np.linalg.norm(normal, axis=0)
+        held = np.minimum(radius, np.sqrt(REACH**2 + hubs - 1))
+        mixed = np.linalg.cholesky(self.correlation) @ (normal * held / radius)
+        places, weights = [-REACH, -2, 0, 2, REACH], np.exp(-(held**2) / 16)
+        t = np.array([np.interp(g, places, k) for g, k in zip(mixed, self.knots, strict=True)])
+
+        # A field that is free at a neck's end can fake a constant, so a third lie along the tails.
+        moved, rng = np.arange(2, count, 3), np.random.default_rng(0)
+        lengths = np.diff(self.knots, axis=1)[:, [0, -1]].T / self.unit + 0.3
+        tail = rng.choice(2 * hubs, len(moved), p=lengths.ravel() / lengths.sum())
+        (side, hub), depth = divmod(tail, hubs), rng.uniform(2, REACH, len(moved))
+        t[:, moved] = self.outliers[side, hub, rng.integers(_OUTLIERS, size=len(moved))].T
+        t[:, moved] += (
+            rng.normal(0, 0.1, (hubs, len(moved))) * np.ptp(self.knots[:, 1:4], 1)[:, None]
+        )
+        near, far = self.knots[hub, 1 + 2 * side], self.knots[hub, 4 * side]
+        t[hub, moved] = near + (far - near) * (depth - 2) / (REACH - 2)
+        weights[moved] = np.exp(-(depth**2) / 16)
+        last = self.outliers[:, :, : max(1, min(4, count // (20 * hubs)))].reshape(-1, hubs)
+        t[:, moved[: len(last)]], weights[moved[: len(last)]] = last.T, np.exp(-1)
+        return t.clip(self.knots[:, :1], self.knots[:, -1:]), weights
+
+
+def explore(newton: Newton, centre: Node, t: Array) -> tuple[Region, list[Node]]:
+    """The region, for draws of the hubs (draw, hub), and the nodes met on the way to its ends."""
+    middle = centre.point[newton.hubs]
+    near = np.quantile(t, scipy.special.ndtr([-2, 2]), axis=0) - middle
+    spread = np.diff(near, axis=0)[0] / 4
+    unit = np.where(spread < 2, 1.0, spread)
+    scores = scipy.special.ndtri((t.argsort(0).argsort(0) + 0.5) / len(t))
+    correlation = 0.999 * np.atleast_2d(np.corrcoef(scores.T)) + 0.001 * np.eye(len(middle))
+    far, nodes = 1.25 * (np.stack([t.min(0), t.max(0)]) - middle), [centre]
+    order = t.argsort(0).T
+    outliers = t[np.stack([order[:, :_OUTLIERS], order[:, : -_OUTLIERS - 1 : -1]])]
+    for side, hub in np.ndindex(near.shape):
+        along = np.median(outliers[side, hub, : _OUTLIERS // 2], axis=0) - middle
+        along[hub] = near[side, hub]
+        length = abs(along[hub]) / unit[hub]
+        steps = np.unique(np.minimum(_STRIDES * min(length, 0.5), FURTHEST)) / length
+        strides, depths, met = [0.0], [0.0], []
+        for stride, node, fall in _march(newton, centre, along, hub, steps):
+            strides.append(stride)
+            depths.append(np.sqrt(2 * max(fall, depths[-1] ** 2 / 2 + 1e-9)))
+            met.append(node)
+            if depths[-1] > DEEP_REACH:
+                break
+        usual, deep = np.interp([REACH, DEEP_REACH], depths, strides)
+        reach = max(deep if deep > FLAT * usual else usual, 1.2) * along[hub]
+        far[side, hub] = max(far[side, hub], reach, key=abs)
+        inside = 1.2 * abs(far[side, hub] / along[hub])
+        nodes += [node for node, stride in zip(met, strides[1:], strict=True) if stride < inside]
+    knots = middle + np.stack([far[0], near[0], 0 * middle, near[1], far[1]])
+    return Region(knots.T, unit, correlation, outliers), nodes
+
+
+def _march(
+    newton: Newton, centre: Node, along: Array, hub: int, strides: Array
+) -> Iterator[tuple[float, Node, float]]:
+    """Nodes ever further out, and how far Laplace's marginal log density has fallen at each."""
+    last, fall, hubs = centre, 0.0, newton.hubs
+    for stride in strides:
+        start = last.point.copy()
+        start[hubs] = centre.point[hubs] + along * np.where(
+            np.arange(len(hubs)) == hub, stride, min(stride / 1.5, 1)
+        )
+        if (node := newton(start)) is None:
+            return
+        fall -= (node.slope + last.slope) @ (node.point - last.point)[hubs] / 2
+        fall -= (node.root - last.root)[newton.tree.diagonal].sum()
+        yield stride, (last := node), fall

@@ -1,0 +1,98 @@
+"""What is worth learning from the gradient as a function, given the draws."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from arviz_cv.core.bases.polynomial import affordable
+from arviz_cv.core.draws.frames import whitening_frame
+from arviz_cv.core.draws.pilot import Pilot, thin
+from arviz_cv.core.draws.sample import Array, Sample
+from arviz_cv.core.fitting.solve import regress
+from arviz_cv.core.laplace import conditional
+from arviz_cv.core.laplace.curvature import MOST_ERROR, Curvature
+from arviz_cv.core.laplace.hubs import find_hubs
+from arviz_cv.core.laplace.oracle import Oracle
+from arviz_cv.core.laplace.transport import Conditional
+
+FEWEST_DRAWS = 400
+"""With fewer, the hubs' range is a guess, and there is no room to store a transport."""
+EASY = 3e-4
+"""If polynomials leave less than this share of every coordinate's variance, they will do."""
+ROOM = 3
+"""A transport may take this many numbers for each of the positions."""
+CURVATURE_DIMENSIONS = (6, 1000)
+"""Below, all linear fields are cheap. Above, the dense frame of the products is not."""
+MOST_CURVATURE_DRAWS = 50_000
+"""It takes four more gradients a draw, which on longer runs would outlast the rest of the call."""
+_SEEN = 1500
+_PILOT_COLUMNS = 250
+
+
+class Survey(NamedTuple):
+    """Either part may be missing."""
+
+    conditional: Conditional | None = None
+    curvature: Array | None = None
+    """K at each draw: along the transport's w after zeros for the hubs, or else as a score."""
+
+
+def survey(
+    oracle: Oracle, sample: Sample, draws: int, bounded: Array, advance: Callable[[float], None]
+) -> Survey:
+    """For the positions and gradients of a run of ``draws``, or of only some of them.
+
+    ``advance`` hears of each share that is done.
+    """
+    rows, dimension = Pilot(thin(sample), 0, 1.0).rows, len(bounded)
+    x, score = rows["position"], rows["gradient"]
+    few = slice(None, None, -(-len(x) // _SEEN))
+    if len(x) < FEWEST_DRAWS or dimension < 2 or not (np.isfinite(score).all() and x.std(0).all()):
+        return Survey()
+    if _polynomials_leave(x[few], score[few]) < EASY:
+        return Survey()
+    hubs = find_hubs(oracle, x[few], score[few], bounded)
+    found = (
+        conditional.build(oracle, x, score, hubs, ROOM * draws * dimension) if len(hubs) else None
+    )
+    advance(0.5)
+    low, high = CURVATURE_DIMENSIONS
+    curved = low <= dimension <= high and sample.size == draws <= MOST_CURVATURE_DRAWS
+    if not curved or (found.is_normal if found else 4 * dimension > draws):
+        return Survey(found)
+    return Survey(found, _curvature(oracle, sample, found, advance))
+
+
+def _polynomials_leave(x: Array, score: Array) -> float:
+    """The share of the worst coordinate's variance, for the polynomials that are quick to fit."""
+    pilot = Pilot(Sample({"position": x[None], "gradient": score[None]}), len(x), 1.0)
+    if 4 * pilot.dimension > _PILOT_COLUMNS:
+        return 1.0
+    basis = affordable(pilot, min(4, pilot.safe_order), min(_PILOT_COLUMNS, len(x) / 4))
+    assert basis is not None
+    f, columns = (a - a.mean(1, keepdims=True) for a in (x.T, basis.columns(pilot.rows)))
+    return float(((f - regress(columns, f) @ columns).var(1) / f.var(1)).max())
+
+
+def _curvature(
+    oracle: Oracle, sample: Sample, found: Conditional | None, advance: Callable[[float], None]
+) -> Array | None:
+    rows = Pilot(sample, 0, 1.0).rows
+    x, score = rows["position"], rows["gradient"]
+    if found is None:
+        frame = whitening_frame(x, score=score)
+        y, u = (part.T for part in frame(rows))
+        centre, root, back = frame.centre, frame.dual.T, frame.forward
+    else:
+        transport, k = found.transport, len(found.transport.hubs)
+        y, u = (part[:, k:] for part in np.split(found(x, score), 2, axis=1))
+        middle, (places, axes) = transport.terms.centre[:, None], transport.tree.entries
+        root, back = np.zeros((x.shape[1], y.shape[1])), np.eye(x.shape[1])[k:]
+        root[transport.others[places], axes] = transport.roots(middle)[:, 0]
+        centre = found.cones.outward(transport.modes(middle))[0] + root @ y.mean(0)
+    trials = (Curvature.at(oracle, centre, root, stretch) for stretch in (8, 1.5))
+    if not (curvature := next((c for c in trials if c.error(y, u) < MOST_ERROR), None)):
+        return None
+    columns = curvature(y, u, lambda count: advance(0.5 * count / len(x))) @ back
+    return columns.reshape(*sample.shape, -1) if np.isfinite(columns).all() else None

@@ -1,0 +1,168 @@
+"""Hessians, trees, transports and curvature, against dense linear algebra and differences."""
+
+import numpy as np
+import pytest
+import scipy
+from hypothesis import given
+from hypothesis import strategies as st
+
+from arviz_cv.core.laplace.conditional import build
+from arviz_cv.core.laplace.cones import Cones
+from arviz_cv.core.laplace.curvature import MOST_ERROR, Curvature
+from arviz_cv.core.laplace.hubs import find_hubs
+from arviz_cv.core.laplace.newton import Newton
+from arviz_cv.core.laplace.oracle import Oracle
+from arviz_cv.core.laplace.sparsity import hessian_pattern
+from arviz_cv.core.laplace.terms import Terms
+from arviz_cv.core.laplace.tree import eliminate
+from tests.hierarchy import GRID, Groups
+
+
+def oracle_of(gradient):
+    return Oracle(lambda points: np.array([gradient(x) for x in points]), 2.0**-52)
+
+
+def differences(function, x, step=1e-5):
+    """The Jacobian."""
+    moves = step * np.eye(len(x))
+    return np.array([function(x + move) - function(x - move) for move in moves]).T / (2 * step)
+
+
+def walk_with_trunk(size):
+    pattern = np.abs(np.subtract.outer(*[np.arange(size)] * 2)) <= 1
+    pattern[[3, 500]] = pattern[:, [3, 500]] = True
+    return pattern
+
+
+def test_a_sparse_pattern_takes_far_fewer_gradients_than_coordinates():
+    pattern, calls = walk_with_trunk(2000), []
+
+    def changes(moving):
+        calls.append(1)
+        return pattern[:, moving].any(1)
+
+    found = hessian_pattern(changes, len(pattern), 10**5).toarray()
+    assert (found >= pattern).all()
+    assert found.sum() < 1.01 * pattern.sum()
+    assert len(calls) < 300
+    assert hessian_pattern(changes, len(pattern), 5000) is None
+
+
+def test_a_random_walk_gets_a_low_tree():
+    assert len(eliminate(scipy.sparse.csr_array(walk_with_trunk(2000)))[1].paths) < 30
+
+
+@given(st.integers(1, 25), st.floats(0, 0.5), st.integers(0, 99))
+def test_newton_finds_the_mean_and_covariance_of_a_sparse_normal(size, density, seed):
+    rng = np.random.default_rng(seed)
+    links = np.triu(rng.normal(size=(size, size)) * (rng.random((size, size)) < density), 1)
+    precision = (
+        links + links.T + np.diag(np.abs(links + links.T).sum(1) + rng.uniform(0.1, 1, size))
+    )
+    mean, (order, tree) = rng.normal(size=size), eliminate(scipy.sparse.csr_array(precision != 0))
+    oracle = oracle_of(lambda x: precision @ (mean - x))
+    node = Newton(oracle, np.empty(0, int), order, tree, np.ones(size))(np.zeros(size))
+    root = np.zeros((size, size))
+    root[tree.entries] = node.root
+    root = (np.tril(root, -1) + np.eye(size)) * np.exp(np.diag(root))
+    np.testing.assert_allclose(node.point, mean, atol=1e-6)
+    np.testing.assert_allclose(root @ root.T, np.linalg.inv(precision)[order][:, order], atol=1e-6)
+
+
+def test_newton_gives_up_where_there_is_no_mode():
+    order, tree = eliminate(scipy.sparse.csr_array(np.ones((2, 2), bool)))
+    for gradient in (lambda x: x, lambda x: np.full(2, np.nan), lambda x: 1 / 0):
+        assert Newton(oracle_of(gradient), order[:0], order, tree, np.ones(2))(np.ones(2)) is None
+
+
+@given(st.integers(1, 3), st.booleans(), st.integers(0, 99))
+def test_the_slopes_of_the_terms(hubs, even, seed):
+    rng = np.random.default_rng(seed)
+    ends = np.array([[-1.0], [1.0]]) * rng.uniform(0.3, 5, (2, hubs))
+    terms = Terms.over(np.zeros(hubs), rng.uniform(1, 2, hubs), ends, 20, even)
+    t = rng.uniform(*ends)
+    expected = differences(lambda t: terms(t[:, None])[:, 0], t, 1e-6)
+    np.testing.assert_allclose(terms.with_slopes(t[:, None])[1][..., 0].T, expected, 1e-5, 1e-5)
+    assert len(np.unique(terms.codes, axis=0)) == 20
+
+
+def scored_draws(model):
+    x = model.draws()[0].reshape(2000, -1)
+    oracle = oracle_of(model.gradient)
+    return oracle, x, oracle(x)
+
+
+@pytest.mark.parametrize("centred", [True, False])
+def test_the_scale_is_the_hub_and_gets_its_marginal_score(centred):
+    oracle, x, score = scored_draws(model := Groups(centred=centred))
+    hubs = find_hubs(oracle, x, score, np.zeros(10, bool))
+    assert hubs.tolist() == [0]
+    conditional = build(oracle, x, score, hubs, 10**5)
+    y, u = np.split(conditional(x, score), 2, axis=1)
+    marginal = scipy.interpolate.CubicSpline(GRID, model.given(GRID)[0]).derivative()
+    assert np.median(np.abs(u[:, 0] - marginal(x[:, 0]))) < 1e-4
+    assert np.median(np.abs(u + y)[:, 1:]) < 1e-5
+    np.testing.assert_allclose(conditional.scores[0], marginal(conditional.points[0]), 1e-3, 1e-2)
+    assert conditional.points.min() < np.median(x[:, 0]) - 8
+
+
+def test_a_normal_has_no_hub():
+    x = np.random.default_rng(0).normal(size=(500, 6))
+    assert not len(find_hubs(oracle_of(lambda x: -x), x, -x, np.ones(6, bool)))
+
+
+def test_a_poor_transport_still_gives_the_score_of_its_own_coordinates():
+    oracle, x, score = scored_draws(Groups(4))
+    transport = build(oracle, x, score, np.array([0]), 10**5).transport
+    rng = np.random.default_rng(0)
+    for table in (transport.mode, transport.root):
+        table[:, :4] += rng.normal(0, 0.2, (len(table), 4))
+
+    def forward(x):
+        return transport(x[None], x[None])[0, :6]
+
+    def log_det(x):
+        return np.array([np.linalg.slogdet(differences(forward, x))[1]])
+
+    for point, s in zip(x[:3], score[:3], strict=True):
+        expected = np.linalg.solve(
+            differences(forward, point).T, s - differences(log_det, point, 1e-3)[0]
+        )
+        np.testing.assert_allclose(transport(point[None], s[None])[0, 6:], expected, 1e-3, 1e-3)
+
+
+def test_a_cone_is_found_and_straightened():
+    rng = np.random.default_rng(0)
+    t = np.log(rng.exponential(0.2, 3000))
+    width = 2 * scipy.special.expit(t - np.median(t))
+    x = np.column_stack([0.1 * width * rng.normal(size=3000), t, rng.normal(0, 0.1, 3000)])
+    cones = Cones.among(np.arange(3), x)
+    assert (cones.narrowed.tolist(), cones.scales.tolist(), cones.apexes.tolist()) == (
+        [0],
+        [1],
+        [0],
+    )
+    z, rise = x[:, 0] / (0.1 * width), 1 - width / 2
+    own = 1 - np.exp(t) / 0.2
+    v, s = cones.inward(
+        x, np.column_stack([-z / (0.1 * width), own + (z * z - 1) * rise, -100 * x[:, 2]])
+    )
+    np.testing.assert_allclose(s, np.column_stack([-100 * v[:, 0], own, -100 * v[:, 2]]), atol=1e-9)
+    np.testing.assert_allclose(cones.outward(v), x)
+
+
+def test_curvature_is_the_third_derivative_and_notices_a_kink():
+    rng = np.random.default_rng(0)
+    design, root, (y, u) = (
+        rng.normal(size=(9, 4)),
+        rng.normal(0, 0.3, (4, 4)),
+        rng.normal(size=(2, 5, 4)),
+    )
+    centre, axes = rng.normal(0, 0.2, 4), design @ root
+    third = -np.einsum("n,ni,nj,nk->ijk", np.exp(design @ centre), axes, axes, axes)
+    curvature = Curvature.at(oracle_of(lambda x: -x - np.exp(design @ x) @ design), centre, root, 2)
+    expected = np.einsum("ijk,nj,nk->ni", third, y, u) + np.einsum("ijj->i", third)
+    np.testing.assert_allclose(curvature(y, u, lambda count: None), expected, rtol=1e-5)
+    assert curvature.error(y, u) < MOST_ERROR
+    kinked = Curvature.at(oracle_of(lambda x: -x - np.sign(x - centre - 1e-4)), centre, root)
+    assert kinked.error(y, u) > MOST_ERROR
