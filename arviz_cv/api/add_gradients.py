@@ -33,7 +33,8 @@ def add_gradients(
         For draws from outside PyMC: chain x draw x parameter, on a scale with no bounds.
     gradient : array, DataArray or callable, optional
         The gradient of the log density of ``position``, Jacobian included: an array like
-        ``position``, or a function of one position.
+        ``position``, or a function of one position. A function is also called away from the
+        draws, which gains far more on hierarchical and wide models; it may fail there.
     inplace : bool
         Whether to change ``idata``, or to return a copy that shares its arrays.
     progressbar : bool

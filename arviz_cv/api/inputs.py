@@ -12,6 +12,7 @@ from arviz_cv.checks.identity import SteinTest
 from arviz_cv.core.draws.pilot import Pilot, thin
 from arviz_cv.core.draws.sample import Sample
 from arviz_cv.core.errors import ControlVariateError
+from arviz_cv.core.laplace.survey import FEWEST_DRAWS
 from arviz_cv.core.options import Options
 from arviz_cv.traces.conditional_attr import decode
 from arviz_cv.traces.gradient_group import PARAMETER, provenance, usable_coordinates
@@ -80,8 +81,10 @@ class Inputs:
 
         Those are the ``source``'s, the trace that is fitted on. ``others`` get the same fields.
         """
-        groups = [i.gradients for i in (self, source, *others) if i.gradients and not i.findings]
-        if len(groups) < 2 + len(others) or not self.options.uses_survey:
+        traces = self, source, *others
+        groups = [i.gradients for i in traces if i.gradients and not i.findings]
+        enough = source.sample.size >= FEWEST_DRAWS / 2
+        if len(groups) < len(traces) or not (enough and self.options.uses_survey):
             return self
         x, s, fields = self.sample.fields["position"], self.sample.fields["gradient"], {}
         conditional = decode(groups[1].attrs.get("conditional"), x.shape[2])

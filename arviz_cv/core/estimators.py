@@ -37,7 +37,7 @@ EVENT_REMAINDER = 1e-3
 """Likewise for indicators, whose fields are coarser."""
 UNSEEN = 10
 """A neck hides about three effective draws' worth of mass, with residuals three times the usual."""
-AMPLE = 1000
+AMPLE = 1000.0
 """Where the conditional normal gains this much, polynomials have nothing to add."""
 AMPLE_FOR_EVENTS = 20
 """Likewise for indicators, on which polynomials gain less."""

@@ -102,6 +102,18 @@ def test_a_saved_or_sliced_trace_keeps_its_gains(trace, round_trip):
     assert len(gradients.attrs["conditional"]) < 2 * gradients.nbytes
 
 
+def test_a_short_slice_and_odd_targets_are_no_trouble(trace):
+    assert_honest(table_of(trace.isel(draw=slice(12))), NON_CENTRED.moments[0])
+    assert azcv.quantile(trace.isel(draw=slice(50)), 0.5)["tau"].notnull().all()
+    tau = group(trace, "posterior")["tau"]
+    values = {"tau": tau, "still": 0 * tau + 2, "holed": tau.where(tau.draw > 0), "count": tau // 1}
+    found = azcv.expectation(trace, xr.Dataset(values)).to_array()
+    counts = sum(1 - NON_CENTRED.chance(0, edge) for edge in range(1, 30))
+    exact, error = [NON_CENTRED.moments[0][0], 2, np.nan, counts], entry(found, "mcse_mean")
+    assert (np.abs(entry(found, "mean") - exact) <= 4 * error).tolist() == [True, True, False, True]
+    assert np.isnan(entry(found, "mean")[2])
+
+
 def test_a_training_trace_lends_its_conditional_normal(trace):
     x, variables = NON_CENTRED.draws(seed=1)
     arrays = scored(x, np.apply_along_axis(NON_CENTRED.gradient, 2, x), **variables)

@@ -17,7 +17,7 @@ from arviz_cv.core.draws.frames import Frame, whitening_frame
 from arviz_cv.core.draws.sample import Array, Rows, parts
 from arviz_cv.core.fitting.fit import Candidate
 from arviz_cv.core.fitting.folds import Training
-from arviz_cv.core.fitting.per_target import PerTargetBasis, solve_own
+from arviz_cv.core.fitting.per_target import MOST_REMEMBERED, PerTargetBasis, Remembered, solve_own
 from arviz_cv.core.fitting.solve import regress
 
 DRAWS_PER_DENSE_COORDINATE = 8
@@ -82,7 +82,8 @@ def _matched(shared: "_DenseTerms", training: Training, curved: bool) -> PerTarg
     if curved:
         u = frame(training.rows)[1]
         local = replace(local, direction=-regress(u - u.mean(1, keepdims=True), f, 1e-10))
-    fit = solve_own(PerTargetBasis(shared, local, local.candidates), means)
+    own = Remembered(local) if f.size * local.candidates[-1].size <= MOST_REMEMBERED else local
+    fit = solve_own(PerTargetBasis(shared, own, local.candidates), means)
     left = (f - fit(training.rows)[0, 0] - fit.level[0, 0, :, None]).astype(np.float32)
     anchors = np.concatenate([anchors, np.broadcast_to(hubs, (len(f), len(hubs)))], axis=1)
     y = y.astype(np.float32)

@@ -14,6 +14,9 @@ PILOT_DRAWS = 20_000
 """Whatever needs all its draws at once works on a trace thinned to about this many."""
 DRAWS_FOR_ORDER = (400, 6000, 90_000)
 """The effective draws that can measure the error of orders 4, 5 and 6: 15 times more for each."""
+NEARLY_NORMAL = 0.02
+"""If the score leaves less than this share of each coordinate's variance, the tails hold no
+surprise, and a quarter of those draws will do for order 4."""
 
 
 def pilot_stride(sample: Sample) -> int:
@@ -82,7 +85,17 @@ class Pilot:
     def trusted_order(self) -> int:
         """The highest order whose error the draws can measure."""
         effective = self.sample.shape[0] * self.chain_length / self.correlation_time
-        return min(self.safe_order, 3 + sum(effective > n for n in DRAWS_FOR_ORDER))
+        order = 3 + sum(effective > n for n in DRAWS_FOR_ORDER)
+        if order == 3 and 4 * effective > DRAWS_FOR_ORDER[0] and self._nearly_normal():
+            order = 4
+        return min(self.safe_order, order)
+
+    def _nearly_normal(self) -> bool:
+        if "gradient" not in self.rows or self.dimension > 20:
+            return False
+        x, score = (self.rows[name] - self.rows[name].mean(0) for name in ("position", "gradient"))
+        left = x - score @ np.linalg.lstsq(score, x)[0]
+        return bool((left.var(0) < NEARLY_NORMAL * x.var(0)).all())
 
     @cached_property
     def rows(self) -> Rows:

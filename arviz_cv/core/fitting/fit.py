@@ -94,12 +94,8 @@ class Estimator(ABC):
 
     skip_at: float = 1e30
     """It is not tried once earlier estimators have reached this VRF for every target."""
-    remainder: float = 2e-10
-    """The share of each correction that is held back.
-
-    A nearly exact fit leaves an error whose size the draws cannot tell: here, rounding. The
-    remainder stands just above that, and its error can be measured like any other.
-    """
+    remainder: float = 0.0
+    """The share of each correction that is held back, where what it leaves cannot be measured."""
     unseen: float = 0.0
     """A bias from mass that no draw reached, in residuals times the mass of an effective draw."""
     selective: bool = False

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 import scipy
 
+from arviz_cv.core.draws.pilot import PILOT_DRAWS
 from arviz_cv.core.draws.sample import Array, Rows, others
 from arviz_cv.core.fitting.fit import Candidate, Columns, Estimator, Fit, OwnColumns
 from arviz_cv.core.fitting.folds import Folds, Training
@@ -55,23 +56,25 @@ class HeldOut(Estimator):
     def fit(self, folds: Folds) -> dict[int, Fit]:
         """Leave out each fold in turn."""
         bases = self.learn(folds)
-        size = len(folds.targets.centre) * bases[0].candidates[-1].size
-        if size * folds.sample.size <= MOST_REMEMBERED and folds.sample.in_memory:
-            bases = {
-                k: replace(b, own_columns=_Remembered(b.own_columns)) for k, b in bases.items()
-            }
+        draws, width = folds.sample.size, bases[0].candidates[-1].size
+        small = (
+            draws <= PILOT_DRAWS and draws * width * len(folds.targets.centre) <= MOST_REMEMBERED
+        )
+        if small and folds.sample.in_memory and not folds.fit_all:
+            bases = {k: replace(b, own_columns=Remembered(b.own_columns)) for k, b in bases.items()}
         sums = {fit: _products(bases[fit], folds.held_out(fit)) for fit in folds.fits if fit >= 0}
         return {fit: _solve(bases[fit], others(sums, fit)) for fit in folds.fits}
 
 
 @dataclass(frozen=True)
-class _Remembered:
-    """Fitting, scoring and correcting all ask for the columns on the same draws."""
+class Remembered:
+    """Own columns that are asked for on the same draws again, to fit, score and correct."""
 
     columns: OwnColumns
     seen: dict[bytes, list[tuple[slice, Array]]] = field(default_factory=dict)
 
     def __call__(self, rows: Rows) -> Iterator[tuple[slice, Array]]:
+        """The columns, which the caller must not change."""
         if (key := rows["position"][:, :8].tobytes()) not in self.seen:
             self.seen[key] = list(self.columns(rows))
         return iter(self.seen[key])
@@ -90,12 +93,15 @@ def _products(basis: PerTargetBasis, training: Training) -> list[Array]:
     powers, count, width = len(f), f.shape[1], max(c.size for c in basis.candidates)
     own_sum, gram = np.empty((count, width)), np.empty((count, width, width))
     overlap, cross = np.empty((count, width, len(shared))), np.empty((count, width, powers))
+    unfiltered = len(training.taps) == 1  # then it is quicker to centre the sums than the columns
     for part, own in basis.own_columns(training.rows):
         own_sum[part] = own.sum(-1)
-        own = training.smooth(own)
+        own = own if unfiltered else training.smooth(own)
         overlap[part] = (own.reshape(-1, own.shape[-1]) @ shared.T).reshape(*own.shape[:2], -1)
         gram[part] = own @ own.swapaxes(1, 2)
         cross[part] = own @ f[:, part].transpose(1, 2, 0)
+    if unfiltered:
+        gram -= own_sum[..., None] * own_sum[:, None] / sums[0]
     return [*sums, own_sum, shared @ shared.T, f @ shared.T, overlap, gram, cross]
 
 

@@ -12,6 +12,12 @@ from arviz_cv.core.fitting.fit import PLAIN, Candidate, Estimator, Fit
 from arviz_cv.core.fitting.folds import Folds, Targets
 from arviz_cv.core.variance.spectral import batch_sums
 
+ROUNDING_REMAINDER = 2e-10
+"""The share of every correction that is held back.
+
+An exact fit leaves only rounding error, whose size the draws cannot tell. This remainder stands
+just above that, and its error can be measured like any other.
+"""
 AS_PRECISE = 2
 """Held-out variances within this factor of each other are in no reliable order."""
 
@@ -103,7 +109,9 @@ def blend(scored: Sequence[Scored], fit: int, chosen: Array) -> list[Part]:
         mine = (chosen >= first) & (chosen < first + len(s.mixes))
         weights = np.moveaxis(s.mixes[np.where(mine, chosen - first, 0)], -1, 0)
         if weights.any():
-            blended.append((s.where, s.fits[fit].blend(weights[..., s.where])))
+            blended.append(
+                (s.where, s.fits[fit].blend(weights[..., s.where] * (1 - ROUNDING_REMAINDER)))
+            )
         first += len(s.mixes)
     return blended
 

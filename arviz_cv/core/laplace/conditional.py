@@ -109,13 +109,14 @@ def _refine(
         if len(nodes) < size:
             return best
         found = _tested(oracle, _interpolate(newton, terms.first(size), nodes, weight), x, score)
-        least = best.misfit if best else np.inf
+        least, own = (best.misfit, best.own_misfit) if best else (np.inf, np.inf)
         best = found if found.misfit < least else best
-        stalls = 0 if found.misfit < least / PROGRESS else stalls + 1
+        not_normal = bool(abs(found.own_misfit / own - 1) < 0.05)  # no interpolant can mend that
+        stalls = 0 if found.misfit < least / PROGRESS else stalls + 1 + not_normal
         finer, tried = min(int(1.8 * size), most), tried + len(new)
         cost = (oracle.calls - calls) / len(new) * SPARE_NODES * (finer - size)
         affordable = finer > 1.2 * size and oracle.calls + cost < MOST_GRADIENTS
-        if found.misfit < CLOSE_ENOUGH or stalls == 2 or not affordable:
+        if found.misfit < CLOSE_ENOUGH or stalls >= 2 or not affordable:
             return best
         size = finer
 

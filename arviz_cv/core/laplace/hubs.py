@@ -43,7 +43,7 @@ def find_hubs(oracle: Oracle, x: Array, score: Array, bounded: Array) -> Array:
             break
     # A hub shows its worth best once the others are held, so each is judged by leaving it out.
     least = left[-1]
-    for hub in sorted(hubs[::-1], key=lambda hub: bounded[hub]):
+    for hub in sorted(hubs, key=lambda hub: (bounded[hub], -hubs.index(hub))):
         fewer = [other for other in hubs if other != hub]
         if not (found := probes.departure(fewer)) - least > worth:
             least, hubs = found, fewer

@@ -1,5 +1,6 @@
 """Recognising, from its values alone, a target that is linear in the coordinates given the hubs."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -154,10 +155,22 @@ def of_hubs_alone(conditional: Conditional, t: Array, f: Array) -> tuple[Array, 
         _, distinct = np.unique(t[0], return_index=True)
         order = distinct[np.argsort(-np.abs((t.T - t.mean(1)) / sd).max(1)[distinct])]
         nodes = np.r_[order[:200], order[200 :: 1 + len(order) // 600]]
-        fit = scipy.interpolate.RBFInterpolator(
-            t.T[nodes] / sd, f.T[nodes][:, alone], smoothing=1e-6, kernel="cubic"
-        )
+        fit = _cubic_spline(t.T[nodes] / sd, f.T[nodes][:, alone])
         close = (fit(t.T[1::7] / sd) - f.T[1::7, alone]).var(0) < _ALONE[1]
         alone[alone], inside = close, conditional.points.T.clip(t.min(1), t.max(1))
         values = fit(inside / sd)[:, close].clip(f[alone].min(1), f[alone].max(1)).T
     return alone, values
+
+
+def _cubic_spline(nodes: Array, values: Array) -> Callable[[Array], Array]:
+    """As SciPy's ``RBFInterpolator``, whose import alone can take longer than the whole fit."""
+
+    def features(points: Array) -> Array:
+        return np.c_[scipy.spatial.distance.cdist(points, nodes) ** 3, np.ones(len(points)), points]
+
+    top, size = features(nodes), nodes.shape[1] + 1
+    system = np.r_[top, np.pad(top[:, -size:].T, ((0, 0), (0, size)))]
+    theta = np.linalg.solve(
+        system + 1e-6 * np.eye(len(system)), np.pad(values, ((0, size), (0, 0)))
+    )
+    return lambda points: features(points) @ theta
