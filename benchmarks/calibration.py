@@ -1,6 +1,6 @@
 """How often the 95% intervals for the mean and sd hold the exact answer, with the defaults.
 
-usage: python -m benchmarks.calibration [--runs 200] [TARGET ...]
+usage: python -m benchmarks.calibration [--runs 200] [--function] [TARGET ...]
 """
 
 import argparse
@@ -134,14 +134,17 @@ CASES = {
 }
 
 
-def measure(case, runs, rng):
+def measure(case, runs, rng, function):
+    def gradient(point):
+        return case.target(point[None])[1][0]
+
     start = 0.3 * rng.standard_normal((4 * runs, case.dimension))
     x, s = run(case.target, start, case.sampler, case.step, case.draws, 1000, rng)
     tables, warned = [], 0
     for chains in np.split(np.arange(4 * runs), runs):
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", azcv.ControlVariateWarning)
-            trace = as_trace(x[chains], s[chains], case.values(x[chains]))
+            trace = as_trace(x[chains], gradient if function else s[chains], case.values(x[chains]))
             tables.append(azcv.summary(trace, round_to="none"))
         warned += bool(caught)
 
@@ -160,9 +163,10 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("targets", nargs="*", help="parts of names")
     parser.add_argument("--runs", type=int, default=200)
+    parser.add_argument("--function", action="store_true", help="pass the gradient as a function")
     args = parser.parse_args()
     rows = (
-        [name, *measure(build(), args.runs, np.random.default_rng(seed))]
+        [name, *measure(build(), args.runs, np.random.default_rng(seed), args.function)]
         for seed, (name, build) in enumerate(CASES.items())
         if any(part in name for part in args.targets or [""])
     )

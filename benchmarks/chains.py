@@ -46,7 +46,7 @@ def as_trace(position, gradient, values):
     """A trace whose posterior holds ``values`` as ``f``, with its gradients group."""
     posterior = xr.Dataset({"f": (("chain", "draw", "entry")[: values.ndim], values)})
     trace = xr.DataTree.from_dict({"posterior": posterior})
-    return azcv.add_gradients(trace, position=position, gradient=gradient)
+    return azcv.add_gradients(trace, position=position, gradient=gradient, progressbar=False)
 
 
 def with_ula_record(trace, step):

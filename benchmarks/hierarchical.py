@@ -112,7 +112,7 @@ def measure(model, runs):
         seconds.append((sampling, call))
         if not any(w.category is azcv.ControlVariateWarning for w in caught):
             found.append((trace["cv_stats"], trace["posterior"].mean("draw")))
-    vrf, covered, kept = {}, [], len(found)
+    vrf, covered = {}, []
     for name in names:
         mean, error = (
             np.array([stats[name].sel(summary=entry).values.ravel() for stats, _ in found])
@@ -120,11 +120,14 @@ def measure(model, runs):
         )
         chains = np.concatenate([means[name].values.reshape(4, -1) for _, means in found])
         vrf[name] = np.median(chains.var(0, ddof=1) / 4 / mean.var(0, ddof=1))
-        covered.append(np.abs(mean - mean.mean(0)) * np.sqrt(kept / (kept - 1)) <= 1.96 * error)
+        weight = error**-2.0  # runs differ in precision, so the others' mean is a weighted one
+        rest = weight.sum(0) - weight
+        others = ((weight * mean).sum(0) - weight * mean) / rest
+        covered.append(np.abs(mean - others) <= 1.96 * np.sqrt(error**2 + 1 / rest))
     (sampling, call), worst = np.median(seconds[1:], axis=0), min(vrf, key=vrf.get)
     longer = 1 + call / (sampling * DRAWS / (DRAWS + TUNE))  # a longer run needs no more tuning
     coverage = np.concatenate(covered, axis=1).mean()
-    return [sampling, call, worst, vrf[worst], vrf[worst] / longer, coverage, runs - kept]
+    return [sampling, call, worst, vrf[worst], vrf[worst] / longer, coverage, runs - len(found)]
 
 
 if __name__ == "__main__":

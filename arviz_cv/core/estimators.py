@@ -58,6 +58,7 @@ def estimators_for(options: Options, pilot: Pilot, thresholds: bool = False) -> 
         terms = (EventTerms if thresholds else MeanTerms)(pilot.conditional, fields)
         if not (thresholds or pilot.conditional.is_normal or "curvature" in pilot.sample.fields):
             ample = np.inf  # only the pooled terms then cancel the noise in the hubs' scores
+        ample = ample if pilot.dimension > 4 else np.inf  # polynomials are cheap, and may be exact
         remainder = EVENT_REMAINDER if thresholds else TAIL_REMAINDER
         others = [replace(e, skip_at=min(e.skip_at, ample), selective=True) for e in estimators]
         estimators = [HeldOut(terms, remainder=remainder, unseen=UNSEEN), *others]

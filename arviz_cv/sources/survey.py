@@ -40,7 +40,7 @@ def with_survey(
     ):
         try:
             found = survey(oracle, sample, draws, bounded, advance)
-        except np.linalg.LinAlgError:  # the density is too wild out there; the other bases remain
+        except ValueError:  # LAPACK met a density too wild to follow; the other bases remain
             return gradients
     if found.conditional is not None:
         gradients = gradients.assign_attrs(conditional=encode(found.conditional))

@@ -39,7 +39,8 @@ class EventTerms:
     def __call__(self, folds: Folds) -> dict[int, PerTargetBasis]:
         """A basis for each fit."""
         found = Leanings.of(self.conditional, folds, "source")
-        shared = SharedColumns.of(self.conditional, self.fields, 0, known := not len(found.unknown))
+        shared = SharedColumns.of(self.conditional, self.fields, 0, found.share_of_images)
+        known = not len(found.unknown)
         rich, made, bases = not (known and self.conditional.is_normal), None, {}
         for fit in folds.fits:
             made = made if known and made else self._own(found.without(fit), found, rich)

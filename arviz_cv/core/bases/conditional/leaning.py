@@ -15,8 +15,10 @@ from arviz_cv.core.laplace.transport import Conditional
 
 MOST_TERMS = 100
 """Of a and the level. They follow a transport of three times as many to its own accuracy."""
-WORK = 3e5
-"""About how many coefficients a has over all targets, unless that leaves too few terms."""
+FEW_COORDINATES = 500
+WORK = (1e6, 3e5)
+"""About how many coefficients a has over all targets, unless that leaves too few terms. Among few
+coordinates they are mostly dense, and matrix products make them cheaper."""
 FEWEST_TERMS = 8
 MOST_FEATURES = 600
 """In a regression for a(t), which is made for each fold."""
@@ -43,7 +45,7 @@ class Leaning:
         size, used = len(transport.others), sum(map(abs, forms[1:]), abs(forms[0]))[:, 1:]
         entries = np.minimum((used != 0) @ (tree.depth + 1), size).sum()
         most = min(MOST_TERMS, len(transport.terms) + 4, len(conditional.weights) // 4)
-        count = min(max(int(WORK / (entries + 1)), FEWEST_TERMS), most)
+        count = min(max(int(WORK[size > FEW_COORDINATES] / (entries + 1)), FEWEST_TERMS), most)
         terms, some = transport.terms.having(count), slice(6 * count + 30)
         t, weights = conditional.points[:, some], conditional.weights[some]
         solver, roots = project(terms(t), weights, np.eye(len(weights))), transport.roots(t)

@@ -39,7 +39,10 @@ class MeanTerms:
         curved = "curvature" in folds.pilot.fields
         rich = not (self.conditional.is_normal and found.exact)
         most = rich * min(MOST_PRODUCTS, folds.pilot.size // 8)
-        shared, bases = SharedColumns.of(self.conditional, self.fields, most, found.exact), {}
+        shared, bases = (
+            SharedColumns.of(self.conditional, self.fields, most, found.share_of_images),
+            {},
+        )
         # Where the shared columns span a·u, it cannot overfit. It must then be the same in each
         # fold, or the fit would learn from its differences.
         common = found.without(-1, shared.first) if shared.first else None

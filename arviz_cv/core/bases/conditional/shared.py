@@ -38,12 +38,12 @@ class SharedColumns:
 
     @classmethod
     def of(
-        cls, conditional: Conditional, fields: HubFields, most: int, known: bool
+        cls, conditional: Conditional, fields: HubFields, most: int, share: float
     ) -> "SharedColumns":
-        """With at most ``most`` products. Targets whose levels are ``known`` need few images."""
+        """With at most ``most`` products. ``share`` of the bounded terms get images."""
         bounded, size = fields.terms.bounded, len(conditional.transport.others)
         images = fields.solve(bounded(conditional.points)[1:])
-        used = len(images) // (6 if known else 2)
+        used = int(share * len(images))
         # Where the hubs' scores are noisy, richer images would show only their own error.
         richer = images[used : 3 * used // 2 if conditional.is_normal else used]
         mixing = np.concatenate([images[:used], fields.whiten, richer])

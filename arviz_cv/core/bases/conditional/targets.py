@@ -70,6 +70,13 @@ class Leanings:
             (self.forms.linear | self.usual.of_hubs_alone | ~self.folds.targets.varies).all()
         )
 
+    @property
+    def share_of_images(self) -> float:
+        """Images stand in for unknown levels. They extrapolate, so the fewer the better."""
+        if (self.forms.linear | ~self.folds.targets.varies).all():
+            return 0.0
+        return 1 / 6 if self.exact or (self.field == "source" and not len(self.unknown)) else 1 / 2
+
     def without(self, fit: int, most: int = 100) -> Leaning:
         """The leaning for one fit, with at most ``most`` terms where it is regressed."""
         if not len(some := self.unknown):
