@@ -39,7 +39,8 @@ class EventTerms:
     def __call__(self, folds: Folds) -> dict[int, PerTargetBasis]:
         """A basis for each fit."""
         found = Leanings.of(self.conditional, folds, "source")
-        shared = SharedColumns.of(self.conditional, self.fields, 0, found.share_of_images)
+        share = found.share_of_images(self.conditional.is_normal)
+        shared = SharedColumns.of(self.conditional, self.fields, 0, share)
         known = not len(found.unknown)
         rich, made, bases = not (known and self.conditional.is_normal), None, {}
         for fit in folds.fits:

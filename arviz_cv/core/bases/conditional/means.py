@@ -38,9 +38,10 @@ class MeanTerms:
         solved = np.stack([self.fields.solve(found.level), self.fields.solve(squares)], axis=1)
         curved = "curvature" in folds.pilot.fields
         rich = not (self.conditional.is_normal and found.exact)
+        share = found.share_of_images(self.conditional.is_normal)
         most = rich * min(MOST_PRODUCTS, folds.pilot.size // 8)
         shared, bases = (
-            SharedColumns.of(self.conditional, self.fields, most, found.share_of_images),
+            SharedColumns.of(self.conditional, self.fields, most, share),
             {},
         )
         # Where the shared columns span a·u, it cannot overfit. It must then be the same in each

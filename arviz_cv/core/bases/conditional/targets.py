@@ -70,10 +70,12 @@ class Leanings:
             (self.forms.linear | self.usual.of_hubs_alone | ~self.folds.targets.varies).all()
         )
 
-    @property
-    def share_of_images(self) -> float:
-        """Images stand in for unknown levels. They extrapolate, so the fewer the better."""
-        if (self.forms.linear | ~self.folds.targets.varies).all():
+    def share_of_images(self, normal: bool) -> float:
+        """Images stand in for unknown levels. They extrapolate, so the fewer the better.
+
+        Unless the others are ``normal`` given the hubs, a level is not quite the conditional mean.
+        """
+        if normal and (self.forms.linear | ~self.folds.targets.varies).all():
             return 0.0
         return 1 / 6 if self.exact or (self.field == "source" and not len(self.unknown)) else 1 / 2
 
