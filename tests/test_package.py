@@ -21,7 +21,7 @@ LAYERS = ["core", "models", "traces", "sources", "checks", "api"]
 OUTSIDE = {
     "core": {"scipy"},
     "models": {"scipy", "pymc", "pytensor"},
-    "traces": {"pandas", "xarray", "arviz", "arviz_stats", "dask"},
+    "traces": {"pandas", "xarray", "arviz", "arviz_stats", "dask", "cloudpickle"},
     "sources": {"pandas", "xarray", "pymc", "rich", "threadpoolctl"},
     "checks": {"scipy", "xarray", "arviz"},
     "api": {"pandas", "xarray", "pymc", "threadpoolctl"},

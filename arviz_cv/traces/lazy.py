@@ -1,5 +1,7 @@
 """Samples whose arrays are Dask's. Jobs become tasks for whichever scheduler is in use."""
 
+import pickle
+import threading
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import reduce
@@ -11,6 +13,7 @@ from arviz_cv.core.draws.sample import Array, Rows, Sample, Span, add
 
 TASK_ELEMENTS = 2**22
 """About how many stored numbers one task reads."""
+_UNPACKING = threading.Lock()
 
 
 def is_lazy(array: Any) -> bool:
@@ -39,7 +42,7 @@ def blockwise(function: Callable[..., Array], arrays: Sequence[Any], width: int)
     import dask.array as da
 
     chunks = next(a for a in arrays if is_lazy(a)).chunks[:2]
-    indexed: list[Any] = [dask.delayed(function, traverse=False), None]
+    indexed: list[Any] = [dask.delayed(_Parcel(function), traverse=False), None]
     for i, array in enumerate(arrays):
         whole = da.asarray(array).rechunk((*chunks, *(-1,) * (array.ndim - 2)))
         indexed += [whole, ("chain", "draw", *(f"{i}.{axis}" for axis in range(array.ndim - 2)))]
@@ -48,6 +51,28 @@ def blockwise(function: Callable[..., Array], arrays: Sequence[Any], width: int)
     return da.blockwise(
         _call, index, *indexed, new_axes={"out": width}, concatenate=True, meta=meta
     )
+
+
+class _Parcel:
+    """A function that travels as bytes, and is unpacked by the first task that calls it.
+
+    A cluster waits for ever if a result fails to load on its way between workers, as a compiled
+    function can. Bytes cannot fail, and an error in a task reaches the user.
+    """
+
+    def __init__(self, function: Callable[..., Any] | None, packed: bytes = b"") -> None:
+        self.function, self.packed = function, packed
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        import cloudpickle
+
+        self.packed = self.packed or cloudpickle.dumps(self.function)
+        return _Parcel, (None, self.packed)
+
+    def __call__(self, *args: Any) -> Any:
+        with _UNPACKING:
+            self.function = self.function or pickle.loads(self.packed)
+        return self.function(*args)
 
 
 def _call(function: Callable[..., Array], *arrays: Array) -> Array:
@@ -99,7 +124,7 @@ class LazySample(Sample):
     ) -> Iterator[tuple[list[Span], Any]]:
         import dask
 
-        shared = dask.delayed(_Work(combine, job), traverse=False)
+        shared = dask.delayed(_Parcel(_Work(combine, job)), traverse=False)
         width = sum(int(np.prod(v.shape[2:])) for v in self.fields.values())
         for group in _groups(spans, TASK_ELEMENTS // width):
             chain, first = group[0].chain, group[0].start - group[0].lead
