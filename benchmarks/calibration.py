@@ -1,6 +1,6 @@
 """How often the 95% intervals for the mean and sd hold the exact answer, with the defaults.
 
-usage: python -m benchmarks.calibration [--runs 200] [--function] [TARGET ...]
+usage: python -m benchmarks.calibration [--runs 200] [--function] [--basis ORDER] [TARGET ...]
 """
 
 import argparse
@@ -10,10 +10,12 @@ from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
+import nutpie
 from scipy import integrate, special, stats
 
 import arviz_cv as azcv
 from benchmarks.chains import as_trace, run, table
+from benchmarks.sampled import PROBABILITIES, SAMPLED
 
 
 class Case(NamedTuple):
@@ -159,15 +161,63 @@ def measure(case, runs, rng, function):
     return [*(f"{share:.1%}" for share in covered), warned, float(np.median(np.divide(*squares)))]
 
 
+def measure_sampled(exact, runs, basis):
+    """Coverage is that of the worst variable, since a scale is one entry among many."""
+    compiled, results, warned = nutpie.compile_pymc_model(exact.model), [], 0
+    for seed in range(1, runs + 1):
+        trace = nutpie.sample(
+            compiled, chains=4, cores=1, seed=seed, target_accept=0.9, progress_bar=False
+        )
+        options = {"var_names": exact.names, "basis": basis, "progressbar": False}
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always", azcv.ControlVariateWarning)
+            azcv.add_control_variates(trace, exact.model, **options)
+            points = azcv.quantile(trace, PROBABILITIES, **options)
+        warned += any(w.category is azcv.ControlVariateWarning for w in caught)
+        results.append((trace["cv_stats"], points))
+
+    def column(part, entry):
+        shape = (len(PROBABILITIES), -1) if part else (1, -1)
+        found = (
+            [r[part][n].sel(summary=entry).values.reshape(shape) for n in exact.names]
+            for r in results
+        )
+        return np.array([np.concatenate(each, axis=1) for each in found])
+
+    owners = np.repeat(exact.names, [results[0][0][name].size // 8 for name in exact.names])
+    row = []
+    for part, value, error, truth in (
+        (0, "mean", "mcse_mean", exact.mean),
+        (0, "sd", "mcse_sd", exact.sd),
+        (1, "value", "mcse", exact.quantiles),
+    ):
+        covered = np.abs(column(part, value) - truth) <= 1.96 * column(part, error)
+        row.append(f"{min(covered[..., owners == name].mean() for name in exact.names):.1%}")
+    squares = [((column(0, name) - exact.mean) ** 2).mean(0) for name in ("plain_mean", "mean")]
+    return [*row, warned, float(np.min(np.divide(*squares)))]
+
+
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("targets", nargs="*", help="parts of names")
     parser.add_argument("--runs", type=int, default=200)
     parser.add_argument("--function", action="store_true", help="pass the gradient as a function")
+    parser.add_argument("--basis", type=int, help="a polynomial order, for the targets of NUTS")
     args = parser.parse_args()
-    rows = (
-        [name, *measure(build(), args.runs, np.random.default_rng(seed), args.function)]
-        for seed, (name, build) in enumerate(CASES.items())
-        if any(part in name for part in args.targets or [""])
-    )
-    table(["target", "mean covered", "sd covered", "runs that warned", "true VRF"], rows)
+
+    def chosen(cases):
+        numbered = enumerate(cases.items())
+        return [(i, n, b) for i, (n, b) in numbered if any(p in n for p in args.targets or [""])]
+
+    if cases := chosen(CASES):
+        rows = (
+            [n, *measure(b(), args.runs, np.random.default_rng(i), args.function)]
+            for i, n, b in cases
+        )
+        table(["target", "mean covered", "sd covered", "runs that warned", "true VRF"], rows)
+    if cases := chosen({f"NUTS: {name}": build for name, build in SAMPLED.items()}):
+        rows = ([n, *measure_sampled(b(), args.runs, args.basis or "auto")] for _, n, b in cases)
+        table(
+            ["target", "mean covered", "sd", "quantiles", "runs that warned", "least true VRF"],
+            rows,
+        )

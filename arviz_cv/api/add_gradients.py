@@ -2,9 +2,8 @@
 
 from typing import Any
 
-from arviz_cv.api.gradients import OptionalModel, new_gradients
+from arviz_cv.api.gradients import OptionalModel, new_gradients, users_gradients
 from arviz_cv.core.errors import ControlVariateError
-from arviz_cv.sources.user import user_gradients
 from arviz_cv.traces.container import Trace, with_groups
 from arviz_cv.traces.draws import posterior_of
 
@@ -63,6 +62,6 @@ def add_gradients(
     elif model is not None:
         raise ControlVariateError("Pass either a model or position= and gradient=, not both.")
     else:
-        gradients = user_gradients(posterior, position, gradient, progressbar)
+        gradients = users_gradients(idata, posterior, position, gradient, progressbar)
     groups = {"gradients": gradients, "control_variates": None, "cv_stats": None}
     return with_groups(idata, groups, inplace)

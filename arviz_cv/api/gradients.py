@@ -1,20 +1,22 @@
 """The choice among the sources of a gradient, and the checks that a model has to pass."""
 
+import json
 import sys
 from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 import xarray as xr
 
-from arviz_cv.checks.findings import Effect, Finding, Kind, having
+from arviz_cv.checks.findings import UNCHECKED, Effect, Finding, Kind, having
 from arviz_cv.checks.messages import refuse, sentence
+from arviz_cv.checks.user_function import check_cliffs, check_function
 from arviz_cv.core.draws.transitions import Scheme
 from arviz_cv.core.errors import ControlVariateError
-from arviz_cv.core.laplace.oracle import Oracle
 from arviz_cv.sources.survey import with_survey
+from arviz_cv.sources.user import user_gradients
 from arviz_cv.traces.container import Trace, group
 from arviz_cv.traces.gradient_group import PARAMETER, make_gradients
-from arviz_cv.traces.layout import precision
+from arviz_cv.traces.lazy import seen_draws
 from arviz_cv.traces.sampler_stats import SamplerStats
 
 if TYPE_CHECKING:
@@ -50,8 +52,25 @@ def recorded_gradients(posterior: xr.Dataset, stats: SamplerStats) -> xr.Dataset
     """The group from what our own step methods recorded, with no model to examine."""
     labels = [f"position[{i}]" for i in range(stats["position"].shape[2])]
     findings = [Finding(Kind.UNEXAMINED, Effect.FEWER_FIELDS)] * stats.piecewise
-    limits = _limits(findings, len(labels))
-    return make_gradients(posterior, stats["position"], stats["gradient"], labels, **limits)
+    return _limited(
+        make_gradients(posterior, stats["position"], stats["gradient"], labels), findings
+    )
+
+
+def users_gradients(
+    idata: Trace, posterior: xr.Dataset, position: Any, gradient: Any, progressbar: bool
+) -> xr.Dataset:
+    """The group from the user's arrays, or from a function, which is checked and surveyed."""
+    gradients, terrain = user_gradients(posterior, position, gradient, progressbar)
+    if terrain is None:
+        return gradients
+    recorded = SamplerStats.of(idata, posterior).log_density(seen_draws(gradients["position"].data))
+    if findings := check_function(terrain, recorded):
+        return _limited(gradients, findings)
+    unknown = np.zeros(terrain.x.shape[1], dtype=bool)
+    gradients, beyond = with_survey(gradients, terrain, unknown, True, progressbar)
+    labels = list(gradients[PARAMETER].values)
+    return _limited(gradients, check_cliffs(beyond.cliffs, labels)) if beyond else gradients
 
 
 def _model_gradients(
@@ -71,21 +90,28 @@ def _model_gradients(
         findings = [Finding(Kind.MODEL_FAILS, Effect.REFUSAL, {"reason": error})]
     refuse(findings, changed)
     findings += walls.check_walls(switches.Switches(model, at.points.shapes), at)
-    facts = _limits(findings, len(at.labels))
-    facts.update(epsilon=at.epsilon, discrete=at.discrete)
-    gradients = make_gradients(posterior, at.position, at.gradient, at.labels, **facts)
+    findings += model_match.check_slopes(at)
+    if at.doubtful:
+        findings.append(
+            Finding(Kind.TWO_ORDERS, Effect.FEWER_FIELDS, {"names": ", ".join(at.doubtful)})
+        )
+    facts: dict[str, Any] = {"epsilon": at.epsilon, "discrete": at.discrete}
+    gradients = _limited(
+        make_gradients(posterior, at.position, at.gradient, at.labels, **facts), findings
+    )
     gradients = gradients.assign_coords(source=(PARAMETER, [v.name for v in at.owners]))
-    if at.discrete or facts["blocked"].any():
-        return gradients
-    oracle = Oracle(lambda x: at.compiled()(x, {})[1], precision(at.density.dtype))
     bounded = np.array([variable.value_name != variable.name for variable in at.owners])
-    return with_survey(gradients, oracle, bounded, progressbar, at.points.x)
+    smooth = not at.discrete and bool(gradients["usable"].all())
+    return with_survey(gradients, at.terrain, bounded, smooth, progressbar)[0]
 
 
-def _limits(findings: list[Finding], dimension: int) -> dict[str, Any]:
-    """What the group keeps of some findings."""
-    blocked, holding = np.zeros(dimension, dtype=bool), having(Effect.FEWER_FIELDS, findings)
-    for finding in holding:
+def _limited(gradients: xr.Dataset, findings: list[Finding]) -> xr.Dataset:
+    """With what the group keeps of some findings."""
+    blocked = np.zeros(gradients.sizes[PARAMETER], dtype=bool)
+    for finding in (holding := having(Effect.FEWER_FIELDS, findings)):
         blocked |= True if finding.entries is None else finding.entries
-    bias = max((f.figures["bias"] for f in having(Effect.WIDER_ERROR, findings)), default=0.0)
-    return {"blocked": blocked, "doubt": "; ".join(map(sentence, holding)), "bias": bias}
+    return gradients.assign_coords(usable=(PARAMETER, ~blocked)).assign_attrs(
+        doubt="; ".join(map(sentence, holding)),
+        bias=max((f.figures["bias"] for f in having(Effect.WIDER_ERROR, findings)), default=0.0),
+        unchecked=json.dumps([sentence(f) for f in findings if f.kind in UNCHECKED]),
+    )

@@ -7,18 +7,21 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from arviz_cv.checks.findings import Effect, Finding, Kind, having
+from arviz_cv.checks.findings import UNCHECKED, Effect, Finding, Kind, having
 from arviz_cv.checks.identity import SteinTest
+from arviz_cv.checks.messages import sentence
+from arviz_cv.checks.missed_mass import stored_share
 from arviz_cv.core.draws.pilot import Pilot, thin
 from arviz_cv.core.draws.sample import Sample
 from arviz_cv.core.errors import ControlVariateError
 from arviz_cv.core.laplace.survey import FEWEST_DRAWS
+from arviz_cv.core.mass.missed import on_points
 from arviz_cv.core.options import Options
-from arviz_cv.traces.conditional_attr import decode
 from arviz_cv.traces.gradient_group import PARAMETER, provenance, usable_coordinates
 from arviz_cv.traces.layout import Layout, precision
 from arviz_cv.traces.lazy import blockwise, is_lazy, make_sample
 from arviz_cv.traces.sampler_stats import SamplerStats
+from arviz_cv.traces.survey_attrs import decode
 
 MOST_COVARIATES = 4
 """Each coordinate that enters the fields but may not move multiplies the columns."""
@@ -72,9 +75,29 @@ class Inputs:
         }
 
     @property
+    def verdicts(self) -> dict[str, Any]:
+        """The attrs that say what mass was missed, and which checks could not run."""
+        unchecked = [sentence(finding) for finding in self.findings if finding.kind in UNCHECKED]
+        return stored_share(self.findings) | {"unchecked": json.dumps(unchecked)}
+
+    @property
     def stats_attrs(self) -> dict[str, Any]:
         """The attrs of a table of means."""
-        return self.settings | ({"stein_test": self.test.to_json(self.labels)} if self.test else {})
+        test = {"stein_test": self.test.to_json(self.labels)} if self.test else {}
+        return self.settings | self.verdicts | test
+
+    @property
+    def smooth(self) -> bool:
+        """Whether it has gradients, and fields may move all their coordinates."""
+        limited = self.plain or having(Effect.FEWER_FIELDS, self.findings)
+        return self.gradients is not None and not limited
+
+    @property
+    def can_recover(self) -> bool:
+        """Whether a conditional normal will be among the bases."""
+        enough = self.sample.size >= FEWEST_DRAWS / 2 and self.options.uses_survey
+        stored = self.gradients is not None and "conditional" in self.gradients.attrs
+        return enough and stored and self.smooth
 
     def surveyed(self, source: "Inputs", *others: "Inputs") -> "Inputs":
         """With the curvature, and the draws in the coordinates of the conditional normal.
@@ -82,7 +105,7 @@ class Inputs:
         Those are the ``source``'s, the trace that is fitted on. ``others`` get the same fields.
         """
         traces = self, source, *others
-        groups = [i.gradients for i in traces if i.gradients and not i.findings]
+        groups = [i.gradients for i in traces if i.gradients and i.smooth]
         enough = source.sample.size >= FEWEST_DRAWS / 2
         if len(groups) < len(traces) or not (enough and self.options.uses_survey):
             return self
@@ -97,7 +120,9 @@ class Inputs:
         if not fields:
             return self
         sample = self.holding(**fields)
-        pilot = replace(self.pilot, sample=thin(sample), conditional=conditional)
+        tails = [f.figures["tail"] for f in (source, *others)[-1].findings if "tail" in f.figures]
+        lacking = None if conditional is None else on_points(tails, conditional)
+        pilot = replace(self.pilot, sample=thin(sample), conditional=conditional, lacking=lacking)
         return replace(self, sample=sample, pilot=pilot)
 
     def holding(self, **fields: Any) -> Sample:
@@ -144,6 +169,8 @@ def read_sample(
         found = [Finding(Kind.HELD_FIELDS, Effect.FEWER_FIELDS, stored)]
     elif stored["stored"]:
         found = [Finding(Kind.NO_FIELDS, Effect.PLAIN, stored)]
+    for text in json.loads(facts.get("unchecked", "[]")):
+        found.append(Finding(Kind.STORED_UNCHECKED, Effect.NOTE, {"stored": text}))
     sample = make_sample(fields, noise.constants if noise else {})
     epsilon = max(facts.get("epsilon", 0), precision(stats["position"].dtype if noise else float))
     pilot, bias = Pilot.of(sample, options.seed), facts.get("bias", 0.0)

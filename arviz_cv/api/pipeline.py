@@ -15,10 +15,12 @@ from threadpoolctl import threadpool_limits
 
 from arviz_cv.api.gradients import OptionalModel, new_gradients, recorded_gradients
 from arviz_cv.api.inputs import Inputs, read_sample
+from arviz_cv.api.missed import cut_short, find_missed, shortfall
 from arviz_cv.checks import messages
 from arviz_cv.checks.basis import check_basis, check_user_columns
-from arviz_cv.checks.findings import Effect, Finding, Kind
+from arviz_cv.checks.findings import Effect, Finding, Kind, having
 from arviz_cv.checks.identity import stein_test
+from arviz_cv.checks.missed_mass import by_outcome
 from arviz_cv.checks.mixing import check_mixing
 from arviz_cv.checks.sampler import check_sampler
 from arviz_cv.checks.tails import check_tails
@@ -79,19 +81,24 @@ def prepare(idata: Trace, model: OptionalModel, options: Options, progressbar: b
 
 def check(inputs: Inputs) -> Inputs:
     """Add what the checks of the draws find. The first reason to correct nothing is enough."""
+    missed = find_missed(inputs)
     if inputs.plain:
-        return inputs
+        return replace(inputs, findings=inputs.findings + missed)
     pilot, stats, labels, options = inputs.pilot, inputs.stats, inputs.labels, inputs.options
     position, gradient = pilot.sample.fields["position"], pilot.sample.fields.get("gradient")
     time, test = max(pilot.correlation_time / pilot_stride(inputs.sample), 1.0), None
     if gradient is not None:
         require_finite(position, gradient, labels)
         gradient = np.asarray(gradient, dtype=float)
-        test = stein_test(position, gradient, time)
-    findings = check_sampler(stats.data, None if Scheme.SGLD in stats.schemes else gradient)
-    findings = findings or check_mixing(position, labels)
-    if test and not (findings or stats.unadjusted):
-        findings = test.findings(labels) or check_user_columns(options.basis, pilot, time)
+        test = stein_test(position, gradient, time, cut_short(inputs, missed))
+    exact = None if Scheme.SGLD in stats.schemes else gradient
+    findings = check_sampler(stats.data, exact, inputs.can_recover)
+    if not having(Effect.PLAIN, findings):
+        findings += check_mixing(position, labels, inputs.posterior.get_index("chain"))
+    if test and not (having(Effect.PLAIN, findings) or stats.unadjusted):
+        findings += test.findings(labels) or check_user_columns(options.basis, pilot, time)
+    if not any(finding.kind in (Kind.WARM_UP, Kind.IDENTITY) for finding in findings):
+        findings += missed  # else the draws are from another law, and a gap means nothing
     for finding in (limits := check_basis(options.basis, pilot)):
         if finding.kind == Kind.ORDER_HELD:
             estimators_for(options, pilot)  # a request that is too large is refused as it was made
@@ -117,9 +124,12 @@ def fit(
 ) -> Estimate:
     """Choose bases for the ``values`` among ``fields``, and estimate. A ``source`` marks events."""
     options, seen, sample = inputs.options, (inputs.train or inputs).pilot, inputs.holding(**fields)
-    estimators = [] if inputs.plain else estimators_for(options, seen, "source" in fields)
+    short = shortfall(inputs.findings, sample)
+    lacking = short is not None and (short.strict or short.share * inputs.pilot.sample.size > 1)
+    estimators = [] if inputs.plain else estimators_for(options, seen, "source" in fields, lacking)
     window = LagWindow(options.window, bandwidths_for(options, seen), inputs.pilot.correlation_time)
-    accuracy = Accuracy(np.maximum(own.epsilon, inputs.epsilon), np.hypot(own.bias, inputs.bias))
+    limits = np.maximum(own.epsilon, inputs.epsilon), np.hypot(own.bias, inputs.bias)
+    accuracy = Accuracy(*limits, short)
     train = inputs.train.holding(**trained) if inputs.train else None
     alone = not sample.in_memory or sample.fields["position"].size < FEWEST_FOR_THREADS
     with (
@@ -132,8 +142,11 @@ def fit(
 def label(inputs: Inputs, layout: Layout, result: Estimate, more: list[Finding]) -> Results:
     """Say which entries each finding touches, and why the others stayed plain."""
     held = ~result.corrected | np.isin(layout.names, inputs.held)
+    found = by_outcome(
+        inputs.findings, result.holds, result.finite & (~result.constant | (result.missed > 0))
+    )
     findings = [
-        *(replace(f, entries=held) if f.kind == Kind.HELD_FIELDS else f for f in inputs.findings),
+        *(replace(f, entries=held) if f.kind == Kind.HELD_FIELDS else f for f in found),
         Finding(Kind.NOT_FINITE, Effect.PLAIN, entries=~result.finite),
         Finding(Kind.CONSTANT, Effect.PLAIN, entries=result.constant),
         Finding(Kind.NO_GAIN, Effect.PLAIN, entries=~result.corrected),

@@ -1,5 +1,6 @@
 """`quantile`."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -62,7 +63,7 @@ def quantile(idata: Trace, prob: Any, *, var_names: Names = None, **options: Any
     for name, _, place in layout:
         result[name].attrs["note"] = pack(layout.labels[place], texts[place])
     warn(findings)
-    return result.assign_attrs(inputs.settings)
+    return result.assign_attrs(inputs.settings | inputs.verdicts)
 
 
 def corrected_quantiles(
@@ -91,6 +92,10 @@ def corrected_quantiles(
     weights = None if weights is None else weights.ravel()
     table, last = quantiles(draws.reshape(count, -1), probabilities, weights, below)
     basis = np.array([Candidate("threshold") if vrf > 1 else PLAIN for vrf in table["vrf"].max(0)])
-    overall = Estimate({}, basis, finite, last.constant[: len(finite)], None)
+    holds = (last.holds & (table["vrf"].ravel() > 1)).reshape(-1, len(finite)).all(0)
+    overall = replace(last, basis=basis, finite=finite, holds=holds)
+    overall = replace(
+        overall, constant=last.constant[: len(finite)], missed=last.missed[: len(finite)]
+    )
     findings = label(inputs, layout, overall, []).findings
     return {entry: np.where(finite, table[entry], np.nan) for entry in ENTRIES}, findings

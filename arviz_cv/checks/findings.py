@@ -12,11 +12,17 @@ Effect = Enum("Effect", "NOTE WIDER_ERROR FEWER_FIELDS PLAIN REFUSAL")
 Kind = Enum(
     "Kind",
     "NOT_FINITE WARM_UP DIVERGENCES STUCK R_HAT IDENTITY USER_COLUMN NO_FIELDS CONSTANT HEAVY_TAIL "
-    "WALL CIRCULAR UNEXAMINED HELD_FIELDS ORDER_HELD VALLEY TRAIN_UNUSED NO_GAIN SMALL_BIAS "
+    "WALL CIRCULAR UNEXAMINED WRONG_SLOPE CURL OTHER_SCALE TWO_ORDERS HELD_FIELDS ORDER_HELD "
+    "VALLEY TRAIN_UNUSED RECOVERED_DIVERGENCES NO_GAIN MISSED_MODE MISSED_NECK MISSED_TAIL "
+    "SMALL_BIAS SMALL_MASS NOT_SEARCHED NOT_COMPARED STORED_UNCHECKED "
     "UNADJUSTED STEP_BIAS STEP_BIAS_BOUND STEP_BIAS_SIZE STEP_BIAS_REMOVED "
     "MODEL_FAILS ZERO_DENSITY NOT_COMPARABLE OTHER_DENSITY",
 )
-"""What was found. Of the findings that touch an entry, the first in this order is its note."""
+"""What was found. Of the findings that touch an entry, the first in this order is its note, to
+which those on missed mass and on a step's bias are added."""
+MISSED = {Kind.MISSED_MODE, Kind.MISSED_NECK, Kind.MISSED_TAIL}
+UNCHECKED = {Kind.NOT_SEARCHED, Kind.NOT_COMPARED, Kind.STORED_UNCHECKED}
+"""Checks that could not run. They are listed once, in the results' attrs."""
 
 
 @dataclass(frozen=True)
@@ -29,6 +35,8 @@ class Finding:
     """What its sentence quotes. An array has one number for each entry."""
     entries: Array | None = None
     """Which targets it touches, or for a model which coordinates; None for all."""
+    quiet: bool = False
+    """Whether it is left out of the warning."""
 
 
 def having(effect: Effect, findings: Iterable[Finding]) -> list[Finding]:

@@ -13,7 +13,7 @@ from arviz_cv.core.draws.sample import Array
 from arviz_cv.core.variance.mcse import average
 from arviz_cv.core.variance.spectral import batch_sums
 
-FIELDS = ("shift", "stretch", "central shift", "central stretch")
+FIELDS = ("shift", "stretch", "central shift", "central stretch", "skew", "bulge")
 LEVEL = 2e-4
 """The chance of a false alarm, over all columns together."""
 _MOST_COORDINATES = 128
@@ -46,8 +46,12 @@ class SteinTest:
         return json.dumps(stored)
 
 
-def stein_test(position: Array, gradient: Array, time: float) -> SteinTest:
-    """Test draws whose correlation time is about ``time``."""
+def stein_test(position: Array, gradient: Array, time: float, cut: Sequence[int] = ()) -> SteinTest:
+    """Test draws whose correlation time is about ``time``.
+
+    The fields of coordinates whose tail is ``cut`` short vanish outside the bulk, since a flux
+    through the edge of the draws is then expected.
+    """
     chains, draws, dimension = position.shape
     chosen = _worth_testing(position, gradient)
     x, s = (
@@ -58,7 +62,17 @@ def stein_test(position: Array, gradient: Array, time: float) -> SteinTest:
     y, u = (x - x.mean(1, keepdims=True)) / sd, s * sd
     bump = np.exp(-y * y / 2)
     central = bump * (u - y)
-    columns = np.concatenate([u, y * u + 1, central, y * central + bump, _joint(y, u)[None]])
+    broad, pulled = bump**0.25, u - y / 4
+    fields = [u, y * u + 1, central, y * central + bump]
+    # A gradient on another scale can have the right mean and variance, but not the right shape.
+    fields += [
+        broad * ((y * y - 0.8) * pulled + 2 * y),
+        broad * (y * (y * y - 2.4) * pulled + 3 * y * y - 2.4),
+    ]
+    each, inner = np.array(fields), np.isin(chosen, cut)
+    each[:, inner] = _within_bulk(y[inner], u[inner])
+    joint = _joint(y[~inner], u[~inner])
+    columns = np.concatenate([*each, joint[None]])
 
     count = len(FIELDS) * dimension + 1
     scores, limit = mean_scores(columns.reshape(-1, chains, draws), time, count)
@@ -89,6 +103,18 @@ def _worth_testing(position: Array, gradient: Array) -> Array:
         scores[part] = [np.abs(column.mean(0)) / spread(column) for column in columns]
     even = np.linspace(0, dimension - 1, 2 * share).astype(int)
     return np.union1d(even, np.argsort(-scores, axis=1)[:, :share])
+
+
+def _within_bulk(y: Array, u: Array) -> Array:
+    """The columns of fields that end at the draws' 15% and 85% points."""
+    columns = np.zeros((len(FIELDS), *y.shape))
+    for i, (low, high) in enumerate(np.quantile(y, [0.15, 0.85], axis=1).T if len(y) else ()):
+        half = max((high - low) / 2, 1e-9)
+        z = ((y[i] - low) / half - 1).clip(-1, 1)
+        for k in range(2):
+            field, slope = (1 - z * z) ** 2, -4 * z * (1 - z * z)
+            columns[k, i] = field * z**k * u[i] * half + slope * z**k + k * field
+    return columns
 
 
 def _joint(y: Array, u: Array) -> Array:

@@ -5,8 +5,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from arviz_cv.checks.flux import bias_bound
 from arviz_cv.core.draws.sample import Array
 from arviz_cv.models.density import Density
+
+_GRID = np.linspace(-9, 9, 55)
 
 
 @dataclass(frozen=True)
@@ -52,6 +55,25 @@ class Line:
                 a, left = middle, centre
         return min(size, 1.0), a
 
+    def scan(self) -> float:
+        """The largest bound on the bias from jumps that a grid shows. The direction is one sd."""
+        values, slopes = np.array([self(t) for t in _GRID]).T
+        with np.errstate(invalid="ignore"):
+            left = np.diff(values) - (slopes[1:] + slopes[:-1]) * (_GRID[1] - _GRID[0]) / 2
+            weight = np.exp(values - values.max())[1:] ** 0.25
+        odd = (
+            np.abs(np.diff(np.pad(np.where(np.isfinite(left), left, 0), 1, mode="edge"), 2))
+            * weight
+        )
+        bound = 0.0
+        for cell in {
+            *np.flatnonzero(np.diff(values == -np.inf)),
+            *np.argsort(-np.nan_to_num(odd))[:2],
+        }:
+            jump, t = self.jump(_GRID[cell], _GRID[cell + 1])
+            bound = max(bound, bias_bound(jump, self.nearness(t)) if jump else 0.0)
+        return bound
+
     def nearness(self, t: float) -> float:
         """The density beside t, relative to the highest on the line. The direction is one sd."""
         beside = max(self(t + shift)[0] for shift in (-0.05, -1e-6, 1e-6, 0.05))
@@ -71,9 +93,3 @@ def narrow(changed: Callable[[float], bool], a: float, b: float) -> tuple[float,
         middle = (a + b) / 2
         a, b = (a, middle) if changed(middle) else (middle, b)
     return a, b
-
-
-def bias_bound(jump: float, nearness: float) -> float:
-    """The flux of a cubic field through a jump, in standard deviations of the target."""
-    distance = np.sqrt(-2 * np.log(max(nearness, 1e-300)))
-    return float(jump * nearness * (1 + distance) ** 3)

@@ -6,11 +6,16 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from arviz_cv.checks.findings import Effect, Finding, Kind, having
+from arviz_cv.checks.findings import MISSED, UNCHECKED, Effect, Finding, Kind, having
 from arviz_cv.core.errors import ControlVariateError, ControlVariateWarning
 
 _STEP = "step-size bias is not covered by the error"
 _SIZES = "{mean:+.2g} in the mean and {sd:+.2g} in the sd"
+_MISSED = "the sampler missed about {percent:.2g}% of the posterior, {where}"
+_OUTCOMES = {
+    True: "the estimates include it, but the draws remain biased",
+    False: "the errors are widened to cover it",
+}
 _SENTENCES = {
     Kind.NOT_FINITE: "not finite at some draws",
     Kind.WARM_UP: "the chains still hold their warm-up; drop the first draws",
@@ -39,6 +44,27 @@ _SENTENCES = {
     "the error leaves them out; draw more, or use a polynomial basis",
     Kind.TRAIN_UNUSED: "train= was not used, as it lacks these values; pass them as a function of "
     "a trace",
+    Kind.RECOVERED_DIVERGENCES: "{share:.1%} of the draws are divergences; this fit allows that",
+    Kind.MISSED_MODE: _MISSED + ", in another mode ({outcome}); start chains there too, or use "
+    "pm.sample_smc",
+    Kind.MISSED_NECK: _MISSED + ", in a funnel's neck ({outcome}); {remedy} what it scales, or "
+    "raise target_accept",
+    Kind.MISSED_TAIL: _MISSED + " ({outcome}); draw more or raise target_accept, and if the "
+    "density has a wall there, remove it by a transform",
+    Kind.NOT_SEARCHED: "no search for missed mass beyond the draws: it needs the model, or a "
+    "gradient function that works there",
+    Kind.NOT_COMPARED: "the model was not compared with the sampler's log density, as the trace "
+    "holds none",
+    Kind.STORED_UNCHECKED: "{stored}",
+    Kind.WRONG_SLOPE: "the model's gradient is not that of its log density (they differ by "
+    "{misfit:.1g}); mend the gradient of any custom operation",
+    Kind.CURL: "the function is not the gradient of any density in these coordinates, as happens "
+    "when it is taken on another scale; differentiate with respect to position itself",
+    Kind.OTHER_SCALE: "the gradient does not add up to the recorded log density, as happens when "
+    "it is taken on another scale; differentiate with respect to position itself",
+    Kind.TWO_ORDERS: "the labels of {names} are in another order than the model's, and the trace "
+    "holds no log density to tell whether the draws were moved or relabelled; give the labels to "
+    "the model as coords, and keep their order",
     Kind.NO_GAIN: "no correction helped on held-out draws",
     Kind.UNADJUSTED: "{scheme} has a step-size bias that the errors do not cover; compare with a "
     "smaller step_size, or use MALA",
@@ -52,13 +78,17 @@ _SENTENCES = {
     Kind.OTHER_DENSITY: "Its log density differs from the recorded one by {gap:.1g} from draw to "
     "draw, as with another prior or other data.",
 }
-_APPENDED = {Kind.STEP_BIAS, Kind.STEP_BIAS_BOUND, Kind.STEP_BIAS_SIZE, Kind.STEP_BIAS_REMOVED}
-_NO_WARNING = {Kind.NOT_FINITE, Kind.CONSTANT, Kind.NO_GAIN, *_APPENDED}
+_STEP_BIAS = {Kind.STEP_BIAS, Kind.STEP_BIAS_BOUND, Kind.STEP_BIAS_SIZE, Kind.STEP_BIAS_REMOVED}
+_NO_WORDS = {Kind.SMALL_BIAS, Kind.SMALL_MASS, *UNCHECKED}
+_NO_WARNING = {Kind.NOT_FINITE, Kind.CONSTANT, Kind.NO_GAIN, *_STEP_BIAS, *_NO_WORDS}
 
 
 def sentence(finding: Finding, entry: int = 0) -> str:
     """A finding in words, with the figures of one entry."""
     figures = {k: v[entry] if isinstance(v, np.ndarray) else v for k, v in finding.figures.items()}
+    if finding.kind in MISSED:
+        figures["outcome"] = _OUTCOMES[figures["recovered"]]
+        figures["remedy"] = "non-centre" if figures["missed"].tail.side < 0 else "reparameterise"
     return _SENTENCES[finding.kind].format(**figures)
 
 
@@ -66,17 +96,20 @@ def notes(findings: Sequence[Finding], count: int) -> list[str]:
     """The note of each of ``count`` entries."""
     texts = np.full(count, "", dtype=object)
     for finding in sorted(findings, key=lambda finding: finding.kind.value):
-        if finding.kind in _APPENDED:
-            texts[:] = [f"{t}; {sentence(finding, i)}".lstrip("; ") for i, t in enumerate(texts)]
-        else:
-            touched = True if finding.entries is None else finding.entries
+        touched = np.broadcast_to(True if finding.entries is None else finding.entries, count)
+        if finding.kind in _STEP_BIAS | MISSED:
+            for i in np.flatnonzero(touched).tolist():
+                texts[i] = f"{texts[i]}; {sentence(finding, i)}".lstrip("; ")
+        elif finding.kind not in _NO_WORDS:
             texts[touched & (texts == "")] = sentence(finding)
     return texts.tolist()
 
 
 def warn(findings: Sequence[Finding]) -> None:
     """One warning for all findings, attributed to the first caller outside this package."""
-    if texts := dict.fromkeys(_warning(f) for f in findings if f.kind not in _NO_WARNING):
+    if texts := dict.fromkeys(
+        _warning(f) for f in findings if not (f.quiet or f.kind in _NO_WARNING)
+    ):
         level, frame = 1, inspect.currentframe()
         while frame and frame.f_globals.get("__name__", "").startswith("arviz_cv."):
             level, frame = level + 1, frame.f_back

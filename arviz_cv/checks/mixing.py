@@ -17,17 +17,19 @@ SUSPECTS = 4
 """R-hat is slow to compute, so only the coordinates that a screen ranks highest get it."""
 
 
-def check_mixing(position: Array, labels: Sequence[str]) -> list[Finding]:
+def check_mixing(position: Array, labels: Sequence[str], chains: Sequence[object]) -> list[Finding]:
     """By ArviZ's R-hat."""
     for chain, coordinate in np.argwhere((position == position[:, :1]).all(1)):
-        return [Finding(Kind.STUCK, Effect.PLAIN, {"chain": chain, "label": labels[coordinate]})]
+        return [
+            Finding(Kind.STUCK, Effect.PLAIN, {"chain": chains[chain], "label": labels[coordinate]})
+        ]
     for coordinate, significant in _suspects(position):
         import arviz as az
 
         draws = np.asarray(position[..., coordinate], dtype=float)
         half = draws.shape[1] // 2
-        chains = draws if len(draws) > 1 else np.stack([draws[0, :half], draws[0, -half:]])
-        if (rhat := float(az.rhat(chains))) > (R_HAT if significant else R_HAT_OF_SLOW_CHAINS):
+        draws = draws if len(draws) > 1 else np.stack([draws[0, :half], draws[0, -half:]])
+        if not (rhat := float(az.rhat(draws))) <= (R_HAT if significant else R_HAT_OF_SLOW_CHAINS):
             return [Finding(Kind.R_HAT, Effect.PLAIN, {"label": labels[coordinate], "rhat": rhat})]
     return []
 

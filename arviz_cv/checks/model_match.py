@@ -1,8 +1,9 @@
-"""Whether the model is the one that was sampled."""
+"""Whether the model is the one that was sampled, and its gradient that of its density."""
 
 import numpy as np
 
 from arviz_cv.checks.findings import Effect, Finding, Kind
+from arviz_cv.checks.lines import Line
 from arviz_cv.models.agreement import disagreement, rounding_noise
 from arviz_cv.sources.model import Evaluation
 from arviz_cv.traces.layout import precision
@@ -11,14 +12,18 @@ DOUBLE = 1e-10
 """Rounding in double precision stays below this, and in single precision above."""
 NOISES = 10
 """How many times its rounding noise the log density may differ; samplers sum in other orders."""
+MOST_MISFIT = 1e-3
+"""Of the slope, over a standard deviation. Less joins the error, as a solver's tolerance should."""
 
 
 def check_model(at: Evaluation, data_changed: bool) -> list[Finding]:
     """Compare its log density with the one that the sampler recorded."""
-    if (at.values == -np.inf).any():
+    if not np.isfinite(at.values).all():
         return [Finding(Kind.ZERO_DENSITY, Effect.REFUSAL)]
-    if at.recorded is None or not np.isfinite(at.values).all():
-        return [Finding(Kind.NOT_COMPARABLE, Effect.REFUSAL)] * data_changed
+    if at.recorded is None and data_changed:
+        return [Finding(Kind.NOT_COMPARABLE, Effect.REFUSAL)]
+    if at.recorded is None:
+        return [Finding(Kind.NOT_COMPARED, Effect.NOTE)]
     if (gap := disagreement(at.values, at.recorded)) < DOUBLE:
         return []
     single = (at.recorded == at.recorded.astype(np.float32)).all()
@@ -27,3 +32,22 @@ def check_model(at: Evaluation, data_changed: bool) -> list[Finding]:
     if gap > NOISES * (DOUBLE + noise):
         return [Finding(Kind.OTHER_DENSITY, Effect.REFUSAL, {"gap": gap})]
     return [Finding(Kind.SMALL_BIAS, Effect.WIDER_ERROR, {"bias": gap})] * (epsilon < DOUBLE)
+
+
+def check_slopes(at: Evaluation) -> list[Finding]:
+    """Compare the gradient with differences. Samplers forgive a wrong one, and columns do not."""
+    x, epsilon = at.points.x, precision(at.density.dtype)
+    step, misfits, noise = 20 * epsilon ** (1 / 3), [], 0.0
+    for draw in np.linspace(0, len(x) - 1, 7).astype(int):
+        held = {name: value[draw] for name, value in at.points.discrete.items()}
+        direction = x[(draw + len(x) // 3) % len(x)] - x[draw]
+        line = Line(at.density, x[draw], direction / 2**0.5, held)
+        (a, left), (_, middle), (b, right) = (line(t) for t in (-step, 0, step))
+        misfits.append(abs((b - a) / step / 2 - (left + 4 * middle + right) / 6))
+        noise = max(noise, epsilon * (abs(a) + np.abs(at.score[draw] * x[draw]).sum()) / step)
+    misfit = float(np.median(np.nan_to_num(misfits, nan=0, posinf=0)))
+    if misfit < 100 * noise + DOUBLE * 100:
+        return []
+    if misfit < MOST_MISFIT:
+        return [Finding(Kind.SMALL_BIAS, Effect.WIDER_ERROR, {"bias": misfit})]
+    return [Finding(Kind.WRONG_SLOPE, Effect.FEWER_FIELDS, {"misfit": misfit})]

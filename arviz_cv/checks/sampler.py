@@ -7,22 +7,29 @@ from arviz_cv.checks.findings import Effect, Finding, Kind
 from arviz_cv.core.draws.sample import Array
 
 MOST_DIVERGENT = 0.015
-"""Healthy hierarchical models stay below this share; a funnel whose neck is missed does not."""
+"""Healthy hierarchical models stay below this share; above it, the draws are distorted."""
 MOST_ADAPTING = 0.02
 """The share of draws at which the step size may change, as it does where runs were joined."""
 FAR_OUT = 2.5
 """A stationary first draw has no gradient this many times the largest of nine tenths of a run."""
 
 
-def check_sampler(stats: xr.Dataset, gradient: Array | None) -> list[Finding]:
-    """From the sampler's statistics, and the size of the first gradients."""
+def check_sampler(stats: xr.Dataset, gradient: Array | None, recoverable: bool) -> list[Finding]:
+    """From the sampler's statistics, and the size of the first gradients.
+
+    Divergences are ``recoverable`` if some fit is made to hold beyond the draws.
+    """
     tuning = any(bool(stats[name].any()) for name in ("tune", "tuning") if name in stats)
     if "step_size_bar" in stats:
         tuning |= bool((abs(stats["step_size_bar"].diff("draw")) > 0).mean() > MOST_ADAPTING)
     if tuning or (gradient is not None and _starts_far_out(gradient)):
         return [Finding(Kind.WARM_UP, Effect.PLAIN)]
     share = float(stats["diverging"].mean()) if "diverging" in stats else 0.0
-    return [Finding(Kind.DIVERGENCES, Effect.PLAIN, {"share": share})] * (share > MOST_DIVERGENT)
+    if share <= MOST_DIVERGENT:
+        return []
+    if recoverable:
+        return [Finding(Kind.RECOVERED_DIVERGENCES, Effect.WIDER_ERROR, {"share": share})]
+    return [Finding(Kind.DIVERGENCES, Effect.PLAIN, {"share": share})]
 
 
 def _starts_far_out(gradient: Array) -> bool:

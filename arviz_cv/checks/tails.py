@@ -17,6 +17,8 @@ def check_tails(values: Array, labels: list[str]) -> list[Finding]:
         heavy = tail_index(np.asarray(values, dtype=float)) > SCREEN
     limit = 0.5 + 1.5 * (3 * values[..., 0].size ** 0.5) ** -0.5
     for target in np.flatnonzero(heavy):
-        heavy[target] = np.inf > pareto_k(values[..., target].astype(float)) > limit
+        k = pareto_k(draws := values[..., target].astype(float))
+        # Ties leave k undefined. Hill's verdict then stands, unless they are what misled it.
+        heavy[target] = k > limit if np.isfinite(k) else len(np.unique(draws)) > draws.size / 10
     marked = [labels[i] for i in np.flatnonzero(heavy)]
     return [Finding(Kind.HEAVY_TAIL, Effect.PLAIN, {"labels": marked}, heavy)] * bool(marked)

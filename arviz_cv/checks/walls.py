@@ -11,15 +11,15 @@ from functools import cached_property
 import numpy as np
 
 from arviz_cv.checks.findings import Effect, Finding, Kind
-from arviz_cv.checks.lines import Line, bias_bound, narrow
+from arviz_cv.checks.flux import NEGLIGIBLE, bias_bound
+from arviz_cv.checks.lines import Line, narrow
 from arviz_cv.core.draws.frames import spread
 from arviz_cv.core.draws.sample import Array
 from arviz_cv.models.density import Density
 from arviz_cv.models.switches import Switches
-from arviz_cv.sources.model import CHECKED_DRAWS, Evaluation
+from arviz_cv.sources.model import Evaluation
+from arviz_cv.traces.lazy import CHECKED_DRAWS
 
-NEGLIGIBLE = 1e-7
-"""A smaller bound on the bias is added to the reported error. A larger one stops the field."""
 _STRETCHES = (-1, 2, -2, 5, -5, 12, -12, 40, -40)
 """Multiples of a draw's offset from the centre. Beyond 40, no tail has mass that matters."""
 _ORIGINS = 6
@@ -46,8 +46,8 @@ def _walls(search: "_Search") -> tuple[Array, float]:
         else:
             bias = max(bias, bound)
     # Special functions can end a domain without any switch in the graph.
-    unseen = ~blocked & (search.ends_elsewhere(blocked) or search.of(search.switches.hidden))
-    bound = search.along_axes(unseen, blocked)
+    unseen = ~blocked & (search.ends_elsewhere(blocked) or search.of(search.unreadable))
+    bound = search.by_scanning(unseen, blocked)
     return (blocked | unseen, bias) if bound > NEGLIGIBLE else (blocked, max(bias, bound))
 
 
@@ -69,6 +69,17 @@ class _Search:
     @cached_property
     def origins(self) -> list[int]:
         return np.linspace(0, len(self.x) - 1, _ORIGINS).astype(int).tolist()
+
+    @cached_property
+    def home(self) -> dict[int, list[Array]]:
+        """The margins at the origins."""
+        return {draw: self.margins(self.line(draw, self.sd), 0) for draw in self.origins}
+
+    @property
+    def unreadable(self) -> frozenset[str]:
+        """The variables whose branches the graph hides, or whose margins cannot be evaluated."""
+        failed = self.switches.found if self.switches.found and not all(self.home.values()) else []
+        return self.switches.hidden.union(*(switch.causes for switch in failed))
 
     def of(self, names: frozenset[str]) -> Array:
         """The coordinates of some value variables."""
@@ -92,7 +103,7 @@ class _Search:
         """For each switch with a jump: a bound on its bias, and the coordinates that reach it."""
         if not self.switches.found:
             return
-        home = {draw: self.margins(self.line(draw, self.sd), 0) for draw in self.origins}
+        home = self.home
         probes = [(s, draw, line, self.margins(line, 1)) for s, draw, line in self.chords()]
         probes = [probe for probe in probes if probe[3] and home[probe[1]]]
         for k, switch in enumerate(self.switches.found):
@@ -170,26 +181,20 @@ class _Search:
         )
         return any(line(t)[0] == -np.inf for line in lines for t in (-6, 4))
 
-    def along_axes(self, chosen: Array, blocked: Array) -> float:
-        """The largest bound on the bias from jumps found by scanning along some coordinates."""
-        axes, bound, grid = np.flatnonzero(chosen), 0.0, np.linspace(-9, 9, 55)
-        for i, j in enumerate(axes[:: max(1, len(axes) // 24)]):
-            if self.x[:, j].std() == 0:
-                continue
-            direction = self.direction(1.0 * (np.arange(len(chosen)) == j)) * ~blocked
-            line = self.line(self.origins[i % _ORIGINS], direction)
-            values, slopes = np.array([line(t) for t in grid]).T
-            with np.errstate(invalid="ignore"):
-                left = np.diff(values) - (slopes[1:] + slopes[:-1]) * (grid[1] - grid[0]) / 2
-            ends = np.flatnonzero(np.diff(values == -np.inf))
-            left = np.where(np.isfinite(left), left, 0)
-            odd = (
-                np.abs(np.diff(np.pad(left, 1, mode="edge"), 2))
-                * np.exp(values - values.max())[1:] ** 0.25
-            )
-            for cell in {*ends, *np.argsort(-np.nan_to_num(odd))[:2]}:
-                jump, t = line.jump(grid[cell], grid[cell + 1])
-                bound = max(bound, bias_bound(jump, line.nearness(t)) if jump else 0.0)
-            if bound > NEGLIGIBLE:
+    def by_scanning(self, chosen: Array, blocked: Array) -> float:
+        """The largest bound on the bias from jumps on lines that move some coordinates.
+
+        A chord through a draw moves them all, so it crosses any surface that cuts the posterior.
+        """
+        axes, bound = np.flatnonzero(chosen & (self.x.std(0) > 0)), 0.0
+        units = [1.0 * (np.arange(len(chosen)) == j) for j in axes[:: max(1, len(axes) // 24)]]
+        directions = [self.direction(unit) * ~blocked for unit in units]
+        directions += [(self.x[draw] - self.centre) * chosen for draw in self.origins] * (
+            len(axes) > 1
+        )
+        for i, direction in enumerate(directions):
+            if (
+                bound := max(bound, self.line(self.origins[i % _ORIGINS], direction).scan())
+            ) > NEGLIGIBLE:
                 break
         return bound

@@ -45,8 +45,13 @@ MOST_BESIDE_THRESHOLDS = 130
 """An indicator gains little from polynomials, and a quantile is fitted three times."""
 
 
-def estimators_for(options: Options, pilot: Pilot, thresholds: bool = False) -> list[Estimator]:
-    """The estimators for smooth targets, or with ``thresholds`` for indicators."""
+def estimators_for(
+    options: Options, pilot: Pilot, thresholds: bool = False, lacking: bool = False
+) -> list[Estimator]:
+    """The estimators for smooth targets, or with ``thresholds`` for indicators.
+
+    Where the draws are ``lacking`` a neck, they cannot rank a conditional normal against the rest.
+    """
     estimators = _METHODS[options.method](options, pilot)
     if thresholds and options.method != "martingale":
         most = min(_budget(pilot), MOST_BESIDE_THRESHOLDS)
@@ -54,14 +59,17 @@ def estimators_for(options: Options, pilot: Pilot, thresholds: bool = False) -> 
         bent = PerTarget(ThresholdTerms(shared.columns if shared else None))
         estimators = [bent] if options.basis is None else [*estimators, bent]
     if pilot.conditional is not None and options.uses_survey:
-        fields, ample = HubFields.of(pilot.conditional), AMPLE_FOR_EVENTS if thresholds else AMPLE
+        fields, ample = (
+            HubFields.of(pilot.conditional, pilot.lacking),
+            AMPLE_FOR_EVENTS if thresholds else AMPLE,
+        )
         terms = (EventTerms if thresholds else MeanTerms)(pilot.conditional, fields)
         if not (thresholds or pilot.conditional.is_normal or "curvature" in pilot.sample.fields):
             ample = np.inf  # only the pooled terms then cancel the noise in the hubs' scores
         ample = ample if pilot.dimension > 4 else np.inf  # polynomials are cheap, and may be exact
         remainder = EVENT_REMAINDER if thresholds else TAIL_REMAINDER
         others = [replace(e, skip_at=min(e.skip_at, ample), selective=True) for e in estimators]
-        estimators = [HeldOut(terms, remainder=remainder, unseen=UNSEEN), *others]
+        estimators = [HeldOut(terms, remainder=remainder, unseen=UNSEEN), *others * (not lacking)]
     return [replace(estimator, automatic=options.basis is None) for estimator in estimators]
 
 

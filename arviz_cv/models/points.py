@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -26,12 +25,6 @@ class Points:
         held = {name: value[chosen] for name, value in self.discrete.items()}
         return replace(self, x=self.x[chosen], discrete=held)
 
-    @cached_property
-    def first(self) -> dict[str, Array]:
-        """The first draw, as PyMC names its parts."""
-        point = split_point(self.x[0], self.shapes)
-        return point | {name: np.array(value[0]) for name, value in self.discrete.items()}
-
 
 @dataclass(frozen=True)
 class Evaluator:
@@ -53,6 +46,13 @@ class Evaluator:
         x = np.concatenate([a.reshape(len(a), -1) for a in moving.values()], axis=1, dtype=float)
         shapes = {name: a.shape[1:] for name, a in moving.items()}
         return Points(self.shear(x) if self.shear else x, held, shapes)
+
+    def first(self, points: Points) -> dict[str, Array]:
+        """The first of some points, as PyMC names and types its parts."""
+        point = split_point(points.x[0], points.shapes) | {
+            k: v[0] for k, v in points.discrete.items()
+        }
+        return {v.value_name: np.array(point[v.value_name], v.dtype) for v in self.variables}
 
     def __call__(self, *arrays: Array) -> Array:
         """Positions and gradients side by side."""

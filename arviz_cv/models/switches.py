@@ -4,14 +4,16 @@ Each is read as a margin: a continuous quantity whose sign, or whole part, picks
 """
 
 import warnings
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pymc as pm
 import pytensor.scalar as ps
 import pytensor.tensor as pt
+from pytensor.compile.ops import DeepCopyOp, ViewOp
 from pytensor.graph.basic import Constant
 from pytensor.graph.op import HasInnerGraph
 from pytensor.graph.traversal import ancestors, io_toposort
@@ -27,6 +29,8 @@ _AT_ZERO = (ps.Sign, ps.Log, ps.Log2, ps.Log10, ps.Sqrt, ps.ArcTan2)
 _ROUNDINGS = (ps.Floor, ps.Ceil, ps.Trunc, ps.RoundHalfToEven, ps.RoundHalfAwayFromZero, ps.IntDiv)
 _NEVER_NEGATIVE = (ps.Exp, ps.Abs, ps.Sqr, ps.Sqrt, Sigmoid, Softplus)
 _OF_MEASURE_ZERO = (ps.EQ, ps.NEQ, ps.IsInf, ps.IsNan)
+_KNOWN = ("pymc.", *(f"pytensor.{n}" for n in ("tensor", "scalar", "sparse", "raise_op", "ifelse")))
+"""Modules whose operations are what they say. Any other may wrap code with branches of its own."""
 
 
 @dataclass(frozen=True)
@@ -66,8 +70,11 @@ class Switches:
             self.found += [Switch(margin, stepped, mine) for margin, stepped in _margins(node)]
             if _hides_branches(node.op):
                 self.hidden |= mine
-        if self.found:
-            self.function = interpret(self.inputs, [switch.margin for switch in self.found])
+
+    @cached_property
+    def function(self) -> Callable[..., list[Array]]:
+        """Of all the margins."""
+        return interpret(self.inputs, [switch.margin for switch in self.found])
 
     def __call__(self, x: Array, discrete: Mapping[str, Array]) -> list[Array]:
         """The margins at a point, flattened. There are none where the model fails."""
@@ -85,6 +92,8 @@ class Switches:
         if self.hidden or not self.found:
             return bool(self.hidden)
         rng, here = np.random.default_rng(0), self(x, discrete)
+        if not here:
+            return True
         for scale in np.repeat([0.3, 3.0, 30.0, 1e4], 4):
             step = scale * rng.standard_normal(len(x))
             for there in (self(x + step, discrete), self(x - step, discrete)):
@@ -153,8 +162,11 @@ def _never_negative(variable: Any, sign: int = 1) -> bool:
 
 def _hides_branches(op: Any) -> bool:
     op = getattr(op, "core_op", op)
+    if isinstance(op, ViewOp | DeepCopyOp):
+        return False
     if isinstance(op, HasInnerGraph):
         inner = [n for n in op.fgraph.apply_nodes if any(map(_is_float, n.inputs))]
         inner = [n for n in inner if not isinstance(n.op, Shape | Shape_i)]
         return any(next(_margins(n), None) or _hides_branches(n.op) for n in inner)
-    return type(op).__module__.partition(".")[0] not in ("pytensor", "pymc")
+    scalar = getattr(op, "scalar_op", op)
+    return not all(type(each).__module__.startswith(_KNOWN) for each in (op, scalar))

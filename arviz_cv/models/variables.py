@@ -96,6 +96,7 @@ class Unconstrain:
         self.transformed = list(forward)
         self.inputs = [rv.type() for rv in rvs]
         given = dict(zip(rvs, self.inputs, strict=True))
+        given |= {rv: model.rvs_to_values[rv] for rv in model.observed_RVs}  # a bound may be data
         self.outputs = clone_replace(list(forward.values()), given) if forward else []
         self.batched: Callable[..., list[Array]] | None = None
         self.single: Callable[..., list[Array]] | None = None

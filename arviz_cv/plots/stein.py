@@ -22,7 +22,7 @@ def plot_stein_check(
 ) -> Axes:
     """Show whether control variates average to zero on the draws, as they must.
 
-    Each unconstrained coordinate has four test columns, whose means are shown in standard
+    Each unconstrained coordinate has six test columns, whose means are shown in standard
     errors. One outside the shaded band says that the draws and the gradient disagree. Of more
     than 128 coordinates, the most doubtful and an even spread of the rest are shown.
 
@@ -38,14 +38,14 @@ def plot_stein_check(
     Examples
     --------
     >>> len(azcv.plot_stein_check(idata).lines)
-    4
+    6
     """
     whole = var_names is None and not coords
     layout = None if whole else entries(idata, var_names, filter_vars, coords)
     labels, scores, limit = stein_scores(idata, layout)
     axes, size = row_panel(ax, labels, width=8.0)
     axes.axvspan(-limit, limit, color="0.5", alpha=0.15, linewidth=0)
-    for field, marker, values in zip(FIELDS, "os^D", scores, strict=True):
+    for field, marker, values in zip(FIELDS, "os^Dv*", scores, strict=False):  # format 1 has four
         axes.plot(values, np.arange(len(labels)), marker, ms=0.8 * size, alpha=0.8, label=field)
     reach = 1.15 * max(limit, np.abs(scores).max())
     if reach > 5 * limit:

@@ -1,7 +1,7 @@
 """The draws of a model's free variables, in the model's own order of dims and labels."""
 
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -15,16 +15,41 @@ if TYPE_CHECKING:
     from arviz_cv.models.variables import FreeVariable
 
 
+_FOREIGN, _NUMBERED, _NAMED = range(3)
+"""Labels that the model never saw, labels that may be positions, and the model's own names."""
+
+
+class _Move(NamedTuple):
+    dim: str
+    order: Any
+    kind: int
+
+
 def free_draws(
     posterior: xr.Dataset, variables: Sequence["FreeVariable"], coords: Mapping[str, Any]
-) -> dict[str, xr.DataArray]:
-    """Each variable as (chain, draw, ...)."""
+) -> tuple[list[dict[str, xr.DataArray]], list[str]]:
+    """Each variable as (chain, draw, ...), in every way that its labels can be read.
+
+    Labels in another order than the model's may have moved with the draws, or been put on them
+    afterwards. The likelier reading comes first. Also returns the variables where neither is.
+    """
     if missing := [v.name for v in variables if v.name not in posterior]:
         raise ControlVariateError(
             f"The free variables {missing} of the model are not in the posterior. Pass the model "
             "that was sampled, and keep all its free variables (in Bambi, omit_offsets=False)."
         )
-    return {v.name: _arranged(posterior[v.name], v, coords) for v in variables}
+    arranged = {v.name: _arranged(posterior[v.name], v, coords) for v in variables}
+    moves = {v.name: _moves(arranged[v.name], v, coords) for v in variables}
+    kinds = {move.kind for each in moves.values() for move in each}
+    followed = dict.fromkeys(frozenset(k for k in kinds if k >= least) for least in (1, 2, 3, 0))
+    readings = [
+        {
+            n: d.isel({m.dim: m.order for m in moves[n] if m.kind in some})
+            for n, d in arranged.items()
+        }
+        for some in followed
+    ]
+    return readings, [n for n, each in moves.items() if any(m.kind == _NUMBERED for m in each)]
 
 
 def _arranged(
@@ -49,12 +74,22 @@ def _arranged(
             "model. Pass the model as it was sampled, and the whole variable; choose entries "
             "with coords=."
         )
-    for dim in set(held) & set(draws.indexes):
-        labels = coords.get(dim)
-        order = _order(draws.indexes[dim], range(draws.sizes[dim]) if labels is None else labels)
-        if order is not None and (np.diff(order) != 1).any():
-            draws = draws.isel({dim: order})
     return draws
+
+
+def _moves(draws: xr.DataArray, variable: "FreeVariable", coords: Mapping[str, Any]) -> list[_Move]:
+    """The dimensions whose labels are the model's, or its positions, in another order."""
+    moves = []
+    for dim in (str(dim) for dim in draws.dims[2:] if dim in draws.indexes):
+        labels, positions = coords.get(dim), range(draws.sizes[dim])
+        order = _order(draws.indexes[dim], positions if labels is None else labels)
+        if order is not None and (np.diff(order) != 1).any():
+            foreign = labels is None and dim not in variable.dims and "_dim_" not in dim
+            numbered = _order(draws.indexes[dim], positions) is not None
+            moves.append(
+                _Move(dim, order, _FOREIGN if foreign else _NUMBERED if numbered else _NAMED)
+            )
+    return moves
 
 
 def _order(held: pd.Index, labels: Sequence[Any]) -> Any:

@@ -11,7 +11,10 @@ import xarray as xr
 
 from arviz_cv.core.draws.sample import Array
 from arviz_cv.core.errors import ControlVariateError
+from arviz_cv.core.laplace.oracle import Oracle
+from arviz_cv.core.mass.paths import Terrain
 from arviz_cv.models import intercepts
+from arviz_cv.models.agreement import disagreement
 from arviz_cv.models.density import Density
 from arviz_cv.models.points import Evaluator, Points
 from arviz_cv.models.variables import FreeVariable, Unconstrain, free_variables, minibatch_nodes
@@ -20,13 +23,14 @@ from arviz_cv.sources.progress import progress
 from arviz_cv.sources.sampler import sampler_gradients
 from arviz_cv.traces.gradient_group import require_finite
 from arviz_cv.traces.layout import precision
-from arviz_cv.traces.lazy import blockwise, compute, is_lazy
+from arviz_cv.traces.lazy import blockwise, compute, is_lazy, seen_draws
 from arviz_cv.traces.sampler_stats import SamplerStats
 
-CHECKED_DRAWS = 2000
-"""The checks of a model see about this many draws, and of a lazy trace no more are loaded."""
 _INTERPRETED_DRAWS = 24
 """Enough to verify a sampler's gradients, and so few that compiling would not pay."""
+_READ_DRAWS = 400
+_CLEAR = 0.4
+"""Standard deviations of a gap in the log density: four errors, at a hundred effective draws."""
 
 
 class EvaluationError(Exception):
@@ -48,9 +52,29 @@ class Evaluation:
     compiled: Callable[[], Density]
     """The same, or if that is interpreted, one that compiles when it is first asked for."""
     points: Points
+    score: Array
+    """The gradient at those."""
     values: Array
     recorded: Array | None
     """The sampler's log density, on the draws where ``values`` is the model's."""
+    doubtful: list[str]
+    """The variables whose labels can be read in two ways that the trace does not tell apart."""
+
+    @property
+    def terrain(self) -> Terrain:
+        """The points, and the compiled gradient around each. It fails where the density is zero."""
+
+        def around(draw: int) -> Oracle:
+            def gradient(x: Array) -> Array:
+                held = {
+                    name: value[[draw] * len(x)] for name, value in self.points.discrete.items()
+                }
+                values, score = self.compiled()(x, held)
+                return np.where(np.isfinite(values)[:, None], score, np.nan)
+
+            return Oracle(gradient, precision(self.density.dtype))
+
+        return Terrain(self.points.x, self.score, around)
 
 
 def evaluate_model(
@@ -63,18 +87,19 @@ def evaluate_model(
             "The model uses pm.Minibatch, so its gradient is random. Sample it with step=SGLD(), "
             "or pass the same model built on all the data."
         )
-    draws = free_draws(posterior, variables, model.coords)
+    evaluator = Evaluator(variables, Unconstrain(model))
+    draws, doubtful = _best_reading(
+        *free_draws(posterior, variables, model.coords), stats, model, evaluator
+    )
     arrays = [variable.data for variable in draws.values()]
     chains, length = arrays[0].shape[:2]
-    lazy = any(map(is_lazy, arrays))
-    seen = np.s_[:, :: max(1, chains * length // CHECKED_DRAWS) if lazy else 1]
+    lazy, seen = any(map(is_lazy, arrays)), seen_draws(*arrays)
     loaded = compute(*(array[seen] for array in arrays))
     for name, array in zip(draws, loaded, strict=True):
         if not np.isfinite(array).all():
             raise ControlVariateError(f"Some draws of {name} are not finite. Drop those draws.")
 
     recorded = stats.log_density(seen)
-    evaluator = Evaluator(variables, Unconstrain(model))
     points = _attempt(evaluator.points, *loaded)
     moving = [v for v in variables if v.continuous]
     named = [
@@ -82,7 +107,7 @@ def evaluate_model(
     ]
     labels = [label for part in named for label in part]
     require_finite(points.x, np.zeros(len(labels)), labels)
-    first = {v.value_name: points.first[v.value_name].astype(v.dtype) for v in variables}
+    first = evaluator.first(points)
     compiled = cache(partial(Density, model, first))
 
     terms = intercepts.candidates(points.shapes)
@@ -100,6 +125,7 @@ def evaluate_model(
         theirs = compute(stored[1][seen])[0].reshape(points.x.shape)
         if not (np.abs(theirs[checked] - slopes) <= 1e-7 * np.abs(theirs).mean(0)).all():
             stored, checked = None, slice(None)
+        slopes = theirs
     if stored is None:
         with progress("Gradients", len(points.x), progressbar) as advance:
             density = compiled()
@@ -117,7 +143,35 @@ def evaluate_model(
     epsilon = max(precision(a.dtype) for a in (*arrays, density))
     theirs = None if recorded is None else recorded[checked]
     facts = stored[0], stored[1], labels, owners, discrete, epsilon
-    return Evaluation(*facts, density, compiled, points, values, theirs)
+    return Evaluation(*facts, density, compiled, points, slopes, values, theirs, doubtful)
+
+
+def _best_reading(
+    readings: list[dict[str, xr.DataArray]],
+    unsure: list[str],
+    stats: SamplerStats,
+    model: pm.Model,
+    evaluator: Evaluator,
+) -> tuple[dict[str, xr.DataArray], list[str]]:
+    """The one that gives the recorded log density, or else one that is clearly more probable."""
+    if len(readings) == 1:
+        return readings[0], []
+    chains, length = next(iter(readings[0].values())).shape[:2]
+    few = np.s_[:, :: max(1, chains * length // _READ_DRAWS)]
+    points = [
+        _attempt(evaluator.points, *compute(*(v.data[few] for v in r.values()))) for r in readings
+    ]
+    density = Density(model, evaluator.first(points[0]))
+    values = np.nan_to_num(
+        [_attempt(density, p.x, p.discrete)[0] for p in points], nan=-1e9, neginf=-1e9
+    )
+    if (recorded := stats.log_density(few)) is not None:
+        return readings[int(np.argmin([disagreement(each, recorded) for each in values]))], []
+    best = int(values.mean(1).argmax())
+    gaps = values[best] - np.delete(values, best, axis=0)
+    if ((gaps.mean(1) > _CLEAR * gaps.std(1)) | (np.abs(gaps).max(1) < 1e-9)).all():
+        return readings[best], []
+    return readings[0], unsure
 
 
 def _attempt(function: Callable[..., Any], *args: Any) -> Any:

@@ -10,28 +10,32 @@ import xarray as xr
 from arviz_cv.core.draws.sample import Array
 from arviz_cv.core.errors import ControlVariateError
 from arviz_cv.core.laplace.oracle import Oracle
+from arviz_cv.core.mass.paths import Terrain
 from arviz_cv.sources.progress import progress
-from arviz_cv.sources.survey import with_survey
 from arviz_cv.traces.draws import SAMPLE_DIMS, aligned
-from arviz_cv.traces.gradient_group import make_gradients
+from arviz_cv.traces.gradient_group import make_gradients, require_finite
 from arviz_cv.traces.layout import Layout
-from arviz_cv.traces.lazy import blockwise, is_lazy
+from arviz_cv.traces.lazy import blockwise, compute, is_lazy, seen_draws
 
 
 def user_gradients(
     posterior: xr.Dataset, position: Any, gradient: Any, progressbar: bool
-) -> xr.Dataset:
-    """Check the shapes, and evaluate ``gradient`` if it is a function."""
+) -> tuple[xr.Dataset, Terrain | None]:
+    """Check the shapes. If ``gradient`` is a function, evaluate it, and hand it on."""
     if position is None or gradient is None:
         raise ControlVariateError("position= and gradient= go together. Pass both, or a model.")
     x, labels = _read("position", position, posterior)
     if callable(gradient):
-        each = _AtEachDraw(gradient, np.ndim(position) == 2)
-        with progress("Gradients", x.shape[0] * x.shape[1], progressbar and not is_lazy(x)) as done:
-            s = blockwise(each, [x], len(labels)) if is_lazy(x) else each(x, done)
-        gradients = make_gradients(posterior, x, s, labels)
+        each, (seen,) = _AtEachDraw(gradient, np.ndim(position) == 2), compute(x[seen_draws(x)])
+        with progress("Gradients", seen.shape[0] * seen.shape[1], progressbar) as advance:
+            score = each(seen, advance)
+        require_finite(seen, score, labels)
+        gradients = make_gradients(
+            posterior, x, blockwise(each, [x], len(labels)) if is_lazy(x) else score, labels
+        )
         oracle = Oracle(lambda p: each(p[None].astype(x.dtype))[0], gradients.attrs["epsilon"])
-        return with_survey(gradients, oracle, np.zeros(len(labels), dtype=bool), progressbar)
+        flat = (a.reshape(-1, len(labels)) for a in (seen, score))
+        return gradients, Terrain(next(flat), next(flat), lambda draw: oracle)
     if isinstance(position, xr.DataArray) and isinstance(gradient, xr.DataArray):
         gradient = _in_order_of(position, gradient)
     s, _ = _read("gradient", gradient, posterior)
@@ -40,7 +44,7 @@ def user_gradients(
             f"gradient has shape {s.shape} and position {x.shape}. Pass one derivative for each "
             "parameter."
         )
-    return make_gradients(posterior, x, s, labels)
+    return make_gradients(posterior, x, s, labels), None
 
 
 def _in_order_of(position: xr.DataArray, gradient: xr.DataArray) -> xr.DataArray:

@@ -62,9 +62,10 @@ def aligned(data: Labelled | None, posterior: xr.Dataset) -> Labelled | None:
         wanted, held = posterior.get_index(dim), data.get_index(dim)
         if wanted.equals(held):
             continue
-        if not held.is_unique or (dim not in data.indexes and len(held) != len(wanted)):
+        labelled = dim in data.indexes and dim in posterior.indexes
+        if not (held.is_unique if labelled else len(held) == len(wanted)):
             return None
-        places = held.get_indexer(wanted) if dim in data.indexes else np.arange(len(held))
+        places = held.get_indexer(wanted) if labelled else np.arange(len(held))
         if (places < 0).any():
             return None
         data = data.isel({dim: places})

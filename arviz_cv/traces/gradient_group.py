@@ -38,9 +38,6 @@ def make_gradients(
     gradient: Any,
     labels: Sequence[Any],
     *,
-    blocked: Array | None = None,
-    doubt: str = "",
-    bias: float = 0.0,
     epsilon: float = 0.0,
     discrete: Sequence[str] = (),
 ) -> xr.Dataset:
@@ -53,14 +50,14 @@ def make_gradients(
     dims = (*SAMPLE_DIMS, PARAMETER)
     coords = sample_coords(posterior) | {
         PARAMETER: np.asarray(labels),
-        "usable": (PARAMETER, np.ones(len(labels), dtype=bool) if blocked is None else ~blocked),
+        "usable": (PARAMETER, np.ones(len(labels), dtype=bool)),
         "checksum": (SAMPLE_DIMS, _checksum(posterior[witness]).data),
     }
     attrs = provenance() | {
         "checksum_of": witness,
         "checksum_entries": _entries(posterior[witness]),
-        "doubt": doubt,
-        "bias": bias,
+        "doubt": "",
+        "bias": 0.0,
         "epsilon": max(epsilon, precision(position.dtype), precision(gradient.dtype)),
         "discrete": json.dumps(list(discrete)),
     }

@@ -13,12 +13,20 @@ from arviz_cv.core.draws.sample import Array, Rows, Sample, Span, add
 
 TASK_ELEMENTS = 2**22
 """About how many stored numbers one task reads."""
+CHECKED_DRAWS = 2000
+"""The checks of a model see about this many draws, and of a lazy trace no more are loaded."""
 _UNPACKING = threading.Lock()
 
 
 def is_lazy(array: Any) -> bool:
     """Whether an array is Dask's."""
     return hasattr(array, "__dask_graph__") and array.__dask_graph__() is not None
+
+
+def seen_draws(*arrays: Any) -> Any:
+    """An index to the draws that are loaded for checks: all, unless some array is lazy."""
+    chains, draws = arrays[0].shape[:2]
+    return np.s_[:, :: max(1, chains * draws // CHECKED_DRAWS) if any(map(is_lazy, arrays)) else 1]
 
 
 def make_sample(fields: Mapping[str, Any], constants: Mapping[str, Array] | None = None) -> Sample:

@@ -1,5 +1,6 @@
 """``sample_stats``, and what this package's step methods and `simulate_sde` leave there."""
 
+import re
 from dataclasses import dataclass
 from typing import Any
 
@@ -16,6 +17,34 @@ from arviz_cv.traces.lazy import compute
 _REPLAYED = {"position", "drift", "kick", "noise", "step_size", "accepted", "acceptance_rate"}
 
 
+_PYMC_NAMES = {"model_logp": "lp", "mean_tree_accept": "acceptance_rate"}
+_OTHER_NAMES = {
+    "divergent": "diverging",
+    "divergent__": "diverging",
+    "is_divergent": "diverging",
+    "lp__": "lp",
+}
+
+
+def _usual_names(data: xr.Dataset) -> xr.Dataset:
+    """As ``pm.sample`` names and stacks statistics, where a ``ZarrTrace`` numbers its samplers."""
+    found: dict[str, dict[int, xr.DataArray]] = {}
+    for name, values in data.data_vars.items():
+        if numbered := re.fullmatch(r"sampler_(\d+)__(.+)", str(name)):
+            found.setdefault(_PYMC_NAMES.get(numbered[2], numbered[2]), {})[int(numbered[1])] = (
+                values
+            )
+    for name, parts in found.items():
+        each = [parts[number] for number in sorted(parts)]
+        if len(each) == 1 or all(values.ndim == 2 for values in each):
+            data = data.assign(
+                {name: each[0] if len(each) == 1 else xr.concat(each, f"{name}_dim_0")}
+            )
+    return data.assign(
+        {new: data[old] for old, new in _OTHER_NAMES.items() if old in data and new not in data}
+    )
+
+
 @dataclass(frozen=True)
 class SamplerStats:
     """The sampler's statistics, matched to the posterior's draws."""
@@ -26,7 +55,9 @@ class SamplerStats:
     def of(cls, idata: Trace, posterior: xr.Dataset) -> "SamplerStats":
         """Empty if the trace has none for these draws."""
         data = aligned(group(idata, "sample_stats"), posterior)
-        return cls(xr.Dataset() if data is None else data.transpose(*SAMPLE_DIMS, ...))
+        return cls(
+            xr.Dataset() if data is None else _usual_names(data).transpose(*SAMPLE_DIMS, ...)
+        )
 
     def log_density(self, seen: Any) -> Array | None:
         """On some draws, with chain and draw flattened, if a usable one was recorded."""

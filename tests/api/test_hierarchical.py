@@ -17,6 +17,7 @@ from tests.helpers import (
     entry,
     gamma_draws,
     gamma_trace,
+    one_warning,
     sample,
     scored,
     table_of,
@@ -42,7 +43,8 @@ def test_means_and_sds_of_the_scale_and_the_effects(model):
 
 def test_a_neck_that_the_sampler_missed_is_recovered():
     mean, sd = CENTRED.moments
-    table = table_of(CENTRED.trace(missed=0.05, shape=(4, 250)))
+    with one_warning("missed about 5.*tau below.*estimates include it"):
+        table = table_of(CENTRED.trace(missed=0.05, shape=(4, 250)))
     assert table["plain_mean"].iloc[0] - mean[0] > 0.01
     assert_honest(table, mean, sd)
     assert (table["mcse_mean"] < 1e-3 * sd).all()
@@ -152,8 +154,9 @@ def test_a_model_that_polynomials_solve_is_not_surveyed():
         calls.append(point)
         return [300, 500] - np.exp(point)
 
-    azcv.add_gradients(trace_of(x=x), position=x, gradient=gradient, progressbar=False)
-    assert len(calls) == 2000
+    trace = azcv.add_gradients(trace_of(x=x), position=x, gradient=gradient, progressbar=False)
+    assert "conditional" not in group(trace, "gradients").attrs
+    assert len(calls) < 2000 + 200  # the checks of the function, and the search for missed mass
 
 
 def test_curvature_serves_a_wide_dense_posterior():

@@ -1,11 +1,15 @@
 """Walls and jumps. Draws are exact, and the truth comes from quadrature or a closed form."""
 
+from contextlib import nullcontext
+
 import numpy as np
 import pymc as pm
+import pytensor
 import pytensor.tensor as pt
 import pytest
 from scipy import special, stats
 
+from arviz_cv.models import switches
 from tests.helpers import ar1, assert_honest, on_grid, one_warning, table_of, trace_of
 
 DATA = np.array([0.4, 1.1, 1.9, 2.0, 1.3])
@@ -119,3 +123,51 @@ def test_smooth_branches_in_pymcs_own_densities_are_no_alarm():
         pm.Censored("censored", pm.Normal.dist(x), lower=None, upper=1.0, observed=1.0)
         pm.Bernoulli("coin", p=pm.math.invlogit(x), observed=1)
         assert_honest(table_of(trace_of(x=draws)), mean, sd, gain=1000)
+
+
+def step_draws(size=0.15):
+    return on_grid(lambda x: -x * x / 2 + size * (x > 0), -9, 9)
+
+
+def test_a_jump_whose_margin_cannot_be_evaluated_is_found_by_scanning(monkeypatch):
+    def fail(*args):
+        raise RuntimeError("no compiler")
+
+    monkeypatch.setattr(switches, "interpret", fail)
+    (draws, mean, sd), rest = step_draws(), ar1(0, (4, 1000, 60))
+    with pm.Model(), one_warning("wall or jump"):
+        total = 1e-9 * pm.Normal("rest", shape=60).sum() + pm.Normal("x")
+        pm.Potential("jump", pt.switch(total > 0, 0.15, 0))
+        assert_honest(table_of(trace_of(x=draws, rest=rest), var_names="x"), mean, sd)
+
+
+@pytest.mark.skipif(not hasattr(pytensor, "wrap_jax"), reason="older PyTensor")
+@pytest.mark.parametrize("size", [0.15, 0])
+def test_a_wrapped_jax_function_is_scanned(size):
+    jnp = pytest.importorskip("jax.numpy")
+    draws, mean, sd = step_draws(size)
+    with pm.Model(), one_warning("wall or jump") if size else nullcontext():
+        step = pytensor.wrap_jax(lambda v: jnp.where(v > 0, size, 0.0) + 0 * v)
+        pm.Potential("jump", step(pm.Normal("x")))
+        assert_honest(table_of(trace_of(x=draws)), mean, sd, gain=1 if size else 1e6)
+
+
+def test_a_gradient_that_leaves_out_a_term():
+    with pm.Model(), one_warning("gradient is not that of its log density"):
+        pm.Potential("tilt", 0.01 * pytensor.gradient.zero_grad(pm.Normal("x")))
+        assert_honest(table_of(trace_of(x=0.01 + ar1(0, (4, 500)))), 0.01, 1)
+
+
+@pytest.mark.parametrize("how", ["observed", "observe", "do", "data"])
+def test_a_bound_that_depends_on_data_is_no_wall(how):
+    with pm.Model() as model:
+        top = (
+            pm.Data("top", 4.0)
+            if how == "data"
+            else pm.Gamma("top", 40, 10, observed=4.0 if how == "observed" else None)
+        )
+        pm.Uniform("x", -top / 2, pm.Deterministic("twice", 2 * top))
+    if how in ("observe", "do"):
+        model = getattr(pm, how)(model, {"top": 4.0})
+    x = np.random.default_rng(0).uniform(-2, 8, (4, 500))
+    assert_honest(table_of(trace_of(x=x), model), 3, 10 / 12**0.5, gain=100)

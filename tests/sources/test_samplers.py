@@ -153,3 +153,27 @@ def test_bambi_also_with_its_shifted_intercept(centred):
     design = np.column_stack([np.ones(40), data["x"], *(data["kind"] == k for k in "bcd")])
     table = table_of(trace, model.backend.model, var_names=["Intercept", "x", "kind"])
     assert_honest(table, np.linalg.lstsq(design, data["y"])[0], gain=100)
+
+
+def test_statistics_that_are_numbered_by_sampler_as_in_a_zarr_trace(nuts):
+    def numbered(stats):
+        return stats.rename(lp="model_logp").rename(names(stats))
+
+    def names(stats):
+        return {name: f"sampler_0__{name}" for name in {*stats.data_vars, "model_logp"} - {"lp"}}
+
+    trace = changed(nuts, "sample_stats", numbered)
+    assert_full_gain(trace, conjugate())
+    with refused("differs from the recorded"):
+        table_of(trace, conjugate(prior_sd=1.01))
+    trace = changed(
+        trace, "sample_stats", lambda s: s.assign(sampler_0__diverging=s.draw % 5 == 0 * s.chain)
+    )
+    with one_warning("20.0% of the draws are divergences"):
+        table_of(trace, conjugate())
+
+
+def test_a_comparison_that_cannot_run_says_so(nuts):
+    for trace, said in ((nuts, False), (changed(nuts, "sample_stats"), True)):
+        stats = group(azcv.add_control_variates(trace, conjugate(), inplace=False), "cv_stats")
+        assert ("was not compared" in stats.attrs["unchecked"]) == said

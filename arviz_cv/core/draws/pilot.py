@@ -50,6 +50,8 @@ class Pilot:
     seed: int = 0
     conditional: Conditional | None = None
     """With it, the fields ``normal`` and ``normal_score`` hold the draws in its coordinates."""
+    lacking: Array | None = None
+    """The posterior mass around each of its points that the draws lack."""
 
     @classmethod
     def of(cls, sample: Sample, seed: int = 0, conditional: Conditional | None = None) -> "Pilot":

@@ -11,7 +11,7 @@ from arviz_cv.core.draws.sample import Array, Rows, Sample, Span, blocks
 from arviz_cv.core.fitting import selection
 from arviz_cv.core.fitting.fit import PLAIN, Estimator
 from arviz_cv.core.fitting.folds import Folds, Targets, some_targets, standardise
-from arviz_cv.core.fitting.table import ENTRIES, Accuracy, tabulate
+from arviz_cv.core.fitting.table import ENTRIES, Accuracy, Doubts, tabulate
 from arviz_cv.core.variance.windows import LagWindow
 
 TARGETS_AT_ONCE = 1024
@@ -30,6 +30,10 @@ class Estimate:
     """The `Candidate` of each."""
     finite: Array
     constant: Array
+    holds: Array
+    """Which means are corrected by a fit that holds beyond the draws."""
+    missed: Array
+    """A bound on the bias of each plain mean, from mass that the sampler missed."""
     control_variates: Any = field(repr=False)
     """(chain, draw, k), or None if they were not asked for."""
 
@@ -69,10 +73,11 @@ def estimate(
         return parts[0]
     return Estimate(
         {entry: np.concatenate([part.table[entry] for part in parts]) for entry in ENTRIES},
-        np.concatenate([part.basis for part in parts]),
-        np.concatenate([part.finite for part in parts]),
-        np.concatenate([part.constant for part in parts]),
-        np.concatenate([part.control_variates for part in parts], axis=2) if keep else None,
+        **{
+            name: np.concatenate([getattr(part, name) for part in parts])
+            for name in ("basis", "finite", "constant", "holds", "missed")
+        },
+        control_variates=np.concatenate([p.control_variates for p in parts], 2) if keep else None,
     )
 
 
@@ -89,7 +94,8 @@ def _estimate(
     targets, finite = standardise(sample, powers)
     fits: dict[int, list[selection.Part]] = {}
     basis = np.full(len(finite), PLAIN)
-    spans, doubts = sample.chains, np.zeros((2, powers, len(finite)))
+    none = np.zeros((powers, len(finite)))
+    spans, doubts = sample.chains, Doubts(none, none, none + np.inf)
     if estimators and targets.varies.any():
         folds = Folds(sample, targets, window)
         spans, (fits, basis, doubts) = folds.spans, _fit(estimators, folds, train, step)
@@ -99,18 +105,20 @@ def _estimate(
     raw = np.empty(sample.fields["values"].shape) if keep and sample.in_memory else None
     correction = _Correction(targets, fits)
     sums, counts = correction.batches(sample, spans, window.correlation_time, raw)
-    table, helped, shift = tabulate(sums, counts, targets, accuracy, *doubts)
+    table, helped, shift = tabulate(sums, counts, targets, accuracy, doubts)
     table = {entry: np.where(finite, column, np.nan) for entry, column in table.items()}
     known = sample if raw is None else sample.having(correction=raw)
     values = known.assemble(partial(correction.stored, helped, shift), spans) if keep else None
     basis = np.where(helped, basis, np.array(PLAIN))
-    return Estimate(table, basis, finite, finite & ~targets.varies, values)
+    holds, short = helped & np.isfinite(doubts.residual[0]), accuracy.shortfall
+    missed = none[0] if short is None else np.hypot(*short.shifts[:, 0])
+    return Estimate(table, basis, finite, finite & ~targets.varies, holds, missed, values)
 
 
 def _fit(
     estimators: Sequence[Estimator], folds: Folds, train: Sample | None, step: Callable[[], None]
-) -> tuple[dict[int, list[selection.Part]], Array, Array]:
-    """The control variates for each fold, the usual choice, and its disagreement and bias."""
+) -> tuple[dict[int, list[selection.Part]], Array, Doubts]:
+    """The control variates for each fold, the usual choice, and the doubts about it."""
     effective = folds.sample.size / folds.window.correlation_time
     stride = _thinning(folds) if train is None and estimators[0].automatic else 1
     if stride > 1:
@@ -131,8 +139,8 @@ def _fit(
         scored = [selection.score(fits, folds, s.estimator, s.where) for fits, s in applied]
     fits = {fold: selection.blend(scored, fold, chosen[fold]) for fold in folds.fits}
     disagreement = selection.disagreement(scored, chosen) / stride**0.5
-    bias = selection.hidden_bias(scored, chosen, folds.sample.size, effective)
-    return fits, selection.usual_candidates(scored, chosen), np.stack([disagreement, bias])
+    hidden = selection.hidden_bias(scored, chosen, folds.sample.size, effective)
+    return fits, selection.usual_candidates(scored, chosen), Doubts(disagreement, *hidden)
 
 
 def _thinning(folds: Folds) -> int:

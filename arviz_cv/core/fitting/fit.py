@@ -63,6 +63,8 @@ class Fit:
     own_coefficients: Array | None = None
     bias: Array | float = 0.0
     """For each target, an error that no residual shows, in its standard deviations."""
+    holds: Array | bool = False
+    """For each target, whether the fit was made to hold beyond the draws, along the hubs."""
 
     def __call__(self, rows: Rows, batch: int = 1) -> Array:
         """The control variates, summed in batches: (candidate, power, target, batch)."""

@@ -27,9 +27,11 @@ class PerTargetBasis:
     candidates: Sequence[Candidate]
     """In rising order of size, which counts the own columns."""
     penalty: Array | float = 0.0
-    """A ridge on each shared column, as a variance."""
+    """On the shared columns' coefficients: a matrix that joins their covariance."""
     bias: Array | float = 0.0
     """For each target, an error that no residual shows, in its standard deviations."""
+    holds: Array | bool = False
+    """As in a `Fit`."""
 
 
 @dataclass(frozen=True)
@@ -108,7 +110,7 @@ def _products(basis: PerTargetBasis, training: Training) -> list[Array]:
 def _solve(basis: PerTargetBasis, sums: Sequence[Array]) -> Fit:
     """Eliminate the shared columns once, then solve small systems for many targets at a time."""
     draws, shared_sum, f_sum, own_sum, shared_gram, f_shared, overlap, gram, cross = sums
-    shared_gram = shared_gram + draws * basis.penalty * np.eye(len(shared_gram))
+    shared_gram = shared_gram + draws * basis.penalty
     scale = inverse_norms(np.diag(shared_gram))
     lower = cholesky(shared_gram * scale * scale[:, None], _RIDGE)
     whiten = scipy.linalg.solve_triangular(lower, np.diag(scale), lower=True, check_finite=False)
@@ -131,6 +133,5 @@ def _solve(basis: PerTargetBasis, sums: Sequence[Array]) -> Fit:
         taken = (solved.swapaxes(1, 2) @ overlap[:, :size, :used]).swapaxes(0, 1)
         theta[i] = (f_shared[..., :used] - taken) @ whiten[:used]
     level = (f_sum - (own_theta * own_sum).sum(-1) - theta @ shared_sum) / draws
-    return Fit(
-        basis.candidates, basis.columns, theta, level, basis.own_columns, own_theta, basis.bias
-    )
+    own = basis.own_columns, own_theta
+    return Fit(basis.candidates, basis.columns, theta, level, *own, basis.bias, basis.holds)

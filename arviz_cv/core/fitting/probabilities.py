@@ -36,9 +36,10 @@ def as_probabilities(result: Estimate, events: Array, time: float) -> Estimate:
     floor = min(time, 4.0) ** 0.5 / count  # a chain that rejects repeats its draws
     error = np.hypot(table["mcse_mean"], floor)
     plain_error = np.hypot(table["plain_mcse_mean"], np.where(result.constant, time / count, floor))
-    helped = result.corrected & (error < plain_error)
+    widened = np.hypot(plain_error, result.missed)
+    helped = result.corrected & (error < widened)
     chance = np.where(helped, table["mean"], table["plain_mean"]).clip(0, 1)
-    error = np.where(helped, error, plain_error)
+    error = np.where(helped, error, widened)
     sd = np.sqrt(chance * (1 - chance))
     table |= {
         "mean": chance,
@@ -47,6 +48,6 @@ def as_probabilities(result: Estimate, events: Array, time: float) -> Estimate:
         "mcse_sd": error * np.hypot(1 - 2 * chance, 2 * error) / (2 * np.maximum(sd, error**0.5)),
         "ess_mean": (sd / error) ** 2,
         "plain_mcse_mean": plain_error,
-        "vrf": (plain_error / error) ** 2,
+        "vrf": (widened / error) ** 2,
     }
     return replace(result, table=table, basis=np.where(helped, result.basis, np.array(PLAIN)))

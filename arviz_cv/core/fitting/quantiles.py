@@ -40,6 +40,7 @@ def quantiles(
     )
     # Too few draws beyond a threshold would make its error look small, or zero.
     plain_error = np.maximum(plain_error, 0.5 * np.sqrt(wanted * (1 - wanted) / count))
+    widened = np.hypot(plain_error, result.missed.reshape(plain.shape))
     helped = result.corrected.reshape(plain.shape) & ~discrete
     threshold, chance, stride = plain, first, np.ones(plain.shape)
     for _ in range(STEPS - 1 if helped.any() else 0):
@@ -59,16 +60,17 @@ def quantiles(
     rest = np.abs(wanted - chance)
     error = np.hypot(error, rest * np.minimum(0.15 + rest / np.minimum(wanted, 1 - wanted), 0.5))
     # A plain quantile that is shown to be far off gives way even to a vaguer one.
-    helped &= (error < plain_error) | (np.abs(first - wanted) > 3 * plain_error)
+    helped &= (error < widened) | (np.abs(first - wanted) > 3 * widened)
     value = np.where(helped, threshold + (wanted - chance) * sparsity, plain)
-    plain_mcse = plain_error * sparsity
+    plain_mcse, mcse = plain_error * sparsity, widened * sparsity
     if discrete.any():
+        mcse = _steps(ordered, wanted, widened, discrete, plain, mcse)[1]
         plain, plain_mcse = _steps(ordered, wanted, plain_error, discrete, plain, plain_mcse)
         value = np.where(discrete, plain, value)
     order = np.argsort(probabilities)
     value[order] = np.sort(value[order], axis=0)
-    mcse = np.where(helped, error * sparsity, plain_mcse)
-    vrf = np.maximum(plain_error / np.where(helped, error, np.inf), 1) ** 2
+    mcse = np.where(helped, error * sparsity, mcse)
+    vrf = np.maximum(widened / np.where(helped, error, np.inf), 1) ** 2
     return dict(zip(ENTRIES, (value, mcse, plain, plain_mcse, vrf), strict=True)), result
 
 

@@ -134,13 +134,20 @@ def disagreement(scored: Sequence[Scored], chosen: Array) -> Array:
     return np.where(scores.sum(0) <= AS_PRECISE * score, abs(corrections.sum(0) - own), 0).max(0)
 
 
-def hidden_bias(scored: Sequence[Scored], chosen: Array, draws: int, effective: float) -> Array:
-    """(power, target): what the chosen estimators leave, beyond what their residuals show."""
+def hidden_bias(
+    scored: Sequence[Scored], chosen: Array, draws: int, effective: float
+) -> tuple[Array, Array]:
+    """(power, target): what the chosen estimators leave, beyond what their residuals show.
+
+    Also the size of those residuals, or infinity unless each fold's choice holds beyond the draws.
+    """
     scores = np.concatenate([s.scores for s in scored], axis=1)
     residual = np.sqrt(np.take_along_axis(scores, chosen[:, None], 1).sum((0, 1)) / draws)
     owner = np.repeat(np.arange(len(scored)), [len(s.mixes) for s in scored])[chosen]
-    bias = np.zeros(residual.shape)
+    whole = np.concatenate([s.mixes.sum(1) > 0.9 for s in scored])[chosen]
+    bias, holds = np.zeros(residual.shape), np.zeros(residual.shape, dtype=bool)
     for i, s in enumerate(scored):
         own = np.hypot(s.fits[0].bias, s.estimator.unseen * residual[:, s.where] / effective)
         bias[:, s.where] += np.where((owner == i).any(0)[:, s.where], own, 0)
-    return bias
+        holds[:, s.where] |= ((owner == i) & whole).all(0)[:, s.where] & s.fits[0].holds
+    return bias, np.where(holds, residual, np.inf)

@@ -30,6 +30,8 @@ USELESS = 1.0
 """At this misfit the scores are as far from a normal's as they are from zero."""
 POINTS_FOR_EACH_HUB = 600
 """About ten for each column of a field in the hubs."""
+WILD = 30
+"""A score this many times most others' is from where the interpolant has lost the mode."""
 _TESTED_DRAWS = 200
 
 
@@ -64,7 +66,9 @@ def build(model: Oracle, x: Array, score: Array, hubs: Array, room: int) -> Cond
         return None
     points, weights = region.points(count)
     scores = _laplace_scores(oracle, best.transport, points)
-    if (valid := np.isfinite(scores).all(0)).mean() < 0.8:
+    sizes = np.nan_to_num(np.abs(scores), nan=np.inf)
+    usual = np.quantile(sizes, 0.8, axis=1, keepdims=True, method="lower")
+    if (valid := (sizes < WILD * usual).all(0)).mean() < 0.8:
         return None
     beyond = points[:, valid], weights[valid], scores[:, valid]
     return Conditional(cones, best.transport, *beyond, best.noise, best.own_misfit)

@@ -21,9 +21,11 @@ class Oracle:
 
     def __call__(self, points: Array) -> Array:
         """The gradients."""
+        if not (finite := np.isfinite(points).all(1)).all():
+            gradients = np.full(points.shape, np.nan)
+            gradients[finite] = self(points[finite]) if finite.any() else 0
+            return gradients
         self.calls += len(points)
-        if not np.isfinite(points).all():
-            return np.full(points.shape, np.nan)
         try:
             with warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):
                 return np.asarray(self.function(points), dtype=float)

@@ -11,7 +11,7 @@ from functools import cached_property
 import numpy as np
 import scipy
 
-from arviz_cv.core.draws.sample import Array
+from arviz_cv.core.draws.sample import Array, parts
 from arviz_cv.core.laplace.cones import Cones
 from arviz_cv.core.laplace.terms import Terms
 from arviz_cv.core.laplace.tree import Tree
@@ -76,6 +76,15 @@ class Transport:
         """The points (point, coordinate) with w = 0, for hubs (hub, point)."""
         x = np.empty((t.shape[1], len(t) + len(self.others)))
         x[:, self.hubs], x[:, self.others] = t.T, (self.mode @ self.terms(t)).T
+        return x
+
+    def place(self, normal: Array) -> Array:
+        """The points (point, coordinate) that have the coordinates [t, w]."""
+        (t, w), (_, axes) = np.split(normal.T, [len(self.hubs)]), self.tree.entries
+        x, starts = self.modes(t), self.tree.diagonal - self.tree.depth
+        for part in parts(len(x), len(axes) // 8 + 1):
+            moves = self.roots(t[:, part]) * w[axes, part]
+            x[part, self.others] += np.add.reduceat(moves, starts).T
         return x
 
     def roots(self, t: Array) -> Array:

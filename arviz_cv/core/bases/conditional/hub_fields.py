@@ -30,21 +30,39 @@ class HubFields:
     """(column, point): centred, weighted, and orthonormal but for the penalty on noise."""
     whiten: Array
     """From the raw columns to those."""
+    unseen: Array
+    """(raw column, point): on the points where draws are lacking, times the root of that mass."""
+    share: float
+    """All of that mass."""
 
     @classmethod
-    def of(cls, conditional: Conditional) -> "HubFields":
-        """The noise in the real score is a penalty on the size of a field."""
+    def of(cls, conditional: Conditional, lacking: Array | None = None) -> "HubFields":
+        """The noise in the real score is a penalty on the size of a field.
+
+        ``lacking`` is the posterior mass around each point that the draws lack.
+        """
         t, weights = conditional.points, conditional.weights
         weights = weights / np.linalg.norm(weights)
         terms = conditional.transport.terms.having(
             min(TERMS[len(t) - 1], t.shape[1] // len(t) // 3), even=True
         )
-        columns, fields = _centred(_raw(terms, t, conditional.scores), weights), terms(t) * weights
+        raw, lacking = (
+            _raw(terms, t, conditional.scores),
+            0 * weights if lacking is None else lacking,
+        )
+        columns, fields = _centred(raw, weights), terms(t) * weights
         gram = columns @ columns.T + np.kron(fields @ fields.T, conditional.noise)
         scale = inverse_norms(np.diag(gram))
         lower = cholesky(gram * scale * scale[:, None], 0.0)
         whiten = scipy.linalg.solve_triangular(lower, np.diag(scale), lower=True)
-        return cls(terms, weights, whiten @ columns, whiten)
+        return cls(
+            terms,
+            weights,
+            whiten @ columns,
+            whiten,
+            (raw * lacking**0.5)[:, lacking > 0],
+            lacking.sum(),
+        )
 
     def __call__(self, rows: Rows) -> Array:
         """The raw columns on some draws."""

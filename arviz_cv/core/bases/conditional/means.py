@@ -6,7 +6,7 @@ a likelihood that is not normal, or a target that is not linear, leaves.
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -49,7 +49,8 @@ class MeanTerms:
         common = found.without(-1, shared.first) if shared.first else None
         for fit in folds.fits:
             own = _Own(self.fields, common or found.without(fit), solved, rich, curved)
-            bases[fit] = shared.basis("conditional normal", own, _EXACT_COLUMNS, own.width)
+            basis = shared.basis("conditional normal", own, _EXACT_COLUMNS, own.width)
+            bases[fit] = replace(basis, holds=found.recognised)
         return bases
 
 

@@ -31,6 +31,8 @@ class Forms(NamedTuple):
     """Zero where none was found, and among very many coordinates perhaps only close."""
     linear: Array
     """Whether that is exact, with the identity as the rising function."""
+    monotone: Array
+    """Whether the target rises or falls with one coordinate."""
 
     def with_links(self, targets: Array, linked: "Forms") -> "Forms":
         """With the forms of functions of some targets, where those are linear in some z."""
@@ -97,7 +99,7 @@ def recognise(conditional: Conditional, x: Array, t: Array, f: Array, any_link: 
         scipy.sparse.csr_array((value[i], (target[i], place[i])), (len(f), size + 1))
         for i in ((factor == j) & (value != 0) for j in range(len(m)))
     ]
-    return Forms(forms, left < EXACT)
+    return Forms(forms, left < EXACT, known)
 
 
 def _closest(z: Array, f: Array, count: int) -> Array:

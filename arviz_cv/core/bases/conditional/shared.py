@@ -15,6 +15,12 @@ BEYOND = 0.5
 
 Less lets the fit buy precision among the draws with errors beyond them, and more wastes it.
 """
+BIAS = 4000
+"""The weight of the squared bias that a column can cause in a missed tail, beside its variance.
+
+The draws do not stop a fit from being wild there. A weight of about their usual number gives the
+least squared error.
+"""
 
 
 @dataclass(frozen=True)
@@ -66,7 +72,12 @@ class SharedColumns:
             Candidate(name, width, shared=end),
             Candidate(name, width, selectable=False),
         ]
-        return PerTargetBasis(self, own, candidates, BEYOND * ((start <= place) & (place < end)))
+        unseen = np.zeros((len(place), self.fields.unseen.shape[1]))
+        unseen[(place < self.images) | (start <= place)] = self.mixing @ self.fields.unseen
+        penalty = np.diag(BEYOND * ((start <= place) & (place < end)))
+        return PerTargetBasis(
+            self, own, candidates, penalty + BIAS * self.fields.share * unseen @ unseen.T
+        )
 
     def __call__(self, rows: Rows) -> Array:
         """The columns on some draws."""

@@ -35,6 +35,8 @@ class Leanings:
     """(target, point), at the conditional's points."""
     unknown: Array
     """The targets that have to be regressed."""
+    recognised: Array
+    """Whose formula was found, so that it is known beyond the draws."""
 
     @classmethod
     def of(cls, conditional: Conditional, folds: Folds, field: str) -> "Leanings":
@@ -55,13 +57,15 @@ class Leanings:
                 found = recognise(conditional, x, hubs, g, any_link=False)
                 forms, unsolved[tried[found.linear]] = forms.with_links(tried, found), False
         level = forms.at_modes(conditional)
+        if field == "source":  # any rising function of a coordinate has that coordinate's events
+            unsolved &= ~forms.monotone
         if len(unknown := np.flatnonzero(varies & ~level.any(1))):
             alone, values = of_hubs_alone(conditional, hubs, f[unknown])
             level[unknown[alone]], unknown = values, unknown[~alone]
         if 4 * x.shape[1] > len(x):  # too few draws for a regression; other bases will serve
             unknown = unknown[:0]
         usual = Leaning.of(conditional, forms.forms, level)
-        return cls(folds, field, centre, scale, forms, usual, level, unknown)
+        return cls(folds, field, centre, scale, forms, usual, level, unknown, ~unsolved)
 
     @property
     def exact(self) -> bool:

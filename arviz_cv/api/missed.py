@@ -1,0 +1,64 @@
+"""Missed mass in the pipeline: from the stored marginal laws to findings, and on to the errors."""
+
+import numpy as np
+import xarray as xr
+
+from arviz_cv.api.inputs import Inputs
+from arviz_cv.checks.findings import Effect, Finding, Kind
+from arviz_cv.checks.missed_mass import check_missed_mass
+from arviz_cv.core.draws.pilot import pilot_stride, thin
+from arviz_cv.core.draws.sample import Array, Sample
+from arviz_cv.core.draws.transitions import Scheme
+from arviz_cv.core.mass.missed import Missed, Shortfall
+from arviz_cv.traces.gradient_group import PARAMETER, require_finite, usable_coordinates
+from arviz_cv.traces.lazy import make_sample
+from arviz_cv.traces.naming import monotone_entry
+from arviz_cv.traces.survey_attrs import decode_marginals
+
+
+def find_missed(inputs: Inputs) -> list[Finding]:
+    """Compare the draws with the marginal laws that were stored with their gradients."""
+    if (gradients := inputs.gradients) is None or Scheme.SGLD in inputs.stats.schemes:
+        return [Finding(Kind.NOT_SEARCHED, Effect.NOTE)]
+    pilot, labels = inputs.pilot.sample, list(gradients[PARAMETER].values)
+    if inputs.options.method == "martingale" or inputs.pilot.dimension < len(labels):
+        pilot = thin(make_sample({name: gradients[name].data for name in ("position", "gradient")}))
+    x, score = pilot.fields["position"], pilot.fields["gradient"]
+    require_finite(x, score, labels)
+
+    def naming(j: int) -> tuple[str, Array]:
+        posterior: xr.Dataset = inputs.posterior.isel(
+            draw=slice(None, None, pilot_stride(inputs.sample))
+        )
+        name, draws = monotone_entry(posterior, x[..., j]) or (str(labels[j]), x[..., j])
+        return name, draws.ravel()
+
+    return check_missed_mass(
+        x, score, decode_marginals(gradients.attrs.get("marginals"), len(labels)), naming
+    )
+
+
+def _missed(findings: list[Finding]) -> list[Missed]:
+    return [finding.figures["missed"] for finding in findings if "missed" in finding.figures]
+
+
+def cut_short(inputs: Inputs, findings: list[Finding]) -> list[int]:
+    """The places, among the coordinates that move, of those that lack over a draw's worth."""
+    size = inputs.pilot.sample.size
+    cut = [part.tail.marginal.coordinate for part in _missed(findings) if part.share * size > 1]
+    if not cut or inputs.gradients is None:
+        return []
+    return np.flatnonzero(
+        np.isin(np.flatnonzero(usable_coordinates(inputs.gradients)), cut)
+    ).tolist()
+
+
+def shortfall(findings: list[Finding], sample: Sample) -> Shortfall | None:
+    """What missed mass and divergences mean for a sample's targets."""
+    missed = _missed(findings)
+    divergent = [f.figures["share"] for f in findings if f.kind == Kind.RECOVERED_DIVERGENCES]
+    if not (missed or divergent):
+        return None
+    pilot = thin(sample.only("values", "source")).fields
+    short = Shortfall.of(missed, pilot["values"], pilot.get("source"))
+    return short._replace(share=short.share + sum(divergent), strict=bool(divergent))

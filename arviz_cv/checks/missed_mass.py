@@ -1,0 +1,126 @@
+"""Posterior mass that the density shows and the draws lack."""
+
+import json
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from arviz_cv.checks.findings import MISSED, Effect, Finding, Kind
+from arviz_cv.core.draws.sample import Array
+from arviz_cv.core.mass.funnels import find_scales, narrows
+from arviz_cv.core.mass.marginal import Marginal
+from arviz_cv.core.mass.missed import Missed, Tail
+from arviz_cv.core.mass.paths import Route
+from arviz_cv.core.mass.search import NEGLIGIBLE
+
+GAP = (25, 13.0)
+"""Draws, and effective draws, that a tail has to lack. The latter rises with the dimension."""
+NECK = (8, 25)
+"""A sampler shuns a neck, so there the errors allow for fewer draws, and the user hears of more."""
+LEAST_MODE = 1e-5
+"""A smaller mode widens the errors in silence."""
+ROUTINE = 0.03
+"""NUTS misses up to 2% at the tip of an LKJ factor even when all is non-centred."""
+MOST_TOLD = 3
+
+Naming = Callable[[int], tuple[str, Array]]
+"""From a coordinate to the name and the draws of a variable that rises or falls with it."""
+
+
+def check_missed_mass(
+    position: Array,
+    gradient: Array,
+    marginals: list[Marginal] | None,
+    naming: Naming,
+) -> list[Finding]:
+    """For pilot draws. Without the search's ``marginals``, their scores can still show a neck."""
+    x, score = (a.reshape(-1, a.shape[2]) for a in (position, gradient))
+    findings = []
+    if marginals is None:
+        scales = find_scales(x, score, np.ones(x.shape[1], dtype=bool), np.empty(0, dtype=int))
+        marginals = [Marginal.from_scores(x, score, scale) for scale in scales]
+        findings.append(Finding(Kind.NOT_SEARCHED, Effect.NOTE))
+    for marginal in marginals:
+        for tail in Tail.both(marginal, position):
+            neck = marginal.route != Route.LINE and narrows(tail.offsets, score)
+            if marginal.route == Route.HUB:  # however little it lacks, the fit should know
+                findings.append(Finding(Kind.SMALL_MASS, Effect.NOTE, {"tail": tail}))
+            for kind, missed in _judged(tail, neck, x.shape[1]):
+                words = {} if kind == Kind.SMALL_MASS else _words(missed, x, naming)
+                figures = {"missed": missed, "share": missed.share} | words
+                findings.append(Finding(kind, Effect.WIDER_ERROR, figures))
+    return sorted(findings, key=lambda finding: -finding.figures.get("share", 0))
+
+
+def _judged(tail: Tail, neck: bool, dimension: int) -> Iterator[tuple[Kind, Missed]]:
+    """Another mode, and the rest of what one tail lacks."""
+    marginal, (unexpected, modes) = tail.marginal, tail.unexpected
+    if modes.sum() > NEGLIGIBLE:
+        visited = modes.sum() < marginal.unexpected[1, tail.distances > 0].sum() / 4
+        quiet = visited or modes.sum() < LEAST_MODE
+        yield Kind.SMALL_MASS if quiet else Kind.MISSED_MODE, Missed(tail, modes, False, True)
+    gap, hub = (
+        tail.draws > GAP[0] and tail.effective > GAP[1] + np.log(dimension),
+        marginal.route == Route.HUB,
+    )
+    counted = gap or (neck and tail.draws > NECK[0])
+    cells = (np.maximum(tail.lacking * counted, unexpected) - modes).clip(0)
+    if cells.sum() > NEGLIGIBLE:
+        kind = Kind.MISSED_TAIL if gap and cells.sum() > modes.sum() / 2 else Kind.SMALL_MASS
+        kind = Kind.MISSED_NECK if neck and tail.draws > NECK[1] else kind
+        yield kind, Missed(tail, cells, hub)
+
+
+def _words(missed: Missed, x: Array, naming: Naming) -> dict[str, object]:
+    """Which variable, on which side of which value, as the user knows them."""
+    tail, (name, values) = missed.tail, naming(missed.tail.marginal.coordinate)
+    order = np.argsort(tail.offsets)
+    upward = values[order[len(x) // 2 :]].mean() > values[order[: len(x) // 2]].mean()
+    side = "above" if upward else "below"
+    if tail.marginal.weights is not None:
+        where = f"along a main axis on which {name} {'rises' if upward else 'falls'}"
+    else:
+        border = np.abs(x[:, tail.marginal.coordinate] - tail.border).argmin()
+        where = f"at {name} {side} {values[border]:.3g}"
+    return {"variable": name, "side": side, "where": where, "percent": 100 * missed.share}
+
+
+def by_outcome(findings: list[Finding], holds: Array, varies: Array) -> list[Finding]:
+    """Split those on missed mass and divergences by whether an entry's fit ``holds`` out there."""
+    split: list[Finding] = []
+    told: set[tuple[str, str]] = set()
+    for finding in findings:
+        figures = finding.figures
+        if finding.kind == Kind.RECOVERED_DIVERGENCES:
+            split.append(replace(finding, entries=holds, quiet=True))
+            split += [Finding(Kind.DIVERGENCES, Effect.PLAIN, figures, ~holds)] * (
+                varies & ~holds
+            ).any().item()
+        elif finding.kind not in MISSED:
+            split.append(finding)
+        elif (
+            len(told) < MOST_TOLD and (place := (figures["variable"], figures["side"])) not in told
+        ):
+            told.add(place)
+            recovered = holds & figures["missed"].recoverable
+            quiet = recovered.any() and figures["share"] < ROUTINE
+            for outcome, entries in ((True, recovered), (False, varies & ~recovered)):
+                silent = quiet or (not outcome and recovered.any())
+                own = {**figures, "recovered": outcome}
+                split += [
+                    Finding(finding.kind, finding.effect, own, entries, silent)
+                ] * entries.any().item()
+    return split
+
+
+def stored_share(findings: list[Finding]) -> dict[str, Any]:
+    """The attrs that record the share, and where it lies. Several lines may meet one mass."""
+    places: dict[tuple[str, str], float] = {}
+    for figures in (finding.figures for finding in findings if finding.kind in MISSED):
+        places.setdefault((figures["variable"], figures["side"]), figures["share"])
+    searched = not any(finding.kind == Kind.NOT_SEARCHED for finding in findings)
+    listed = [{"variable": v, "side": s, "share": share} for (v, s), share in places.items()]
+    largest = max(places.values(), default=0.0 if searched else np.nan)
+    return {"missed_mass": largest, "missed_mass_at": json.dumps(listed)}

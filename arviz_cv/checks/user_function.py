@@ -1,0 +1,72 @@
+"""Whether a function of the user's is the gradient of the density of the draws, with no wall."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from arviz_cv.checks.findings import Effect, Finding, Kind
+from arviz_cv.checks.flux import NEGLIGIBLE, bias_bound
+from arviz_cv.core.draws.frames import spread
+from arviz_cv.core.draws.sample import Array
+from arviz_cv.core.mass.paths import Terrain
+
+LEAST_CURL = 3e-4
+"""Relative to the Hessian. A gradient on another scale has about the draws' relative spread."""
+LEAST_MISFIT = 1e-3
+"""In the log density. A gradient that is off by less moves no mean by 0.1 plain errors."""
+MOST_COMPARED = 60
+"""Comparing with the recorded log density takes some fifty gradients for each coordinate."""
+_PROBES = 7
+
+
+def check_function(terrain: Terrain, recorded: Array | None) -> list[Finding]:
+    """``recorded`` is the sampler's log density at the terrain's draws."""
+    with np.errstate(all="ignore"):
+        if _curl(terrain) > LEAST_CURL + 30 * terrain.around(0).epsilon ** 0.5:
+            return [Finding(Kind.CURL, Effect.FEWER_FIELDS)]
+        compared = recorded is not None and terrain.x.shape[1] <= min(
+            MOST_COMPARED, len(recorded) / 8
+        )
+        if compared and recorded is not None and _on_another_scale(terrain, recorded):
+            return [Finding(Kind.OTHER_SCALE, Effect.FEWER_FIELDS)]
+    return []
+
+
+def _curl(terrain: Terrain) -> float:
+    """How far the Jacobian is from symmetric, at the typical one of a few draws."""
+    oracle, sd, rng = terrain.around(0), spread(terrain.x), np.random.default_rng(0)
+    bases = terrain.x[np.linspace(0, len(terrain.x) - 1, _PROBES).astype(int)].astype(float)
+    a, b = rng.standard_normal((2, *bases.shape)) * sd * oracle.epsilon ** (1 / 3) * 10
+    along_a, along_b = (oracle(bases + v) - oracle(bases - v) for v in (a, b))
+    size = np.sqrt(((along_a * b) ** 2 + (along_b * a) ** 2).sum(1))
+    return float(np.median(np.nan_to_num(np.abs((along_a * b - along_b * a).sum(1)) / size)))
+
+
+def _on_another_scale(terrain: Terrain, recorded: Array) -> bool:
+    """Whether the gradient's integral misses the recorded values by more than a Jacobian would.
+
+    The sampler may have worked on another scale, and may record the negative. But the log of a
+    Jacobian is nearly a sum of parabolas, and a gradient on the wrong scale leaves cubics.
+    """
+    chosen = np.linspace(0, len(recorded) - 1, 30 + 4 * terrain.x.shape[1]).astype(int)
+    x, values = terrain.x[chosen].astype(float), recorded[chosen]
+    centre = x[np.abs(values - np.median(values)).argmin()]
+
+    def integral(order: int) -> Array:
+        nodes, weights = np.polynomial.legendre.leggauss(order)
+        scores = [terrain.around(0)(centre + (1 + t) / 2 * (x - centre)) for t in nodes]
+        return (np.tensordot(weights / 2, scores, 1) * (x - centre)).sum(1)
+
+    found, y = integral(7), (x - x.mean(0)) / spread(x)
+    noise = LEAST_MISFIT + 5 * np.std(found - integral(4)) + 1e-5 * np.abs(values).mean()
+    gap = min(values - found, values + found, key=np.std)
+    design = np.c_[np.ones(len(y)), y, y * y]
+    left = gap - design @ np.linalg.lstsq(design, np.nan_to_num(gap))[0]
+    return bool(left.std() > max(noise, 0.3 * gap.std()))
+
+
+def check_cliffs(cliffs: Array, labels: Sequence[str]) -> list[Finding]:
+    """A place where the function fails is a wall. Its slant is unknown, so it stops all fields."""
+    if (bound := bias_bound(1.0, cliffs.max())) <= NEGLIGIBLE:
+        return [Finding(Kind.SMALL_BIAS, Effect.WIDER_ERROR, {"bias": bound})]
+    return [Finding(Kind.WALL, Effect.FEWER_FIELDS, {"names": labels[int(cliffs.argmax())]})]

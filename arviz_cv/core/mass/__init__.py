@@ -1,0 +1,1 @@
+"""Posterior mass that lies where the sampler did not go."""

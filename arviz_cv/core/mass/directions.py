@@ -1,0 +1,91 @@
+"""The straight lines that are worth following: coordinates, main axes, and leads to other modes."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from arviz_cv.core.draws.frames import spread
+from arviz_cv.core.draws.sample import Array
+from arviz_cv.core.mass.paths import Path, Terrain, line
+
+MOST_COORDINATES = 12
+"""Of more, those are followed that a screen ranks highest."""
+MAIN_AXES = 3
+MOST_FOR_CLIMBING = 30
+"""In more dimensions, a random start is in the basin of no far mode."""
+_DRAWS = 1000
+_GROUPS, _DISTANCES = 6, np.array([4.5, 6, 8, 11, 15, 22])
+_STARTS, _STEPS, _FAR = 32, 8, 15.0
+
+
+def lines(terrain: Terrain, movable: Array) -> Iterator[Path]:
+    """Those that move only some coordinates."""
+    few = slice(None, None, -(-len(terrain.x) // _DRAWS))
+    x, size = terrain.x[few], len(movable)
+    centre, sd = x.mean(0), spread(x)
+    y, stiffness = (x - centre) / sd * movable, spread(terrain.score[few]) * sd
+    for j in _suspects(terrain, movable, sd, stiffness):
+        yield line(terrain, j, 1.0 * (np.arange(size) == j))
+        if stiffness[j] > 1.3 and 10 * size <= len(x) and movable.sum() > 1:
+            yield line(terrain, j, y[:, j] @ y * sd)  # as the others move with it on average
+    for axis in [*_main_axes(y), *_leads(terrain, y, centre, sd)] if movable.sum() > 1 else ():
+        j = int(np.abs(axis).argmax())
+        far = abs(axis[j]) > 1.5 * np.abs(y[:, j]).max()  # then that coordinate alone tells it
+        yield line(terrain, j, axis * sd, None if far else axis / axis[j] / sd)
+
+
+def _suspects(terrain: Terrain, movable: Array, sd: Array, stiffness: Array) -> list[int]:
+    """Many coordinates are pushed out at once, to see whose own score pulls back least."""
+    chosen = np.flatnonzero(movable)
+    if len(chosen) <= MOST_COORDINATES:
+        return chosen.tolist()
+    x, rng, pull = terrain.x, np.random.default_rng(0), np.zeros(len(movable))
+    centre, distances = x.mean(0), np.r_[_DISTANCES, -_DISTANCES][:, None]
+    for group in np.array_split(rng.permutation(chosen), _GROUPS):
+        points, steps = (
+            np.tile(x[0], (len(distances), 1)),
+            distances * rng.choice([-1, 1], len(group)),
+        )
+        points[:, group] = centre[group] + steps * sd[group]
+        own = terrain.around(0)(points)[:, group] * sd[group] / steps / stiffness[group] ** 2
+        pull[group] = np.nan_to_num(own, nan=1.0).max(0)
+    room = np.minimum(x.max(0) - centre, centre - x.min(0)) / sd  # draws stop short at a wall
+    cramped = chosen[np.argsort(room[chosen])[: MOST_COORDINATES // 4]]
+    ranked = dict.fromkeys([*cramped.tolist(), *chosen[np.argsort(-pull[chosen])].tolist()])
+    return list(ranked)[:MOST_COORDINATES]
+
+
+def _main_axes(y: Array) -> Array:
+    """The leading principal components of standardised draws, if they stand out from noise."""
+    axes = y[:: -(-len(y) // (2 * MAIN_AXES))].T
+    for _ in range(4):
+        axes = np.linalg.qr(y.T @ (y @ axes))[0]
+    _, sizes, turn = np.linalg.svd(y @ axes / len(y) ** 0.5, full_matrices=False)
+    return (turn @ axes.T)[sizes > 1.1 + (y.shape[1] / len(y)) ** 0.5][:MAIN_AXES]
+
+
+def _leads(terrain: Terrain, y: Array, centre: Array, sd: Array) -> list[Array]:
+    """Where climbing from far away ends, if that is outside the draws. In standard deviations."""
+    moving = y.any(0)
+    if moving.sum() > MOST_FOR_CLIMBING:
+        return []
+    covariance, home = y.T @ y / len(y), (terrain.x[0] - centre) / sd * ~moving
+    offsets = y[:: -(-len(y) // (_STARTS // 2))]
+    at = np.r_[offsets, -offsets] * _FAR / np.abs(offsets).max(1).mean()
+    step, before, ends = 0 * at, 0 * at, []
+    for turn in range(_STEPS):  # Barzilai and Borwein's steps need no values
+        score = terrain.around(0)(centre + (at + home) * sd) * sd
+        change, pull = before - score, score @ covariance
+        rate = np.abs((step * change).sum(1)) / (change @ covariance * change).sum(1) if turn else 1
+        step = (pull.T * rate).T
+        step *= np.minimum(1, _FAR / np.abs(step).max(1, keepdims=True))
+        outside, settled = (at**2).sum(1) > (y @ at.T).max(0), np.abs(pull).max(1) < 0.1
+        ends += list(at[outside & settled])
+        going = outside & ~settled & np.isfinite(step).all(1)
+        if not going.any():
+            break
+        at, step, before = (at + step)[going], step[going], score[going]
+    found: list[Array] = []
+    for point in ends:
+        found += [point] * all(np.abs(point - other).max() > 1 for other in found)
+    return found

@@ -1,0 +1,160 @@
+"""The part of a marginal law that the draws lack, and the bias that this can cause."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import scipy
+
+from arviz_cv.core.draws.frames import spread
+from arviz_cv.core.draws.sample import Array
+from arviz_cv.core.laplace.transport import Conditional
+from arviz_cv.core.mass.marginal import SEEN_TAIL, Marginal
+from arviz_cv.core.mass.paths import statistic
+from arviz_cv.core.variance.spectral import correlation_time
+
+SPARSE = 0.25
+"""A tail counts as missed as far as the draws give it less than this share of its due."""
+_NEAREST = 5
+STEEPEST = 6.0
+"""The highest power of the distance with which a target is taken to go on growing."""
+
+
+@dataclass(frozen=True)
+class Tail:
+    """One side of a marginal law, against the draws."""
+
+    marginal: Marginal
+    side: int
+    """-1 for the lower one, and 1 for the upper."""
+    offsets: Array
+    """Of each draw from the mean, towards this side, in standard deviations."""
+    border: float
+    """The value of the statistic beyond which the draws fall short."""
+    lacking: Array
+    """(cell,): the mass that they lack."""
+    draws: float
+    """The same in draws, by the more modest half of the estimate."""
+    effective: float
+    """The same in effective draws: minus the log of the chance of such a gap."""
+    unexpected: Array
+    """(2, cell): as in a `Marginal`, beyond the outermost draw."""
+    distances: Array
+    """(cell,): like the offsets."""
+
+    @classmethod
+    def both(cls, marginal: Marginal, position: Array) -> list["Tail"]:
+        """For draws (chain, draw, coordinate)."""
+        values = statistic(position, marginal.coordinate, marginal.weights)
+        # NUTS can swing from side to side, which hides how slowly it comes to either tail.
+        time = max(*correlation_time(np.stack([values, (values - values.mean()) ** 2])), 1.0)
+        return [cls._of(marginal, side, values.ravel(), time) for side in (-1, 1)]
+
+    @classmethod
+    def _of(cls, marginal: Marginal, side: int, values: Array, time: float) -> "Tail":
+        count, edges, sd = len(values), marginal.edges, spread(values)
+        outermost = side * np.sort(side * values)[::-1][: count // 10]
+        below = [np.interp(outermost, edges, np.r_[0, half.cumsum()]) for half in marginal.halves]
+        due = np.maximum(below if side < 0 else 1 - np.array(below), 1e-300)
+        seen, least = np.arange(len(outermost)) / count, due.min(0)
+        sparse = seen <= SPARSE * least
+        at = int(np.where(sparse, due.mean(0) - seen, -1).argmax())
+        surprise = least - seen + scipy.special.xlogy(seen, seen / least)
+
+        def beyond(value: float) -> Array:
+            return (side * ((edges[1:] if side > 0 else edges[:-1]) - value) / np.diff(edges)).clip(
+                0, 1
+            )
+
+        lacking = marginal.masses * beyond(outermost[at]) * (1 - seen[at] / due[:, at].mean())
+        gap = count * (least - seen)[at], count / time * surprise[sparse].max()
+        offsets, distances = (
+            side * (a - values.mean()) / sd for a in (values, edges[1:] - np.diff(edges) / 2)
+        )
+        odd = marginal.unexpected * beyond(outermost[0])
+        return cls(marginal, side, offsets, outermost[at], lacking, *gap, odd, distances)
+
+
+def on_points(tails: Sequence[Tail], conditional: Conditional) -> Array:
+    """What the tails of hubs lack, shared among the nearest of a conditional's points."""
+    masses, hubs = np.zeros(len(conditional.weights)), conditional.transport.hubs.tolist()
+    for tail in (tail for tail in tails if tail.marginal.coordinate in hubs):
+        cells, values = tail.lacking > 0, conditional.points[hubs.index(tail.marginal.coordinate)]
+        gaps = np.abs(tail.marginal.edges[1:][cells, None] - values)
+        np.add.at(
+            masses, np.argsort(gaps, axis=1)[:, :_NEAREST], tail.lacking[cells, None] / _NEAREST
+        )
+    return masses
+
+
+class Missed(NamedTuple):
+    """Mass that the estimates have to allow for."""
+
+    tail: Tail
+    cells: Array
+    recoverable: bool
+    """Whether the conditional normal's fields are solved there."""
+    apart: bool = False
+    """Whether it is another mode, of which the draws say nothing."""
+
+    @property
+    def share(self) -> float:
+        """Of the posterior."""
+        return float(self.cells.sum())
+
+    def shifts(self, values: Array, source: Array | None) -> Array:
+        """Bounds on the bias of the plain mean and variance, for targets (draw, target).
+
+        An indicator comes with its ``source``. Other targets are taken to go on as they do among
+        the outermost draws. In another mode, they move at least as far as the statistic does.
+        """
+        order, used = np.argsort(-self.tail.offsets), self.cells > 0
+        rank = max(min(SEEN_TAIL, len(order) // 10), 2)
+        far, near = order[:rank], order[3 * rank : 8 * rank]
+        if source is not None:
+            return self.share * np.tile(_chance_shift(values, source, far), (2, 1))
+        sd, distances = values.std(0), np.maximum(self.tail.distances[used, None], 1)
+        z = [(values[some] - values.mean(0)) / spread(values) for some in (far, near)]
+        sizes = [np.sqrt((each**2).mean(0)) + 0.1 for each in z]
+        places = [max(self.tail.offsets[some].mean(), 0.1) for some in (far, near)]
+        power = np.log(sizes[0] / sizes[1]) / max(np.log(places[0] / places[1]), 0.1)
+        power = np.where((sizes[0] > places[0]) & (power > 1.3), 1.5 * power, 1)  # exponential?
+        growth = np.maximum(distances / places[0], 1) ** np.minimum(power, STEEPEST)
+        mean = (np.abs(z[0].mean(0)) + rank**-0.5) * growth
+        square = (np.abs((z[0] ** 2).mean(0) - 1) + 2 * rank**-0.5) * growth**2
+        if self.apart:
+            mean, square = np.maximum(mean, distances), np.maximum(square, distances**2)
+        return np.stack([self.cells[used] @ mean * sd, self.cells[used] @ square * sd**2])
+
+
+def _chance_shift(events: Array, source: Array, far: Array) -> Array:
+    """How far an event's chance out there can be from its own. It is settled if it recedes."""
+    chance, margin = events.mean(0), source[far].mean(0)
+    settled = np.abs(margin) > np.abs(source.mean(0)) + source.std(0)
+    settled &= (events[far] == events[far[0]]).all(0) & (chance > 0) & (chance < 1)
+    return np.where(settled, np.abs(events[far[0]] - chance), np.maximum(chance, 1 - chance))
+
+
+class Shortfall(NamedTuple):
+    """What all missed mass means for some targets."""
+
+    shifts: Array
+    """(lost or recoverable, mean or variance, target): bounds on the bias of plain estimates."""
+    share: float = 0.0
+    """Of the posterior, that is recoverable."""
+    strict: bool = False
+    """Whether the draws are so distorted that only a fit that holds beyond them may be used."""
+
+    @classmethod
+    def of(cls, missed: Sequence[Missed], values: Array, source: Array | None) -> "Shortfall":
+        """From pilot arrays (chain, draw, target)."""
+        total = np.zeros((2, 2, values.shape[2]))
+        for part in missed:
+            flat = [
+                None if a is None else np.reshape(a, (-1, a.shape[2])) for a in (values, source)
+            ]
+            with np.errstate(all="ignore"):
+                shifts = np.nan_to_num(part.shifts(np.asarray(flat[0], dtype=float), flat[1]))
+            total[int(part.recoverable)] = np.hypot(total[int(part.recoverable)], shifts)
+        return cls(total, sum(part.share for part in missed if part.recoverable))

@@ -1,0 +1,109 @@
+"""Following the density out from the draws, along hubs, funnels and lines."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from arviz_cv.core.draws.sample import Array
+from arviz_cv.core.laplace.transport import Conditional
+from arviz_cv.core.mass.curves import Curves, first_grid, slopes_at, trace_out
+from arviz_cv.core.mass.directions import lines
+from arviz_cv.core.mass.funnels import find_scales, funnel_path
+from arviz_cv.core.mass.marginal import Marginal, relative_masses
+from arviz_cv.core.mass.paths import Path, Terrain, hub_path, line, statistic
+
+CURVES = (8, 32)
+"""For a first estimate of a marginal law, and for one whose halves disagree where it matters."""
+MOST_LINES = 3
+"""Of the lines on which one curve shows something odd, so many are measured."""
+NEGLIGIBLE = 1e-10
+"""A share of the mass that moves no estimate by more than the least error that is reported."""
+SUSPICIOUS = 12
+"""Draws that should lie beyond the outermost one. By chance it is about one."""
+
+
+class Search(NamedTuple):
+    """What was found beyond the draws."""
+
+    marginals: list[Marginal]
+    cliffs: Array
+    """The relative density where the gradient fails along each coordinate that was followed."""
+
+
+def search(
+    terrain: Terrain, conditional: Conditional | None, movable: Array, scales: Array
+) -> Search | None:
+    """None if the gradient fails even between the draws.
+
+    Only ``movable`` coordinates move. ``scales`` marks those that may be the log of a scale.
+    """
+    x, score, found = terrain.x, terrain.score, []
+    movable, hubs = movable & (x.min(0) < x.max(0)), np.empty(0, dtype=int)
+    if conditional is not None:
+        hubs = conditional.transport.hubs
+        movable[hubs] = False
+        for hub in np.flatnonzero(~np.isin(hubs, conditional.cones.narrowed)).tolist():
+            marginal = _measure(hub_path(terrain, conditional, hub), x)
+            found.append(marginal or Marginal.from_scores(x, score, int(hubs[hub])))
+    for scale, side in find_scales(x, score, movable & scales, hubs).items():
+        path = funnel_path(terrain, scale, side, movable)
+        found.append((path and _measure(path, x)) or Marginal.from_scores(x, score, scale))
+    cliffs = np.zeros(len(movable))
+    if not movable.any():
+        return Search(found, cliffs)
+
+    # A hub has its own path, so its axis can only add other modes, and walls.
+    paths = [line(terrain, j, 1.0 * (np.arange(len(movable)) == j)) for j in hubs.tolist()]
+    paths += lines(terrain, movable)
+    if (screened := _screen(paths, x)) is None:
+        return None
+    signs, falls = screened
+    np.maximum.at(cliffs, [path.coordinate for path in paths], falls)
+    signs[:2, : len(hubs)] = 0
+    oddness = signs.max(0)
+    for i in np.argsort(-oddness)[: min(MOST_LINES, (oddness > 1).sum())]:
+        if (marginal := _measure(paths[i], x)) is None:
+            return None
+        modes = marginal.unexpected[[1, 1]]
+        found.append(replace(marginal, unexpected=modes) if i < len(hubs) else marginal)
+    return Search(found, cliffs)
+
+
+def _measure(path: Path, x: Array) -> Marginal | None:
+    if (first := Marginal.along(path, x, CURVES[0])) is None:
+        return None
+    values = statistic(x, path.coordinate, path.weights)
+    outside = (first.edges[1:] <= values.min()) | (first.edges[:-1] >= values.max())
+    least, most = np.sort(first.halves[:, outside].sum(1))
+    unsure = most * len(x) > SUSPICIOUS and most > 1.5 * least
+    return (Marginal.along(path, x, CURVES[1]) if unsure else None) or first
+
+
+def _screen(paths: list[Path], x: Array) -> tuple[Array, Array] | None:
+    """From one coarse curve on each path: signs of a gap, an excess and a mode, and its cliff.
+
+    A sign is odd above 1.
+    """
+    values = np.array([statistic(x, path.coordinate, path.weights) for path in paths])
+    low, high = values.min(1, keepdims=True), values.max(1, keepdims=True)
+    grids = np.array([first_grid(each, np.inf) for each in values])
+    slopes, origins = np.empty(grids.shape), []
+    for i, path in enumerate(paths):
+        some = (np.arange(8) * 131 + 37 * i) % len(x)
+        origins.append(some[[np.abs(values[i, some] - values[i].mean()).argmin()]])
+        slopes[i] = slopes_at(path, origins[i], grids[i], low[i], high[i])[0]
+    if np.isnan(slopes).all(1).any():
+        return None
+    curves = Curves.of(grids, slopes, low, high)
+    masses, unexpected = relative_masses(curves, values)
+    gap = (masses * ((curves.places[:, 1:] <= low) | (curves.places[:, :-1] >= high))).sum(1)
+    signs = [
+        gap * (gap * len(x) > SUSPICIOUS) / NEGLIGIBLE,
+        unexpected[0].sum(1) / NEGLIGIBLE,
+        (unexpected[1].sum(1) > 0) * 2.0,  # the grid is too coarse to tell the height of a mode
+    ]
+    cliffs = np.zeros(len(paths))
+    for i in np.flatnonzero(curves.cliff > NEGLIGIBLE).tolist():
+        cliffs[i] = trace_out(paths[i], origins[i], values[i]).cliff.item()
+    return np.nan_to_num(signs), cliffs
