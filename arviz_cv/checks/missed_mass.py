@@ -59,13 +59,14 @@ def _judged(tail: Tail, neck: bool, dimension: int) -> Iterator[tuple[Kind, Miss
     marginal, (unexpected, modes) = tail.marginal, tail.unexpected
     if modes.sum() > NEGLIGIBLE:
         visited = modes.sum() < marginal.unexpected[1, tail.distances > 0].sum() / 4
-        quiet = visited or modes.sum() < LEAST_MODE
+        least = marginal.halves[:, modes > 0].sum(1).min()  # one curve's bump is no mode
+        quiet = visited or least < max(LEAST_MODE, modes.sum() / 10)
         yield Kind.SMALL_MASS if quiet else Kind.MISSED_MODE, Missed(tail, modes, False, True)
     gap, hub = (
         tail.draws > GAP[0] and tail.effective > GAP[1] + np.log(dimension),
         marginal.route == Route.HUB,
     )
-    counted = gap or (neck and tail.draws > NECK[0])
+    counted = gap or (neck and tail.draws > NECK[marginal.route == Route.SCORES])
     cells = (np.maximum(tail.lacking * counted, unexpected) - modes).clip(0)
     if cells.sum() > NEGLIGIBLE:
         kind = Kind.MISSED_TAIL if gap and cells.sum() > modes.sum() / 2 else Kind.SMALL_MASS

@@ -11,6 +11,8 @@ from arviz_cv.core.mass.paths import DEEPEST, Path, Route, statistic
 
 SEEN_TAIL = 20
 """A fit has seen a tail as far as this many draws from its end."""
+DOUBT = 2.0
+"""In standard errors of a mean score."""
 _KNOTS = np.array([0, 0.02, 0.06, 0.15, 0.3, 0.5, 0.7, 0.85, 0.94, 0.98, 1])
 
 
@@ -24,7 +26,7 @@ class Marginal:
     """As in a `Path`."""
     edges: Array
     halves: Array
-    """(2, cell): two estimates, from different draws."""
+    """(2, cell): two estimates, which differ by about their error."""
     unexpected: Array
     """(2, cell): the part that no fit on the draws can foresee, and of that, other modes."""
 
@@ -62,7 +64,11 @@ class Marginal:
         hats = np.array([np.interp(values, knots[1:-1], row) for row in np.eye(len(knots) - 2)])
         outer = first_grid(values, DEEPEST)
         grid = np.unique(np.r_[outer, knots])
-        fits = [np.linalg.lstsq(hats[:, i::2].T, own[i::2])[0] for i in (0, 1)]
+        solver = np.linalg.pinv(hats.T)
+        fit = solver @ own
+        errors = np.linalg.norm(solver * (own - fit @ hats), axis=1)
+        # The more modest half has tails that are as steep as the noise allows.
+        fits = fit, fit - DOUBT * errors * np.sign(knots[1:-1] - np.median(values))
         slopes = np.array([np.interp(grid, knots[1:-1], fit) for fit in fits])
         slopes = np.where(grid < knots[1], np.maximum(slopes, 1), slopes)
         slopes = np.where(grid > knots[-2], np.minimum(slopes, -1), slopes)
