@@ -20,7 +20,7 @@ FILES = sorted(PACKAGE.rglob("*.py"))
 LAYERS = ["core", "models", "traces", "sources", "checks", "api"]
 OUTSIDE = {
     "core": {"scipy"},
-    "models": {"scipy", "pymc", "pytensor"},
+    "models": {"scipy", "pymc", "pytensor", "rich"},
     "traces": {"pandas", "xarray", "arviz", "arviz_stats", "dask", "cloudpickle"},
     "sources": {"pandas", "xarray", "pymc", "rich", "threadpoolctl"},
     "checks": {"scipy", "xarray", "arviz"},
@@ -28,7 +28,7 @@ OUTSIDE = {
 }
 MAY_IMPORT = {name: {"numpy", *LAYERS[: i + 1], *OUTSIDE[name]} for i, name in enumerate(LAYERS)}
 MAY_IMPORT["traces"].remove("models")
-MAY_IMPORT["steps"] = {"core", "models", "steps", "numpy", "scipy", "pymc", "rich"}
+MAY_IMPORT["steps"] = {"core", "models", "steps", "numpy", "scipy", "pymc"}
 MAY_IMPORT["plots"] = {*LAYERS, "plots", "numpy", "pandas", "xarray", "arviz", "matplotlib"}
 
 
@@ -70,6 +70,8 @@ def test_docstring_examples(file):
         ("mala", "idata", "x", 1000),
         ("sde", "trace", "x", 100),
         ("outside_pymc", "trace", "scale", 100),
+        ("with_numpyro", "trace", "rate", 1e4),
+        ("with_blackjax", "trace", "rate", 1e4),
         ("independent", "trace", "payoff", 20),
     ],
 )

@@ -8,6 +8,7 @@ from arviz_cv.api.pipeline import correct
 from arviz_cv.checks.messages import warn
 from arviz_cv.core.options import AnyBasis, Seed
 from arviz_cv.traces.container import Trace, with_groups
+from arviz_cv.traces.gradient_group import for_storage
 from arviz_cv.traces.layout import Coords, Names, entries
 from arviz_cv.traces.result_groups import make_stats
 
@@ -38,7 +39,7 @@ def add_control_variates(
     ----------
     idata : InferenceData or DataTree
         A trace with a posterior.
-    model : pymc.Model, optional
+    model : pymc.Model or bambi.Model, optional
         The model that was sampled. It is taken from the ``with`` block when left out, and is
         not needed once the trace has a ``gradients`` group.
     var_names : str or list of str, optional
@@ -98,7 +99,9 @@ def add_control_variates(
     )
     results = correct(inputs, layout, keep=True)
     corrections = layout.like_draws(results.estimate.control_variates)
-    groups: dict[str, Any] = {} if inputs.stored else {"gradients": inputs.gradients}
+    groups: dict[str, Any] = {}
+    if not inputs.stored:
+        groups["gradients"] = inputs.gradients and for_storage(inputs.gradients, idata)
     groups["control_variates"] = corrections.assign_attrs(inputs.settings)
     groups["cv_stats"] = make_stats(layout, results.rows).assign_attrs(inputs.stats_attrs)
     warn(results.findings)

@@ -6,6 +6,7 @@ from arviz_cv.api.gradients import OptionalModel, new_gradients, users_gradients
 from arviz_cv.core.errors import ControlVariateError
 from arviz_cv.traces.container import Trace, with_groups
 from arviz_cv.traces.draws import posterior_of
+from arviz_cv.traces.gradient_group import for_storage
 
 
 def add_gradients(
@@ -26,14 +27,16 @@ def add_gradients(
     ----------
     idata : InferenceData or DataTree
         A trace with a posterior.
-    model : pymc.Model, optional
+    model : pymc.Model or bambi.Model, optional
         The model that was sampled. It is taken from the ``with`` block when left out.
-    position : array or DataArray, optional
-        For draws from outside PyMC: chain x draw x parameter, on a scale with no bounds.
-    gradient : array, DataArray or callable, optional
-        The gradient of the log density of ``position``, Jacobian included: an array like
-        ``position``, or a function of one position. A function is also called away from the
-        draws, which gains far more on hierarchical and wide models; it may fail there.
+    position : array, DataArray, mapping or Dataset, optional
+        For draws from outside PyMC: chain x draw x parameter, on a scale with no bounds, or a
+        mapping from names to arrays of chain x draw x shape.
+    gradient : like ``position``, or callable, optional
+        The gradient of the log density of ``position``, Jacobian included: at each draw, or as a
+        function of one position, which is a dict if ``position`` has names. A function is also
+        called away from the draws, which gains far more on hierarchical and wide models; it may
+        fail there.
     inplace : bool
         Whether to change ``idata``, or to return a copy that shares its arrays.
     progressbar : bool
@@ -63,5 +66,9 @@ def add_gradients(
         raise ControlVariateError("Pass either a model or position= and gradient=, not both.")
     else:
         gradients = users_gradients(idata, posterior, position, gradient, progressbar)
-    groups = {"gradients": gradients, "control_variates": None, "cv_stats": None}
+    groups = {
+        "gradients": for_storage(gradients, idata),
+        "control_variates": None,
+        "cv_stats": None,
+    }
     return with_groups(idata, groups, inplace)

@@ -15,8 +15,9 @@ from arviz_cv.core.errors import ControlVariateError
 from arviz_cv.core.fitting.probabilities import as_probabilities, find_sources
 from arviz_cv.core.fitting.table import Accuracy
 from arviz_cv.traces.container import Trace
-from arviz_cv.traces.draws import SAMPLE_DIMS, aligned, posterior_of
+from arviz_cv.traces.draws import SAMPLE_DIMS, aligned, posterior_of, unstacked
 from arviz_cv.traces.layout import Layout, select
+from arviz_cv.traces.lazy import make_sample
 from arviz_cv.traces.result_groups import make_stats
 
 
@@ -28,7 +29,8 @@ def expectation(idata: Trace, values: Any, **options: Any) -> xr.Dataset:
     idata : InferenceData or DataTree
         A trace with a posterior. It is not changed.
     values : DataArray, Dataset or callable
-        Values with ``chain`` and ``draw`` dimensions, matched to the posterior by label. Boolean
+        Values with ``chain`` and ``draw`` dimensions, or with both stacked as by ``az.extract``,
+        matched to the posterior by label. Boolean
         values are events, and get fields that bend at their edge. With ``train=``, pass a
         function that makes the values from a trace.
     **options
@@ -79,6 +81,7 @@ def _targets(idata: Trace, values: Any) -> xr.Dataset:
             f"values is a {type(values).__name__}. Pass a DataArray or Dataset with chain and "
             "draw dimensions."
         )
+    values = unstacked(values)
     for name, variable in values.data_vars.items():
         if not set(SAMPLE_DIMS) <= set(variable.dims) or variable.dtype.kind not in "biuf":
             raise ControlVariateError(
@@ -108,8 +111,8 @@ def _is_event(variable: xr.DataArray) -> bool:
 
 def _probabilities(inputs: Inputs, layout: Layout, given: xr.Dataset | None) -> Results:
     def fields(events: Any, posterior: xr.Dataset) -> dict[str, Any]:
-        events, candidates = np.asarray(events, dtype=bool), np.asarray(Layout(posterior).flat())
-        return {"values": events, "source": find_sources(events, candidates)}
+        known = {"values": events.astype(bool), "candidates": Layout(posterior).flat()}
+        return {"values": known["values"], "source": find_sources(make_sample(known))}
 
     own, trained = fields(layout.flat(), inputs.posterior), inputs.training_values(layout, given)
     train = fields(trained, inputs.train.posterior) if inputs.train else {}

@@ -9,6 +9,7 @@ import xarray as xr
 
 from arviz_cv.checks.findings import UNCHECKED, Effect, Finding, Kind, having
 from arviz_cv.checks.messages import refuse, sentence
+from arviz_cv.checks.sampler import divergent_share
 from arviz_cv.checks.user_function import check_cliffs, check_function
 from arviz_cv.core.draws.transitions import Scheme
 from arviz_cv.core.errors import ControlVariateError
@@ -38,12 +39,16 @@ def new_gradients(
         model = sys.modules["pymc"].Model.get_context(error_if_none=False)
     if stats.has_gradient and (model is None or Scheme.SGLD in stats.schemes):
         return recorded_gradients(posterior, stats)
+    if model is None and stats.has_nutpie_gradient:
+        return _nutpie_gradients(posterior, stats)
     if model is None:
         stale = group(idata, "gradients") is not None
         raise ControlVariateError(
             ("The gradients group belongs to other draws, and there" if stale else "There")
             + " is no model. Pass it, call this inside its `with` block, or supply your own "
             "gradients with add_gradients(idata, position=..., gradient=...)."
+            + " nutpie keeps them with store_gradient=True, store_unconstrained=True."
+            * ("logp" in stats.data)
         )
     return _model_gradients(idata, posterior, stats, model, progressbar)
 
@@ -55,6 +60,20 @@ def recorded_gradients(posterior: xr.Dataset, stats: SamplerStats) -> xr.Dataset
     return _limited(
         make_gradients(posterior, stats["position"], stats["gradient"], labels), findings
     )
+
+
+def _nutpie_gradients(posterior: xr.Dataset, stats: SamplerStats) -> xr.Dataset:
+    """A trajectory that meets a wall diverges, so the divergences bound the flux through any."""
+    position = stats.data["unconstrained_draw"]
+    labels = [str(label) for label in position[position.dims[2]].values]
+    findings = [
+        Finding(Kind.NO_MODEL, Effect.NOTE),
+        Finding(Kind.SMALL_BIAS, Effect.WIDER_ERROR, {"bias": 2 * divergent_share(stats.data)}),
+    ]
+    if (circular := np.char.find(labels, "_circular__") >= 0).any():
+        names = {"names": labels[int(circular.argmax())]}
+        findings.append(Finding(Kind.CIRCULAR, Effect.FEWER_FIELDS, names, circular))
+    return _limited(make_gradients(posterior, position.data, stats["gradient"], labels), findings)
 
 
 def users_gradients(
@@ -78,19 +97,21 @@ def _model_gradients(
 ) -> xr.Dataset:
     from arviz_cv.checks import model_match, walls
     from arviz_cv.models import agreement, switches, variables
-    from arviz_cv.sources.model import EvaluationError, evaluate_model
+    from arviz_cv.sources.model import EvaluationError, Source, evaluate_model
 
     groups: list[Any] = [group(idata, name) or {} for name in ("constant_data", "observed_data")]
     stored = {str(name): data.values for g in groups for name, data in g.items()}
-    changed = agreement.changed_data(variables.require_model(model), stored)
+    model, designs = variables.require_model(model)
+    changed = agreement.changed_data(model, stored)
     try:
-        at = evaluate_model(posterior, stats, model, not changed, progressbar)
+        at = evaluate_model(posterior, stats, Source(model, designs, not changed), progressbar)
         findings = model_match.check_model(at, bool(changed))
     except EvaluationError as error:
         findings = [Finding(Kind.MODEL_FAILS, Effect.REFUSAL, {"reason": error})]
     refuse(findings, changed)
-    findings += walls.check_walls(switches.Switches(model, at.points.shapes), at)
+    findings += walls.check_walls(switches.Switches(at.compiled.model, at.points.shapes), at)
     findings += model_match.check_slopes(at)
+    findings.append(Finding(Kind.SMALL_BIAS, Effect.WIDER_ERROR, {"bias": at.rounded}))
     if at.doubtful:
         findings.append(
             Finding(Kind.TWO_ORDERS, Effect.FEWER_FIELDS, {"names": ", ".join(at.doubtful)})

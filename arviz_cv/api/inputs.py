@@ -12,13 +12,14 @@ from arviz_cv.checks.identity import SteinTest
 from arviz_cv.checks.messages import sentence
 from arviz_cv.checks.missed_mass import stored_share
 from arviz_cv.core.draws.pilot import Pilot, thin
+from arviz_cv.core.draws.precision import precision
 from arviz_cv.core.draws.sample import Sample
 from arviz_cv.core.errors import ControlVariateError
 from arviz_cv.core.laplace.survey import FEWEST_DRAWS
 from arviz_cv.core.mass.missed import on_points
 from arviz_cv.core.options import Options
 from arviz_cv.traces.gradient_group import PARAMETER, provenance, usable_coordinates
-from arviz_cv.traces.layout import Layout, precision
+from arviz_cv.traces.layout import Layout
 from arviz_cv.traces.lazy import blockwise, is_lazy, make_sample
 from arviz_cv.traces.sampler_stats import SamplerStats
 from arviz_cv.traces.survey_attrs import decode

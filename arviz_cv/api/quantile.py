@@ -19,6 +19,7 @@ from arviz_cv.core.fitting.quantiles import ENTRIES, quantiles
 from arviz_cv.core.fitting.table import Accuracy
 from arviz_cv.traces.container import Trace
 from arviz_cv.traces.layout import Layout, Names, entries
+from arviz_cv.traces.lazy import make_sample
 from arviz_cv.traces.result_groups import pack
 
 
@@ -70,16 +71,17 @@ def corrected_quantiles(
     inputs: Inputs, layout: Layout, probabilities: Array
 ) -> tuple[dict[str, Array], list[Finding]]:
     """The entries as (probability, target), and what was found."""
-    draws, trained = np.asarray(layout.flat(), dtype=float), inputs.training_values(layout)
-    count, finite = draws.shape[0] * draws.shape[1], np.isfinite(draws).all((0, 1))
+    draws, trained = layout.flat().astype(float), inputs.training_values(layout)
+    count, finite = draws.shape[0] * draws.shape[1], np.asarray(np.isfinite(draws).all((0, 1)))
     if (beyond := count * np.minimum(probabilities, 1 - probabilities).min()) < 1:
         raise ControlVariateError(
             f"Only {beyond:.2g} of the {count} draws are expected beyond the outermost quantile. "
             "Draw more, or choose probabilities further from 0 and 1."
         )
     draws = np.where(finite, draws, 0.0)
-    repeats = (1, 1, len(probabilities))
-    sources = [None if a is None else np.tile(np.asarray(a), repeats) for a in (draws, trained)]
+    sources = [
+        None if a is None else np.concatenate([a] * len(probabilities), 2) for a in (draws, trained)
+    ]
     size = draws.shape[2] * len(probabilities)
     accuracy = Accuracy(np.tile(layout.epsilon, len(probabilities)), np.zeros(size))
 
@@ -88,9 +90,10 @@ def corrected_quantiles(
         own, train = ({} if gap is None else {"values": gap <= 0, "source": gap} for gap in gaps)
         return fit(inputs, own, train, accuracy, powers=1, keep=False)
 
-    weights = inputs.sample.fields.get("weight")
-    weights = None if weights is None else weights.ravel()
-    table, last = quantiles(draws.reshape(count, -1), probabilities, weights, below)
+    own = {
+        k: v for k, v in inputs.holding(values=draws).fields.items() if k in ("values", "weight")
+    }
+    table, last = quantiles(make_sample(own), probabilities, below)
     basis = np.array([Candidate("threshold") if vrf > 1 else PLAIN for vrf in table["vrf"].max(0)])
     holds = (last.holds & (table["vrf"].ravel() > 1)).reshape(-1, len(finite)).all(0)
     overall = replace(last, basis=basis, finite=finite, holds=holds)

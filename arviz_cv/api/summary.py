@@ -38,7 +38,7 @@ def summary(
     ----------
     idata : InferenceData or DataTree
         A trace with a posterior.
-    model : pymc.Model, optional
+    model : pymc.Model or bambi.Model, optional
         Needed only if the trace has no ``gradients`` group.
     var_names, filter_vars, coords
         As in `add_control_variates`.

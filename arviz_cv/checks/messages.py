@@ -55,6 +55,7 @@ _SENTENCES = {
     "gradient function that works there",
     Kind.NOT_COMPARED: "the model was not compared with the sampler's log density, as the trace "
     "holds none",
+    Kind.NO_MODEL: "the density was not examined for walls and jumps, as that needs the model",
     Kind.STORED_UNCHECKED: "{stored}",
     Kind.WRONG_SLOPE: "the model's gradient is not that of its log density (they differ by "
     "{misfit:.1g}); mend the gradient of any custom operation",
@@ -77,6 +78,8 @@ _SENTENCES = {
     Kind.NOT_COMPARABLE: "The trace holds no log density to compare.",
     Kind.OTHER_DENSITY: "Its log density differs from the recorded one by {gap:.1g} from draw to "
     "draw, as with another prior or other data.",
+    Kind.LEFT_OUT: "Without {names}, which the posterior lacks, its log density differs from the "
+    "recorded one by {gap:.1g}. If those were sampled, keep them in the trace.",
 }
 _STEP_BIAS = {Kind.STEP_BIAS, Kind.STEP_BIAS_BOUND, Kind.STEP_BIAS_SIZE, Kind.STEP_BIAS_REMOVED}
 _NO_WORDS = {Kind.SMALL_BIAS, Kind.SMALL_MASS, *UNCHECKED}
@@ -126,8 +129,12 @@ def _warning(finding: Finding) -> str:
 def refuse(findings: Sequence[Finding], changed: list[str]) -> None:
     """Raise if a finding says that the model is another. ``changed`` names data that differ."""
     for finding in having(Effect.REFUSAL, findings):
-        data = f" The data {changed} differ from those stored in the trace." * bool(changed)
+        remedy = (
+            f"The data {changed} differ from those stored in the trace. If pm.set_data was called "
+            "since, restore the data, or call add_gradients before changing it."
+            if changed
+            else "Pass the model as it was when these draws were made."
+        )
         raise ControlVariateError(
-            f"The model is not the one that was sampled. {sentence(finding)}{data} If pm.set_data "
-            "was called since, restore the data, or call add_gradients before changing it."
+            f"The model is not the one that was sampled. {sentence(finding)} {remedy}"
         )

@@ -4,9 +4,9 @@ import numpy as np
 
 from arviz_cv.checks.findings import Effect, Finding, Kind
 from arviz_cv.checks.lines import Line
+from arviz_cv.core.draws.precision import precision, precision_of
 from arviz_cv.models.agreement import disagreement, rounding_noise
 from arviz_cv.sources.model import Evaluation
-from arviz_cv.traces.layout import precision
 
 DOUBLE = 1e-10
 """Rounding in double precision stays below this, and in single precision above."""
@@ -26,11 +26,14 @@ def check_model(at: Evaluation, data_changed: bool) -> list[Finding]:
         return [Finding(Kind.NOT_COMPARED, Effect.NOTE)]
     if (gap := disagreement(at.values, at.recorded)) < DOUBLE:
         return []
-    single = (at.recorded == at.recorded.astype(np.float32)).all()
-    epsilon = precision(np.float32) if single else at.epsilon
-    noise = rounding_noise(at.density, at.points.x, at.points.discrete, epsilon)
-    if gap > NOISES * (DOUBLE + noise):
-        return [Finding(Kind.OTHER_DENSITY, Effect.REFUSAL, {"gap": gap})]
+    recorded = at.recorded[np.isfinite(at.recorded)]
+    epsilon = max(written := precision_of(recorded, continuous=True), at.epsilon)
+    single = min(written, precision(np.float32))  # a sampler in single precision has such draws
+    noise = rounding_noise(at.density, at.points.x, at.points.discrete, max(single, at.epsilon))
+    if gap > NOISES * (DOUBLE + noise + written * np.abs(recorded).mean()):
+        figures = {"gap": gap, "names": ", ".join(at.left_out)}
+        kind = Kind.LEFT_OUT if at.left_out else Kind.OTHER_DENSITY
+        return [Finding(kind, Effect.REFUSAL, figures)]
     return [Finding(Kind.SMALL_BIAS, Effect.WIDER_ERROR, {"bias": gap})] * (epsilon < DOUBLE)
 
 

@@ -24,12 +24,18 @@ def check_sampler(stats: xr.Dataset, gradient: Array | None, recoverable: bool) 
         tuning |= bool((abs(stats["step_size_bar"].diff("draw")) > 0).mean() > MOST_ADAPTING)
     if tuning or (gradient is not None and _starts_far_out(gradient)):
         return [Finding(Kind.WARM_UP, Effect.PLAIN)]
-    share = float(stats["diverging"].mean()) if "diverging" in stats else 0.0
-    if share <= MOST_DIVERGENT:
+    if (share := divergent_share(stats)) <= MOST_DIVERGENT:
         return []
     if recoverable:
         return [Finding(Kind.RECOVERED_DIVERGENCES, Effect.WIDER_ERROR, {"share": share})]
     return [Finding(Kind.DIVERGENCES, Effect.PLAIN, {"share": share})]
+
+
+def divergent_share(stats: xr.Dataset) -> float:
+    """Of the draws at which any step of a compound diverged."""
+    if "diverging" not in stats:
+        return 0.0
+    return float((stats["diverging"] > 0).any(stats["diverging"].dims[2:]).mean())
 
 
 def _starts_far_out(gradient: Array) -> bool:

@@ -21,6 +21,12 @@ _PROBES = 7
 
 def check_function(terrain: Terrain, recorded: Array | None) -> list[Finding]:
     """``recorded`` is the sampler's log density at the terrain's draws."""
+    if recorded is not None:
+        known = np.isfinite(recorded)
+        terrain, recorded = (
+            Terrain(terrain.x[known], terrain.score[known], terrain.around),
+            recorded[known],
+        )
     with np.errstate(all="ignore"):
         if _curl(terrain) > LEAST_CURL + 30 * terrain.around(0).epsilon ** 0.5:
             return [Finding(Kind.CURL, Effect.FEWER_FIELDS)]

@@ -11,6 +11,7 @@ from arviz_cv.core.bases.conditional.hub_fields import HubFields
 from arviz_cv.core.bases.conditional.means import MeanTerms
 from arviz_cv.core.bases.custom import Basis, custom_estimator
 from arviz_cv.core.bases.hermite import count_terms
+from arviz_cv.core.bases.kinks import kink_estimators
 from arviz_cv.core.bases.polynomial import affordable, count_columns, refuse_if_too_large
 from arviz_cv.core.bases.rbf import RBF
 from arviz_cv.core.bases.sparse import SparseTerms
@@ -101,6 +102,7 @@ def _stein(options: Options, pilot: Pilot) -> list[Estimator]:
         curved = "curvature" in pilot.sample.fields and pilot.conditional is None
         sparse = PerTarget(SparseTerms(curved=curved), skip_at=1e5)
         estimators.insert(0 if dense is None or len(dense.candidates) == 1 else 1, sparse)
+    estimators += kink_estimators(pilot, _budget(pilot))
     if pilot.dimension <= 3 and pilot.training_draws >= 1000 and not has_gap(pilot.rows):
         estimators.append(replace(RBF(10)._estimator(pilot, iterations=12), skip_at=100))
     return estimators

@@ -38,7 +38,8 @@ def _same_numbers(now: Array, then: Array) -> bool:
 
 def disagreement(values: Array, recorded: Array) -> float:
     """How much two log densities differ over the draws, beyond a constant and a sign."""
-    spreads = []
+    spreads, usable = [], np.isfinite(recorded)
+    values, recorded = values[usable], recorded[usable]
     for difference in (values - recorded, values + recorded):
         off = np.abs(difference - np.median(difference))
         # A change in a tail moves few draws, and so does a draw that rounded onto its bound.

@@ -68,3 +68,18 @@ class Density:
         except Exception:  # the user's operations may raise anything outside their domain
             return -np.inf, np.zeros_like(x)
         return (float(values[0]) if np.isfinite(values[0]) else -np.inf), gradients[0]
+
+
+class Compiled:
+    """A model's density, which is compiled when it is first asked for."""
+
+    def __init__(self, model: pm.Model) -> None:
+        self.model = model
+        self.first: Mapping[str, Array] = {}
+        """A point that gives the shapes. It has to be set before that."""
+        self.density: Density | None = None
+
+    def __call__(self) -> Density:
+        """The density."""
+        self.density = self.density or Density(self.model, self.first)
+        return self.density

@@ -1,73 +1,148 @@
 """Undoing Bambi's shift of the intercept.
 
-Bambi samples with centred predictors, and then stores the intercept of the uncentred ones. The
-model no longer holds the predictors' means, but the recorded log density identifies them.
+Bambi samples with centred predictors, and then stores the intercept of the uncentred ones. Its
+PyMC model no longer holds the predictors' means, but the recorded log density identifies them.
 """
 
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from itertools import product
+from typing import Any
 
 import numpy as np
+import pymc as pm
+import pytensor.scalar as ps
 import scipy
+from pytensor.graph.basic import Constant
+from pytensor.graph.traversal import ancestors
+from pytensor.tensor.math import Dot
+from pytensor.tensor.shape import Shape, Shape_i
 
 from arviz_cv.core.draws.sample import Array
 from arviz_cv.models.agreement import disagreement
-from arviz_cv.models.density import Density
+from arviz_cv.models.switches import bare
 
-_MOST_UNKNOWNS = 300
+Draws = Mapping[str, Array]
+_AGREE = 1e-10
 
 
 @dataclass(frozen=True)
-class Shear:
-    """Adds a linear function of the slopes to the intercepts. Its Jacobian is 1."""
+class Shift:
+    """Adds the slopes times their predictors' means to an intercept. Its Jacobian is 1."""
 
-    intercepts: Array
-    slopes: Array
-    weights: Array
+    intercept: str
+    slopes: tuple[str, ...]
+    means: Array
 
-    def __call__(self, x: Array) -> Array:
-        """The points (draw, coordinate) that the sampler saw."""
-        moved = x.copy()
-        moved[:, self.intercepts] += x[:, self.slopes] @ self.weights
-        return moved
+    def coefficients(self, draws: Draws) -> Array:
+        """As (draw, predictor, entry of the intercept)."""
+        count, width = len(draws[self.intercept]), draws[self.intercept][0].size
+        return np.concatenate([draws[name].reshape(count, -1, width) for name in self.slopes], 1)
 
-
-def candidates(shapes: Mapping[str, tuple[int, ...]]) -> tuple[Array, Array] | None:
-    """The coordinates of the intercepts and common slopes, if the names look like Bambi's."""
-    names = np.repeat(list(shapes), [int(np.prod(shape)) for shape in shapes.values()])
-    common = np.array(["|" not in name and not name.endswith("__") for name in names])
-    intercept = common & np.char.endswith(names, "Intercept")
-    found = np.flatnonzero(intercept), np.flatnonzero(common & ~intercept)
-    return found if 0 < len(found[0]) * len(found[1]) <= _MOST_UNKNOWNS else None
+    def __call__(self, draws: Draws) -> dict[str, Array]:
+        """The draws as the sampler saw them."""
+        stored = draws[self.intercept]
+        shift = (self.means @ self.coefficients(draws)).reshape(stored.shape)
+        return {**draws, self.intercept: stored + shift}
 
 
-def find_shear(
-    density: Density, x: Array, recorded: Array, intercepts: Array, slopes: Array
-) -> Shear | None:
-    """The shear under which the model best gives the recorded log density, if it needs one."""
-    shape = len(slopes), len(intercepts)
-    chosen = np.unique(np.linspace(0, len(x) - 1, 40 + 3 * shape[0] * shape[1]).astype(int))
-    few, recorded = x[chosen], recorded[chosen]
-    if not disagreement(density(few, {})[0], recorded) > 1e-3:
-        return None
+def centred_terms(model: pm.Model, draws: Draws, designs: Sequence[Array] | None) -> list[Shift]:
+    """Each intercept + centred matrix @ slopes in the graph, with the means if they are known."""
+    found = {}
+    for variable in ancestors([*model.observed_RVs, *model.potentials]):
+        node = variable.owner
+        if not (node and isinstance(getattr(node.op, "scalar_op", None), ps.Add)):
+            continue
+        dot = bare(node.inputs[-1]).owner
+        if not (dot and isinstance(getattr(dot.op, "core_op", dot.op), Dot)):
+            continue
+        matrix, first = dot.inputs[0], _leaves(node.inputs[0], model)
+        if not (isinstance(matrix, Constant) and matrix.ndim == 2 and len(first) == 1):
+            continue
+        data, slopes = matrix.data, _leaves(dot.inputs[1], model)
+        if not slopes or not {*first, *slopes} <= set(draws):
+            continue
+        sizes = sum(draws[name][0].size for name in slopes), draws[first[0]][0].size
+        centred = (np.abs(data.mean(0)) <= 1e-6 * data.std(0) + 1e-12).all()
+        if centred and sizes[0] == data.shape[1] * sizes[1]:
+            same = [d for d in designs or () if d.shape == data.shape]
+            same = [d for d in same if np.allclose(d - d.mean(0), data, 0, 1e-6 * data.std())]
+            if same or designs is None:
+                means = same[0].mean(0) if same else np.zeros(data.shape[1])
+                found[first[0]] = Shift(first[0], tuple(slopes), means)
+    return list(found.values())
+
+
+def _leaves(variable: Any, model: pm.Model) -> list[str]:
+    """The free variables in an expression, from left to right."""
+    found, stack, seen = [], [variable], set()
+    while stack:
+        if (here := stack.pop()) in model.free_RVs and here not in seen:
+            found.append(here.name)
+        elif here not in seen and here.owner and not isinstance(here.owner.op, Shape | Shape_i):
+            stack += reversed(here.owner.inputs)
+        seen.add(here)
+    return found
+
+
+def fit_shifts(
+    terms: Sequence[Shift],
+    known: bool,
+    draws: Draws,
+    recorded: Array,
+    evaluate: Callable[[Draws], Array],
+) -> list[Shift]:
+    """The shifts, or none, under which ``evaluate`` best gives the recorded log density."""
+    usable, unknowns = np.flatnonzero(np.isfinite(recorded)), sum(len(t.means) for t in terms)
+    chosen = usable[np.unique(np.linspace(0, len(usable) - 1, 40 + 3 * unknowns).astype(int))]
+    few, recorded = {name: array[chosen] for name, array in draws.items()}, recorded[chosen]
+    edges = np.cumsum([len(term.means) for term in terms])[:-1]
+
+    def shifts(flat: Array) -> list[Shift]:
+        return [replace(t, means=m) for t, m in zip(terms, np.split(flat, edges), strict=True)]
+
+    def values(flat: Array, nudge: Draws | None = None) -> Array:
+        moved = {**few, **(nudge or {})}
+        for shift in shifts(flat):
+            moved = shift(moved)
+        return np.nan_to_num(evaluate(moved), nan=-1e9, neginf=-1e9)
+
+    def gap(flat: Array) -> float:
+        found = values(flat)
+        return disagreement(found, recorded) if (found > -1e9).all() else np.inf
 
     def misfit(flat: Array, sign: int) -> Array:
-        values = density(Shear(intercepts, slopes, flat.reshape(shape))(few), {})[0]
-        left = np.nan_to_num(values - sign * recorded, nan=1e9, neginf=-1e9)
+        left = values(flat) - sign * recorded
         return left - left.mean()
 
     def jacobian(flat: Array, sign: int) -> Array:
-        score = density(Shear(intercepts, slopes, flat.reshape(shape))(few), {})[1]
-        rows = (few[:, slopes, None] * score[:, None, intercepts]).reshape(len(few), -1)
-        return np.nan_to_num(rows - rows.mean(0))
+        blocks = []
+        for term in terms:
+            stored = few[term.intercept]
+            steps = 1e-4 * stored.std() * np.eye(stored[0].size).reshape(-1, *stored.shape[1:])
+            ends = [
+                [values(flat, {term.intercept: stored + s * h}) for h in steps] for s in (1, -1)
+            ]
+            slope = np.subtract(ends[0], ends[1]).T / (2 * steps.max())
+            blocks.append(np.einsum("npk,nk->np", term.coefficients(few), slope))
+        return (rows := np.hstack(blocks)) - rows.mean(0)
 
-    centred = x - x.mean(0)  # centring the predictors makes the intercept nearly uncorrelated
-    start = -np.linalg.lstsq(centred[:, slopes], centred[:, intercepts], rcond=None)[0].ravel()
+    if (before := gap(np.zeros(unknowns))) < _AGREE:
+        return []
+    best = np.concatenate([term.means for term in terms])
+    starts = [] if known else [np.concatenate([_guess(term, draws) for term in terms]), best]
     exact = dict.fromkeys(("ftol", "xtol", "gtol"), 1e-15)
-    for sign in (1, -1):  # NumPyro records the negative
+    for start, sign in product(starts, (1, -1)):  # NumPyro records the negative
         found = scipy.optimize.least_squares(
             misfit, start, jacobian, x_scale="jac", max_nfev=40, args=(sign,), **exact
         )
-        if np.abs(found.fun).max() < 1e-2:
-            return Shear(intercepts, slopes, found.x.reshape(shape))
-    return None
+        if gap(best := min(best, found.x, key=gap)) < min(1e-3, before / 1000):
+            break
+    return shifts(best) if gap(best) < before / 3 else []
+
+
+def _guess(term: Shift, draws: Draws) -> Array:
+    """Centring the predictors makes the intercept nearly uncorrelated with the slopes."""
+    slopes, stored = term.coefficients(draws), draws[term.intercept]
+    slopes = (slopes - slopes.mean(0)).swapaxes(1, 2).reshape(stored.size, -1)
+    return -np.linalg.lstsq(slopes, (stored - stored.mean(0)).ravel())[0]

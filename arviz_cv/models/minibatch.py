@@ -12,7 +12,8 @@ from pytensor.graph import clone_replace
 
 from arviz_cv.core.draws.sample import Array
 from arviz_cv.core.errors import ControlVariateError
-from arviz_cv.models.variables import interpret, minibatch_nodes
+from arviz_cv.models.internals import minibatches
+from arviz_cv.models.variables import interpret
 
 
 class Batches:
@@ -20,14 +21,14 @@ class Batches:
 
     def __init__(self, model: pm.Model, point: Mapping[str, Array]) -> None:
         logp = model.logp()
-        nodes = minibatch_nodes(model, [logp])  # copies of one call share its generator
-        calls = len({node.inputs[-1] for node in nodes})
+        found = minibatches(model, [logp])  # copies of one call share its generator
+        calls = len({call.generator for call in found})
         if calls != 1 or model.discrete_value_vars:
             raise ControlVariateError(
                 f"SGLD needs continuous variables and one call of pm.Minibatch; the model has "
                 f"{calls}. Pass all arrays to one call, or use ULA or MALA on all the data."
             )
-        pairs = [pair for n in nodes for pair in zip(n.inputs[:-1], n.outputs[:-1], strict=True)]
+        pairs = [pair for call in found for pair in call.pairs]
         self.rows, self.size = map(int, interpret([], [array.shape[0] for array in pairs[0]])())
         index = pt.vector("index", dtype="int64", shape=(self.size,))
         logp = clone_replace(logp, {batch: data[index] for data, batch in pairs})

@@ -1,6 +1,6 @@
 """Draws of the free variables, joined into points on the unconstrained scale."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -8,8 +8,8 @@ import numpy as np
 
 from arviz_cv.core.draws.sample import Array
 from arviz_cv.models.density import Density
-from arviz_cv.models.intercepts import Shear
-from arviz_cv.models.variables import FreeVariable, Unconstrain, split_point
+from arviz_cv.models.intercepts import Shift
+from arviz_cv.models.variables import AtEachDraw, FreeVariable, split_point
 
 
 @dataclass(frozen=True)
@@ -31,21 +31,46 @@ class Evaluator:
     """From chunks of the free variables to positions and gradients. Dask may pickle it."""
 
     variables: list[FreeVariable]
-    unconstrain: Unconstrain
-    shear: Shear | None = None
+    read: list[str]
+    """The posterior's variables that it takes."""
+    rebuild: AtEachDraw
+    unconstrain: AtEachDraw
+    shifts: Sequence[Shift] = ()
+    rounding: float = 0.0
+    """The precision of draws that may have been rounded onto a bound, and are taken off it."""
     density: Density | None = None
 
-    def points(self, *arrays: Array) -> Points:
-        """The points of arrays (chain, draw, ...), one for each variable."""
+    def named(self, *arrays: Array) -> dict[str, Array]:
+        """Arrays (chain, draw, ...), one for each variable that is read, as (draw, ...)."""
         flat = [a.reshape(a.shape[0] * a.shape[1], *a.shape[2:]) for a in arrays]
-        values = self.unconstrain({v.name: a for v, a in zip(self.variables, flat, strict=True)})
+        return dict(zip(self.read, flat, strict=True))
+
+    def points(self, *arrays: Array) -> Points:
+        """The points of such arrays."""
+        draws = self.named(*arrays)
+        points = self.joined(draws)
+        if self.rounding and (lost := ~np.isfinite(points.x).all(1)).any():
+            inside = {
+                name: a[lost] + self.rounding * (a.mean(0, float) - a[lost])
+                if a.dtype.kind == "f"
+                else a[lost]
+                for name, a in draws.items()
+            }
+            points.x[lost] = self.joined(inside).x
+        return points
+
+    def joined(self, draws: Mapping[str, Array]) -> Points:
+        """The points of draws by name."""
+        for shift in self.shifts:
+            draws = shift(draws)
+        values = self.unconstrain(self.rebuild(draws))
         moving = {v.value_name: values[v.name] for v in self.variables if v.continuous}
         held = {
             v.value_name: values[v.name].astype(v.dtype) for v in self.variables if not v.continuous
         }
         x = np.concatenate([a.reshape(len(a), -1) for a in moving.values()], axis=1, dtype=float)
         shapes = {name: a.shape[1:] for name, a in moving.items()}
-        return Points(self.shear(x) if self.shear else x, held, shapes)
+        return Points(x, held, shapes)
 
     def first(self, points: Points) -> dict[str, Array]:
         """The first of some points, as PyMC names and types its parts."""

@@ -4,7 +4,7 @@ Each is read as a margin: a continuous quantity whose sign, or whole part, picks
 """
 
 import warnings
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -16,12 +16,13 @@ import pytensor.tensor as pt
 from pytensor.compile.ops import DeepCopyOp, ViewOp
 from pytensor.graph.basic import Constant
 from pytensor.graph.op import HasInnerGraph
-from pytensor.graph.traversal import ancestors, io_toposort
+from pytensor.graph.traversal import io_toposort
 from pytensor.scalar.math import Sigmoid, Softplus
 from pytensor.tensor.elemwise import DimShuffle
 from pytensor.tensor.shape import Shape, Shape_i
 
 from arviz_cv.core.draws.sample import Array
+from arviz_cv.models.internals import lowered
 from arviz_cv.models.variables import interpret, split_point
 
 _COMPARISONS = (ps.LT, ps.GT, ps.LE, ps.GE)
@@ -57,7 +58,7 @@ class Switches:
         self.shapes, self.inputs = shapes, model.value_vars
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
-            graph = _lowered(model.logp(jacobian=False, sum=False))
+            graph = lowered(model.logp(jacobian=False, sum=False))
         causes = {v: frozenset([v.name]) for v in model.continuous_value_vars}
         self.found: list[Switch] = []
         self.hidden: frozenset[str] = frozenset()
@@ -104,15 +105,6 @@ class Switches:
         return False
 
 
-def _lowered(graph: Sequence[Any]) -> list[Any]:
-    """The graph with any operations on named dimensions turned into plain ones."""
-    if all(type(v.type).__name__ != "XTensorType" for v in ancestors(graph)):
-        return list(graph)
-    from pytensor.graph import rewrite_graph
-
-    return list(rewrite_graph(list(graph), include=("lower_xtensor",), clone=False))
-
-
 def _is_float(variable: Any) -> bool:
     return str(getattr(variable.type, "dtype", "")).startswith("float")
 
@@ -138,20 +130,21 @@ def _margins(node: Any) -> Iterator[tuple[Any, bool]]:
                 yield output, True
 
 
-def _bare(variable: Any) -> Any:
+def bare(variable: Any) -> Any:
+    """A variable before its axes were added, dropped or reordered."""
     while variable.owner and isinstance(variable.owner.op, DimShuffle):
         variable = variable.owner.inputs[0]
     return variable
 
 
 def _is_whole(variable: Any) -> bool:
-    variable = _bare(variable)
+    variable = bare(variable)
     return isinstance(variable, Constant) and bool(np.all(variable.data % 1 == 0))
 
 
 def _never_negative(variable: Any, sign: int = 1) -> bool:
     """Whether the form of ``sign`` times an expression alone shows this."""
-    variable = _bare(variable)
+    variable = bare(variable)
     if isinstance(variable, Constant):
         return bool(np.all(sign * np.asarray(variable.data, dtype=float) >= 0))
     op = getattr(variable.owner and variable.owner.op, "scalar_op", None)

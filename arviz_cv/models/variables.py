@@ -7,13 +7,12 @@ from typing import Any
 import numpy as np
 import pymc as pm
 import pytensor
-from pymc.data import MinibatchOp
 from pytensor.graph import clone_replace, vectorize_graph
-from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorType
 
 from arviz_cv.core.draws.sample import Array
 from arviz_cv.core.errors import ControlVariateError
+from arviz_cv.models.internals import bambi_parts
 
 
 @dataclass(frozen=True)
@@ -34,24 +33,29 @@ class FreeVariable:
         return self.dtype.startswith("float")
 
 
-def require_model(model: Any) -> pm.Model:
-    """Refuse anything that is not a PyMC model."""
-    if not isinstance(model, pm.model.core.__dict__.get("BaseModel", pm.Model)):
+def require_model(model: Any) -> tuple[pm.Model, list[Array] | None]:
+    """The PyMC model, and if it came from a Bambi model, the design matrices that were centred."""
+    if isinstance(model, getattr(pm, "BaseModel", pm.Model)):
+        return model, None
+    if (parts := bambi_parts(model)) is None:
         raise ControlVariateError(
-            f"model is a {type(model).__name__}. Pass a PyMC model; for Bambi, that is "
-            "model.backend.model. Without one, call add_gradients with position= and gradient=."
+            f"model is a {type(model).__name__}. Pass a PyMC or Bambi model. Without one, call "
+            "add_gradients with position= and gradient=."
         )
-    return model
+    return parts
+
+
+def describe(model: pm.Model, variable: Any) -> FreeVariable:
+    """A free variable, or a deterministic that stands in for one."""
+    value = model.rvs_to_values.get(variable, variable)
+    dims = tuple(model.named_vars_to_dims.get(variable.name, (None,) * variable.type.ndim))
+    circular = getattr(model.rvs_to_transforms.get(variable), "name", None) == "circular"
+    return FreeVariable(variable.name, value.name, dims, variable.type.shape, value.dtype, circular)
 
 
 def free_variables(model: pm.Model) -> list[FreeVariable]:
     """The free variables, in the order in which their coordinates are joined."""
-    found = []
-    for rv in model.free_RVs:
-        value = model.rvs_to_values[rv]
-        dims = tuple(model.named_vars_to_dims.get(rv.name, (None,) * rv.type.ndim))
-        circular = getattr(model.rvs_to_transforms[rv], "name", None) == "circular"
-        found.append(FreeVariable(rv.name, value.name, dims, rv.type.shape, value.dtype, circular))
+    found = [describe(model, rv) for rv in model.free_RVs]
     if not any(variable.continuous for variable in found):
         raise ControlVariateError(
             "The model has only discrete variables, so it has no gradient. Marginalise them, or "
@@ -68,46 +72,30 @@ def split_point(x: Array, shapes: Mapping[str, tuple[int, ...]]) -> dict[str, Ar
     return point
 
 
-def minibatch_nodes(model: pm.Model, outputs: Sequence[Any] = ()) -> list[Any]:
-    """The operations that draw minibatches, in the model or in some graph made from it."""
-    outputs = outputs or [*model.basic_RVs, *model.potentials, *model.rvs_to_values.values()]
-    owners = (v.owner for v in ancestors(outputs) if v.owner)
-    return list(dict.fromkeys(node for node in owners if isinstance(node.op, MinibatchOp)))
-
-
 def interpret(inputs: Sequence[Any], outputs: Sequence[Any]) -> Callable[..., list[Array]]:
     """A function that runs on NumPy at once, for a few calls that would not repay a compile."""
     return pytensor.function(inputs, outputs, mode="FAST_COMPILE", on_unused_input="ignore")
 
 
-class Unconstrain:
-    """Maps draws (draw, ...) of every free variable to those of their value variables."""
+class AtEachDraw:
+    """Some expressions, by name, evaluated at draws (draw, ...) of the ``given`` variables."""
 
-    def __init__(self, model: pm.Model) -> None:
-        rvs = model.free_RVs
-        self.names = [rv.name for rv in rvs]
-        self.dtypes = [rv.dtype for rv in rvs]
-        transforms = {rv.name: (rv, model.rvs_to_transforms[rv]) for rv in rvs}
-        forward = {
-            name: transform.forward(rv, *rv.owner.inputs)
-            for name, (rv, transform) in transforms.items()
-            if transform is not None
-        }
-        self.transformed = list(forward)
-        self.inputs = [rv.type() for rv in rvs]
-        given = dict(zip(rvs, self.inputs, strict=True))
-        given |= {rv: model.rvs_to_values[rv] for rv in model.observed_RVs}  # a bound may be data
-        self.outputs = clone_replace(list(forward.values()), given) if forward else []
+    def __init__(self, model: pm.Model, given: Sequence[Any], outputs: Mapping[str, Any]) -> None:
+        self.names, self.results = [v.name for v in given], list(outputs)
+        self.inputs = [v.type() for v in given]
+        known = dict(zip(given, self.inputs, strict=True))
+        known |= {rv: model.rvs_to_values[rv] for rv in model.observed_RVs}  # a bound may be data
+        self.outputs = clone_replace(list(outputs.values()), known) if outputs else []
         self.batched: Callable[..., list[Array]] | None = None
         self.single: Callable[..., list[Array]] | None = None
 
     def __call__(self, draws: Mapping[str, Array]) -> dict[str, Array]:
-        """The draws by the names of the free variables, with transforms applied."""
-        if not self.transformed:
+        """The draws, with the results added or put in their place."""
+        if not self.results:
             return dict(draws)
         arrays = [
-            np.require(draws[n], t, ["A", "E"])
-            for n, t in zip(self.names, self.dtypes, strict=True)
+            np.require(draws[n], v.dtype, ["A", "E"])
+            for n, v in zip(self.names, self.inputs, strict=True)
         ]
         with np.errstate(all="ignore"):
             try:
@@ -116,7 +104,7 @@ class Unconstrain:
                 self.single = self.single or interpret(self.inputs, self.outputs)
                 each = [self.single(*point) for point in zip(*arrays, strict=True)]
                 results = [np.stack(result) for result in zip(*each, strict=True)]
-        return dict(draws) | dict(zip(self.transformed, results, strict=True))
+        return dict(draws) | dict(zip(self.results, results, strict=True))
 
     def _all_at_once(self, arrays: list[Array]) -> list[Array]:
         if self.batched is None:
@@ -124,3 +112,13 @@ class Unconstrain:
             outputs = vectorize_graph(self.outputs, dict(zip(self.inputs, inputs, strict=True)))
             self.batched = interpret(inputs, outputs)
         return self.batched(*arrays)
+
+
+def unconstraining(model: pm.Model) -> AtEachDraw:
+    """Applies the free variables' transforms, and keeps their names."""
+    forward = {
+        rv.name: transform.forward(rv, *rv.owner.inputs)
+        for rv in model.free_RVs
+        if (transform := model.rvs_to_transforms[rv]) is not None
+    }
+    return AtEachDraw(model, model.free_RVs, forward)

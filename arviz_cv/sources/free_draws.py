@@ -33,11 +33,6 @@ def free_draws(
     Labels in another order than the model's may have moved with the draws, or been put on them
     afterwards. The likelier reading comes first. Also returns the variables where neither is.
     """
-    if missing := [v.name for v in variables if v.name not in posterior]:
-        raise ControlVariateError(
-            f"The free variables {missing} of the model are not in the posterior. Pass the model "
-            "that was sampled, and keep all its free variables (in Bambi, omit_offsets=False)."
-        )
     arranged = {v.name: _arranged(posterior[v.name], v, coords) for v in variables}
     moves = {v.name: _moves(arranged[v.name], v, coords) for v in variables}
     kinds = {move.kind for each in moves.values() for move in each}
@@ -103,8 +98,8 @@ def _order(held: pd.Index, labels: Sequence[Any]) -> Any:
     return None
 
 
-def parameter_labels(name: str, draws: xr.DataArray, shape: tuple[int, ...]) -> list[str]:
+def parameter_labels(name: str, draws: xr.DataArray | None, shape: tuple[int, ...]) -> list[str]:
     """Labels on the unconstrained scale: the variable's own, where the shape is unchanged."""
-    if shape == draws.shape[2:]:
+    if draws is not None and shape == draws.shape[2:]:
         return entry_labels(name, [draws[dim].values for dim in draws.dims[2:]])
     return entry_labels(name, [range(size) for size in shape])

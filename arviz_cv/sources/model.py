@@ -1,31 +1,34 @@
 """Positions and gradients from a PyMC model."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cache, partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pymc as pm
 import xarray as xr
 
+from arviz_cv.core.draws.precision import precision, precision_of
 from arviz_cv.core.draws.sample import Array
 from arviz_cv.core.errors import ControlVariateError
 from arviz_cv.core.laplace.oracle import Oracle
 from arviz_cv.core.mass.paths import Terrain
 from arviz_cv.models import intercepts
+from arviz_cv.models.absent import sampled_part
 from arviz_cv.models.agreement import disagreement
-from arviz_cv.models.density import Density
+from arviz_cv.models.density import Compiled, Density
+from arviz_cv.models.internals import minibatches
 from arviz_cv.models.points import Evaluator, Points
-from arviz_cv.models.variables import FreeVariable, Unconstrain, free_variables, minibatch_nodes
+from arviz_cv.models.variables import FreeVariable, describe, free_variables, unconstraining
 from arviz_cv.sources.free_draws import free_draws, parameter_labels
 from arviz_cv.sources.progress import progress
 from arviz_cv.sources.sampler import sampler_gradients
 from arviz_cv.traces.gradient_group import require_finite
-from arviz_cv.traces.layout import precision
 from arviz_cv.traces.lazy import blockwise, compute, is_lazy, seen_draws
 from arviz_cv.traces.sampler_stats import SamplerStats
 
+MOST_ON_A_BOUND = 0.01
+"""With more draws than this rounded onto a bound, too much of the tail is lost."""
 _INTERPRETED_DRAWS = 24
 """Enough to verify a sampler's gradients, and so few that compiling would not pay."""
 _READ_DRAWS = 400
@@ -49,7 +52,7 @@ class Evaluation:
     discrete: list[str]
     epsilon: float
     density: Density
-    compiled: Callable[[], Density]
+    compiled: Compiled
     """The same, or if that is interpreted, one that compiles when it is first asked for."""
     points: Points
     score: Array
@@ -59,6 +62,10 @@ class Evaluation:
     """The sampler's log density, on the draws where ``values`` is the model's."""
     doubtful: list[str]
     """The variables whose labels can be read in two ways that the trace does not tell apart."""
+    left_out: list[str]
+    """The model's free variables that were not sampled."""
+    rounded: float
+    """The share of the draws that were stored on a bound."""
 
     @property
     def terrain(self) -> Terrain:
@@ -77,20 +84,29 @@ class Evaluation:
         return Terrain(self.points.x, self.score, around)
 
 
+class Source(NamedTuple):
+    """A model, and what is known of its bearing on the posterior."""
+
+    model: pm.Model
+    designs: list[Array] | None
+    """The design matrices that Bambi centred, if its own model was given."""
+    same_data: bool
+
+
 def evaluate_model(
-    posterior: xr.Dataset, stats: SamplerStats, model: pm.Model, same_data: bool, progressbar: bool
+    posterior: xr.Dataset, stats: SamplerStats, source: Source, progressbar: bool
 ) -> Evaluation:
     """Evaluate the model at the draws, or reuse the sampler's gradients if they are right."""
-    variables = free_variables(model)
-    if minibatch_nodes(model):
+    if minibatches(source.model):
         raise ControlVariateError(
             "The model uses pm.Minibatch, so its gradient is random. Sample it with step=SGLD(), "
             "or pass the same model built on all the data."
         )
-    evaluator = Evaluator(variables, Unconstrain(model))
-    draws, doubtful = _best_reading(
-        *free_draws(posterior, variables, model.coords), stats, model, evaluator
-    )
+    model, read, rebuild, left_out = sampled_part(source.model, posterior.data_vars)
+    variables = free_variables(model)
+    evaluator = Evaluator(variables, [v.name for v in read], rebuild, unconstraining(model))
+    readings = free_draws(posterior, [describe(model, v) for v in read], source.model.coords)
+    draws, doubtful = _best_reading(*readings, stats, model, evaluator)
     arrays = [variable.data for variable in draws.values()]
     chains, length = arrays[0].shape[:2]
     lazy, seen = any(map(is_lazy, arrays)), seen_draws(*arrays)
@@ -100,28 +116,34 @@ def evaluate_model(
             raise ControlVariateError(f"Some draws of {name} are not finite. Drop those draws.")
 
     recorded = stats.log_density(seen)
+    epsilon = max(precision_of(array, continuous=True) for array in loaded)
+    compiled = Compiled(model)
+    if source.same_data:
+        evaluator = _with_shifts(evaluator, source, posterior, loaded, recorded, compiled)
     points = _attempt(evaluator.points, *loaded)
+    if 0 < (rounded := float(np.mean(~np.isfinite(points.x).all(1)))) <= MOST_ON_A_BOUND:
+        evaluator = replace(evaluator, rounding=epsilon)
+        points = evaluator.points(*loaded)
     moving = [v for v in variables if v.continuous]
     named = [
-        parameter_labels(v.value_name, draws[v.name], points.shapes[v.value_name]) for v in moving
+        parameter_labels(v.value_name, draws.get(v.name), points.shapes[v.value_name])
+        for v in moving
     ]
     labels = [label for part in named for label in part]
     require_finite(points.x, np.zeros(len(labels)), labels)
-    first = evaluator.first(points)
-    compiled = cache(partial(Density, model, first))
-
-    terms = intercepts.candidates(points.shapes)
-    if terms and recorded is not None and same_data and not points.discrete:
-        shear = _attempt(intercepts.find_shear, compiled(), points.x, recorded, *terms)
-        evaluator = replace(evaluator, shear=shear)
-        points = evaluator.points(*loaded)
+    compiled.first = evaluator.first(points)
 
     checked: Any = slice(None)
     stored = sampler_gradients(stats, points.x, seen)
     if stored is not None:
         checked = np.linspace(0, len(points.x) - 1, _INTERPRETED_DRAWS).astype(int)
-        density, few = Density(model, first, few=True), points.some(checked)
-        values, slopes = _attempt(density, few.x, few.discrete)
+        few = points.some(checked)
+        try:
+            density = Density(model, compiled.first, few=True)
+            values, slopes = density(few.x, few.discrete)
+        except Exception:  # NumPy cannot run every graph, such as a sum of very many terms
+            density = compiled()
+            values, slopes = _attempt(density, few.x, few.discrete)
         theirs = compute(stored[1][seen])[0].reshape(points.x.shape)
         if not (np.abs(theirs[checked] - slopes) <= 1e-7 * np.abs(theirs).mean(0)).all():
             stored, checked = None, slice(None)
@@ -140,10 +162,43 @@ def evaluate_model(
 
     owners = [v for v, part in zip(moving, named, strict=True) for _ in part]
     discrete = [v.name for v in variables if not v.continuous]
-    epsilon = max(precision(a.dtype) for a in (*arrays, density))
+    epsilon = max(epsilon, precision(density.dtype))
     theirs = None if recorded is None else recorded[checked]
     facts = stored[0], stored[1], labels, owners, discrete, epsilon
-    return Evaluation(*facts, density, compiled, points, slopes, values, theirs, doubtful)
+    doubts = doubtful, left_out, rounded
+    return Evaluation(*facts, density, compiled, points, slopes, values, theirs, *doubts)
+
+
+def _with_shifts(
+    evaluator: Evaluator,
+    source: Source,
+    posterior: xr.Dataset,
+    loaded: Sequence[Array],
+    recorded: Array | None,
+    compiled: Compiled,
+) -> Evaluator:
+    """With whatever undoes Bambi's shift of the intercepts."""
+    known, draws = source.designs is not None, evaluator.named(*loaded)
+    bambi = posterior.attrs.get("modeling_interface") == "bambi"
+    if not (known or bambi or any(name.endswith("Intercept") for name in draws)):
+        return evaluator
+    terms = intercepts.centred_terms(compiled.model, draws, source.designs)
+    if terms and recorded is None and bambi and not known:
+        raise ControlVariateError(
+            f"Bambi has shifted {terms[0].intercept}, and the trace holds no log density that "
+            "tells by how much. Pass the Bambi model itself, or build it with "
+            "center_predictors=False."
+        )
+    if not terms or recorded is None:
+        return replace(evaluator, shifts=terms if known else ())
+
+    def evaluate(some: Mapping[str, Array]) -> Array:
+        points = evaluator.joined(some)
+        compiled.first = evaluator.first(replace(points, x=np.nan_to_num(points.x)))
+        return compiled()(points.x, points.discrete)[0]
+
+    shifts = _attempt(intercepts.fit_shifts, terms, known, draws, recorded, evaluate)
+    return replace(evaluator, shifts=shifts)
 
 
 def _best_reading(

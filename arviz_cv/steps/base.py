@@ -1,44 +1,29 @@
 """What our step methods share: PyMC's protocol, tuning, and the record of each transition."""
 
 from abc import abstractmethod
-from dataclasses import field
 from typing import Any, ClassVar
 
 import numpy as np
 import pymc as pm
-from pymc.step_methods.compound import BlockedStep, StepMethodState
-from pymc.step_methods.state import dataclass_state
 from pymc.util import get_random_generator, get_value_vars_from_user_vars
-from rich.progress import TextColumn
-from rich.table import Column
 
 from arviz_cv.core.draws.sample import Array
 from arviz_cv.core.draws.transitions import Scheme
 from arviz_cv.core.errors import ControlVariateError, require_between, require_choice
 from arviz_cv.models.density import value_and_gradient
+from arviz_cv.models.internals import Step, minibatches
 from arviz_cv.models.switches import Switches
-from arviz_cv.models.variables import free_variables, minibatch_nodes
+from arviz_cv.models.variables import free_variables
 from arviz_cv.steps.adaptation import Adaptation
 from arviz_cv.steps.kernels import Metric, State
 
 Point = dict[str, Array]
 
 
-@dataclass_state
-class _SamplingState(StepMethodState):
-    tune: bool
-    _iteration: int
-    _adaptation: Any = field(compare=False)
-    _state: Any = field(compare=False)
-    _held: Any = field(compare=False)
-    _memory: Any = field(compare=False)
-
-
-class RecordingStep(BlockedStep):
+class RecordingStep(Step):
     """A subclass supplies `_move`, which makes one transition and says what drove it."""
 
     _scheme: ClassVar[Scheme]
-    _state_class = _SamplingState
     _state: State | None
     _held: Point
     _iteration: int
@@ -63,7 +48,6 @@ class RecordingStep(BlockedStep):
         self._places = dict(zip(self._shapes, map(slice, edges, edges[1:]), strict=False))
         self._dimension, self._dtype = edges[-1], self.vars[0].dtype
         self._others = [v.name for v in model.value_vars if v not in self.vars]
-        self._width = sum(point[v.name].size for v in model.continuous_value_vars)
 
         if step_size is not None:
             require_between("step_size", step_size)
@@ -84,7 +68,7 @@ class RecordingStep(BlockedStep):
         self.reset_tuning()
 
     def _compile(self, model: pm.Model, point: Point) -> None:
-        if minibatch_nodes(model):
+        if minibatches(model):
             raise ControlVariateError(
                 f"The model uses pm.Minibatch, so {self._scheme.name} has no exact density to "
                 "work with. Use SGLD, or build the model on all the data."
@@ -93,20 +77,22 @@ class RecordingStep(BlockedStep):
         self._function = value_and_gradient(model, point, grad_vars=self.vars, **options)
 
     def _declare_stats(self) -> None:
-        """Vectors span all continuous variables, so that those of a compound step can stack."""
+        """A step that leaves some variables to others puts its own name before each statistic."""
         vectors, scalars = ["position", "noise", "kick"], {"step_size": float, "alone": bool}
         scalars |= {name: type(value) for name, value in self._constants.items()}
         if self._scheme != Scheme.RWM:
             vectors += ["gradient", "drift"]
-        if self._scheme != Scheme.SGLD:
+        if self._scheme != Scheme.SGLD and not self._others:
             scalars["model_logp"] = float
-        if "tune" in pm.Metropolis.stats_dtypes_shapes:  # older PyMC asks it of all steps or none
-            scalars["tune"] = bool
         if self._scheme.adjusted:
             scalars |= {"uniform": float, "accepted": bool, "acceptance_rate": float}
-        types = scalars | dict.fromkeys(vectors, np.dtype((float, (self._width,))))
-        self.stats_dtypes, self._vectors = [types], vectors
-        self.stats_dtypes_shapes: dict[str, Any] = {k: (dtype, []) for k, dtype in types.items()}
+        more = f"+{len(self.vars) - 1}" * (len(self.vars) > 1)
+        prefix = f"{self._scheme.name.lower()}_{self.vars[0].name}{more}_" * bool(self._others)
+        self._names = {name: prefix + name for name in (*scalars, *vectors)}
+        if "tune" in pm.Metropolis.stats_dtypes_shapes:  # older PyMC asks it of all steps or none
+            scalars["tune"], self._names["tune"] = bool, "tune"
+        named = {self._names[name]: kind for name, kind in scalars.items()}
+        self._declare(named, [self._names[name] for name in vectors], self._dimension)
 
     def _evaluate(self, x: Array) -> State:
         x = x.astype(self._dtype, copy=False)
@@ -140,9 +126,7 @@ class RecordingStep(BlockedStep):
 
         stats = {"position": state.position, "model_logp": state.logp, "alone": alone} | stats
         stats |= self._constants | {"tune": self.tune}
-        stats = {k: v for k, v in stats.items() if k in self.stats_dtypes[0]}
-        if missing := self._width - self._dimension:
-            stats |= {k: np.append(stats[k], np.full(missing, np.nan)) for k in self._vectors}
+        stats = {self._names[k]: v for k, v in stats.items() if k in self._names}
         moved = {
             k: state.position[p].reshape(self._shapes[k]).copy() for k, p in self._places.items()
         }
@@ -162,16 +146,6 @@ class RecordingStep(BlockedStep):
         if self._adaptation.target or self._adaptation.form:
             self._adaptation.freeze()
         self.tune = False
-
-    @staticmethod
-    def _progressbar_config(n_chains: int = 1) -> tuple[list[Any], dict[str, list[float]]]:
-        column = Column("Step size", ratio=1)
-        shown = TextColumn("{task.fields[step_size]:0.3g}", table_column=column)
-        return [shown], {"step_size": [0.0] * n_chains}
-
-    @staticmethod
-    def _make_progressbar_update_functions() -> tuple[Any, ...]:
-        return (lambda stats: {"step_size": stats["step_size"]},)
 
 
 def _continuous(vars: Any, model: pm.Model) -> list[Any]:

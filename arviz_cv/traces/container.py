@@ -12,7 +12,8 @@ Trace: TypeAlias = Any
 """An ``arviz.InferenceData`` or an ``xarray.DataTree``."""
 
 
-def _is_tree(idata: Trace) -> bool:
+def is_tree(idata: Trace) -> bool:
+    """Whether a trace is a ``DataTree``. Anything that is no trace is refused."""
     if isinstance(idata, xr.DataTree):
         return True
     if not (hasattr(idata, "add_groups") and hasattr(idata, "groups")):
@@ -25,14 +26,14 @@ def _is_tree(idata: Trace) -> bool:
 
 def group(idata: Trace, name: str) -> xr.Dataset | None:
     """A group, if the trace has it."""
-    if _is_tree(idata):
+    if is_tree(idata):
         return idata[name].to_dataset() if name in idata.children else None
     return idata[name] if name in idata.groups() else None
 
 
 def with_groups(idata: Trace, groups: Mapping[str, xr.Dataset | None], inplace: bool) -> Trace:
     """The trace with groups added, replaced, or removed by None. A copy shares its arrays."""
-    if _is_tree(idata):
+    if is_tree(idata):
         result = idata if inplace else idata.copy()
         for name, dataset in groups.items():
             if name in result.children:

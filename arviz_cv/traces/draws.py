@@ -1,6 +1,6 @@
 """The posterior, and other groups matched to its draws by label."""
 
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 import xarray as xr
@@ -52,6 +52,21 @@ def _unpadded(posterior: xr.Dataset) -> xr.Dataset:
     started = padding < empty.shape[1]
     length = empty.shape[1] - padding[started].max(initial=0)
     return posterior.isel(chain=np.flatnonzero(started), draw=slice(length))
+
+
+def unstacked(data: Labelled) -> Labelled:
+    """With chain and draw as dimensions again, if they were stacked as by ``az.extract``."""
+    for dim in data.dims:
+        index: Any = data.indexes.get(dim)
+        if set(getattr(index, "names", ())) == set(SAMPLE_DIMS):
+            sizes = [index.get_level_values(level).nunique() for level in SAMPLE_DIMS]
+            if not index.is_unique or len(index) != sizes[0] * sizes[1]:
+                raise ControlVariateError(
+                    f"The stacked dimension {dim!r} holds a subsample of the draws. Keep them all: "
+                    "call az.extract without num_samples."
+                )
+            return data.unstack([dim])
+    return data
 
 
 def aligned(data: Labelled | None, posterior: xr.Dataset) -> Labelled | None:

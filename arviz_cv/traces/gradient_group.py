@@ -2,17 +2,19 @@
 
 import json
 from collections.abc import Sequence
+from itertools import groupby
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
+from arviz_cv.core.draws.precision import precision_of
 from arviz_cv.core.draws.sample import Array
 from arviz_cv.core.errors import ControlVariateError
-from arviz_cv.traces.container import Trace, group
+from arviz_cv.core.laplace.survey import CURVATURE_DIMENSIONS
+from arviz_cv.traces.container import Trace, group, is_tree
 from arviz_cv.traces.draws import SAMPLE_DIMS, aligned, sample_coords
-from arviz_cv.traces.layout import precision
-from arviz_cv.traces.lazy import compute, is_lazy
+from arviz_cv.traces.lazy import FIRST_DRAWS, compute, is_lazy
 
 PARAMETER = "unconstrained_parameter"
 FORMAT_VERSION = 2
@@ -48,20 +50,22 @@ def make_gradients(
     finite = [n for n in floats if np.isfinite(posterior[n].isel(draw=slice(10))).all()]
     witness = str([*finite, *posterior.data_vars][0])
     dims = (*SAMPLE_DIMS, PARAMETER)
+    firsts = compute(position[0, :FIRST_DRAWS], gradient[0, :FIRST_DRAWS])
     coords = sample_coords(posterior) | {
         PARAMETER: np.asarray(labels),
         "usable": (PARAMETER, np.ones(len(labels), dtype=bool)),
-        "checksum": (SAMPLE_DIMS, _checksum(posterior[witness]).data),
     }
     attrs = provenance() | {
         "checksum_of": witness,
         "checksum_entries": _entries(posterior[witness]),
         "doubt": "",
         "bias": 0.0,
-        "epsilon": max(epsilon, precision(position.dtype), precision(gradient.dtype)),
+        "epsilon": max(epsilon, *map(precision_of, firsts)),
         "discrete": json.dumps(list(discrete)),
     }
-    return xr.Dataset({"position": (dims, position), "gradient": (dims, gradient)}, coords, attrs)
+    variables = {"position": (dims, position), "gradient": (dims, gradient)}
+    checksum = {"checksum": (SAMPLE_DIMS, _checksum(posterior[witness]).data)}
+    return xr.Dataset(variables | checksum, coords, attrs)
 
 
 def usable_coordinates(gradients: xr.Dataset) -> Array:
@@ -93,6 +97,23 @@ def _checksum(variable: xr.DataArray) -> xr.DataArray:
     return abs(variable.astype(float)).sum(entries, skipna=False).transpose(*SAMPLE_DIMS)
 
 
+def for_storage(gradients: xr.Dataset, idata: Trace) -> xr.Dataset:
+    """The group as a trace holds it. ArviZ 0.x exports no coordinate that is not an index."""
+    labels = gradients[PARAMETER].values.astype(str)
+    attrs = {"unusable": json.dumps(labels[~usable_coordinates(gradients)].tolist())}
+    if "source" in gradients.coords:
+        runs = groupby(map(str, gradients["source"].values))
+        attrs["sources"] = json.dumps([[name, len(list(run))] for name, run in runs])
+    stored = gradients.drop_vars(["usable", "source"], errors="ignore").assign_attrs(attrs)
+    score = stored["gradient"]
+    low, high = CURVATURE_DIMENSIONS
+    optional = low <= len(labels) <= high and not is_lazy(score.data)
+    if optional and "curvature" not in stored and not is_tree(idata):
+        # ArviZ 0.x joins only groups with the same variables. These zeros take no memory.
+        stored["curvature"] = score.dims, np.broadcast_to(np.float32(0), score.shape)
+    return stored
+
+
 def stored_gradients(idata: Trace, posterior: xr.Dataset) -> xr.Dataset | None:
     """The trace's own group at the posterior's draws, unless it was made for other draws."""
     stored = aligned(group(idata, "gradients"), posterior)
@@ -100,6 +121,8 @@ def stored_gradients(idata: Trace, posterior: xr.Dataset) -> xr.Dataset | None:
         return None
     require_readable(stored, "gradients")
     stored = stored.transpose(*SAMPLE_DIMS, ...)
+    if "checksum" in stored and "checksum_of" not in stored.attrs:
+        return None  # a join or an export dropped the attrs, and with them the limits on its use
     witness = stored.attrs.get("checksum_of")
     if witness in posterior and stored.attrs["checksum_entries"] == _entries(posterior[witness]):
         some = {"draw": slice(None, None, max(1, posterior.sizes["draw"] // 1000))}
@@ -108,4 +131,24 @@ def stored_gradients(idata: Trace, posterior: xr.Dataset) -> xr.Dataset | None:
         )
         if not np.allclose(now, then, rtol=3e-7, atol=0, equal_nan=True):
             return None
-    return stored
+    return _in_use(stored)
+
+
+def _in_use(stored: xr.Dataset) -> xr.Dataset:
+    """The reverse of `for_storage`, also where ArviZ 0.x has joined runs with unlike attrs."""
+
+    def every(name: str, default: Any) -> list[Any]:
+        return list(np.ravel(stored.attrs.get(f"combined_{name}", stored.attrs.get(name, default))))
+
+    if "unusable" in stored.attrs:
+        unusable = [label for text in every("unusable", "[]") for label in json.loads(text)]
+        usable = ~np.isin(stored[PARAMETER].values.astype(str), unusable)
+        stored = stored.assign_coords(usable=(PARAMETER, usable))
+    sources = [name for name, n in json.loads(stored.attrs.get("sources", "[]")) for _ in range(n)]
+    if len(sources) == stored.sizes.get(PARAMETER):
+        stored = stored.assign_coords(source=(PARAMETER, sources))
+    if "curvature" in stored:
+        ends = np.abs(stored["curvature"].isel(draw=[0, -1]).values).sum(-1)
+        stored = stored if (ends > 0).all() else stored.drop_vars("curvature")
+    worst = {name: float(max(every(name, 0.0))) for name in ("bias", "epsilon")}
+    return stored.assign_attrs(worst, doubt=str(max(every("doubt", ""), key=len)))

@@ -10,10 +10,12 @@ from typing import Any, TypeAlias
 import numpy as np
 import xarray as xr
 
+from arviz_cv.core.draws.precision import precision_of
 from arviz_cv.core.draws.sample import Array
 from arviz_cv.core.errors import ControlVariateError, require_choice
 from arviz_cv.traces.container import Trace
 from arviz_cv.traces.draws import SAMPLE_DIMS, posterior_of
+from arviz_cv.traces.lazy import FIRST_DRAWS, compute
 
 Names: TypeAlias = str | Sequence[str] | None
 Coords: TypeAlias = Mapping[str, Any] | None
@@ -101,12 +103,12 @@ class Layout:
         """The variable of each entry."""
         return np.array([name for name, _, place in self for _ in range(place.start, place.stop)])
 
-    @property
+    @cached_property
     def epsilon(self) -> Array:
         """The precision at which each entry is stored."""
-        return np.concatenate(
-            [np.full(place.stop - place.start, precision(v.dtype)) for _, v, place in self]
-        )
+        firsts = compute(*(v.data[0, :FIRST_DRAWS] for _, v, _ in self))
+        sizes = [place.stop - place.start for _, _, place in self]
+        return np.repeat([precision_of(first) for first in firsts], sizes)
 
     def flat(self) -> Any:
         """The values, (chain, draw, entry). They stay lazy if they are."""
@@ -142,8 +144,3 @@ class Layout:
 def entries(idata: Trace, var_names: Names, filter_vars: str | None, coords: Coords) -> Layout:
     """The entries of the posterior that the user chose."""
     return Layout(select(posterior_of(idata), var_names, filter_vars, coords))
-
-
-def precision(dtype: Any) -> float:
-    """The relative rounding error of stored numbers."""
-    return float(max(np.finfo(dtype if np.dtype(dtype).kind == "f" else float).eps, 2.0**-52))

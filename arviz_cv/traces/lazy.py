@@ -15,6 +15,10 @@ TASK_ELEMENTS = 2**22
 """About how many stored numbers one task reads."""
 CHECKED_DRAWS = 2000
 """The checks of a model see about this many draws, and of a lazy trace no more are loaded."""
+FIRST_DRAWS = 100
+"""Enough to see how many digits were stored."""
+MOST_IN_A_GRAPH = 2**20
+"""More bytes than this go straight to a cluster's workers, and not through its scheduler."""
 _UNPACKING = threading.Lock()
 
 
@@ -46,11 +50,10 @@ def compute(*arrays: Any) -> tuple[Any, ...]:
 
 def blockwise(function: Callable[..., Array], arrays: Sequence[Any], width: int) -> Any:
     """A function from arrays (chain, draw, ...) to (chain, draw, width), chunk by chunk."""
-    import dask
     import dask.array as da
 
     chunks = next(a for a in arrays if is_lazy(a)).chunks[:2]
-    indexed: list[Any] = [dask.delayed(_Parcel(function), traverse=False), None]
+    indexed: list[Any] = [_packed(function), None]
     for i, array in enumerate(arrays):
         whole = da.asarray(array).rechunk((*chunks, *(-1,) * (array.ndim - 2)))
         indexed += [whole, ("chain", "draw", *(f"{i}.{axis}" for axis in range(array.ndim - 2)))]
@@ -71,16 +74,43 @@ class _Parcel:
     def __init__(self, function: Callable[..., Any] | None, packed: bytes = b"") -> None:
         self.function, self.packed = function, packed
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def pack(self) -> bytes:
         import cloudpickle
 
         self.packed = self.packed or cloudpickle.dumps(self.function)
-        return _Parcel, (None, self.packed)
+        return self.packed
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _Parcel, (None, self.pack())
 
     def __call__(self, *args: Any) -> Any:
         with _UNPACKING:
             self.function = self.function or pickle.loads(self.packed)
         return self.function(*args)
+
+
+def _cluster() -> Any:
+    """The client, if ``dask.distributed`` is the scheduler in use."""
+    import dask
+
+    if dask.config.get("scheduler", None) not in ("distributed", "dask.distributed"):
+        return None
+    from distributed import get_client
+
+    return get_client()
+
+
+def _packed(function: Callable[..., Any]) -> Any:
+    import dask
+
+    parcel, client = _Parcel(function), _cluster()
+    if client is not None and len(parcel.pack()) > MOST_IN_A_GRAPH:
+        return dask.delayed(_itself)(client.scatter([parcel], hash=False)[0])
+    return dask.delayed(parcel, traverse=False)
+
+
+def _itself(thing: Any) -> Any:
+    return thing
 
 
 def _call(function: Callable[..., Array], *arrays: Array) -> Array:
@@ -132,11 +162,16 @@ class LazySample(Sample):
     ) -> Iterator[tuple[list[Span], Any]]:
         import dask
 
-        shared = dask.delayed(_Parcel(_Work(combine, job)), traverse=False)
+        shared = _packed(_Work(combine, job))
         width = sum(int(np.prod(v.shape[2:])) for v in self.fields.values())
+        held = [name for name, v in self.fields.items() if not is_lazy(v)]
+        client = sum(self.fields[name].nbytes for name in held) > MOST_IN_A_GRAPH and _cluster()
         for group in _groups(spans, TASK_ELEMENTS // width):
             chain, first = group[0].chain, group[0].start - group[0].lead
             fields = {k: v[chain, first : group[-1].stop] for k, v in self.fields.items()}
+            if client:
+                sent = client.scatter([fields[name] for name in held], hash=False)
+                fields |= dict(zip(held, sent, strict=True))
             constants = {name: value[chain] for name, value in self.constants.items()}
             plain = [tuple(span) for span in group]
             yield group, dask.delayed(_call)(shared, fields, constants, plain)
@@ -144,7 +179,8 @@ class LazySample(Sample):
 
 def _copied(array: Any) -> Any:
     """A thinned chunk is a view, which would keep the whole chunk alive."""
-    return array.map_blocks(np.array, meta=array._meta) if is_lazy(array) else array
+    meta = np.empty((0,) * array.ndim, array.dtype)
+    return array.map_blocks(np.array, meta=meta) if is_lazy(array) else array
 
 
 def _groups(spans: Sequence[Span], length: int) -> Iterator[list[Span]]:

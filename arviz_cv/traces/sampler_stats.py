@@ -12,7 +12,7 @@ from arviz_cv.core.draws.transitions import Scheme, transitions
 from arviz_cv.core.errors import ControlVariateError
 from arviz_cv.traces.container import Trace, group
 from arviz_cv.traces.draws import SAMPLE_DIMS, aligned
-from arviz_cv.traces.lazy import compute
+from arviz_cv.traces.lazy import compute, make_sample
 
 _REPLAYED = {"position", "drift", "kick", "noise", "step_size", "accepted", "acceptance_rate"}
 
@@ -36,10 +36,8 @@ def _usual_names(data: xr.Dataset) -> xr.Dataset:
             )
     for name, parts in found.items():
         each = [parts[number] for number in sorted(parts)]
-        if len(each) == 1 or all(values.ndim == 2 for values in each):
-            data = data.assign(
-                {name: each[0] if len(each) == 1 else xr.concat(each, f"{name}_dim_0")}
-            )
+        each = each if all(values.ndim == 2 for values in each) else each[:1]
+        data = data.assign({name: each[0] if len(each) == 1 else xr.concat(each, f"{name}_dim_0")})
     return data.assign(
         {new: data[old] for old, new in _OTHER_NAMES.items() if old in data and new not in data}
     )
@@ -60,20 +58,41 @@ class SamplerStats:
         )
 
     def log_density(self, seen: Any) -> Array | None:
-        """On some draws, with chain and draw flattened, if a usable one was recorded."""
+        """On some draws, with chain and draw flattened, if a usable one was recorded.
+
+        Of a compound step only the last records one. ``HamiltonianMC`` records its proposal's,
+        so that is NaN here unless the proposal was accepted.
+        """
         for name in ("lp", "logp"):
-            if name in self.data and self.data[name].ndim == 2:
-                recorded = compute(self[name][seen])[0].ravel()
-                if np.isfinite(recorded).all() and np.ptp(recorded) > 0:
-                    return recorded
+            if name not in self.data or self.data[name].ndim > 3:
+                continue
+            recorded = self._of_last_step(name, seen).astype(float)
+            kept = np.ones(len(recorded), dtype=bool)
+            if "path_length" in self.data and "accepted" in self.data:
+                kept = self._of_last_step("accepted", seen) > 0
+            usable = recorded[kept]
+            if len(usable) > len(recorded) / 5 and np.isfinite(usable).all() and np.ptp(usable) > 0:
+                return np.where(kept, recorded, np.nan)
         return None
+
+    def _of_last_step(self, name: str, seen: Any) -> Array:
+        values = compute(self[name][seen])[0]
+        return values.reshape(*values.shape[:2], -1)[..., -1].ravel()
 
     @property
     def schemes(self) -> list[Scheme]:
-        """Those of our schemes that had a hand in the chain."""
-        if "scheme" not in self.data or "kick" not in self.data:
-            return []
-        return [Scheme(code) for code in np.unique(self.data["scheme"][:, 0].values)]
+        """Those of our schemes that had a hand in the chain, alone or under their own prefix."""
+        names = [n for n in map(str, self.data) if n.endswith("scheme")]
+        ours = [self[name][:, 0] for name in names if name[:-6] + "kick" in self.data]
+        return [Scheme(code) for code in sorted({c for v in compute(*ours) for c in v.flat})]
+
+    @property
+    def has_nutpie_gradient(self) -> bool:
+        """Whether nutpie was asked to store its positions and gradients."""
+        names = ("unconstrained_draw", "gradient")
+        if not all(name in self.data and self.data[name].ndim == 3 for name in names):
+            return False
+        return all(np.isfinite(compute(self[name][:, 0])[0]).all() for name in names)
 
     @property
     def unadjusted(self) -> Scheme | None:
@@ -83,7 +102,8 @@ class SamplerStats:
     @property
     def alone(self) -> bool:
         """Whether one of our schemes made every move."""
-        return bool(self.schemes and self.data["alone"].ndim == 2 and self.data["alone"].all())
+        alone = self.data.get("alone")
+        return bool(self.schemes and alone is not None and alone.ndim == 2 and alone.all())
 
     @property
     def has_gradient(self) -> bool:
@@ -100,9 +120,9 @@ class SamplerStats:
         """The steps over their mean, for an unadjusted chain whose steps decrease."""
         if not (self.alone and self.unadjusted):
             return None
-        steps = np.asarray(self.data["step_size"].values, dtype=float)
+        steps = self["step_size"].astype(float)
         falling = (np.diff(steps, axis=1) < 0).all()
-        return steps / steps.mean() if falling else None
+        return steps / float(steps.mean()) if falling else None
 
     def __getitem__(self, name: str) -> Any:
         """One statistic, as an array."""
@@ -125,4 +145,4 @@ class SamplerStats:
                 'The noise of SGLD\'s minibatches is not recorded. Use method="esvm".'
             )
         held = [name for name in (*_REPLAYED, "diffusion") if name in self.data]
-        return transitions({n: np.asarray(self[n], dtype=float) for n in held}, seed)
+        return make_sample(*transitions({n: self[n].astype(float, copy=False) for n in held}, seed))

@@ -1,9 +1,7 @@
 """Traces from real samplers, for a conjugate model, and models that were not the one sampled."""
 
-import bambi as bmb
 import numpy as np
 import nutpie
-import pandas as pd
 import pymc as pm
 import pytest
 from scipy import stats
@@ -46,6 +44,8 @@ def assert_full_gain(trace, model):
 SAMPLERS = {
     "nutpie": lambda m: sample(m, nuts_sampler="nutpie"),
     "numpyro": lambda m: sample(m, nuts_sampler="numpyro", chains=2),
+    "hmc": lambda m: sample(m, step=pm.HamiltonianMC()),
+    "demz": lambda m: sample(m, 2000, step=pm.DEMetropolisZ()),
     "metropolis": lambda m: sample(m, 1000, step=pm.Metropolis()),
     "slice": lambda m: sample(m, step=pm.Slice()),
     "compound": lambda m: sample(m, 1000, step=[pm.NUTS([m["mu"]]), pm.Metropolis([m["rate"]])]),
@@ -64,9 +64,69 @@ def test_nuts_also_where_only_the_posterior_was_sliced(nuts, cut):
     assert_full_gain(changed(nuts, how=lambda data: data.isel(draw=cut)), conjugate())
 
 
+def written(digits):
+    def through_a_file(data):
+        if digits is None:
+            return data.astype("float32").astype(float)
+        return data.map(lambda v: v.copy(data=np.char.mod(f"%.{digits}g", v.values).astype(float)))
+
+    return through_a_file
+
+
 def test_draws_stored_in_single_precision(nuts):
     single = changed(nuts, how=lambda data: data.astype("float32"))
     assert_full_gain(single, conjugate())
+
+
+@pytest.mark.parametrize(("digits", "step"), [(6, 1e-5), (8, 1e-7), (None, 2.4e-7)])
+def test_the_floor_of_the_error_follows_the_digits_in_a_file(nuts, digits, step):
+    trace = changed(nuts, how=written(digits))
+    trace = changed(trace, "sample_stats", lambda stats: written(digits)(stats[["lp"]]))
+    table = table_of(trace, conjugate())
+    assert_honest(table, MEAN, SD, gain=1e5)
+    assert step / 2 < table.loc["rate", "mcse_mean"] < 30 * step
+    with refused("differs from the recorded"):
+        table_of(trace, conjugate(prior_sd=1.02))
+
+
+def test_draws_that_a_file_rounded_onto_a_bound():
+    p = np.random.default_rng(0).beta(3, 0.45, (4, 1000))
+    trace = changed(trace_of(p=p), how=written(6))
+    assert (group(trace, "posterior")["p"] == 1).any()
+    with pm.Model() as model:
+        pm.Beta("p", 3, 0.45)
+    assert_honest(table_of(trace, model), 3 / 3.45, gain=2)
+
+
+@pytest.mark.parametrize("last", [pm.HamiltonianMC, pm.NUTS])
+def test_the_last_step_of_a_compound_tells_another_prior(last):
+    with conjugate() as model:
+        trace = sample(model, 300, chains=2, step=[last([model["mu"]]), last([model["rate"]])])
+    assert_full_gain(trace, model)
+    with refused("differs from the recorded") as caught:
+        table_of(trace, conjugate(prior_sd=1.001))
+    assert "set_data" not in str(caught.value)
+
+
+def test_forecasts_that_were_added_after_sampling(nuts):
+    with conjugate() as model:
+        pm.Deterministic("twice", 2 * pm.Normal("tomorrow", model["mu"], shape=3))
+        pm.Poisson("more", model["rate"])
+    assert_full_gain(nuts, model)
+    assert [rv.name for rv in model.free_RVs] == ["mu", "rate", "tomorrow", "more"]
+
+
+def test_variables_that_were_sampled_and_dropped():
+    with conjugate() as model:
+        z = pm.Normal("z", shape=2)
+        pm.Deterministic("effect", model["mu"] + model["rate"] * z)
+    trace = sample(model, nuts_sampler="pymc")
+    table = table_of(changed(trace, how=lambda d: d.drop_vars("z")), model, var_names="effect")
+    assert_honest(table, MEAN[0], gain=100)
+    with refused("Without z, which the posterior lacks"):
+        table_of(changed(trace, how=lambda d: d.drop_vars(["z", "effect"])), model)
+    with refused(r"\['rate'\] of the model are not in the posterior"):
+        table_of(changed(trace, how=lambda d: d.drop_vars("rate")), model)
 
 
 def test_stored_gradients_are_reused_only_if_they_fit(monkeypatch):
@@ -79,9 +139,12 @@ def test_stored_gradients_are_reused_only_if_they_fit(monkeypatch):
         evaluated.append(len(position))
         return original(self, position, *rest)
 
+    alone = azcv.add_control_variates(trace, inplace=False)
+    assert_full_gain(alone, None)
+    assert "not examined for walls" in group(alone, "cv_stats").attrs["unchecked"]
     monkeypatch.setattr(density.Density, "__call__", counting)
     assert_full_gain(trace, model)
-    assert sum(evaluated) < 200
+    assert sum(evaluated) < 400  # of 2,000 draws, with the search beyond them
     assert_full_gain(
         changed(trace, "sample_stats", lambda s: s.assign(gradient=2 * s.gradient)), model
     )
@@ -142,19 +205,6 @@ def test_imputed_data():
     assert_honest(table, [MEAN[0], *Y, MEAN[0]], gain=[1e6, 1, 1, 1, 1, 1e6])
 
 
-@pytest.mark.parametrize("centred", [True, False])
-def test_bambi_also_with_its_shifted_intercept(centred):
-    rng = np.random.default_rng(0)
-    data = pd.DataFrame({"x": rng.normal(3, 1, 40), "kind": np.tile(list("abcd"), 10)})
-    data["y"] = 1 + 2 * data["x"] + rng.normal(size=40)
-    priors = {name: bmb.Prior("Flat") for name in ("Intercept", "x", "kind")}
-    model = bmb.Model("y ~ x + kind", data, priors=priors, center_predictors=centred)
-    trace = model.fit(500, 400, chains=2, cores=1, random_seed=1, progressbar=False)
-    design = np.column_stack([np.ones(40), data["x"], *(data["kind"] == k for k in "bcd")])
-    table = table_of(trace, model.backend.model, var_names=["Intercept", "x", "kind"])
-    assert_honest(table, np.linalg.lstsq(design, data["y"])[0], gain=100)
-
-
 def test_statistics_that_are_numbered_by_sampler_as_in_a_zarr_trace(nuts):
     def numbered(stats):
         return stats.rename(lp="model_logp").rename(names(stats))
@@ -177,3 +227,11 @@ def test_a_comparison_that_cannot_run_says_so(nuts):
     for trace, said in ((nuts, False), (changed(nuts, "sample_stats"), True)):
         stats = group(azcv.add_control_variates(trace, conjugate(), inplace=False), "cv_stats")
         assert ("was not compared" in stats.attrs["unchecked"]) == said
+
+
+def test_divergences_bound_the_flux_through_a_wall_that_no_model_shows():
+    with pm.Model() as model:
+        pm.Potential("wall", pm.math.switch(pm.Normal("x") > -3.4, 0, -np.inf))
+    stores = {"store_gradient": True, "store_unconstrained": True, "progress_bar": False}
+    trace = nutpie.sample(nutpie.compile_pymc_model(model), chains=4, seed=1, **stores)
+    assert_honest(table_of(trace), stats.truncnorm(-3.4, np.inf).mean())

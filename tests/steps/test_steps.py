@@ -167,3 +167,52 @@ def test_martingales_are_valid_at_a_wall(kind):
 def test_bad_options(options, match):
     with refused(match):
         azcv.ULA(model=skewed(), **options)
+
+
+def two_parts():
+    with pm.Model() as model:
+        pm.Normal("a", 1)
+        pm.Normal("b", 2, shape=2)
+    return model
+
+
+@pytest.mark.parametrize("other", [pm.NUTS, pm.Metropolis, pm.Slice, azcv.MALA])
+def test_beside_another_step_no_statistic_is_shared(other):
+    with two_parts() as model:
+        steps = [azcv.MALA([model["a"]]), other([model["b"]])]
+        trace = sample(model, step=steps, chains=2, cores=1 + (other is pm.NUTS), progressbar=True)
+    assert not set(steps[0].stats_dtypes_shapes) & set(steps[1].stats_dtypes_shapes) - {"tune"}
+    assert statistic(trace, "mala_a_noise").shape == (2, 500, 1)
+    assert_honest(table_of(trace, model), [1, 2, 2], gain=1e6)
+
+
+def test_beside_a_step_that_moves_the_same_variables():
+    with two_parts() as model:
+        trace = sample(model, chains=2, step=[azcv.RWM(), pm.Metropolis(), pm.NUTS()])
+    assert_honest(table_of(trace, model), [1, 2, 2], gain=1e6)
+
+
+def test_an_unadjusted_step_in_a_compound_is_still_known():
+    with two_parts() as model:
+        trace = sample(model, chains=2, step=azcv.ULA([model["a"]]))
+    with one_warning("ULA has a step-size bias"):
+        table_of(trace, model)
+
+
+def test_many_scalar_variables():
+    with pm.Model() as model:
+        for i in range(36):
+            pm.Normal(f"x{i}", i)
+    assert_honest(table_of(run(azcv.MALA, model=model), model), np.arange(36), gain=1e6)
+
+
+@pytest.mark.skipif(pm.__version__.startswith("5."), reason="PyMC 5 cannot use Zarr 3")
+@pytest.mark.parametrize("cores", [1, 2])
+def test_a_zarr_trace_keeps_the_noise(cores, tmp_path):
+    import zarr
+    from pymc.backends.zarr import ZarrTrace
+
+    store = ZarrTrace(zarr.storage.LocalStore(tmp_path), draws_per_chunk=300)
+    how = {"trace": store, "cores": cores, "chains": 2}
+    trace = run(azcv.MALA, sampling=how, model=two_parts(), step_size=0.1)
+    assert_honest(table_of(trace, method="martingale"), [1, 2, 2], gain=10)

@@ -1,5 +1,7 @@
 """Many parameters, and traces that stay on Dask."""
 
+from unittest.mock import patch
+
 import dask
 import numpy as np
 import pymc as pm
@@ -16,8 +18,10 @@ from tests.helpers import (
     ar1,
     assert_honest,
     changed,
+    entry,
     gamma_draws,
     gamma_trace,
+    names_of,
     scored,
     table_of,
     trace_of,
@@ -94,3 +98,59 @@ def test_a_lazy_trace_is_written_back_to_zarr(tmp_path, gamma):
     wanted = group(azcv.add_control_variates(gamma), "control_variates")
     xr.testing.assert_allclose(xr.open_zarr(tmp_path / "out.zarr").compute(), wanted, atol=1e-7)
     xr.testing.assert_allclose(azcv.quantile(opened, 0.3), azcv.quantile(gamma, 0.3))
+
+
+@pytest.fixture
+def largest_result():
+    """The most draws that any one array had when Dask handed it back."""
+    sizes, compute = [0], dask.base.compute
+
+    def counting(*args, **options):
+        results = compute(*args, **options)
+        sizes.extend(np.prod(r.shape[:2]) for r in results if isinstance(r, np.ndarray))
+        return results
+
+    with patch("dask.base.compute", counting), patch("dask.compute", counting):
+        yield lambda: max(sizes)
+
+
+def all_chunked(trace):
+    for name in names_of(trace):
+        trace = changed(trace, name, lambda data: data.chunk(chain=1, draw=20_000))
+    return trace
+
+
+def test_quantiles_and_probabilities_stay_lazy(largest_result):
+    eager = gamma_trace(chains=2, draws=60_000)
+    trace, law = all_chunked(eager), scipy.stats.loggamma(SHAPES)
+    found = azcv.quantile(trace, [0.05, 0.5])["x"]
+    chance = azcv.expectation(trace, trace["posterior"]["x"] > 1)["x"]
+    assert largest_result() < 60_000
+    plain = np.quantile(eager["posterior"]["x"], [0.05, 0.5], axis=(0, 1))
+    np.testing.assert_allclose(entry(found, "plain_value"), plain, rtol=1e-12)
+    assert (abs(entry(found, "value") - law.ppf([[0.05], [0.5]])) < 4 * entry(found, "mcse")).all()
+    assert (abs(entry(chance, "mean") - law.sf(1)) < 4 * entry(chance, "mcse_mean")).all()
+    assert entry(chance, "vrf").min() > 100
+
+
+def test_martingales_stay_lazy(largest_result):
+    how = {"step_size": 0.2, "draws": 50_000, "chains": 2, "random_seed": 1}
+    trace = all_chunked(azcv.simulate_sde(lambda x: 2 - x, [2.0, 2.0], **how))
+    azcv.add_control_variates(trace, method="martingale")
+    assert lazy.is_lazy(group(trace, "control_variates")["x"].data)
+    assert largest_result() < 60_000
+    assert_honest(azcv.summary(trace, round_to="none"), 2, gain=1e6)
+
+
+@pytest.mark.parametrize("scheduler", ["cluster"], indirect=True)
+def test_a_cluster_is_sent_no_large_graph(scheduler, tmp_path, monkeypatch, recwarn):
+    monkeypatch.setattr(lazy, "TASK_ELEMENTS", 2**22)
+    shapes = np.linspace(5, 20, 300)
+    eager = gamma_trace(shapes=shapes, draws=1200)
+    group(eager, "gradients").to_zarr(tmp_path / "gradients.zarr")
+    trace = changed(eager, "gradients", lambda _: xr.open_zarr(tmp_path / "gradients.zarr"))
+    azcv.add_control_variates(trace)
+    corrections = group(trace, "control_variates")["x"].compute()
+    assert not [w for w in recwarn if "large graph" in str(w.message)]
+    found = (group(trace, "posterior")["x"] - corrections).mean(("chain", "draw"))
+    np.testing.assert_allclose(found, scipy.special.digamma(shapes), atol=2e-3)

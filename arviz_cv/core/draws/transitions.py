@@ -5,10 +5,11 @@ Draw l was proposed as x[l - 1] + h[l] drift[l - 1] + kick[l], with kick = √h 
 
 from collections.abc import Mapping
 from enum import IntEnum
+from typing import Any
 
 import numpy as np
 
-from arviz_cv.core.draws.sample import Array, Rows, Sample
+from arviz_cv.core.draws.sample import Array, Rows
 from arviz_cv.core.errors import ControlVariateError
 
 
@@ -27,16 +28,17 @@ class Scheme(IntEnum):
         return self in (Scheme.MALA, Scheme.RWM)
 
 
-def transitions(record: Mapping[str, Array], seed: int) -> Sample:
-    """For each draw, the proposal that was made from it. Refuses a record that does not replay.
+def transitions(record: Mapping[str, Any], seed: int) -> tuple[dict[str, Any], dict[str, Array]]:
+    """The fields and constants of a sample that holds the proposal made from each draw.
 
-    A chain's last draw made none, so it gets fresh noise and the chain's mean acceptance.
+    A chain's last draw made none, so it gets fresh noise and the chain's mean acceptance. A record
+    that does not replay is refused, and one that is lazy stays so.
     """
     x, step, noise = record["position"], record["step_size"][..., None], record["noise"]
     drift = record.get("drift", np.zeros_like(x))
     move = step[:, 1:] * drift[:, :-1] + record["kick"][:, 1:]
     taken = np.where(record["accepted"][:, 1:, None], move, 0) if "accepted" in record else move
-    if not _close(x[:, :-1] + taken, x[:, 1:], np.abs(record["kick"]).mean((0, 1))):
+    if not _close(x[:, :-1] + taken, x[:, 1:], _typical(record["kick"])):
         raise ControlVariateError(
             "The recorded noise does not lead from each draw to the next, as happens when a "
             "chain is thinned or reordered. Martingale control variates need every draw: use "
@@ -55,28 +57,31 @@ def transitions(record: Mapping[str, Array], seed: int) -> Sample:
     }
     if "acceptance_rate" in record:
         rate = record["acceptance_rate"]
-        fields["acceptance"] = following(rate, rate.mean(1, keepdims=True))
+        fields["acceptance"] = following(rate, np.asarray(rate.mean(1, keepdims=True)))
     if "diffusion" in record:
-        return Sample(fields | {"local_root": record["diffusion"]})
-    return Sample(fields, {"root": _roots(noise, record["kick"] / np.sqrt(step))})
+        return fields | {"local_root": record["diffusion"]}, {}
+    return fields, {"root": _roots(noise, record["kick"] / np.sqrt(step))}
 
 
 def _roots(noise: Array, kicks: Array) -> Array:
     """Each chain's R: (chain, d) if all are diagonal, or else (chain, d, noise)."""
-    scale = np.abs(kicks).mean((0, 1))
+    scale, first = _typical(kicks), np.s_[:, : 2000 + 2 * noise.shape[2]]
+    z, k = np.asarray(noise[first]), np.asarray(kicks[first])
     if noise.shape == kicks.shape:
-        diagonal = (noise * kicks).sum(1) / (noise * noise).sum(1)
+        diagonal = (z * k).sum(1) / (z * z).sum(1)
         if _close(noise * diagonal[:, None], kicks, scale):
             return diagonal
-    roots = np.stack(
-        [np.linalg.lstsq(z, k, rcond=None)[0] for z, k in zip(noise, kicks, strict=True)]
-    )
+    roots = np.stack([np.linalg.lstsq(*pair)[0] for pair in zip(z, k, strict=True)])
     if noise.shape[1] <= noise.shape[2] or not _close(noise @ roots, kicks, scale):
         raise ControlVariateError(
             "The preconditioner cannot be read from the chain: it changes along the way, or "
             "there are fewer draws than parameters. Leave out the tuning draws, or draw more."
         )
     return roots.swapaxes(1, 2)
+
+
+def _typical(kicks: Any) -> Array:
+    return np.asarray(np.abs(kicks).mean((0, 1)))
 
 
 def _close(found: Array, wanted: Array, scale: Array) -> bool:

@@ -100,6 +100,8 @@ class Estimator(ABC):
     """The share of each correction that is held back, where what it leaves cannot be measured."""
     unseen: float = 0.0
     """A bias from mass that no draw reached, in residuals times the mass of an effective draw."""
+    bias: float = 0.0
+    """One that its columns are known to leave, in standard deviations."""
     selective: bool = False
     """Whether it is tried only on the targets that have not reached that, even if some have not."""
     automatic: bool = False

@@ -1,33 +1,42 @@
 """Probabilities of events that are known only by whether each draw is in them."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from arviz_cv.core.draws.frames import spread
-from arviz_cv.core.draws.sample import Array
+from arviz_cv.core.draws.pilot import thin
+from arviz_cv.core.draws.sample import Array, Sample
 from arviz_cv.core.fitting.estimate import Estimate
 from arviz_cv.core.fitting.fit import PLAIN
 
 
-def find_sources(events: Array, candidates: Array) -> Array:
+def find_sources(sample: Sample) -> Any:
     """For each event, a quantity that is negative in it: from a candidate, if one bounds it.
 
-    Both arrays are (chain, draw, k). Without such a candidate, the event's negation stands in.
+    The fields are ``values`` and ``candidates``. Without such a candidate, the event's negation
+    stands in.
     """
-    inside = events.reshape(-1, events.shape[2])
-    flat = np.asarray(candidates, dtype=float).reshape(len(inside), -1)
-    flat = flat[:, np.isfinite(flat).all(0)]
-    sources = 0.5 - inside
+    events, candidates = sample.fields["values"], sample.fields["candidates"]
+    seen = thin(sample).fields
+    inside = seen["values"].reshape(-1, events.shape[2])
+    flat = np.asarray(seen["candidates"], dtype=float).reshape(len(inside), -1)
+    flat = np.where(np.isfinite(flat).all(0), flat, 0)
     matches = (inside - inside.mean(0)).T @ (flat - flat.mean(0)) / spread(flat)
+    chosen, signs = np.zeros(len(matches), dtype=int), np.zeros(len(matches))
     for k, match in enumerate(matches):
         for best in np.argsort(-np.abs(match))[:8] if 0 < inside[:, k].mean() < 1 else ():
             source = -np.sign(match[best]) * flat[:, best]
-            low, high = source[inside[:, k]].max(), source[~inside[:, k]].min()
-            if low < high:
-                sources[:, k] = source - (low + high) / 2
+            if source[inside[:, k]].max() < source[~inside[:, k]].min():
+                chosen[k], signs[k] = best, -np.sign(match[best])
                 break
-    return sources.reshape(events.shape)
+    sources = np.nan_to_num(candidates[..., chosen]) * signs
+    low = np.asarray(np.where(events, sources, -np.inf).max((0, 1)))
+    high = np.asarray(np.where(events, np.inf, sources).min((0, 1)))
+    bounded = (signs != 0) & (low < high)
+    edges = (np.where(bounded, low, 0) + np.where(bounded, high, 0)) / 2
+    return np.where(bounded, sources - edges, 0.5 - events)
 
 
 def as_probabilities(result: Estimate, events: Array, time: float) -> Estimate:

@@ -147,7 +147,9 @@ def hidden_bias(
     whole = np.concatenate([s.mixes.sum(1) > 0.9 for s in scored])[chosen]
     bias, holds = np.zeros(residual.shape), np.zeros(residual.shape, dtype=bool)
     for i, s in enumerate(scored):
-        own = np.hypot(s.fits[0].bias, s.estimator.unseen * residual[:, s.where] / effective)
+        own = np.hypot(
+            s.fits[0].bias + s.estimator.bias, s.estimator.unseen * residual[:, s.where] / effective
+        )
         bias[:, s.where] += np.where((owner == i).any(0)[:, s.where], own, 0)
         holds[:, s.where] |= ((owner == i) & whole).all(0)[:, s.where] & s.fits[0].holds
     return bias, np.where(holds, residual, np.inf)

@@ -62,7 +62,9 @@ def _missed(short: Shortfall | None, targets: Targets, residual: Array) -> Array
     lost, recoverable = short.shifts[:, : targets.powers] / units
     holds = np.isfinite(residual)
     # What is held back of a correction is also held back of the shift that it recovers.
-    left = np.where(holds, residual, 0) * np.maximum(targets.scale * BEYOND * short.share, recoverable)
+    left = np.where(holds, residual, 0) * np.maximum(
+        targets.scale * BEYOND * short.share, recoverable
+    )
     left = np.where(holds, left, np.inf if short.strict else recoverable)
     return np.stack([np.hypot(lost, recoverable), np.hypot(lost, left)])
 

@@ -1,0 +1,110 @@
+"""Stein columns from fields that bend where the log density does, as at a Laplace prior's peak.
+
+The score jumps there, and no smooth field's column can cancel that jump. A field with a kink of
+its own is still continuous, so its column has mean zero wherever that kink is put.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from arviz_cv.core.bases.polynomial import affordable
+from arviz_cv.core.draws.frames import spread
+from arviz_cv.core.draws.pilot import Pilot
+from arviz_cv.core.draws.sample import Array, Rows
+from arviz_cv.core.fitting.esvm import Learned, NestedBasis
+from arviz_cv.core.fitting.fit import Candidate, Estimator, Stacked
+from arviz_cv.core.fitting.folds import Training
+from arviz_cv.core.fitting.solve import regress
+
+MOST_COORDINATES = 400
+CLEAR = 7
+"""A jump stands this many times above the usual difference between neighbouring windows."""
+MISPLACED = 1.5
+"""A kink is only known to lie between two draws, which leaves this bias, in sd over draws."""
+_WINDOW = 10
+_SCREENED = 1000
+_SHAPES = 3
+
+
+def find_kinks(x: Array, score: Array) -> tuple[Array, Array]:
+    """The coordinates whose own score jumps, and where."""
+    few = slice(None, None, max(1, len(x) // max(_SCREENED, 8 * x.shape[1])))
+    z = (x - x[few].mean(0)) / spread(x[few])
+    slopes = regress(z[few].T, (score[few] - score[few].mean(0)).T, 1e-10)
+    coordinates, places = [], []
+    for j in np.flatnonzero(_jumps(z[few].T, score[few].T - slopes @ z[few].T)[0]):
+        values, first = np.unique(x[:, j], return_index=True)
+        if len(values) < 20 * _WINDOW:
+            continue
+        left = (score[:, j] - z @ slopes[j])[first]
+        start = max(0, int(_jumps(values[None], left[None])[1][0]) - _WINDOW)
+        near = left[start : start + 2 * _WINDOW]
+        place = start + int(np.abs(np.cumsum(near - near.mean())[:-1]).argmax())
+        coordinates.append(j)
+        places.append(values[place : place + 2].mean())
+    return np.array(coordinates, dtype=int), np.array(places)
+
+
+def _jumps(x: Array, left: Array) -> tuple[Array, Array]:
+    """Whether each series, in the order of its x, has a step and not a slope, and at what rank."""
+    sums = np.cumsum(np.take_along_axis(left, np.argsort(x, axis=1), axis=1), axis=1)
+    ranks = np.arange(3 * _WINDOW, x.shape[1] - 3 * _WINDOW)
+    narrow, wide = (
+        np.abs(sums[:, ranks + w] - 2 * sums[:, ranks] + sums[:, ranks - w]) / w
+        for w in (_WINDOW, 3 * _WINDOW)
+    )
+    best = (narrow - wide / 3).argmax(1)
+    size, around = (a[np.arange(len(x)), best] for a in (narrow, wide))
+    clear = size > CLEAR * np.median(narrow, axis=1) + 1e-6 * np.abs(left).mean(1)
+    return clear & (np.abs(np.log((around + 1e-300) / (size + 1e-300))) < 0.4), ranks[best] + 1
+
+
+@dataclass(frozen=True)
+class KinkColumns:
+    """On each side of each kink, the fields 1 - exp(-t), t and t² of the distance t from it."""
+
+    coordinates: Array
+    places: Array
+    scale: Array
+    directions: Array
+    """(kink, dimension): how the draws move, on average, for each unit of t."""
+    shapes: int
+
+    def __call__(self, rows: Rows) -> Array:
+        """The columns on some draws."""
+        offset = ((rows["position"][:, self.coordinates] - self.places) / self.scale).T
+        along, sides = self.directions @ rows["gradient"].T, np.array([1, -1])[:, None, None]
+        t = np.maximum(sides * offset, 0)
+        inside, decay = sides * (t > 0), np.exp(-t)
+        columns = [(1 - decay) * along + inside * decay, t * along + inside]
+        columns.append(t * (t * along + 2 * inside))
+        return np.concatenate(columns[: self.shapes]).reshape(-1, offset.shape[1])
+
+
+def kink_estimators(pilot: Pilot, most: float) -> list[Estimator]:
+    """One with at most ``most`` columns, if the draws show any kink."""
+    x, score = pilot.rows["position"], pilot.rows["gradient"]
+    if pilot.dimension > MOST_COORDINATES or len(x) < max(20 * _WINDOW, 8 * pilot.dimension):
+        return []
+    coordinates, places = find_kinks(x, score)
+    if not len(coordinates):
+        return []
+    trend = affordable(pilot, 2, max(pilot.dimension, most / 4))
+    assert trend is not None
+    shapes = min(_SHAPES, int(most - trend.width) // (2 * len(coordinates)))
+    if shapes < 1:
+        return []
+    scale = spread(x[:, coordinates])
+    sizes = trend.width + 2 * len(coordinates) * np.arange(1, shapes + 1)
+    candidates = [Candidate("kinks", int(size)) for size in sizes]
+
+    def learn(training: Training) -> NestedBasis:
+        """Directions from the draws that they correct would leave a bias of d / n."""
+        seen = training.rows["position"] - training.rows["position"].mean(0)
+        directions = (seen[:, coordinates] / scale).T @ seen / len(seen)
+        directions /= np.diag(directions[:, coordinates] / scale).clip(1e-12)[:, None]
+        columns = KinkColumns(coordinates, places, scale, directions, shapes)
+        return NestedBasis(Stacked((trend.columns, columns)), candidates)
+
+    return [Learned(learn, skip_at=1e4, bias=MISPLACED / len(np.unique(x[:, coordinates[0]])))]

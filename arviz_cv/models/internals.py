@@ -1,0 +1,109 @@
+"""Every use of an interface that PyMC, PyTensor or Bambi does not promise to keep.
+
+Each has a test in ``tests/models/test_internals.py`` that names it when a release moves it.
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import field
+from typing import Any, NamedTuple
+
+import numpy as np
+import pymc as pm
+from pymc.data import MinibatchOp
+from pymc.step_methods.compound import BlockedStep, StepMethodState
+from pymc.step_methods.state import dataclass_state
+from pytensor.graph import rewrite_graph
+from pytensor.graph.traversal import ancestors
+from rich.progress import TextColumn
+from rich.table import Column
+
+from arviz_cv.core.draws.sample import Array
+
+
+@dataclass_state
+class _SamplingState(StepMethodState):
+    tune: bool
+    _iteration: int
+    _adaptation: Any = field(compare=False)
+    _state: Any = field(compare=False)
+    _held: Any = field(compare=False)
+    _memory: Any = field(compare=False)
+
+
+class _AnyType:
+    """A statistic's type that gives way. PyMC refuses a name that two steps type differently."""
+
+    def __init__(self, dtype: Any) -> None:
+        self.dtype = np.dtype(dtype)
+
+    def __ne__(self, other: object) -> bool:
+        return False
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _AnyType) and other.dtype == self.dtype
+
+
+class Step(BlockedStep):
+    """The parts of a step method that save its state, show its progress and type its statistics."""
+
+    _state_class = _SamplingState
+
+    def _declare(self, scalars: Mapping[str, Any], vectors: Sequence[str], width: int) -> None:
+        """A ``ZarrTrace`` reads the shapes. A trace in memory needs them inside the types."""
+        shapes: dict[str, Any] = {k: (v, []) for k, v in scalars.items()} | {
+            k: (float, [width]) for k in vectors
+        }
+        self.stats_dtypes_shapes = shapes
+        inside = dict.fromkeys(vectors, np.dtype((float, (width,))))
+        self.stats_dtypes = [{k: _AnyType(v) for k, v in scalars.items()} | inside]
+
+    def _progressbar_config(self, n_chains: int = 1) -> tuple[list[Any], dict[str, list[float]]]:
+        if "step_size" not in self.stats_dtypes_shapes:
+            return [], {}
+        column = Column("Step size", ratio=1)
+        shown = TextColumn("{task.fields[step_size]:0.3g}", table_column=column)
+        return [shown], {"step_size": [0.0] * n_chains}
+
+    @staticmethod
+    def _make_progressbar_update_functions() -> tuple[Any, ...]:
+        return (lambda stats: {k: v for k, v in stats.items() if k == "step_size"},)
+
+
+class Minibatch(NamedTuple):
+    """One call of ``pm.Minibatch``, or a copy of it."""
+
+    generator: Any
+    pairs: list[tuple[Any, Any]]
+    """Each array, and its batch."""
+
+
+def minibatches(model: pm.Model, outputs: Sequence[Any] = ()) -> list[Minibatch]:
+    """Those in the model, or in some graph made from it."""
+    outputs = outputs or [*model.basic_RVs, *model.potentials, *model.rvs_to_values.values()]
+    nodes = dict.fromkeys(v.owner for v in ancestors(outputs) if v.owner)
+    return [
+        Minibatch(node.inputs[-1], list(zip(node.inputs[:-1], node.outputs[:-1], strict=True)))
+        for node in nodes
+        if isinstance(node.op, MinibatchOp)
+    ]
+
+
+def lowered(graph: Sequence[Any]) -> list[Any]:
+    """The graph with any operations on named dimensions turned into plain ones."""
+    if all(type(v.type).__name__ != "XTensorType" for v in ancestors(graph)):
+        return list(graph)
+    return list(rewrite_graph(list(graph), include=("lower_xtensor",), clone=False))
+
+
+def bambi_parts(model: Any) -> tuple[pm.Model, list[Array]] | None:
+    """A Bambi model's PyMC model, and the design matrices that it centred. None for any other."""
+    if not any(kind.__module__.startswith("bambi.") for kind in type(model).__mro__):
+        return None
+    if model.backend is None:
+        model.build()
+    designs = [
+        np.column_stack([term.data for term in part.common_terms.values()])
+        for part in model.distributional_components.values()
+        if model.center_predictors and part.intercept_term and part.common_terms
+    ]
+    return model.backend.model, designs

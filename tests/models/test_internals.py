@@ -1,0 +1,67 @@
+"""The interfaces behind ``models/internals.py``. A failure here means that a release moved one."""
+
+import bambi as bmb
+import numpy as np
+import pandas as pd
+import pymc as pm
+import pytensor.xtensor as px
+from pymc.backends.ndarray import NDArray
+from pymc.step_methods.compound import BlockedStep
+from pytensor.graph.traversal import ancestors
+from pytensor.tensor.random.type import RandomType
+
+import arviz_cv as azcv
+from arviz_cv.models import internals
+
+
+def step():
+    with pm.Model() as model:
+        pm.Normal("x", shape=3)
+        return model, azcv.MALA(rng=1)
+
+
+def test_pymc_saves_a_step_through_its_state_class():
+    model, mala = step()
+    mala.step(model.initial_point())
+    assert getattr(mala.sampling_state, "_iteration", None) == 1, "PyMC ignores _state_class"
+
+
+def test_pymc_still_asks_a_step_for_its_progress_bar():
+    for name in ("_progressbar_config", "_make_progressbar_update_functions"):
+        assert hasattr(BlockedStep, name), f"PyMC has dropped {name}"
+    columns, first = step()[1]._progressbar_config(2)
+    theirs = pm.Metropolis._progressbar_config(2)
+    assert (type(columns), type(first)) == tuple(map(type, theirs)), "its result has changed"
+
+
+def test_a_trace_in_memory_takes_shapes_from_stats_dtypes():
+    model, mala = step()
+    assert hasattr(BlockedStep, "stats_dtypes"), "PyMC has dropped stats_dtypes"
+    trace = NDArray(model=model)
+    trace.setup(5, 0, [*mala.stats_dtypes, {"accepted": np.float64}])
+    assert trace.get_sampler_stats("noise").shape == (5, 3), "vector statistics lose their shape"
+
+
+def test_a_minibatch_takes_its_arrays_and_then_a_generator():
+    arrays = np.arange(10.0), np.ones((10, 2))
+    with pm.Model() as model:
+        y, x = pm.Minibatch(*arrays, batch_size=3)
+        pm.Normal("y", x.sum(1) * pm.Normal("b"), observed=y, total_size=10)
+    (call,) = internals.minibatches(model)
+    assert isinstance(call.generator.type, RandomType), "MinibatchOp's inputs have moved"
+    assert [batch for _, batch in call.pairs] == [y, x], "MinibatchOp's outputs have moved"
+    assert [data.eval().shape for data, _ in call.pairs] == [(10,), (10, 2)]
+
+
+def test_named_dimensions_are_lowered():
+    total = px.as_xtensor(np.ones(3), dims=("a",)).sum().values
+    ops = {type(v.owner.op).__name__ for v in ancestors(internals.lowered([total])) if v.owner}
+    assert "XReduce" not in ops, "PyTensor has renamed the rewrites lower_xtensor"
+    assert "Sum" in ops
+
+
+def test_bambi_shows_its_design_matrices():
+    data = pd.DataFrame({"x": [1.0, 2, 6], "y": [0.0, 1, 3]})
+    model, designs = internals.bambi_parts(bmb.Model("y ~ x", data))
+    assert isinstance(model, pm.Model), "Bambi has moved backend.model"
+    assert [d.tolist() for d in designs] == [[[1], [2], [6]]], "Bambi has moved its terms' data"
