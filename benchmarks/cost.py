@@ -20,6 +20,8 @@ CHECKS = [
     "arviz_cv.checks.walls.check_walls",
     "arviz_cv.models.agreement.changed_data",
     "arviz_cv.checks.model_match.check_model",
+    "arviz_cv.checks.model_match.check_slopes",
+    "arviz_cv.sources.survey.search",
     "arviz_cv.api.pipeline.check",
     "arviz_cv.api.pipeline.check_tails",
 ]

@@ -4,9 +4,11 @@ import threading
 import warnings
 from collections.abc import Callable, Mapping
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import numpy as np
 import pymc as pm
+import pytensor
 from pytensor.gradient import NullTypeGradError
 
 from arviz_cv.core.draws.sample import Array
@@ -14,6 +16,8 @@ from arviz_cv.core.errors import ControlVariateError
 
 _LOCK = threading.Lock()
 """A compiled function keeps its arguments in storage of its own, so threads must take turns."""
+_COMPILED: "WeakKeyDictionary[pm.Model, tuple[Any, Density]]" = WeakKeyDictionary()
+"""Each model's last density, and what it was made from. It follows ``pm.set_data`` by itself."""
 
 
 def value_and_gradient(model: pm.Model, point: Mapping[str, Array], **options: Any) -> Any:
@@ -81,5 +85,13 @@ class Compiled:
 
     def __call__(self) -> Density:
         """The density."""
-        self.density = self.density or Density(self.model, self.first)
+        if self.density is None:
+            model, config = self.model, pytensor.config
+            graph = *model.basic_RVs, *model.potentials, *model.rvs_to_values.values()
+            shapes = [(name, np.shape(value)) for name, value in self.first.items()]
+            transforms = list(model.rvs_to_transforms.values())
+            key = graph, transforms, shapes, model.check_bounds, config.mode, config.floatX
+            if _COMPILED.get(model, (None,))[0] != key:
+                _COMPILED[model] = key, Density(model, self.first)
+            self.density = _COMPILED[model][1]
         return self.density

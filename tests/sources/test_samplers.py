@@ -235,3 +235,15 @@ def test_divergences_bound_the_flux_through_a_wall_that_no_model_shows():
     stores = {"store_gradient": True, "store_unconstrained": True, "progress_bar": False}
     trace = nutpie.sample(nutpie.compile_pymc_model(model), chains=4, seed=1, **stores)
     assert_honest(table_of(trace), stats.truncnorm(-3.4, np.inf).mean())
+
+
+def test_a_model_that_changes_between_calls_is_read_anew(nuts):
+    with conjugate() as model:
+        assert_full_gain(nuts, model)
+        pm.set_data({"data": Y + 0.1})
+        with refused("differs from the recorded"):
+            table_of(changed(changed(nuts, "constant_data"), "observed_data"), model)
+        pm.set_data({"data": Y})
+        pm.Potential("tilt", 0.01 * model["mu"])
+        with refused("differs from the recorded"):
+            table_of(nuts, model)

@@ -81,10 +81,10 @@ def _matched(shared: "_DenseTerms", training: Training, curved: bool) -> PerTarg
     local = _OwnTerms(frame, hubs, anchors[:, 0])
     if curved:
         u = frame(training.rows)[1]
-        local = replace(local, direction=-regress(u - u.mean(1, keepdims=True), f, 1e-10))
-    alone = replace(local, hubs=hubs[:0])  # the products with hubs are among the matches anyway
-    own = Remembered(alone) if f.size * alone.candidates[-1].size <= MOST_REMEMBERED else alone
-    fit = solve_own(PerTargetBasis(shared, own, alone.candidates), means)
+        direction = -regress(u - u.mean(1, keepdims=True), f, 1e-10)
+        local = replace(local, direction=direction, hubs=hubs[:1])  # curvature covers the rest
+    own = Remembered(local) if f.size * local.candidates[-1].size <= MOST_REMEMBERED else local
+    fit = solve_own(PerTargetBasis(shared, own, local.candidates), means)
     left = (f - fit(training.rows)[0, 0] - fit.level[0, 0, :, None]).astype(np.float32)
     anchors = np.concatenate([anchors, np.broadcast_to(hubs, (len(f), len(hubs)))], axis=1)
     y = y.astype(np.float32)
