@@ -7,6 +7,7 @@ from arviz_cv import bounds
 from arviz_cv.api.add_control_variates import add_control_variates
 from arviz_cv.api.add_gradients import add_gradients
 from arviz_cv.api.expectation import expectation
+from arviz_cv.api.log_evidence import log_evidence
 from arviz_cv.api.quantile import quantile
 from arviz_cv.api.simulate_sde import simulate_sde
 from arviz_cv.api.spectral_variance import spectral_variance
@@ -48,6 +49,7 @@ __all__ = [
     "add_gradients",
     "bounds",
     "expectation",
+    "log_evidence",
     "plot_autocorr",
     "plot_bandwidth",
     "plot_estimates",

@@ -42,11 +42,13 @@ def run(target, start, sampler, step, draws, burn, rng, leaps=8):
     return positions, gradients
 
 
-def as_trace(position, gradient, values):
+def as_trace(position, gradient, values, **more):
     """A trace whose posterior holds ``values`` as ``f``, with its gradients group."""
     posterior = xr.Dataset({"f": (("chain", "draw", "entry")[: values.ndim], values)})
     trace = xr.DataTree.from_dict({"posterior": posterior})
-    return azcv.add_gradients(trace, position=position, gradient=gradient, progressbar=False)
+    return azcv.add_gradients(
+        trace, position=position, gradient=gradient, progressbar=False, **more
+    )
 
 
 def with_ula_record(trace, step):

@@ -20,7 +20,7 @@ def groups(count=1000):
     return model
 
 
-def chosen_models(description, runs=None):
+def chosen_models(description, runs=None, built_in=None):
     """The functions that build the models named on the command line, and its arguments."""
     parser = argparse.ArgumentParser(description=description)
     parser.add_argument("names", nargs="*")
@@ -31,7 +31,7 @@ def chosen_models(description, runs=None):
     models = (
         runpy.run_path(args.models)["MODELS"]
         if args.models
-        else {"returns": build, "groups": groups}
+        else built_in or {"returns": build, "groups": groups}
     )
     logging.getLogger("pymc").setLevel(logging.ERROR)
     return {name: models[name] for name in args.names or models}, args

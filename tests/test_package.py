@@ -23,7 +23,7 @@ OUTSIDE = {
     "models": {"scipy", "pymc", "pytensor", "rich"},
     "traces": {"pandas", "xarray", "arviz", "arviz_stats", "dask", "cloudpickle"},
     "sources": {"pandas", "xarray", "pymc", "rich", "threadpoolctl"},
-    "checks": {"scipy", "xarray", "arviz"},
+    "checks": {"scipy", "xarray", "arviz", "pymc", "pytensor"},
     "api": {"pandas", "xarray", "pymc", "threadpoolctl"},
 }
 MAY_IMPORT = {name: {"numpy", *LAYERS[: i + 1], *OUTSIDE[name]} for i, name in enumerate(LAYERS)}

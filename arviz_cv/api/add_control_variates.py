@@ -25,6 +25,7 @@ def add_control_variates(
     window: str = "auto",
     bandwidth: int | str = "auto",
     train: Trace | None = None,
+    log_weights: Any = None,
     inplace: bool = True,
     progressbar: bool = True,
     random_seed: Seed = None,
@@ -61,6 +62,9 @@ def add_control_variates(
         The window's reach in lags. 0 and 1 give least squares.
     train : InferenceData or DataTree, optional
         An independent run to fit on. Without it, the fit is cross-fitted.
+    log_weights : array or DataArray, optional
+        Chain x draw: the log of a target's density over the sampled one, up to a constant. The
+        results are then for the target, and ``model`` or the stored gradients must be its own.
     inplace : bool
         Whether to change ``idata``, or to return a copy that shares its arrays.
     progressbar : bool
@@ -94,6 +98,7 @@ def add_control_variates(
     """
     layout = entries(idata, var_names, filter_vars, coords)
     how = {"method": method, "basis": basis, "window": window, "bandwidth": bandwidth}
+    how["log_weights"] = log_weights
     inputs = as_asked(
         idata, model=model, train=train, progressbar=progressbar, random_seed=random_seed, **how
     )

@@ -15,6 +15,7 @@ def add_gradients(
     *,
     position: Any = None,
     gradient: Any = None,
+    log_density: Any = None,
     inplace: bool = True,
     progressbar: bool = True,
 ) -> Trace:
@@ -37,6 +38,10 @@ def add_gradients(
         function of one position, which is a dict if ``position`` has names. A function is also
         called away from the draws, which gains far more on hierarchical and wide models; it may
         fail there.
+    log_density : array, DataArray or callable, optional
+        That log density itself, up to a constant: chain x draw, or a function of one position. It
+        weighs separated modes. With it ``gradient`` may be left out, and ``position`` may then
+        have bounds.
     inplace : bool
         Whether to change ``idata``, or to return a copy that shares its arrays.
     progressbar : bool
@@ -60,12 +65,12 @@ def add_gradients(
     ('chain', 'draw', 'unconstrained_parameter')
     """
     posterior = posterior_of(idata)
-    if position is None and gradient is None:
+    if position is None and gradient is None and log_density is None:
         gradients = new_gradients(idata, posterior, model, progressbar)
     elif model is not None:
         raise ControlVariateError("Pass either a model or position= and gradient=, not both.")
     else:
-        gradients = users_gradients(idata, posterior, position, gradient, progressbar)
+        gradients = users_gradients(idata, posterior, position, gradient, log_density, progressbar)
     groups = {
         "gradients": for_storage(gradients, idata),
         "control_variates": None,

@@ -10,15 +10,16 @@ from arviz_cv.core.draws.transitions import Scheme
 from arviz_cv.core.errors import ControlVariateError, require_choice
 from arviz_cv.core.options import Options, parse_basis, seed_from
 from arviz_cv.core.variance.windows import check_window
-from arviz_cv.traces.container import Trace
+from arviz_cv.traces.container import Trace, group
 from arviz_cv.traces.draws import posterior_of
+from arviz_cv.traces.gradient_group import stored_gradients
 from arviz_cv.traces.result_groups import stored_options
 from arviz_cv.traces.sampler_stats import SamplerStats
 
 _DEFAULTS: dict[str, Any] = (
     {"method": "esvm", "progressbar": True, "inplace": True}
     | dict.fromkeys(("basis", "window", "bandwidth"), "auto")
-    | dict.fromkeys(("model", "train", "random_seed"))
+    | dict.fromkeys(("model", "train", "random_seed", "log_weights"))
 )
 
 
@@ -32,7 +33,9 @@ def as_asked(idata: Trace, **arguments: Any) -> Inputs:
     basis = parse_basis(method, given["basis"])
     check_window(window, bandwidth, posterior_of(idata if train is None else train).sizes["draw"])
     options = Options(method, basis, window, bandwidth, seed_from(given["random_seed"]))
-    inputs = prepare(idata, given["model"], options, given["progressbar"])
+    if train is not None and given["log_weights"] is not None:
+        raise ControlVariateError("train has no log_weights of its own. Leave it out to cross-fit.")
+    inputs = prepare(idata, given["model"], options, given["progressbar"], given["log_weights"])
     if train is None:
         return inputs.surveyed(inputs)
     if train is idata:
@@ -42,7 +45,11 @@ def as_asked(idata: Trace, **arguments: Any) -> Inputs:
         )
     other = prepare(train, given["model"], options, given["progressbar"])
     ours, theirs = (
-        {k: v.shape[2:] for k, v in each.sample.fields.items() if k != "weight"}
+        {
+            k: v.shape[2:]
+            for k, v in each.sample.fields.items()
+            if k not in ("weight", "log_density")
+        }
         for each in (inputs, other)
     )
     if ours != theirs and not inputs.plain:
@@ -57,5 +64,13 @@ def as_before(idata: Trace, model: OptionalModel = None) -> Inputs:
     """The trace, prepared with its stored settings or else with the defaults."""
     euler = Scheme.EULER in SamplerStats.of(idata, posterior_of(idata)).schemes
     options = stored_options(idata) or Options("martingale" if euler else "esvm")
+    stored: Any = stored_gradients(idata, posterior_of(idata))
+    if stored is not None and "log_weight" in stored:
+        return prepare(idata, None, options, False, log_weights=True)
+    if (stats := group(idata, "cv_stats")) is not None and stats.attrs.get("log_weights"):
+        raise ControlVariateError(
+            "The results were for log_weights that these draws no longer have. Call "
+            "add_control_variates with them again."
+        )
     inputs = prepare(idata, model, options, progressbar=False)
     return inputs.surveyed(inputs)

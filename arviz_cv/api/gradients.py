@@ -7,23 +7,34 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 import numpy as np
 import xarray as xr
 
+from arviz_cv.checks.density import check_holes
 from arviz_cv.checks.findings import UNCHECKED, Effect, Finding, Kind, having
 from arviz_cv.checks.messages import refuse, sentence
 from arviz_cv.checks.sampler import divergent_share
 from arviz_cv.checks.user_function import check_cliffs, check_function
+from arviz_cv.core.draws.sample import Array
 from arviz_cv.core.draws.transitions import Scheme
 from arviz_cv.core.errors import ControlVariateError
 from arviz_cv.sources.survey import with_survey
 from arviz_cv.sources.user import user_gradients
 from arviz_cv.traces.container import Trace, group
 from arviz_cv.traces.gradient_group import PARAMETER, make_gradients
-from arviz_cv.traces.lazy import seen_draws
+from arviz_cv.traces.lazy import compute, seen_draws
 from arviz_cv.traces.sampler_stats import SamplerStats
 
 if TYPE_CHECKING:
     from pymc import Model
 
+    from arviz_cv.sources.model import Evaluation
+
 OptionalModel: TypeAlias = "Model | None"
+
+
+def model_in_context(model: OptionalModel) -> OptionalModel:
+    """The one that was given, or else that of the ``with`` block, if any."""
+    if model is None and "pymc" in sys.modules:
+        return sys.modules["pymc"].Model.get_context(error_if_none=False)
+    return model
 
 
 def new_gradients(
@@ -35,8 +46,7 @@ def new_gradients(
         raise ControlVariateError(
             'A trace from simulate_sde has no density to differentiate. Use method="martingale".'
         )
-    if model is None and "pymc" in sys.modules:
-        model = sys.modules["pymc"].Model.get_context(error_if_none=False)
+    model = model_in_context(model)
     if stats.has_gradient and (model is None or Scheme.SGLD in stats.schemes):
         return recorded_gradients(posterior, stats)
     if model is None and stats.has_nutpie_gradient:
@@ -44,22 +54,26 @@ def new_gradients(
     if model is None:
         stale = group(idata, "gradients") is not None
         raise ControlVariateError(
-            ("The gradients group belongs to other draws, and there" if stale else "There")
+            (
+                "The gradients group belongs to other draws or to log_weights, and there"
+                if stale
+                else "There"
+            )
             + " is no model. Pass it, call this inside its `with` block, or supply your own "
             "gradients with add_gradients(idata, position=..., gradient=...)."
             + " nutpie keeps them with store_gradient=True, store_unconstrained=True."
             * ("logp" in stats.data)
         )
-    return _model_gradients(idata, posterior, stats, model, progressbar)
+    return model_gradients(idata, posterior, stats, model, progressbar)[0]
 
 
 def recorded_gradients(posterior: xr.Dataset, stats: SamplerStats) -> xr.Dataset:
     """The group from what our own step methods recorded, with no model to examine."""
     labels = [f"position[{i}]" for i in range(stats["position"].shape[2])]
     findings = [Finding(Kind.UNEXAMINED, Effect.FEWER_FIELDS)] * stats.piecewise
-    return _limited(
-        make_gradients(posterior, stats["position"], stats["gradient"], labels), findings
-    )
+    arrays = stats["position"], stats["gradient"]
+    gradients = make_gradients(posterior, *arrays, labels, log_density=stats.every_log_density)
+    return _limited(gradients.assign_attrs(sampled=1), findings)
 
 
 def _nutpie_gradients(posterior: xr.Dataset, stats: SamplerStats) -> xr.Dataset:
@@ -73,14 +87,25 @@ def _nutpie_gradients(posterior: xr.Dataset, stats: SamplerStats) -> xr.Dataset:
     if (circular := np.char.find(labels, "_circular__") >= 0).any():
         names = {"names": labels[int(circular.argmax())]}
         findings.append(Finding(Kind.CIRCULAR, Effect.FEWER_FIELDS, names, circular))
-    return _limited(make_gradients(posterior, position.data, stats["gradient"], labels), findings)
+    arrays = position.data, stats["gradient"]
+    gradients = make_gradients(posterior, *arrays, labels, log_density=stats.every_log_density)
+    return _limited(gradients.assign_attrs(sampled=1), findings)
 
 
 def users_gradients(
-    idata: Trace, posterior: xr.Dataset, position: Any, gradient: Any, progressbar: bool
+    idata: Trace,
+    posterior: xr.Dataset,
+    position: Any,
+    gradient: Any,
+    log_density: Any,
+    progressbar: bool,
 ) -> xr.Dataset:
-    """The group from the user's arrays, or from a function, which is checked and surveyed."""
-    gradients, terrain = user_gradients(posterior, position, gradient, progressbar)
+    """The group from the user's arrays, or from functions, which are checked and surveyed."""
+    given = user_gradients(posterior, position, gradient, log_density, progressbar)
+    gradients, terrain = given.gradients, given.terrain
+    if gradient is None and given.log_density is not None:
+        x = compute(gradients["position"].data[seen_draws(gradients["position"].data)])[0]
+        return _limited(gradients, check_holes(x.reshape(-1, x.shape[2]), given.log_density))
     if terrain is None:
         return gradients
     recorded = SamplerStats.of(idata, posterior).log_density(seen_draws(gradients["position"].data))
@@ -92,9 +117,15 @@ def users_gradients(
     return _limited(gradients, check_cliffs(beyond.cliffs, labels)) if beyond else gradients
 
 
-def _model_gradients(
-    idata: Trace, posterior: xr.Dataset, stats: SamplerStats, model: "Model", progressbar: bool
-) -> xr.Dataset:
+def model_gradients(
+    idata: Trace,
+    posterior: xr.Dataset,
+    stats: SamplerStats,
+    model: "Model",
+    progressbar: bool,
+    log_weights: Array | None = None,
+) -> tuple[xr.Dataset, "Evaluation"]:
+    """The group, and the model at the draws. With ``log_weights`` it is their target."""
     from arviz_cv.checks import model_match, walls
     from arviz_cv.models import agreement, switches, variables
     from arviz_cv.sources.model import EvaluationError, Source, evaluate_model
@@ -102,28 +133,37 @@ def _model_gradients(
     groups: list[Any] = [group(idata, name) or {} for name in ("constant_data", "observed_data")]
     stored = {str(name): data.values for g in groups for name, data in g.items()}
     model, designs = variables.require_model(model)
-    changed = agreement.changed_data(model, stored)
+    changed = agreement.changed_data(model, stored) if log_weights is None else []
     try:
-        at = evaluate_model(posterior, stats, Source(model, designs, not changed), progressbar)
+        at = evaluate_model(
+            posterior, stats, Source(model, designs, not changed, log_weights), progressbar
+        )
         findings = model_match.check_model(at, bool(changed))
     except EvaluationError as error:
         findings = [Finding(Kind.MODEL_FAILS, Effect.REFUSAL, {"reason": error})]
-    refuse(findings, changed)
-    findings += walls.check_walls(switches.Switches(at.compiled.model, at.points.shapes), at)
-    findings += model_match.check_slopes(at)
+    refuse(findings, changed, log_weights is not None)
+    if at.gradient is None:
+        findings += check_holes(at.points.x, lambda points: at.anywhere(points)[0])
+    else:
+        findings += walls.check_walls(switches.Switches(at.compiled.model, at.points.shapes), at)
+        findings += model_match.check_slopes(at)
     findings.append(Finding(Kind.SMALL_BIAS, Effect.WIDER_ERROR, {"bias": at.rounded}))
     if at.doubtful:
         findings.append(
             Finding(Kind.TWO_ORDERS, Effect.FEWER_FIELDS, {"names": ", ".join(at.doubtful)})
         )
     facts: dict[str, Any] = {"epsilon": at.epsilon, "discrete": at.discrete}
+    facts["log_density"] = at.log_density
     gradients = _limited(
         make_gradients(posterior, at.position, at.gradient, at.labels, **facts), findings
     )
     gradients = gradients.assign_coords(source=(PARAMETER, [v.name for v in at.owners]))
+    gradients.attrs["sampled"] = int(at.recorded is not None and log_weights is None)
+    if at.gradient is None or log_weights is not None:
+        return gradients, at
     bounded = np.array([variable.value_name != variable.name for variable in at.owners])
     smooth = not at.discrete and bool(gradients["usable"].all())
-    return with_survey(gradients, at.terrain, bounded, smooth, progressbar)[0]
+    return with_survey(gradients, at.terrain, bounded, smooth, progressbar)[0], at
 
 
 def _limited(gradients: xr.Dataset, findings: list[Finding]) -> xr.Dataset:

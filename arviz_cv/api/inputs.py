@@ -70,7 +70,8 @@ class Inputs:
             "method": self.options.method,
             "settings": self.options.to_json(),
             "fit": "cross-fitted" if self.train is None else "training trace",
-            "weighted": int("weight" in self.sample.fields),
+            "weighted": int("weight" in self.sample.fields and self.pilot.modes is None),
+            "log_weights": int(self.log_weights),
             "chains": self.sample.shape[0],
             "draws": self.sample.shape[1],
         }
@@ -94,11 +95,21 @@ class Inputs:
         return self.gradients is not None and not limited
 
     @property
+    def log_weights(self) -> bool:
+        """Whether the results are for the target of importance weights."""
+        return self.gradients is not None and "log_weight" in self.gradients
+
+    @property
+    def is_surveyed(self) -> bool:
+        """Whether the draws are such as a survey takes them for: unweighted, and in one mode."""
+        return "gradient" in self.sample.fields and not (self.log_weights or self.pilot.modes)
+
+    @property
     def can_recover(self) -> bool:
         """Whether a conditional normal will be among the bases."""
         enough = self.sample.size >= FEWEST_DRAWS / 2 and self.options.uses_survey
         stored = self.gradients is not None and "conditional" in self.gradients.attrs
-        return enough and stored and self.smooth
+        return enough and stored and self.smooth and self.is_surveyed
 
     def surveyed(self, source: "Inputs", *others: "Inputs") -> "Inputs":
         """With the curvature, and the draws in the coordinates of the conditional normal.
@@ -106,7 +117,7 @@ class Inputs:
         Those are the ``source``'s, the trace that is fitted on. ``others`` get the same fields.
         """
         traces = self, source, *others
-        groups = [i.gradients for i in traces if i.gradients and i.smooth]
+        groups = [i.gradients for i in traces if i.gradients and i.smooth and i.is_surveyed]
         enough = source.sample.size >= FEWEST_DRAWS / 2
         if len(groups) < len(traces) or not (enough and self.options.uses_survey):
             return self
@@ -165,6 +176,10 @@ def read_sample(
         fields, facts = fields | moving, gradients.attrs
     if stats.weights is not None:
         fields["weight"] = stats.weights
+    if gradients is not None and "log_weight" in gradients:
+        logs = np.asarray(gradients["log_weight"].values)
+        weights = np.exp(logs - logs.max()) * fields.get("weight", 1.0)
+        fields["weight"] = weights / float(weights.mean())
     found, stored = [], {"stored": facts.get("doubt")}
     if stored["stored"] and labels and not noise:
         found = [Finding(Kind.HELD_FIELDS, Effect.FEWER_FIELDS, stored)]
@@ -180,8 +195,11 @@ def read_sample(
 
 def _stein_fields(gradients: xr.Dataset, posterior: xr.Dataset) -> tuple[dict[str, Any], list[str]]:
     """The usable coordinates, and as covariates the others if they are few."""
-    x, s = gradients["position"].data, gradients["gradient"].data
-    usable = usable_coordinates(gradients)
+    x, usable = gradients["position"].data, usable_coordinates(gradients)
+    labels = [str(label) for label in gradients[PARAMETER].values[usable]]
+    if "gradient" not in gradients:
+        return {"position": x, "log_density": gradients["log_density"].data}, labels
+    s = gradients["gradient"].data
     names = [n for n in json.loads(gradients.attrs.get("discrete", "[]")) if n in posterior]
     held = [Layout(posterior[[name]]).flat() for name in names]
     if usable.any() and not usable.all():
@@ -192,4 +210,4 @@ def _stein_fields(gradients: xr.Dataset, posterior: xr.Dataset) -> tuple[dict[st
     fitting = np.cumsum([part.shape[2] for part in held]) <= MOST_COVARIATES
     if fitting.any():
         fields["covariates"] = np.concatenate(held[: fitting.sum()], axis=2)
-    return fields, [str(label) for label in gradients[PARAMETER].values[usable]]
+    return fields, labels

@@ -18,7 +18,8 @@ from arviz_cv.traces.survey_attrs import decode_marginals
 
 def find_missed(inputs: Inputs) -> list[Finding]:
     """Compare the draws with the marginal laws that were stored with their gradients."""
-    if (gradients := inputs.gradients) is None or Scheme.SGLD in inputs.stats.schemes:
+    gradients, other = inputs.gradients, inputs.log_weights or Scheme.SGLD in inputs.stats.schemes
+    if gradients is None or "gradient" not in gradients or other:
         return [Finding(Kind.NOT_SEARCHED, Effect.NOTE)]
     pilot, labels = inputs.pilot.sample, list(gradients[PARAMETER].values)
     if inputs.options.method == "martingale" or inputs.pilot.dimension < len(labels):
@@ -33,9 +34,12 @@ def find_missed(inputs: Inputs) -> list[Finding]:
         name, draws = monotone_entry(posterior, x[..., j]) or (str(labels[j]), x[..., j])
         return name, draws.ravel()
 
-    return check_missed_mass(
-        x, score, decode_marginals(gradients.attrs.get("marginals"), len(labels)), naming
-    )
+    marginals = decode_marginals(gradients.attrs.get("marginals"), len(labels))
+    found = check_missed_mass(x, score, marginals, naming)
+    if inputs.pilot.modes is None:
+        return found
+    # The draws are in other proportions than the marginal laws, so only a whole mode can be missed.
+    return [finding for finding in found if finding.kind in (Kind.MISSED_MODE, Kind.NOT_SEARCHED)]
 
 
 def _missed(findings: list[Finding]) -> list[Missed]:

@@ -16,16 +16,21 @@ from threadpoolctl import threadpool_limits
 from arviz_cv.api.gradients import OptionalModel, new_gradients, recorded_gradients
 from arviz_cv.api.inputs import Inputs, read_sample
 from arviz_cv.api.missed import cut_short, find_missed, shortfall
+from arviz_cv.api.modes import with_modes
+from arviz_cv.api.weights import target_gradients
 from arviz_cv.checks import messages
 from arviz_cv.checks.basis import check_basis, check_user_columns
+from arviz_cv.checks.density import check_density_columns
 from arviz_cv.checks.findings import Effect, Finding, Kind, having
 from arviz_cv.checks.identity import stein_test
 from arviz_cv.checks.missed_mass import by_outcome
 from arviz_cv.checks.mixing import check_mixing
 from arviz_cv.checks.sampler import check_sampler
 from arviz_cv.checks.tails import check_tails
+from arviz_cv.checks.weights import check_weights
 from arviz_cv.core.bases.polynomial import Polynomial
 from arviz_cv.core.draws.pilot import pilot_stride, thin
+from arviz_cv.core.draws.sample import Sample
 from arviz_cv.core.draws.transitions import Scheme
 from arviz_cv.core.errors import ControlVariateError
 from arviz_cv.core.estimators import bandwidths_for, estimators_for
@@ -60,10 +65,23 @@ class Results(NamedTuple):
         return pd.DataFrame(self.estimate.table | texts | bandwidth, index=labels)
 
 
-def prepare(idata: Trace, model: OptionalModel, options: Options, progressbar: bool) -> Inputs:
-    """Read the trace, get its gradients, and check the draws."""
+def prepare(
+    idata: Trace,
+    model: OptionalModel,
+    options: Options,
+    progressbar: bool,
+    log_weights: Any = None,
+) -> Inputs:
+    """Read the trace, get its gradients, and check the draws.
+
+    ``log_weights=True`` stands for those that the gradients were stored with.
+    """
     posterior = posterior_of(idata)
     stats = SamplerStats.of(idata, posterior)
+    if log_weights is not None and options.uses_noise:
+        raise ControlVariateError(
+            'Martingale columns do not have mean zero under log_weights. Use method="esvm".'
+        )
     noise = stats.transitions(options.seed) if options.uses_noise else None
     if options.method == "combined" and stats.unadjusted:
         raise ControlVariateError(
@@ -71,12 +89,30 @@ def prepare(idata: Trace, model: OptionalModel, options: Options, progressbar: b
             'martingale columns would disagree. Use method="martingale" or "esvm".'
         )
     gradients = stored = stored_gradients(idata, posterior)
-    if stored is None and options.method != "martingale":
+    if log_weights is not None and log_weights is not True:
+        gradients = target_gradients(idata, posterior, stored, model, log_weights, progressbar)
+    elif log_weights is None and stored is not None and "log_weight" in stored:
+        gradients = None  # they are another density's
+    if gradients is None and options.method != "martingale":
         gradients = new_gradients(idata, posterior, model, progressbar)
-    elif stored is None and stats.has_gradient and not stats.piecewise:
+    elif gradients is None and stats.has_gradient and not stats.piecewise:
         gradients = recorded_gradients(posterior, stats)
-    inputs = read_sample(posterior, stats, gradients, noise, options)
-    return replace(check(inputs), progressbar=progressbar, stored=stored is not None)
+    bare = gradients is not None and "gradient" not in gradients
+    if bare and not (options.uses_density or options.method == "martingale"):
+        raise ControlVariateError(
+            "There is no gradient, which that method or basis needs. Supply one, or keep the "
+            "defaults, which use the values of the log density."
+        )
+    inputs = checked(read_sample(posterior, stats, gradients, noise, options))
+    return replace(inputs, progressbar=progressbar, stored=gradients is stored)
+
+
+def checked(inputs: Inputs) -> Inputs:
+    """Checked within separated modes, unless there are none or the draws fail even so."""
+    weighed = with_modes(inputs)
+    if weighed is not inputs and not (weighed := check(weighed)).plain:
+        return weighed
+    return check(inputs)
 
 
 def check(inputs: Inputs) -> Inputs:
@@ -86,15 +122,21 @@ def check(inputs: Inputs) -> Inputs:
         return replace(inputs, findings=inputs.findings + missed)
     pilot, stats, labels, options = inputs.pilot, inputs.stats, inputs.labels, inputs.options
     position, gradient = pilot.sample.fields["position"], pilot.sample.fields.get("gradient")
+    weight = pilot.sample.fields.get("weight") if inputs.log_weights else None
     time, test = max(pilot.correlation_time / pilot_stride(inputs.sample), 1.0), None
     if gradient is not None:
         require_finite(position, gradient, labels)
         gradient = np.asarray(gradient, dtype=float)
-        test = stein_test(position, gradient, time, cut_short(inputs, missed))
+        test = stein_test(position, gradient, time, cut_short(inputs, missed), weight)
     exact = None if Scheme.SGLD in stats.schemes else gradient
     findings = check_sampler(stats.data, exact, inputs.can_recover)
+    if inputs.gradients is not None and inputs.log_weights:
+        findings += check_weights(inputs.gradients["log_weight"].values)
     if not having(Effect.PLAIN, findings):
-        findings += check_mixing(position, labels, inputs.posterior.get_index("chain"))
+        within = position if pilot.modes is None else pilot.modes.standardised(position)
+        findings += check_mixing(within, labels, inputs.posterior.get_index("chain"))
+    if gradient is None and options.method != "martingale" and not having(Effect.PLAIN, findings):
+        findings += check_density_columns(pilot, time)
     if test and not (having(Effect.PLAIN, findings) or stats.unadjusted):
         findings += test.findings(labels) or check_user_columns(options.basis, pilot, time)
     if not any(finding.kind in (Kind.WARM_UP, Kind.IDENTITY) for finding in findings):
@@ -124,6 +166,7 @@ def fit(
 ) -> Estimate:
     """Choose bases for the ``values`` among ``fields``, and estimate. A ``source`` marks events."""
     options, seen, sample = inputs.options, (inputs.train or inputs).pilot, inputs.holding(**fields)
+    seen = seen if inputs.pilot.modes or not seen.modes else replace(seen, modes=None)
     short = shortfall(inputs.findings, sample)
     lacking = short is not None and (short.strict or short.share * inputs.pilot.sample.size > 1)
     estimators = [] if inputs.plain else estimators_for(options, seen, "source" in fields, lacking)
@@ -136,7 +179,17 @@ def fit(
         threadpool_limits(1 if alone else None, "blas"),
         progress("Control variates", 1.0, inputs.progressbar, delay=1.0) as advance,
     ):
-        return estimate(sample, estimators, window, accuracy, train=train, advance=advance, **how)
+        result = estimate(sample, estimators, window, accuracy, train=train, advance=advance, **how)
+    return result if inputs.pilot.modes is None else _beside_unweighted(result, sample, accuracy)
+
+
+def _beside_unweighted(result: Estimate, sample: Sample, accuracy: Accuracy) -> Estimate:
+    """The weights of modes are part of the correction, so the plain mean has none."""
+    plain = estimate(sample.only("position", "values"), [], LagWindow(), accuracy, keep=False).table
+    table = result.table | {name: plain[name] for name in ("plain_mean", "plain_mcse_mean")}
+    with np.errstate(invalid="ignore", divide="ignore"):
+        vrf = np.fmax((plain["mcse_mean"] / table["mcse_mean"]) ** 2, 1)
+    return replace(result, table=table | {"vrf": np.where(result.finite, vrf, np.nan)})
 
 
 def label(inputs: Inputs, layout: Layout, result: Estimate, more: list[Finding]) -> Results:
@@ -161,7 +214,7 @@ def label(inputs: Inputs, layout: Layout, result: Estimate, more: list[Finding])
 def _step_bias(inputs: Inputs, values: Any, accuracy: Accuracy, result: Estimate) -> Finding:
     """The bias is about what separates the chain's own law from the estimate by Stein's method."""
     own, stats, table = inputs.options.method == "martingale", inputs.stats, result.table
-    if inputs.plain or inputs.gradients is None or not stats.has_gradient:
+    if inputs.plain or inputs.gradients is None or inputs.log_weights or not stats.has_gradient:
         return Finding(Kind.STEP_BIAS, Effect.NOTE)
     try:
         noise, options = (None, Options()) if own else (stats.transitions(0), Options("martingale"))

@@ -11,6 +11,7 @@ from arviz_cv.api.inputs import Inputs
 from arviz_cv.api.pipeline import fit, label
 from arviz_cv.checks.findings import Finding
 from arviz_cv.checks.messages import notes, warn
+from arviz_cv.core.draws.empirical import Empirical
 from arviz_cv.core.draws.sample import Array
 from arviz_cv.core.errors import ControlVariateError, require_between
 from arviz_cv.core.fitting.estimate import Estimate
@@ -94,6 +95,9 @@ def corrected_quantiles(
         k: v for k, v in inputs.holding(values=draws).fields.items() if k in ("values", "weight")
     }
     table, last = quantiles(make_sample(own), probabilities, below)
+    if inputs.pilot.modes is not None:  # their weights are part of the correction
+        unweighted = Empirical.of(make_sample({"values": draws}), probabilities)
+        table["plain_value"] = unweighted.quantiles(probabilities)
     basis = np.array([Candidate("threshold") if vrf > 1 else PLAIN for vrf in table["vrf"].max(0)])
     holds = (last.holds & (table["vrf"].ravel() > 1)).reshape(-1, len(finite)).all(0)
     overall = replace(last, basis=basis, finite=finite, holds=holds)

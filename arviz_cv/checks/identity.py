@@ -46,7 +46,13 @@ class SteinTest:
         return json.dumps(stored)
 
 
-def stein_test(position: Array, gradient: Array, time: float, cut: Sequence[int] = ()) -> SteinTest:
+def stein_test(
+    position: Array,
+    gradient: Array,
+    time: float,
+    cut: Sequence[int] = (),
+    weight: Array | None = None,
+) -> SteinTest:
     """Test draws whose correlation time is about ``time``.
 
     The fields of coordinates whose tail is ``cut`` short vanish outside the bulk, since a flux
@@ -72,7 +78,7 @@ def stein_test(position: Array, gradient: Array, time: float, cut: Sequence[int]
     each, inner = np.array(fields), np.isin(chosen, cut)
     each[:, inner] = _within_bulk(y[inner], u[inner])
     joint = _joint(y[~inner], u[~inner])
-    columns = np.concatenate([*each, joint[None]])
+    columns = np.concatenate([*each, joint[None]]) * (1 if weight is None else weight.ravel())
 
     count = len(FIELDS) * dimension + 1
     scores, limit = mean_scores(columns.reshape(-1, chains, draws), time, count)

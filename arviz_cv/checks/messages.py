@@ -27,6 +27,24 @@ _SENTENCES = {
     Kind.IDENTITY: "Stein's identity fails ({where}, z = {z:.3g}), so the draws are not from the "
     "density whose gradient was given; use converged MCMC draws, and check the gradient's sign "
     "and Jacobian",
+    Kind.WILD_WEIGHTS: "a few draws hold the weight (Pareto k = {k:.2f}, {effective:.0f} effective "
+    "draws), so the estimates and their errors are unreliable; sample closer to the target",
+    Kind.HEAVY_WEIGHTS: "the weights have a heavy tail (Pareto k = {k:.2f}), so the errors may be "
+    "too small; sample from a wider distribution",
+    Kind.ZERO_WEIGHTS: "some weights are zero, so the target has a wall that no field may cross; "
+    "remove it by a transform",
+    Kind.OTHER_VALUES: "the draws are not from the log density that was given (z = {z:.3g}); use "
+    "converged draws, and check its sign, its prior and its Jacobian",
+    Kind.NO_STAND_IN: "there is no gradient, and no polynomial follows the log density closely "
+    "enough; draw more, or supply a gradient",
+    Kind.HOLE: "there is no gradient, and the density is zero at places between the draws; "
+    "reparameterise so that its support is convex",
+    Kind.MODES: "the draws lie in {count} separated modes, which the log density weighs as "
+    "{shares}, where the draws have {visits}; a mode that no chain found is left out",
+    Kind.POTENTIAL: "the model has the potentials {names}, so this is the log integral of its "
+    "density as written; it is the evidence only if they are normalised likelihood terms",
+    Kind.UNNORMALISED: "the prior of {names} does not integrate to 1 under its transform, so the "
+    "evidence lacks a constant; add it, such as log k! for k ordered entries",
     Kind.USER_COLUMN: "column {column} of {basis} does not average to zero (z = {z:.3g}); check "
     "that it is Φ·s + div Φ for a smooth field Φ",
     Kind.NO_FIELDS: "{stored}",
@@ -126,7 +144,7 @@ def _warning(finding: Finding) -> str:
     return f"{', '.join(labels[:3])}{more}: " * bool(labels) + sentence(finding)
 
 
-def refuse(findings: Sequence[Finding], changed: list[str]) -> None:
+def refuse(findings: Sequence[Finding], changed: list[str], weighted: bool) -> None:
     """Raise if a finding says that the model is another. ``changed`` names data that differ."""
     for finding in having(Effect.REFUSAL, findings):
         remedy = (
@@ -135,6 +153,11 @@ def refuse(findings: Sequence[Finding], changed: list[str]) -> None:
             if changed
             else "Pass the model as it was when these draws were made."
         )
+        if weighted:
+            raise ControlVariateError(
+                f"The model is not the target of log_weights. {sentence(finding)} Pass the "
+                "target's model, and the log of its density over the sampled one."
+            )
         raise ControlVariateError(
             f"The model is not the one that was sampled. {sentence(finding)} {remedy}"
         )

@@ -6,22 +6,25 @@ from dataclasses import replace
 import numpy as np
 
 from arviz_cv.core.bases import martingale, polynomial
+from arviz_cv.core.bases.acceptance import AcceptanceColumns
 from arviz_cv.core.bases.conditional.events import EventTerms
 from arviz_cv.core.bases.conditional.hub_fields import HubFields
 from arviz_cv.core.bases.conditional.means import MeanTerms
 from arviz_cv.core.bases.custom import Basis, custom_estimator
+from arviz_cv.core.bases.density import density_estimator, mode_estimator
 from arviz_cv.core.bases.hermite import count_terms
 from arviz_cv.core.bases.kinks import kink_estimators
 from arviz_cv.core.bases.polynomial import affordable, count_columns, refuse_if_too_large
 from arviz_cv.core.bases.rbf import RBF
 from arviz_cv.core.bases.sparse import SparseTerms
 from arviz_cv.core.bases.threshold import ThresholdTerms
+from arviz_cv.core.density.surface import Surface, distinct
 from arviz_cv.core.draws.frames import whitening_frame
 from arviz_cv.core.draws.gaps import has_gap
 from arviz_cv.core.draws.pilot import Pilot
 from arviz_cv.core.fitting.diffusion import Diffusion
 from arviz_cv.core.fitting.esvm import Fixed, NestedBasis
-from arviz_cv.core.fitting.fit import Estimator, Stacked
+from arviz_cv.core.fitting.fit import Candidate, Estimator, Stacked
 from arviz_cv.core.fitting.lags import LagRegression
 from arviz_cv.core.fitting.per_target import HeldOut, PerTarget
 from arviz_cv.core.options import Martingale, Options
@@ -42,6 +45,10 @@ AMPLE = 1000.0
 """Where the conditional normal gains this much, polynomials have nothing to add."""
 AMPLE_FOR_EVENTS = 20
 """Likewise for indicators, on which polynomials gain less."""
+RARELY_REJECTS = 0.98
+"""Above this rate of acceptance, polynomials in the noise do as well."""
+MOST_ACCEPTANCE_TERMS = 130
+"""Each is evaluated at a lattice of points for every draw."""
 MOST_BESIDE_THRESHOLDS = 130
 """An indicator gains little from polynomials, and a quantile is fitted three times."""
 
@@ -53,6 +60,10 @@ def estimators_for(
 
     Where the draws are ``lacking`` a neck, they cannot rank a conditional normal against the rest.
     """
+    if pilot.modes is not None and options.uses_density:
+        return [replace(mode_estimator(pilot, pilot.modes, _budget(pilot)), automatic=True)]
+    if "gradient" not in pilot.rows and options.method != "martingale":
+        return [replace(density_estimator(pilot, _budget(pilot)), automatic=True)]
     estimators = _METHODS[options.method](options, pilot)
     if thresholds and options.method != "martingale":
         most = min(_budget(pilot), MOST_BESIDE_THRESHOLDS)
@@ -128,10 +139,29 @@ def _poisson(options: Options, pilot: Pilot) -> NestedBasis:
     return NestedBasis(columns, candidates)
 
 
+def _acceptance(options: Options, pilot: Pilot) -> list[Estimator]:
+    """For a chain that rejects often, and whose log density a polynomial can follow."""
+    rows = pilot.rows
+    if options.basis is not None or "log_density" not in rows or "acceptance" not in rows:
+        return []
+    kept, dimension = distinct(rows["position"]), pilot.dimension
+    surface = Surface.fit(rows["position"][kept], rows["log_density"][kept], MOST_ACCEPTANCE_TERMS)
+    if surface is None or rows["acceptance"].mean() > RARELY_REJECTS:
+        return []
+    sizes = [count_terms(dimension + 1, k) - 1 for k in range(1, pilot.trusted_order + 1)]
+    sizes = [size for size in sizes if size <= min(MOST_ACCEPTANCE_TERMS, _budget(pilot) / 6)]
+    candidates = [Candidate(f"acceptance order {k + 1}", 3 * n) for k, n in enumerate(sizes)]
+    if not sizes:
+        return []
+    langevin = bool((rows["centre"] != rows["position"]).any())
+    columns = AcceptanceColumns(martingale.Increments.fit(pilot, len(sizes)), surface, langevin)
+    return [Fixed(NestedBasis(columns, candidates), skip_at=1000)]
+
+
 def _martingale(options: Options, pilot: Pilot) -> list[Estimator]:
     settings = options.basis
     if not isinstance(settings, Martingale) or settings.scheme == "poisson":
-        return [Fixed(_poisson(options, pilot))]
+        return [Fixed(_poisson(options, pilot)), *_acceptance(options, pilot)]
     order = settings.order or 2
     degree, direct = settings.degree or order, settings.scheme == "coefficients"
     width = count_terms(pilot.dimension + 1, order)

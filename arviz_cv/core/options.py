@@ -90,6 +90,11 @@ class Options:
         """Whether conditional normals and curvature are among the bases."""
         return self.basis is None and self.method in ("esvm", "evm", "combined")
 
+    @property
+    def uses_density(self) -> bool:
+        """Whether density columns are."""
+        return self.basis is None and self.method in ("esvm", "evm")
+
     def to_json(self) -> str:
         """The settings as text. A basis of the user's own is only named."""
         kind = "auto" if self.basis is None else type(self.basis).__name__

@@ -20,18 +20,22 @@ _COMPILED: "WeakKeyDictionary[pm.Model, tuple[Any, Density]]" = WeakKeyDictionar
 """Each model's last density, and what it was made from. It follows ``pm.set_data`` by itself."""
 
 
+class NoGradientError(ControlVariateError):
+    """Some operation of a model cannot be differentiated."""
+
+
 def value_and_gradient(model: pm.Model, point: Mapping[str, Array], **options: Any) -> Any:
     """PyMC's function of the joined coordinates. NUTS uses the same, so its caches serve."""
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", UserWarning)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", UserWarning)
+        try:
             function = model.logp_dlogp_function(ravel_inputs=True, initial_point=point, **options)
-    except (NullTypeGradError, NotImplementedError) as error:
-        raise ControlVariateError(
-            f"The model has an operation without a gradient ({str(error).splitlines()[:1]}). "
-            "Give it one, pass your own to add_gradients(position=..., gradient=...), or sample "
-            'with step=RWM() and use method="martingale", which needs none.'
-        ) from error
+        except (NullTypeGradError, NotImplementedError) as error:
+            raise NoGradientError(
+                f"The model has an operation without a gradient ({str(error).splitlines()[:1]}). "
+                'Give it one, or sample with step=RWM() and use method="martingale", which needs '
+                "none."
+            ) from error
     function.set_extra_values(point)
     return function
 
@@ -40,9 +44,15 @@ class Density:
     """Evaluates many points. With ``few``, it is interpreted instead of compiled."""
 
     def __init__(self, model: pm.Model, point: Mapping[str, Array], few: bool = False) -> None:
-        self.function = value_and_gradient(
-            model, point, **({"mode": "FAST_COMPILE"} if few else {})
-        )
+        options: dict[str, Any] = {"mode": "FAST_COMPILE"} if few else {}
+        self.has_gradient = True
+        try:
+            self.function = value_and_gradient(model, point, **options)
+        except NoGradientError:
+            if model.discrete_value_vars:
+                raise
+            self.function = value_and_gradient(model, point, compute_grads=False, **options)
+            self.has_gradient = False
         self.dtype = self.function.dtype
 
     def __call__(
@@ -51,14 +61,14 @@ class Density:
         discrete: Mapping[str, Array],
         advance: Callable[[int], None] = lambda count: None,
     ) -> tuple[Array, Array]:
-        """The log densities and gradients at draws (draw, coordinate)."""
+        """The log densities at draws (draw, coordinate), and their gradients or else zeros."""
         values, gradients = np.empty(len(position)), np.empty(position.shape)
         function = self.function
         with _LOCK, np.errstate(all="ignore"):
             for i, x in enumerate(np.ascontiguousarray(position, dtype=self.dtype)):
                 if discrete:
                     function.set_extra_values({k: np.array(v[i]) for k, v in discrete.items()})
-                values[i], gradients[i] = function(x)
+                values[i], gradients[i] = function(x) if self.has_gradient else (function(x)[0], 0)
                 if i % 250 == 249:
                     advance(250)
         return values, gradients

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pymc as pm
 from pymc.data import MinibatchOp
+from pymc.distributions.transforms import _default_transform
 from pymc.step_methods.compound import BlockedStep, StepMethodState
 from pymc.step_methods.state import dataclass_state
 from pytensor.graph import rewrite_graph
@@ -93,6 +94,14 @@ def lowered(graph: Sequence[Any]) -> list[Any]:
     if all(type(v.type).__name__ != "XTensorType" for v in ancestors(graph)):
         return list(graph)
     return list(rewrite_graph(list(graph), include=("lower_xtensor",), clone=False))
+
+
+def has_own_transform(model: pm.Model, rv: Any) -> bool:
+    """Whether a free variable has another kind of transform than its distribution's default."""
+    transform = model.rvs_to_transforms[rv]
+    return transform is not None and type(transform) is not type(
+        _default_transform(rv.owner.op, rv)
+    )
 
 
 def bambi_parts(model: Any) -> tuple[pm.Model, list[Array]] | None:

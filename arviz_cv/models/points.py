@@ -80,8 +80,8 @@ class Evaluator:
         return {v.value_name: np.array(point[v.value_name], v.dtype) for v in self.variables}
 
     def __call__(self, *arrays: Array) -> Array:
-        """Positions and gradients side by side."""
+        """Positions, gradients and the log density side by side."""
         assert self.density is not None
         points = self.points(*arrays)
-        gradient = self.density(points.x, points.discrete)[1]
-        return np.hstack([points.x, gradient]).reshape(*arrays[0].shape[:2], -1)
+        values, gradient = self.density(points.x, points.discrete)
+        return np.column_stack([points.x, gradient, values]).reshape(*arrays[0].shape[:2], -1)

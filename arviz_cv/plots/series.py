@@ -76,11 +76,18 @@ def stein_scores(idata: Trace, layout: Layout | None) -> tuple[list[str], Array,
         test = json.loads(stats.attrs["stein_test"])
         return test["labels"], np.array(test["scores"]), test["limit"]
     gradients = stored_gradients(idata, posterior) or new_gradients(idata, posterior, None, False)
+    if "gradient" not in gradients:
+        raise ControlVariateError("The trace has no gradient to test. Supply one to add_gradients.")
     if layout is not None and "source" in gradients.coords:
         gradients = gradients.isel({PARAMETER: _coordinates_of(layout, gradients, posterior)})
     pilot = thin(make_sample({name: gradients[name].data for name in ("position", "gradient")}))
     position = pilot.fields["position"]
-    fresh = stein_test(position, pilot.fields["gradient"], typical_correlation_time(position))
+    weight = None
+    if "log_weight" in gradients:
+        logs = thin(make_sample({"weight": gradients["log_weight"].data})).fields["weight"]
+        weight = np.exp(logs - logs.max())
+    time = typical_correlation_time(position)
+    fresh = stein_test(position, pilot.fields["gradient"], time, (), weight)
     labels = [str(label) for label in gradients[PARAMETER].values[fresh.coordinates]]
     return labels, fresh.scores, fresh.limit
 

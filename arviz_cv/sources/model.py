@@ -1,5 +1,6 @@
 """Positions and gradients from a PyMC model."""
 
+import warnings
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
@@ -46,6 +47,8 @@ class Evaluation:
 
     position: Any
     gradient: Any
+    """None if the model has none."""
+    log_density: Any
     labels: list[str]
     owners: list[FreeVariable]
     """The free variable of each coordinate."""
@@ -66,6 +69,17 @@ class Evaluation:
     """The model's free variables that were not sampled."""
     rounded: float
     """The share of the draws that were stored on a bound."""
+
+    def anywhere(self, points: Array) -> tuple[Array, Array]:
+        """The log density and gradient of a continuous model, or -inf and 0 where it fails."""
+        try:
+            with warnings.catch_warnings(action="ignore"):
+                values, score = self.compiled()(points, {})
+        except Exception:  # the user's operations may raise anything outside their domain
+            found = [self.compiled().probe(point, {}) for point in points]
+            values, score = map(np.array, zip(*found, strict=True))
+        inside = np.isfinite(values) & np.isfinite(score).all(1)
+        return np.where(inside, values, -np.inf), np.where(inside[:, None], score, 0)
 
     @property
     def terrain(self) -> Terrain:
@@ -91,6 +105,8 @@ class Source(NamedTuple):
     designs: list[Array] | None
     """The design matrices that Bambi centred, if its own model was given."""
     same_data: bool
+    log_weights: Any = None
+    """The log of its density over the one that was sampled."""
 
 
 def evaluate_model(
@@ -115,7 +131,7 @@ def evaluate_model(
         if not np.isfinite(array).all():
             raise ControlVariateError(f"Some draws of {name} are not finite. Drop those draws.")
 
-    recorded = stats.log_density(seen)
+    recorded = stats.log_density(seen, source.log_weights)
     epsilon = max(precision_of(array, continuous=True) for array in loaded)
     compiled = Compiled(model)
     if source.same_data:
@@ -134,7 +150,9 @@ def evaluate_model(
     compiled.first = evaluator.first(points)
 
     checked: Any = slice(None)
-    stored = sampler_gradients(stats, points.x, seen)
+    stored: Any = (
+        None if source.log_weights is not None else sampler_gradients(stats, points.x, seen)
+    )
     if stored is not None:
         checked = np.linspace(0, len(points.x) - 1, _INTERPRETED_DRAWS).astype(int)
         few = points.some(checked)
@@ -147,6 +165,8 @@ def evaluate_model(
         theirs = compute(stored[1][seen])[0].reshape(points.x.shape)
         if not (np.abs(theirs[checked] - slopes) <= 1e-7 * np.abs(theirs).mean(0)).all():
             stored, checked = None, slice(None)
+        else:
+            stored = *stored, stats.every_log_density
         slopes = theirs
     if stored is None:
         with progress("Gradients", len(points.x), progressbar) as advance:
@@ -155,16 +175,25 @@ def evaluate_model(
     if stored is None and lazy:
         if np.isfinite(values).all():  # else the check of the model has the better message
             require_finite(points.x, slopes, labels)
-        both = blockwise(replace(evaluator, density=density), arrays, 2 * len(labels))
-        stored = both[..., : len(labels)], both[..., len(labels) :]
+        both = blockwise(replace(evaluator, density=density), arrays, 2 * len(labels) + 1)
+        stored = both[..., : len(labels)], both[..., len(labels) : -1], both[..., -1]
     elif stored is None:
         stored = points.x.reshape(chains, length, -1), slopes.reshape(chains, length, -1)
+        stored = *stored, values.reshape(chains, length)
 
     owners = [v for v, part in zip(moving, named, strict=True) for _ in part]
     discrete = [v.name for v in variables if not v.continuous]
     epsilon = max(epsilon, precision(density.dtype))
     theirs = None if recorded is None else recorded[checked]
-    facts = stored[0], stored[1], labels, owners, discrete, epsilon
+    facts = (
+        stored[0],
+        stored[1] if density.has_gradient else None,
+        stored[2],
+        labels,
+        owners,
+        discrete,
+        epsilon,
+    )
     doubts = doubtful, left_out, rounded
     return Evaluation(*facts, density, compiled, points, slopes, values, theirs, *doubts)
 

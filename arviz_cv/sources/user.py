@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -13,55 +13,96 @@ from arviz_cv.core.errors import ControlVariateError
 from arviz_cv.core.laplace.oracle import Oracle
 from arviz_cv.core.mass.paths import Terrain
 from arviz_cv.sources.progress import progress
-from arviz_cv.sources.user_arrays import Form, read_gradient, read_position
+from arviz_cv.sources.user_arrays import Form, read_array, read_gradient, read_position
 from arviz_cv.traces.gradient_group import make_gradients, require_finite
 from arviz_cv.traces.lazy import blockwise, compute, is_lazy, seen_draws
 
 
+class Given(NamedTuple):
+    """The group, and those of the user's functions that may be called away from the draws."""
+
+    gradients: xr.Dataset
+    terrain: Terrain | None
+    log_density: Callable[[Array], Array] | None
+
+
 def user_gradients(
-    posterior: xr.Dataset, position: Any, gradient: Any, progressbar: bool
-) -> tuple[xr.Dataset, Terrain | None]:
-    """Check the shapes. If ``gradient`` is a function, evaluate it, and hand it on."""
-    if position is None or gradient is None:
-        raise ControlVariateError("position= and gradient= go together. Pass both, or a model.")
-    x, labels, form = read_position(position, posterior)
-    if callable(gradient):
-        each, (seen,) = _AtEachDraw(gradient, form), compute(x[seen_draws(x)])
-        with progress("Gradients", seen.shape[0] * seen.shape[1], progressbar) as advance:
-            score = each(seen, advance)
-        require_finite(seen, score, labels)
-        gradients = make_gradients(
-            posterior, x, blockwise(each, [x], len(labels)) if is_lazy(x) else score, labels
-        )
-        epsilon = max(precision(x.dtype), precision_of(score))
-        oracle = Oracle(lambda p: each(p[None].astype(x.dtype))[0], epsilon)
-        flat = (a.reshape(-1, len(labels)) for a in (seen, score))
-        return gradients, Terrain(next(flat), next(flat), lambda draw: oracle)
-    s = read_gradient(gradient, position, posterior)
-    if s.shape != x.shape:
+    posterior: xr.Dataset, position: Any, gradient: Any, log_density: Any, progressbar: bool
+) -> Given:
+    """Check the shapes, and evaluate what is a function."""
+    if position is None or (gradient is None and log_density is None):
         raise ControlVariateError(
-            f"gradient has shape {s.shape} and position {x.shape}. Pass one derivative for each "
-            "parameter."
+            "position= and gradient= go together, or position= and log_density=. Pass such a "
+            "pair, or a model."
         )
-    return make_gradients(posterior, x, s, labels), None
+    x, labels, form = read_position(position, posterior)
+    seen, terrain, anywhere, score, values = compute(x[seen_draws(x)])[0], None, None, None, None
+
+    def evaluated(each: AtEachDraw, here: Array) -> tuple[Array, Any]:
+        with progress(
+            each.name.capitalize(), here.shape[0] * here.shape[1], progressbar
+        ) as advance:
+            found = each(here, advance)
+        return found, blockwise(each, [x], found.shape[2]) if is_lazy(x) else found
+
+    if callable(gradient):
+        found, score = evaluated(each := AtEachDraw(gradient, form, "gradient", len(labels)), seen)
+        require_finite(seen, found, labels)
+        epsilon = max(precision(x.dtype), precision_of(found))
+        oracle = Oracle(lambda p: each(p[None].astype(x.dtype))[0], epsilon)
+        flat = (a.reshape(-1, len(labels)) for a in (seen, found))
+        terrain = Terrain(next(flat), next(flat), lambda draw: oracle)
+    elif gradient is not None:
+        score = read_gradient(gradient, position, posterior)
+        if (shape := np.shape(score)) != x.shape:
+            raise ControlVariateError(
+                f"gradient has shape {shape} and position {x.shape}. Pass one derivative for each "
+                "parameter."
+            )
+    if callable(log_density):
+        function = AtEachDraw(log_density, form, "log_density", 1)
+        values, anywhere = evaluated(function, seen)[1][..., 0], function.anywhere
+    elif log_density is not None:
+        values = read_array("log_density", log_density, posterior)[0]
+    if values is not None and (values.ndim != 2 or not np.isfinite(values).all()):
+        raise ControlVariateError(
+            f"log_density has shape {values.shape}, or is not finite at some draws. Pass one "
+            "finite number for each chain and draw."
+        )
+    gradients = make_gradients(posterior, x, score, labels, log_density=values)
+    return Given(gradients.assign_attrs(form=form.to_json()), terrain, anywhere)
 
 
 @dataclass(frozen=True)
-class _AtEachDraw:
+class AtEachDraw:
+    """A function of the user's, which gives ``width`` numbers for one position."""
+
     function: Callable[[Any], Any]
     form: Form
+    name: str
+    width: int
 
     def __call__(self, x: Array, advance: Callable[[float], None] = lambda count: None) -> Array:
+        """At draws (chain, draw, coordinate)."""
         results = []
         for i, point in enumerate(x.reshape(-1, x.shape[2])):
             result = self.form.joined(self.function(self.form.present(point)))
-            if result.shape != point.shape or result.dtype.kind not in "iuf":
+            if result.shape != (self.width,) or result.dtype.kind not in "iuf":
                 raise ControlVariateError(
-                    f"gradient gave {result.size} values of type {result.dtype} for "
-                    f"{len(point)} parameters. Return one number for each."
+                    f"{self.name} gave {result.size} values of type {result.dtype} for "
+                    f"{len(point)} parameters. Return one number{' for each' * (self.width > 1)}."
                 )
             results.append(result)
             if i % 250 == 249:
                 advance(250)
-        gradient = np.reshape(results, x.shape)
-        return gradient if gradient.dtype.kind == "f" else gradient.astype(float)
+        found = np.reshape(results, (*x.shape[:2], -1))
+        return found if found.dtype.kind == "f" else found.astype(float)
+
+    def anywhere(self, points: Array) -> Array:
+        """A log density at points (point, coordinate), which is -inf where the function fails."""
+
+        def repeated(x: Array) -> Array:
+            return np.broadcast_to(self(x[None])[0], x.shape)
+
+        values = Oracle(repeated, 0.0)(points)[:, 0]
+        return np.where(np.isfinite(values), values, -np.inf)

@@ -1,5 +1,6 @@
 """Arrays as users hold them: plain, labelled, or a mapping from names to either."""
 
+import json
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -21,6 +22,16 @@ class Form:
     shapes: Mapping[Any, tuple[int, ...]] | None
     """By name, or None for one array."""
     scalar: bool = False
+
+    def to_json(self) -> str:
+        """As the ``gradients`` group stores it."""
+        shapes = self.shapes and {str(name): shape for name, shape in self.shapes.items()}
+        return json.dumps({"shapes": shapes, "scalar": self.scalar})
+
+    @classmethod
+    def from_json(cls, text: str) -> "Form":
+        """A stored form."""
+        return cls(**{"shapes": None} | json.loads(text))
 
     def present(self, point: Array) -> Any:
         """One point of joined coordinates."""

@@ -4,8 +4,10 @@ import warnings
 from collections.abc import Mapping
 from typing import Any, TypeAlias
 
+import numpy as np
 import xarray as xr
 
+from arviz_cv.core.draws.sample import Array
 from arviz_cv.core.errors import ControlVariateError
 
 Trace: TypeAlias = Any
@@ -63,16 +65,19 @@ def new_trace(groups: Mapping[str, xr.Dataset]) -> Trace:
     return with_groups(empty, groups, inplace=True)
 
 
-def pareto_k(draws: Any) -> float:
-    """ArviZ's estimate of the heavier tail's shape, whose entry point differs by version."""
-    import arviz as az
-    import numpy as np
+def pareto_k(draws: Array) -> float:
+    """The shape of the heavier tail."""
+    return pareto_k_of_logs(np.log(np.abs(draws - np.median(draws)) + np.finfo(float).tiny))
 
-    size = np.abs(np.ravel(draws) - np.median(draws))
+
+def pareto_k_of_logs(logs: Array) -> float:
+    """ArviZ's estimate of a tail's shape, whose entry point differs by version."""
+    import arviz as az
+
     with warnings.catch_warnings(), np.errstate(all="ignore"):
         warnings.simplefilter("ignore")
         if az.__version__.startswith("0."):
-            return float(az.psislw(np.log(size + np.finfo(float).tiny))[1])
+            return float(az.psislw(logs.flatten())[1])
         from arviz_stats.base import array_stats
 
-        return float(array_stats.psislw(-np.log(size + np.finfo(float).tiny))[1])
+        return float(array_stats.psislw(-logs.flatten())[1])

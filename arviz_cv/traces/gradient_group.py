@@ -40,17 +40,20 @@ def make_gradients(
     gradient: Any,
     labels: Sequence[Any],
     *,
+    log_density: Any = None,
     epsilon: float = 0.0,
     discrete: Sequence[str] = (),
 ) -> xr.Dataset:
-    """The group, for arrays (chain, draw, parameter)."""
-    if not is_lazy(gradient):
+    """The group, for arrays (chain, draw, parameter). ``gradient`` may be None."""
+    arrays = {"position": position, "gradient": gradient, "log_density": log_density}
+    arrays = {name: array for name, array in arrays.items() if array is not None}
+    if not any(map(is_lazy, arrays.values())):
         require_finite(position, gradient, labels)
     floats = [name for name, v in posterior.data_vars.items() if v.dtype.kind == "f"]
     finite = [n for n in floats if np.isfinite(posterior[n].isel(draw=slice(10))).all()]
     witness = str([*finite, *posterior.data_vars][0])
     dims = (*SAMPLE_DIMS, PARAMETER)
-    firsts = compute(position[0, :FIRST_DRAWS], gradient[0, :FIRST_DRAWS])
+    firsts = compute(*(a[0, :FIRST_DRAWS] for a in arrays.values() if a.ndim == 3))
     coords = sample_coords(posterior) | {
         PARAMETER: np.asarray(labels),
         "usable": (PARAMETER, np.ones(len(labels), dtype=bool)),
@@ -63,7 +66,7 @@ def make_gradients(
         "epsilon": max(epsilon, *map(precision_of, firsts)),
         "discrete": json.dumps(list(discrete)),
     }
-    variables = {"position": (dims, position), "gradient": (dims, gradient)}
+    variables = {name: (dims[: array.ndim], array) for name, array in arrays.items()}
     checksum = {"checksum": (SAMPLE_DIMS, _checksum(posterior[witness]).data)}
     return xr.Dataset(variables | checksum, coords, attrs)
 
@@ -73,14 +76,14 @@ def usable_coordinates(gradients: xr.Dataset) -> Array:
     return np.broadcast_to(gradients.get("usable", True), gradients.sizes[PARAMETER]).astype(bool)
 
 
-def require_finite(position: Array, gradient: Array, labels: Sequence[Any]) -> None:
+def require_finite(position: Array, gradient: Array | None, labels: Sequence[Any]) -> None:
     """Refuse positions or gradients that are not all finite."""
     remedies = {
         "position": "Drop those draws; one on a bound needs more digits than were stored.",
         "gradient": "Check that the log density is differentiable at every draw, or drop those.",
     }
     for (name, remedy), values in zip(remedies.items(), (position, gradient), strict=True):
-        bad = ~np.isfinite(values).reshape(-1, len(labels))
+        bad = ~np.isfinite(position if values is None else values).reshape(-1, len(labels))
         if bad.any():
             raise ControlVariateError(
                 f"The {name} of {labels[int(bad.any(0).argmax())]} is not finite at "
@@ -105,9 +108,9 @@ def for_storage(gradients: xr.Dataset, idata: Trace) -> xr.Dataset:
         runs = groupby(map(str, gradients["source"].values))
         attrs["sources"] = json.dumps([[name, len(list(run))] for name, run in runs])
     stored = gradients.drop_vars(["usable", "source"], errors="ignore").assign_attrs(attrs)
-    score = stored["gradient"]
+    score = stored["position"]
     low, high = CURVATURE_DIMENSIONS
-    optional = low <= len(labels) <= high and not is_lazy(score.data)
+    optional = "gradient" in stored and low <= len(labels) <= high and not is_lazy(score.data)
     if optional and "curvature" not in stored and not is_tree(idata):
         # ArviZ 0.x joins only groups with the same variables. These zeros take no memory.
         stored["curvature"] = score.dims, np.broadcast_to(np.float32(0), score.shape)
@@ -117,7 +120,7 @@ def for_storage(gradients: xr.Dataset, idata: Trace) -> xr.Dataset:
 def stored_gradients(idata: Trace, posterior: xr.Dataset) -> xr.Dataset | None:
     """The trace's own group at the posterior's draws, unless it was made for other draws."""
     stored = aligned(group(idata, "gradients"), posterior)
-    if stored is None or not {"position", "gradient"} <= set(stored.data_vars):
+    if stored is None or "position" not in stored or not {"gradient", "log_density"} & {*stored}:
         return None
     require_readable(stored, "gradients")
     stored = stored.transpose(*SAMPLE_DIMS, ...)

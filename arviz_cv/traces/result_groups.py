@@ -11,8 +11,8 @@ import xarray as xr
 from arviz_cv.core.fitting.table import ENTRIES
 from arviz_cv.core.options import Options
 from arviz_cv.traces.container import Trace, group
-from arviz_cv.traces.draws import SAMPLE_DIMS
-from arviz_cv.traces.gradient_group import require_readable
+from arviz_cv.traces.draws import SAMPLE_DIMS, posterior_of
+from arviz_cv.traces.gradient_group import require_readable, stored_gradients
 from arviz_cv.traces.layout import Layout, entry_labels
 
 _TEXTS = ("basis", "note")
@@ -65,6 +65,9 @@ def stored_rows(idata: Trace, layout: Layout) -> pd.DataFrame:
     if stats is None or [stats.attrs.get("chains"), stats.attrs.get("draws")] != shape:
         return pd.DataFrame()
     require_readable(stats, "cv_stats")
+    weighted = stats.attrs["weighted"] and group(idata, "gradients") is not None
+    if weighted and stored_gradients(idata, posterior_of(idata)) is None:  # no mean can tell
+        return pd.DataFrame()
     for name, variable, place in layout:
         if name not in stats or set(stats[name].dims) != {"summary", *variable.dims[2:]}:
             continue

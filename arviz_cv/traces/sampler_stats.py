@@ -57,11 +57,12 @@ class SamplerStats:
             xr.Dataset() if data is None else _usual_names(data).transpose(*SAMPLE_DIMS, ...)
         )
 
-    def log_density(self, seen: Any) -> Array | None:
+    def log_density(self, seen: Any, log_weights: Any = None) -> Array | None:
         """On some draws, with chain and draw flattened, if a usable one was recorded.
 
         Of a compound step only the last records one. ``HamiltonianMC`` records its proposal's,
-        so that is NaN here unless the proposal was accepted.
+        so that is NaN here unless the proposal was accepted. With ``log_weights``, it is
+        their target's.
         """
         for name in ("lp", "logp"):
             if name not in self.data or self.data[name].ndim > 3:
@@ -72,8 +73,16 @@ class SamplerStats:
                 kept = self._of_last_step("accepted", seen) > 0
             usable = recorded[kept]
             if len(usable) > len(recorded) / 5 and np.isfinite(usable).all() and np.ptp(usable) > 0:
+                if log_weights is not None:
+                    sign = -1 if self.data.attrs.get("inference_library") == "numpyro" else 1
+                    recorded = sign * recorded + log_weights[seen].ravel()
                 return np.where(kept, recorded, np.nan)
         return None
+
+    @property
+    def every_log_density(self) -> Any:
+        """(chain, draw), from one of our steps or from nutpie, if it is there."""
+        return next((self[name] for name in ("lp", "logp") if name in self.data), None)
 
     def _of_last_step(self, name: str, seen: Any) -> Array:
         values = compute(self[name][seen])[0]
@@ -145,4 +154,5 @@ class SamplerStats:
                 'The noise of SGLD\'s minibatches is not recorded. Use method="esvm".'
             )
         held = [name for name in (*_REPLAYED, "diffusion") if name in self.data]
+        held += ["lp"] * ("lp" in self.data and "accepted" in self.data)
         return make_sample(*transitions({n: self[n].astype(float, copy=False) for n in held}, seed))

@@ -9,9 +9,10 @@ from typing import NamedTuple
 import numpy as np
 
 import arviz_cv as azcv
-from benchmarks.chains import table
+from benchmarks.chains import figure, table
+from benchmarks.martingale import mixture
 from benchmarks.papers import targets
-from benchmarks.papers.trial import arguments, corrected, traces
+from benchmarks.papers.trial import arguments, corrected, own_traces, traces
 
 SAMPLERS = ("ULA", "MALA", "RWM")
 METHODS = ("esvm", "evm")
@@ -31,7 +32,10 @@ class Experiment(NamedTuple):
     """For each basis: ESVM's figures, then EVM's, by sampler and then by entry."""
     entries: tuple[str, ...] = ("",)
     training: int | None = None
-    one_mode: bool = False
+    build: Callable | None = None
+    """The target as a PyMC model, to be sampled by this package's own step methods."""
+    separated: bool = False
+    """Whether the defaults get the log density, and are cross-fitted: one chain may miss a mode."""
 
 
 def each(*steps):
@@ -51,9 +55,9 @@ def mixtures():
     ):
         target = targets.mirrored(np.full(2, 0.5), covariance)
         setting = np.zeros(2), each(*steps), 100_000, 50, {2: (esvm, evm)}
-        yield Experiment(
-            f"mixture, {name}", [(target, lambda x, k=power: x[..., 0] ** k)], *setting
-        )
+        problems = [(target, lambda x, k=power: x[..., 0] ** k)]
+        own = mixture if name == "I, x₁" else None
+        yield Experiment(f"mixture, {name}", problems, *setting, build=own)
 
 
 def isolated_modes():
@@ -65,10 +69,8 @@ def isolated_modes():
         published = {azcv.RBF(r): ([vrf],) for r, vrf in zip((4, 10, 20), radial, strict=True)}
         setting = problems, np.array([-3.0]), {"RWM": 1.0}
         name = f"isolated modes, {training:,} to train"
-        yield Experiment(name, *setting, 100_000, 50, {2: second} | published, training=training)
-        if training == 10_000:
-            name = "isolated modes, chains that stay in one"
-            yield Experiment(name, *setting, training, 50, published, one_mode=True)
+        setting += 100_000, 50, {2: second} | published
+        yield Experiment(name, *setting, training=training, separated=True)
 
 
 def bananas():
@@ -76,7 +78,7 @@ def bananas():
         (2, (0.01, 0.5, 0.5), ((4.7, 2.7, 42.4), (1.4, 1.3, 1.5))),
         (8, (0.01, 0.2, 0.1), ((5.3, 6.5, 18.5), (1.4, 4.6, 1.7))),
     ):
-        setting = 10.0 * np.eye(d)[0], each(*steps), 300_000, 300, {2: figures}
+        setting = 10.0 * np.eye(d)[0], each(*steps), 1_000_000, 300, {2: figures}
         yield Experiment(
             f"banana, d = {d}", [(targets.banana(100, 1), lambda x: x[..., 1])], *setting
         )
@@ -144,13 +146,14 @@ def gain(test, train, width, **options):
 def gains(e, problem, sampler, shrink):
     """The defaults' VRF, then that of each published basis and method."""
     draws = max(1000, e.draws // shrink)
-    tests = 30 if e.one_mode else 3 if e.draws > 100_000 or len(e.problems) > 1 else 10
+    tests = 3 if e.draws > 100_000 or len(e.problems) > 1 else 10
     sizes = {"chains": 1 + tests, "draws": draws, "burn": draws // 10, "seed": 0}
-    both = traces(*problem, e.start, sampler, e.steps[sampler], **sizes)
-    if e.one_mode:
-        both = both.isel(chain=(both["gradients"]["position"].values < 1).all((1, 2)))
+    if e.build:
+        both = own_traces(e.build(), problem[1], sampler, e.steps[sampler], **sizes)
+    else:
+        both = traces(*problem, e.start, sampler, e.steps[sampler], density=e.separated, **sizes)
     pair = both.isel(chain=slice(1, None)), both.isel(chain=[0], draw=slice(e.training))
-    found = [gain(*pair, e.bandwidth)]
+    found = [gain(pair[0], None if e.separated else pair[1], e.bandwidth)]
     for basis, figures in e.published.items():
         paper = {"basis": basis, "window": "trapezoid", "bandwidth": e.bandwidth}
         found += [gain(*pair, e.bandwidth, method=m, **paper) for m in METHODS[: len(figures)]]
@@ -168,9 +171,31 @@ def rows(e, shrink):
                 yield [e.name + entry, sampler, label, *[*cells, "", ""][:4], default[i]]
 
 
+def in_a_line(e, found):
+    """The defaults beside the best figure that the paper has for each sampler and entry."""
+    best, ours = {}, {}
+    for name, sampler, _, esvm, _, evm, _, default in found:
+        best[name, sampler] = max(best.get((name, sampler), 0), esvm, evm or 0)
+        ours[name, sampler] = default
+    spans = (
+        " to ".join(dict.fromkeys(figure(end(d.values())) for end in (min, max)))
+        for d in (best, ours)
+    )
+    return [e.name, ", ".join(e.steps), *spans, min(ours[key] / best[key] for key in best)]
+
+
 if __name__ == "__main__":
     args = arguments(__doc__)
     every = [*mixtures(), *isolated_modes(), *bananas(), *regressions(args.data), *equations()]
     chosen = [e for e in every if any(part in e.name for part in args.experiments)]
+    lines = []
+
+    def all_rows():
+        for e in chosen:
+            yield from (found := list(rows(e, 10 if args.quick else 1)))
+            lines.append(in_a_line(e, found))
+
     header = ["experiment", "sampler", "basis", "ESVM, published", "ESVM", "EVM, published", "EVM"]
-    table([*header, "defaults"], (row for e in chosen for row in rows(e, 10 if args.quick else 1)))
+    table([*header, "defaults"], all_rows())
+    print()
+    table(["experiment", "samplers", "best published", "defaults", "least ratio"], lines)

@@ -5,9 +5,11 @@ import warnings
 from pathlib import Path
 
 import numpy as np
+import pymc as pm
 
 import arviz_cv as azcv
 from benchmarks.chains import as_trace, run, with_ula_record
+from benchmarks.martingale import QUIET
 
 
 def arguments(description):
@@ -19,11 +21,22 @@ def arguments(description):
     return parser.parse_args()
 
 
-def traces(target, values, start, sampler, step, *, chains, draws, burn, seed):
+def traces(target, values, start, sampler, step, *, chains, draws, burn, seed, density=False):
     starts = np.tile(start, (chains, 1))
     x, s = run(target, starts, sampler, step, draws, burn, np.random.default_rng(seed))
-    trace = as_trace(x, s, np.atleast_3d(values(x)))
+    more = {"log_density": np.array([target(chain)[0] for chain in x])} if density else {}
+    trace = as_trace(x, s, np.atleast_3d(values(x)), **more)
     return with_ula_record(trace, step) if sampler == "ULA" else trace
+
+
+def own_traces(model, values, sampler, step, *, chains, draws, burn, seed):
+    """From ``pm.sample`` with this package's step method, for a model of a vector x."""
+    how = {"tune": burn, "chains": chains, "random_seed": seed, "var_names": ["x"]}
+    method = getattr(azcv, sampler)(step_size=step, model=model)
+    trace = pm.sample(draws, step=method, model=model, **how, **QUIET)
+    f = np.atleast_3d(values(trace["posterior"]["x"].values))
+    trace["posterior"]["f"] = ("chain", "draw", "entry"), f
+    return azcv.add_gradients(trace, model, progressbar=False)
 
 
 def corrected(test, train, **options):

@@ -5,6 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
+from arviz_cv.core.density.modes import Modes
 from arviz_cv.core.draws.sample import Array, Rows, Sample
 from arviz_cv.core.draws.tails import safe_order
 from arviz_cv.core.laplace.transport import Conditional
@@ -52,6 +53,8 @@ class Pilot:
     """With it, the fields ``normal`` and ``normal_score`` hold the draws in its coordinates."""
     lacking: Array | None = None
     """The posterior mass around each of its points that the draws lack."""
+    modes: Modes | None = None
+    """With them, the field ``weight`` puts the draws in the posterior's proportions."""
 
     @classmethod
     def of(cls, sample: Sample, seed: int = 0, conditional: Conditional | None = None) -> "Pilot":
@@ -81,7 +84,8 @@ class Pilot:
     @cached_property
     def safe_order(self) -> int:
         """The highest polynomial order that the tails allow."""
-        return safe_order(self.sample.fields["position"])
+        x = self.sample.fields["position"]
+        return safe_order(x if self.modes is None else self.modes.standardised(x))
 
     @property
     def trusted_order(self) -> int:
@@ -93,7 +97,7 @@ class Pilot:
         return min(self.safe_order, order)
 
     def _nearly_normal(self) -> bool:
-        if "gradient" not in self.rows or self.dimension > 20:
+        if "gradient" not in self.rows or self.dimension > 20 or self.modes is not None:
             return False
         x, score = (self.rows[name] - self.rows[name].mean(0) for name in ("position", "gradient"))
         left = x - score @ np.linalg.lstsq(score, x)[0]

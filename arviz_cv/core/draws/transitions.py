@@ -55,6 +55,8 @@ def transitions(record: Mapping[str, Any], seed: int) -> tuple[dict[str, Any], d
         "amplitude": np.sqrt(ahead[..., 0]),
         "noise": following(noise, np.random.default_rng(seed).normal(size=noise[:, :1].shape)),
     }
+    if "lp" in record:
+        fields["log_density"] = record["lp"]
     if "acceptance_rate" in record:
         rate = record["acceptance_rate"]
         fields["acceptance"] = following(rate, np.asarray(rate.mean(1, keepdims=True)))

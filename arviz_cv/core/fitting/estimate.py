@@ -97,7 +97,7 @@ def _estimate(
     none = np.zeros((powers, len(finite)))
     spans, doubts = sample.chains, Doubts(none, none, none + np.inf)
     if estimators and targets.varies.any():
-        folds = Folds(sample, targets, window)
+        folds = Folds(sample, targets, window, interleaved=estimators[0].interleaved)
         spans, (fits, basis, doubts) = folds.spans, _fit(estimators, folds, train, step)
     width = max((f.coefficients.shape[-1] for fold in fits.values() for _, f in fold), default=0)
     spans = blocks(spans, width + powers * len(finite))

@@ -71,6 +71,8 @@ def _products(
     """Plain sums, then for each filter the products of [1, B] with itself and with f."""
     f = targets(rows).reshape(-1, len(rows["values"]))
     basis = np.concatenate([np.ones((1, f.shape[1])), columns(rows)])
+    if "weight" in rows:  # the error of a weighted mean is that of the weighted residuals
+        basis, f = basis * rows["weight"], f * rows["weight"]
     products = [basis[:, span.lead :].sum(1), f[:, span.lead :].sum(1)]
     for taps in filters:
         left, right = (apply_filter(series, taps, span.lead, span.last) for series in (basis, f))

@@ -102,6 +102,8 @@ class Estimator(ABC):
     """A bias from mass that no draw reached, in residuals times the mass of an effective draw."""
     bias: float = 0.0
     """One that its columns are known to leave, in standard deviations."""
+    interleaved: bool = False
+    """Whether the folds have to take turns along each chain."""
     selective: bool = False
     """Whether it is tried only on the targets that have not reached that, even if some have not."""
     automatic: bool = False

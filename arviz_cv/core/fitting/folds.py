@@ -3,12 +3,23 @@
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import cache, cached_property
+from itertools import pairwise
 
 import numpy as np
 
 from arviz_cv.core.draws.pilot import pilot_stride, thin
 from arviz_cv.core.draws.sample import Array, Rows, Sample, Span, blocks
 from arviz_cv.core.variance.windows import LagWindow, apply_filter, root_filter
+
+
+def interleaved_folds(chains: int, draws: int) -> list[Span]:
+    """Four folds that take turns along every chain, so that each sees wherever a chain stays."""
+    edges = np.linspace(0, draws, 1 + 4 * int(np.clip(draws // 200, 1, 8))).astype(int).tolist()
+    return [
+        Span(chain, start, stop, piece % 4)
+        for chain in range(chains)
+        for piece, (start, stop) in enumerate(pairwise(edges))
+    ]
 
 
 def cut_folds(chains: int, draws: int) -> list[Span]:
@@ -84,11 +95,12 @@ class Folds:
     window: LagWindow
     fit_all: bool = False
     """Whether fit -1 is wanted, to be applied to another trace."""
+    interleaved: bool = False
 
     @cached_property
     def spans(self) -> list[Span]:
         """The stretches of the chains, with their folds."""
-        return cut_folds(*self.sample.shape)
+        return (interleaved_folds if self.interleaved else cut_folds)(*self.sample.shape)
 
     @property
     def fits(self) -> list[int]:
@@ -170,7 +182,11 @@ class Training:
 
     def smooth(self, series: Array) -> Array:
         """Centre and filter series, so that dot products are spectral covariances."""
-        series = series - series.mean(-1, keepdims=True)
+        if "weight" in self.rows:
+            weight = self.rows["weight"]
+            series = (series - (series @ weight)[..., None] / weight.sum()) * weight
+        else:
+            series = series - series.mean(-1, keepdims=True)
         if len(self.taps) == 1:
             return series
         stretches = np.split(series, self.edges, axis=-1)
@@ -182,4 +198,5 @@ class Training:
         stretches = np.split(smoothed, self.edges + pad * np.arange(1, len(self.edges) + 1), -1)
         back = [apply_filter(s, self.taps[::-1], pad, last=False) for s in stretches]
         series = np.concatenate(back, axis=-1)
-        return series - series.mean(-1, keepdims=True)
+        weight = self.rows.get("weight", np.ones(series.shape[-1]))
+        return (series - (series @ weight)[..., None] / weight.sum()) * weight

@@ -90,14 +90,16 @@ def solve_own(basis: PerTargetBasis, training: Training) -> Fit:
 def _products(basis: PerTargetBasis, training: Training) -> list[Array]:
     """The sums and the spectral covariances of the targets, the shared and the own columns."""
     shared, f = basis.columns(training.rows), training.targets(training.rows)
-    sums = [np.array(f.shape[-1]), shared.sum(-1), f.sum(-1)]
+    weight = training.rows.get("weight", np.ones(f.shape[-1]))
+    sums = [np.array(weight.sum()), shared @ weight, f @ weight]
     shared, f = training.smooth(shared), training.smooth(f)
     powers, count, width = len(f), f.shape[1], max(c.size for c in basis.candidates)
     own_sum, gram = np.empty((count, width)), np.empty((count, width, width))
     overlap, cross = np.empty((count, width, len(shared))), np.empty((count, width, powers))
-    unfiltered = len(training.taps) == 1  # then it is quicker to centre the sums than the columns
+    # Without a filter or weights, it is quicker to centre the sums than the columns.
+    unfiltered = len(training.taps) == 1 and "weight" not in training.rows
     for part, own in basis.own_columns(training.rows):
-        own_sum[part] = own.sum(-1)
+        own_sum[part] = own @ weight
         own = own if unfiltered else training.smooth(own)
         overlap[part] = (own.reshape(-1, own.shape[-1]) @ shared.T).reshape(*own.shape[:2], -1)
         gram[part] = own @ own.swapaxes(1, 2)

@@ -73,9 +73,12 @@ def score(fits: dict[int, Fit], folds: Folds, estimator: Estimator, where: Array
 def _squares(
     fits: dict[int, Fit], targets: Targets, mixes: Array, batch: int, rows: Rows, span: Span
 ) -> list[Array]:
-    fit, f = fits[span.fold], batch_sums(targets(rows), batch)
-    counts = batch_sums(np.ones(len(rows["values"])), batch)
-    taken = fit(rows, batch)
+    fit, weight = fits[span.fold], rows.get("weight")
+    if weight is None:
+        weight, f, taken = np.ones(len(rows["values"])), targets(rows), fit(rows, batch)
+    else:
+        f, taken = targets(rows) * weight, batch_sums(fit(rows) * weight, batch)
+    f, counts = batch_sums(f, batch), batch_sums(weight, batch)
     totals = np.tensordot(mixes, taken.sum(-1), axes=1)
     taken += fit.level[..., None] * counts
     left = f - np.tensordot(mixes, taken, axes=1)

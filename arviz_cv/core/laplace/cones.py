@@ -40,20 +40,21 @@ class Cones:
         narrowed, scales, medians, apexes = np.reshape(found, (-1, 4)).T
         return cls(narrowed.astype(int), scales.astype(int), medians, apexes)
 
-    def _widths(self, x: Array) -> Array:
+    def widths(self, x: Array) -> Array:
+        """2 ξ, as (point, narrowed coordinate)."""
         return 2 * scipy.special.expit(x[:, self.scales] - self.medians)
 
     def outward(self, v: Array) -> Array:
         """Straightened points (point, coordinate) in the model's own coordinates."""
         x = v.copy()
-        x[:, self.narrowed] = self.apexes + self._widths(v) * (v[:, self.narrowed] - self.apexes)
+        x[:, self.narrowed] = self.apexes + self.widths(v) * (v[:, self.narrowed] - self.apexes)
         return x
 
     def inward(self, x: Array, score: Array) -> tuple[Array, Array]:
         """Points and scores, straightened."""
         if not len(self.narrowed):
             return x, score
-        v, s, widths = x.astype(float), score.astype(float), self._widths(x)
+        v, s, widths = x.astype(float), score.astype(float), self.widths(x)
         offsets = x[:, self.narrowed] - self.apexes
         np.add.at(s.T, self.scales, ((offsets * s[:, self.narrowed] + 1) * (1 - widths / 2)).T)
         v[:, self.narrowed] = self.apexes + offsets / widths

@@ -121,6 +121,13 @@ class Conditional:
         flat = (np.reshape(a, (-1, a.shape[-1])) for a in (position, gradient))
         return self.transport(*self.cones.inward(*flat)).reshape(*position.shape[:-1], -1)
 
+    def place(self, normal: Array) -> tuple[Array, Array]:
+        """The model's points that have the coordinates [t, w], and the log of the Jacobian."""
+        transport = self.transport
+        straight, t = transport.place(normal), normal[:, : len(transport.hubs)].T
+        log_sd = transport.root[transport.tree.diagonal].sum(0) @ transport.terms(t)
+        return self.cones.outward(straight), log_sd + np.log(self.cones.widths(straight)).sum(1)
+
     def multipliers(self, t: Array) -> Array:
         """1, exp and the identity of the model's own hubs: how scales and factors enter a model."""
         hubs = self.transport.hubs

@@ -1,0 +1,190 @@
+"""`log_evidence`."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from threadpoolctl import threadpool_limits
+
+from arviz_cv.api.gradients import OptionalModel, model_gradients, model_in_context
+from arviz_cv.api.inputs import Inputs, read_sample
+from arviz_cv.api.pipeline import checked
+from arviz_cv.checks.density import require_same_density
+from arviz_cv.checks.findings import Effect, Finding, Kind, having
+from arviz_cv.checks.messages import notes, warn
+from arviz_cv.checks.missed_mass import ROUTINE
+from arviz_cv.core.density.bridge import Draws, Evidence, LogDensity, plain_bridge, warped_bridge
+from arviz_cv.core.draws.pilot import thin
+from arviz_cv.core.errors import ControlVariateError
+from arviz_cv.core.evidence import given_hubs, over_modes
+from arviz_cv.core.fitting.quantiles import ENTRIES
+from arviz_cv.core.options import Options, Seed, seed_from
+from arviz_cv.sources.progress import progress
+from arviz_cv.sources.user import AtEachDraw
+from arviz_cv.sources.user_arrays import Form
+from arviz_cv.traces.container import Trace
+from arviz_cv.traces.draws import posterior_of
+from arviz_cv.traces.gradient_group import provenance, stored_gradients
+from arviz_cv.traces.lazy import make_sample
+from arviz_cv.traces.sampler_stats import SamplerStats
+from arviz_cv.traces.survey_attrs import decode
+
+FEWEST_DRAWS = 200
+_HARMLESS = {Kind.NO_FIELDS, Kind.HELD_FIELDS, Kind.NO_STAND_IN}
+"""Limits on fields. A bridge needs none, and a wall is a place where the density is zero."""
+
+
+def log_evidence(
+    idata: Trace,
+    model: OptionalModel = None,
+    *,
+    log_density: Callable[[Any], Any] | None = None,
+    progressbar: bool = True,
+    random_seed: Seed = None,
+) -> xr.DataArray:
+    """The log of the marginal likelihood, by warped bridge sampling with control variates.
+
+    The difference between two models' values is the log of their Bayes factor.
+
+    Parameters
+    ----------
+    idata : InferenceData or DataTree
+        A trace with a posterior. It is not changed.
+    model : pymc.Model or bambi.Model, optional
+        The model that was sampled. It is taken from the ``with`` block when left out.
+    log_density : callable, optional
+        Without a model: the log of prior times likelihood, with every constant and the Jacobian,
+        as a function of one of the positions that `add_gradients` was given.
+    progressbar : bool
+        Whether to show progress.
+    random_seed : int or numpy.random.Generator, optional
+        For the points that are added. Results repeat without it too.
+
+    Returns
+    -------
+    xarray.DataArray
+        Along ``summary``: ``value`` and its error ``mcse``, ``plain_value`` and ``plain_mcse``
+        from ordinary bridge sampling, and ``vrf``. The attr ``note`` repeats any doubt.
+
+    Raises
+    ------
+    ControlVariateError
+        For an improper prior, minibatches or discrete variables. A ``Potential`` gives a warning.
+
+    Examples
+    --------
+    >>> found = azcv.log_evidence(idata, log_density=lambda x: -(x @ x) / 2)
+    >>> round(float(np.exp(found.sel(summary="value"))), 3)  # 2π
+    6.283
+    """
+    posterior, seed = posterior_of(idata), seed_from(random_seed)
+    stats = SamplerStats.of(idata, posterior)
+    if (count := posterior.sizes["chain"] * posterior.sizes["draw"]) < FEWEST_DRAWS:
+        raise ControlVariateError(f"There are {count} draws. Draw at least {FEWEST_DRAWS}.")
+    if log_density is None:
+        gradients, density, findings = _from_model(idata, posterior, stats, model, progressbar)
+    elif model is not None:
+        raise ControlVariateError("Pass either a model or log_density=, not both.")
+    else:
+        (gradients, density), findings = _from_function(idata, posterior, log_density), []
+    inputs = checked(read_sample(posterior, stats, gradients, None, Options(seed=seed)))
+    if scheme := stats.unadjusted:
+        findings.append(Finding(Kind.UNADJUSTED, Effect.NOTE, {"scheme": scheme.name}))
+    findings += [f for f in inputs.findings if f.kind not in _HARMLESS]
+
+    with threadpool_limits(1, "blas"), progress("Evidence", 1, progressbar, delay=1) as advance:
+        draws = _draws(inputs, density, log_density is not None)
+        best, plain = _estimates(inputs, draws, density, having(Effect.PLAIN, findings), advance)
+    # Draws that lack a share of the posterior move the log of its integral by up to that share.
+    lacking = sum(f.figures.get("share", 0) for f in having(Effect.WIDER_ERROR, findings))
+    mcse, widened = (float(np.hypot(found.error, lacking)) for found in (best, plain))
+    values = [best.value, mcse, plain.value, plain.error, max((widened / mcse) ** 2, 1.0)]
+    findings = [_as_widened(finding) for finding in findings]
+    warn(findings)
+    attrs = provenance() | inputs.verdicts | {"note": notes(findings, 1)[0]}
+    return xr.DataArray(values, {"summary": list(ENTRIES)}, "summary", "log_evidence", attrs)
+
+
+def _as_widened(finding: Finding) -> Finding:
+    if finding.kind == Kind.RECOVERED_DIVERGENCES:
+        return Finding(Kind.DIVERGENCES, finding.effect, finding.figures)
+    quiet = finding.quiet or ("missed" in finding.figures and finding.figures["share"] < ROUTINE)
+    return replace(finding, figures={**finding.figures, "recovered": False}, quiet=quiet)
+
+
+def _from_model(
+    idata: Trace,
+    posterior: xr.Dataset,
+    stats: SamplerStats,
+    model: OptionalModel,
+    progressbar: bool,
+) -> tuple[xr.Dataset, LogDensity, list[Finding]]:
+    if (model := model_in_context(model)) is None:
+        raise ControlVariateError(
+            "The evidence needs the density away from the draws. Pass the model, or call "
+            "add_gradients with position= and pass log_density=."
+        )
+    from arviz_cv.checks.evidence import check_normalised
+    from arviz_cv.models.absent import sampled_part
+    from arviz_cv.models.variables import require_model
+
+    findings = check_normalised(sampled_part(require_model(model)[0], posterior.data_vars).model)
+    gradients, at = model_gradients(idata, posterior, stats, model, progressbar)
+    return gradients, at.anywhere, findings
+
+
+def _from_function(
+    idata: Trace, posterior: xr.Dataset, function: Any
+) -> tuple[xr.Dataset, LogDensity]:
+    gradients = stored_gradients(idata, posterior)
+    if not callable(function) or gradients is None or "log_weight" in gradients:
+        raise ControlVariateError(
+            "log_density has to be a function of one position, and the trace has to hold its "
+            "positions. Call add_gradients(idata, position=..., log_density=...) first."
+        )
+    each = AtEachDraw(function, Form.from_json(gradients.attrs.get("form", "{}")), "log_density", 1)
+    each(np.asarray(gradients["position"].data[:1, :1]))  # here its own errors reach the user
+    return gradients, lambda points: (each.anywhere(points), None)
+
+
+def _draws(inputs: Inputs, density: LogDensity, foreign: bool) -> Draws:
+    """The pilot draws, with the density's own constant. A ``foreign`` one is checked first."""
+    assert inputs.gradients is not None
+    names = [name for name in ("position", "gradient", "log_density") if name in inputs.gradients]
+    fields = thin(make_sample({name: inputs.gradients[name].data for name in names})).fields
+    rows = {k: np.asarray(v, dtype=float).reshape(-1, *v.shape[2:]) for k, v in fields.items()}
+    x, stored = rows["position"], rows.get("log_density")
+    few = np.linspace(0, len(x) - 1, 12).astype(int)
+    values = (
+        density(x)[0] if stored is None else stored + np.median(density(x[few])[0] - stored[few])
+    )
+    if foreign:
+        require_same_density(x, few, values, rows.get("gradient"), lambda p: density(p)[0])
+    return Draws(x, values, rows.get("gradient") if inputs.smooth else None)
+
+
+def _estimates(
+    inputs: Inputs,
+    draws: Draws,
+    density: LogDensity,
+    doubts: list[Finding],
+    advance: Callable[[float], None],
+) -> tuple[Evidence, Evidence]:
+    """The best estimate, and that of ordinary bridge sampling."""
+    assert inputs.gradients is not None
+    rng, size = np.random.default_rng(inputs.options.seed), draws.x.shape[1]
+    conditional = decode(inputs.gradients.attrs.get("conditional"), size)
+    with np.errstate(all="ignore"):
+        plain = plain_bridge(draws, density, rng)
+        advance(1 / 3)
+        if doubts:
+            return plain, plain
+        if inputs.pilot.modes is not None:  # the plain estimate does not know that it is wrong
+            return over_modes(draws, density, inputs.pilot.modes, rng), plain
+        if conditional is not None and draws.score is not None:
+            found = given_hubs(draws, density, conditional, rng)
+        else:
+            found = warped_bridge(draws, density, rng)
+    return found if found.error < plain.error else plain, plain

@@ -1,0 +1,41 @@
+"""Models whose density does not integrate to their evidence."""
+
+import pymc as pm
+from pytensor.graph.traversal import ancestors
+
+from arviz_cv.checks.findings import Effect, Finding, Kind
+from arviz_cv.core.errors import ControlVariateError
+from arviz_cv.models.internals import has_own_transform, minibatches
+
+_IMPROPER = ("flat", "half_flat", "icar")
+
+
+def check_normalised(model: pm.Model) -> list[Finding]:
+    """Refuse a model that has no evidence, and name what may shift it by a constant."""
+    if minibatches(model):
+        raise ControlVariateError(
+            "The model uses pm.Minibatch, so its density is random and has no integral. Pass the "
+            "same model built on all the data."
+        )
+    for rv in model.free_RVs:
+        inner = ancestors([rv], blockers=[other for other in model.basic_RVs if other is not rv])
+        own = [v for v in inner if v.owner and (v is rv or v not in model.basic_RVs)]
+        if any(getattr(v.owner.op, "name", None) in _IMPROPER for v in own):
+            raise ControlVariateError(
+                f"The prior of {rv.name} is improper, so the evidence is only defined up to a "
+                "constant. Give it a proper prior."
+            )
+    if discrete := [value.name for value in model.discrete_value_vars]:
+        raise ControlVariateError(
+            f"{discrete} are discrete, and bridge sampling needs a density. Sum them out, as "
+            "pm.Mixture does, and sample again."
+        )
+    causes = {
+        Kind.POTENTIAL: model.potentials,
+        Kind.UNNORMALISED: [rv for rv in model.free_RVs if has_own_transform(model, rv)],
+    }
+    return [
+        Finding(kind, Effect.NOTE, {"names": ", ".join(v.name for v in found)})
+        for kind, found in causes.items()
+        if found
+    ]

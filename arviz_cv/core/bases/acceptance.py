@@ -1,0 +1,60 @@
+"""Martingale columns that cancel the noise of rejections, for chains with long steps.
+
+There the chance of acceptance varies with the noise as no polynomial does. A polynomial stand-in
+for the log density gives a function a(x, z) that follows it closely, and
+
+    a(x, z) (ψ(Y) - ψ(x)),  less its mean over z,
+
+has conditional mean zero. That mean is taken over a lattice which the draw's own noise shifts. Each
+of its points is then standard normal, so the column is exact however poor the stand-in is.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+import scipy
+
+from arviz_cv.core.bases.martingale import Increments
+from arviz_cv.core.density.surface import Surface
+from arviz_cv.core.draws.sample import Array, Rows
+from arviz_cv.core.draws.transitions import proposal
+
+LATTICE = 31
+"""Points for each draw. They leave about a hundredth of the variance of the acceptance."""
+
+
+def _generator(dimension: int) -> Array:
+    """Of the lattice whose closest points are furthest apart, among Korobov's."""
+    vectors = np.array([[pow(a, j, LATTICE) for j in range(dimension)] for a in range(1, LATTICE)])
+    points = np.arange(1, LATTICE)[:, None, None] * vectors % LATTICE
+    return vectors[(np.minimum(points, LATTICE - points) ** 2).sum(2).min(0).argmax()]
+
+
+@dataclass(frozen=True)
+class AcceptanceColumns:
+    """For each ψ: the two Poisson columns, and this one."""
+
+    increments: Increments
+    surface: Surface
+    langevin: bool
+
+    def __call__(self, rows: Rows) -> Array:
+        """The columns on some draws."""
+        x, noise, frame = rows["position"], rows["noise"], self.surface.frame
+        here, (value, score) = self.increments.at(x), self.surface(frame.position(x))
+        root = rows["root"] if rows["root"].ndim == 2 else np.diag(rows["root"])
+        back = (frame.forward @ root).T
+
+        def move(z: Array) -> Array:
+            there = proposal({**rows, "noise": z})
+            new, slope = self.surface(frame.position(there))
+            if self.langevin:
+                reverse = z.T + back @ (score + slope) * rows["amplitude"] / 2
+                new += ((z * z).sum(1) - (reverse * reverse).sum(0)) / 2
+            return np.exp(np.minimum(new - value, 0)) * (self.increments.at(there) - here)
+
+        own, uniform, step = move(noise), scipy.special.ndtr(noise), _generator(noise.shape[1])
+        shifted = ((uniform + k * step / LATTICE) % 1 for k in range(1, LATTICE))
+        total = own + sum(move(scipy.special.ndtri(u.clip(1e-15, 1 - 1e-15))) for u in shifted)
+        columns = [*self.increments(rows), own - total / LATTICE]
+        return np.stack(columns, axis=1).reshape(3 * len(own), -1)

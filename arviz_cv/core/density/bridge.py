@@ -1,0 +1,151 @@
+"""Bridge sampling between a density and a normal (Meng and Wong 1996), with control variates.
+
+The warped form (Meng and Schilling 2002) makes the density symmetric first. Both of its averages
+are then of even functions, and each takes the Stein columns of odd fields under its own law.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple, TypeAlias
+
+import numpy as np
+import scipy
+
+from arviz_cv.core.draws.frames import Frame, diagonal_frame, whitening_frame
+from arviz_cv.core.draws.sample import Array, Rows, Sample
+from arviz_cv.core.fitting.estimate import estimate
+from arviz_cv.core.fitting.esvm import Fixed, NestedBasis
+from arviz_cv.core.fitting.fit import Candidate, Estimator
+from arviz_cv.core.fitting.table import Accuracy
+from arviz_cv.core.variance.windows import LagWindow
+
+LogDensity: TypeAlias = Callable[[Array], tuple[Array, Array | None]]
+"""From points (point, coordinate) to the log density, and its gradient if that is known."""
+DRAWS_PER_COLUMN = 8
+MOST_COLUMNS = 250
+
+
+class Evidence(NamedTuple):
+    """The log of an integral, and its standard error."""
+
+    value: float
+    error: float
+
+
+class Draws(NamedTuple):
+    """In the order of the chains, with the score only if Stein's identity holds."""
+
+    x: Array
+    values: Array
+    score: Array | None
+
+    def some(self, chosen: Array) -> "Draws":
+        """Some of them."""
+        return Draws(*(None if a is None else a[chosen] for a in self))  # type: ignore[arg-type]
+
+
+def plain_bridge(draws: Draws, density: LogDensity, rng: np.random.Generator) -> Evidence:
+    """With a normal that has the moments of one half of the draws."""
+    fitted, used = _halves(draws)
+    frame = whitening_frame(fitted.x)
+    y, z = frame.position(used.x), rng.standard_normal(used.x.shape).T
+    own, new = (
+        _excess(frame, *pair) for pair in ((y, used.values), (z, density(_out(frame, z))[0]))
+    )
+    return _bridged(own, new, None, None)
+
+
+def warped_bridge(draws: Draws, density: LogDensity, rng: np.random.Generator) -> Evidence:
+    """With a normal that is fitted to one half of the draws, and their scores."""
+    fitted, used = _halves(draws)
+    frame = _frame(fitted)
+    y, z = frame.position(used.x), rng.standard_normal((len(used.x) // 2, used.x.shape[1])).T
+    mirrored, their_score = density(_out(frame, -y))
+    both = np.logaddexp(used.values, mirrored)
+    new = np.logaddexp(*(density(_out(frame, sign * z))[0] for sign in (1, -1)))
+    score = used.score
+    if score is not None and their_score is not None:
+        share = np.exp(used.values - both)[:, None]
+        score = share * score - (1 - share) * their_score
+    u = None if score is None else frame({"position": used.x, "gradient": score})[1]
+    own, new = (_excess(frame, *pair) - np.log(2) for pair in ((y, both), (z, new)))
+    return _bridged(own, new, None if u is None else (y, u), (z, -z))
+
+
+def _halves(draws: Draws) -> tuple[Draws, Draws]:
+    first = np.arange(len(draws.x)) * 16 // len(draws.x) % 2 == 0
+    return draws.some(first), draws.some(~first)
+
+
+def _frame(draws: Draws) -> Frame:
+    """The scores take most of the noise out of the centre and the shape."""
+    x, score = draws.x, draws.score
+    if score is None:
+        return whitening_frame(x)
+    frame = whitening_frame(x, score=score) if 4 * x.shape[1] <= len(x) else diagonal_frame(x)
+    if frame.dual.ndim == 1:
+        sd = np.sqrt(x.std(0) / score.std(0))
+        frame = Frame(frame.centre, 1 / sd, sd)
+    shift = frame({"position": x, "gradient": score})[1].mean(1, keepdims=True)
+    return Frame(_out(frame, shift)[0], frame.forward, frame.dual)
+
+
+def _out(frame: Frame, y: Array) -> Array:
+    return frame.centre + (y.T * frame.dual if frame.dual.ndim == 1 else y.T @ frame.dual)
+
+
+def _excess(frame: Frame, y: Array, values: Array) -> Array:
+    """The log of the density over the frame's normal."""
+    volume = np.log(frame.dual).sum() if frame.dual.ndim == 1 else np.linalg.slogdet(frame.dual)[1]
+    return values + ((y * y).sum(0) + len(y) * np.log(2 * np.pi)) / 2 + volume
+
+
+def _bridged(
+    own: Array, new: Array, stein: tuple[Array, Array] | None, normal: tuple[Array, Array] | None
+) -> Evidence:
+    """From the excess at the density's draws and at the normal's."""
+    odds = np.log(len(own) / len(new))
+
+    def terms(level: float) -> tuple[Array, Array]:
+        return scipy.special.expit(level - own - odds), scipy.special.expit(new - level + odds)
+
+    def imbalance(level: float) -> float:
+        return float(np.subtract(*(part.sum() for part in terms(level))))
+
+    every = np.r_[own, new[np.isfinite(new)]]
+    level = scipy.optimize.brentq(imbalance, every.min() - 50, every.max() + 50, xtol=1e-13)
+    below, above = (_mean(*pair) for pair in zip(terms(level), (stein, normal), strict=True))
+    if not (below[0] > 0 and above[0] > 0):
+        return Evidence(level, np.inf)
+    error = np.hypot(below[1] / below[0], above[1] / above[0])
+    return Evidence(float(level + np.log(above[0] / below[0]) - odds), float(error))
+
+
+def _mean(values: Array, scored: tuple[Array, Array] | None) -> tuple[float, float]:
+    y, u = (a.T[None] for a in scored or (values[None], values[None]))
+    sample = Sample({"position": y, "gradient": u, "values": values[None, :, None]})
+    estimators = [] if scored is None else [_odd_fields(y.shape[2], len(values))]
+    accuracy = Accuracy(np.full(1, 1e-13), np.zeros(1))
+    table = estimate(sample, estimators, LagWindow(), accuracy, powers=1, keep=False).table
+    return table["mean"][0], table["mcse_mean"][0]
+
+
+def _odd_fields(dimension: int, draws: int) -> Estimator:
+    sizes = np.cumsum([3, dimension, dimension, *[dimension * (dimension - 1)] * 2])
+    sizes = np.unique(sizes[sizes <= max(3, min(MOST_COLUMNS, draws / DRAWS_PER_COLUMN))])
+
+    def columns(rows: Rows) -> Array:
+        """Radial fields, y_j e_j and y_j³ e_j, and then y_i e_j and y_i² y_j e_j."""
+        y, u = rows["position"].T, rows["gradient"].T
+        stretch, size = y * u + 1, (y * y).mean(0)
+        radial = stretch.sum(0)
+        parts = [
+            [radial, size * (radial + 2), size**2 * (radial + 4)],
+            stretch,
+            y * y * (stretch + 2),
+        ]
+        if sizes[-1] > 3 + 2 * dimension:
+            i, j = np.nonzero(1 - np.eye(dimension))
+            parts += [y[i] * u[j], y[i] ** 2 * stretch[j]]
+        return np.concatenate(parts)[: sizes[-1]]
+
+    return Fixed(NestedBasis(columns, [Candidate("", int(n)) for n in sizes]), automatic=True)

@@ -1,0 +1,79 @@
+"""The error of `log_evidence` beside that of plain bridge sampling, over independent nutpie runs.
+
+usage: python -m benchmarks.evidence [--models FILE] [--runs 30] [NAME ...]
+"""
+
+import time
+import warnings
+
+import numpy as np
+import nutpie
+import pymc as pm
+from scipy import special, stats
+
+import arviz_cv as azcv
+from benchmarks.chains import table
+from benchmarks.models import chosen_models
+
+
+def regression():
+    """Normal and inverse gamma, whose evidence is a multivariate t density."""
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(30, 4))
+    y = x @ [1, -1, 0.5, 0] + rng.normal(size=30)
+    with pm.Model() as model:
+        sd = pm.InverseGamma("variance", 3, 2) ** 0.5
+        pm.Normal("y", x @ pm.Normal("beta", 0, sd, shape=4), sd, observed=y)
+    return model, stats.multivariate_t(shape=2 / 3 * (np.eye(30) + x @ x.T), df=6).logpdf(y)
+
+
+def mixture():
+    """Two means whose labels can switch, so that the posterior has two modes. By quadrature."""
+    y, grid = np.random.default_rng(0).normal(np.tile([-1.5, 1.5], 20)), np.linspace(-6, 6, 601)
+    with pm.Model() as model:
+        pm.NormalMixture("y", [0.45, 0.55], pm.Normal("mu", 0, 2, shape=2), 1, observed=y)
+    each, prior = stats.norm.pdf(y, grid[:, None]), stats.norm.logpdf(grid, 0, 2)
+    logs = np.log(0.45 * each[:, None] + 0.55 * each).sum(2) + prior[:, None] + prior
+    return model, special.logsumexp(logs) + 2 * np.log(grid[1] - grid[0])
+
+
+def groups():
+    """Eight non-centred groups with weak data. By quadrature over the scale."""
+    rng, logs = np.random.default_rng(1), np.linspace(-14, 7, 2101)
+    y = rng.normal(5, noise := rng.uniform(9, 18, 8))
+    with pm.Model() as model:
+        effects = pm.HalfCauchy("tau", 5) * pm.Normal("z", shape=8)
+        pm.Normal("y", pm.Normal("mu", 0, 5) + effects, noise, observed=y)
+    given = [stats.multivariate_normal(cov=25 + np.diag(noise**2 + np.exp(2 * t))) for t in logs]
+    prior = stats.halfcauchy.logpdf(np.exp(logs), scale=5) + logs
+    return model, special.logsumexp([law.logpdf(y) for law in given] + prior) + np.log(0.01)
+
+
+def timed(function, *args, **options):
+    begun = time.process_time()
+    return function(*args, progressbar=False, **options), time.process_time() - begun
+
+
+def measure(built, runs):
+    """Without an exact value, the truth is the mean of the other runs."""
+    model, exact = built if isinstance(built, tuple) else (built, None)
+    compiled, found, ratios = nutpie.compile_pymc_model(model), [], []
+    for seed in range(1, runs + 1):
+        how = {"chains": 8, "draws": 500, "seed": seed, "target_accept": 0.9}  # to find both modes
+        trace = nutpie.sample(compiled, cores=1, progress_bar=False, **how)
+        result, seconds = timed(azcv.log_evidence, trace, model, random_seed=seed)
+        found.append(result.sel(summary=["value", "mcse", "plain_value"]).values)
+        ratios.append(seconds / timed(azcv.add_control_variates, trace, model)[1])
+    value, error, plain = np.transpose(found)
+    truth = (value.sum() - value) / (runs - 1) if exact is None else exact
+    errors = [np.sqrt(np.mean((each - truth) ** 2)) for each in (value, plain)]
+    covered = np.mean(np.abs(value - truth) <= 1.96 * error)
+    return ["exact" if exact else "other runs", *errors, covered, np.median(ratios)]
+
+
+if __name__ == "__main__":
+    known = {build.__name__: build for build in (regression, mixture, groups)}
+    models, args = chosen_models(__doc__, runs=30, built_in=known)
+    warnings.simplefilter("ignore", azcv.ControlVariateWarning)
+    header = ["model", "truth", "error", "plain bridge's", "coverage", "time / the call's"]
+    table(header, ([name, *measure(build(), args.runs)] for name, build in models.items()))
