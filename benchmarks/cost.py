@@ -1,6 +1,6 @@
 """The time of the whole call against that of sampling 4 x 1,000 draws.
 
-usage: python -m benchmarks.cost [--models FILE] [NAME ...]
+usage: python -m benchmarks.cost [--data FOLDER] [NAME ...]
 """
 
 import time

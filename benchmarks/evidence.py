@@ -1,6 +1,6 @@
 """The error of `log_evidence` beside that of plain bridge sampling, over independent nutpie runs.
 
-usage: python -m benchmarks.evidence [--models FILE] [--runs 30] [NAME ...]
+usage: python -m benchmarks.evidence [--data FOLDER] [--runs 30] [NAME ...]
 """
 
 import time
@@ -55,20 +55,24 @@ def timed(function, *args, **options):
 
 
 def measure(built, runs):
-    """Without an exact value, the truth is the mean of the other runs."""
+    """Without an exact value, the truth is the mean of the other runs.
+
+    Runs that lack a mode, and say so, count for the coverage alone.
+    """
     model, exact = built if isinstance(built, tuple) else (built, None)
     compiled, found, ratios = nutpie.compile_pymc_model(model), [], []
     for seed in range(1, runs + 1):
         how = {"chains": 8, "draws": 500, "seed": seed, "target_accept": 0.9}  # to find both modes
-        trace = nutpie.sample(compiled, cores=1, progress_bar=False, **how)
+        trace = nutpie.sample(compiled, cores=1, progress_bar=False, save_warmup=False, **how)
         result, seconds = timed(azcv.log_evidence, trace, model, random_seed=seed)
-        found.append(result.sel(summary=["value", "mcse", "plain_value"]).values)
+        lacking = "another mode" in result.attrs["note"]
+        found.append([*result.sel(summary=["value", "mcse", "plain_value"]).values, lacking])
         ratios.append(seconds / timed(azcv.add_control_variates, trace, model)[1])
-    value, error, plain = np.transpose(found)
+    value, error, plain, lacking = np.transpose(found)
     truth = (value.sum() - value) / (runs - 1) if exact is None else exact
-    errors = [np.sqrt(np.mean((each - truth) ** 2)) for each in (value, plain)]
+    errors = [np.sqrt(np.mean((each - truth)[lacking == 0] ** 2)) for each in (value, plain)]
     covered = np.mean(np.abs(value - truth) <= 1.96 * error)
-    return ["exact" if exact else "other runs", *errors, covered, np.median(ratios)]
+    return ["exact" if exact else "other runs", *errors, covered, np.median(ratios), lacking.sum()]
 
 
 if __name__ == "__main__":
@@ -76,4 +80,5 @@ if __name__ == "__main__":
     models, args = chosen_models(__doc__, runs=30, built_in=known)
     warnings.simplefilter("ignore", azcv.ControlVariateWarning)
     header = ["model", "truth", "error", "plain bridge's", "coverage", "time / the call's"]
+    header.append("runs that lacked a mode")
     table(header, ([name, *measure(build(), args.runs)] for name, build in models.items()))

@@ -41,10 +41,10 @@ def exact_means(adjusted):
     return np.array([0, law @ v**2 + 1 / (1 - STEP / 2)])
 
 
-def gains(sampler, bases, runs):
+def gains(sampler, size, bases, runs):
     with mixture():
-        step, begun = sampler(step_size=STEP), time.perf_counter()
-        trace = pm.sample(DRAWS, tune=BURN, chains=4 * runs, step=step, random_seed=1, **QUIET)
+        step, begun, tune = sampler(step_size=size), time.perf_counter(), BURN if size else 1000
+        trace = pm.sample(DRAWS, tune=tune, chains=4 * runs, step=step, random_seed=1, **QUIET)
     sampling, truth = (time.perf_counter() - begun) / runs, exact_means(sampler is azcv.MALA)
     traces = [trace.isel(chain=slice(4 * run, 4 * run + 4)) for run in range(runs)]
     for name, basis in bases.items():
@@ -59,7 +59,7 @@ def gains(sampler, bases, runs):
         vrf = ((plain - truth) ** 2).mean(0) / ((mean - truth) ** 2).mean(0)
         covered = (np.abs(mean - truth) <= 1.96 * error).mean(0)
         cells = (" / ".join(map(figure, pair)) for pair in (vrf, covered, vrf / cost))
-        yield [sampler.__name__, name, *cells]
+        yield [sampler.__name__ + ", tuned" * (size is None), name, *cells]
 
 
 def step_costs():
@@ -90,7 +90,11 @@ if __name__ == "__main__":
     published["MAD-CV, n₀ chosen"] = azcv.Martingale(scheme="lags")
     rows = (
         row
-        for sampler, bases in ((azcv.ULA, published), (azcv.MALA, {}))
-        for row in gains(sampler, {"default": "auto", **bases}, runs)
+        for *step, bases in (
+            (azcv.ULA, STEP, published),
+            (azcv.MALA, STEP, {}),
+            (azcv.MALA, None, {}),
+        )
+        for row in gains(*step, {"default": "auto", **bases}, runs)
     )
     table(["sampler", "fit", "true VRF", "coverage", "cost-to-variance ratio"], rows)

@@ -1,12 +1,13 @@
-"""The models that the benchmarks of cost and of quantiles run on."""
+"""The models that the benchmarks of cost, quantiles and evidence run on."""
 
 import argparse
 import logging
-import runpy
+from functools import partial
 
 import numpy as np
 import pymc as pm
 
+from benchmarks.everyday import EVERYDAY
 from examples.regression import build
 
 
@@ -24,14 +25,12 @@ def chosen_models(description, runs=None, built_in=None):
     """The functions that build the models named on the command line, and its arguments."""
     parser = argparse.ArgumentParser(description=description)
     parser.add_argument("names", nargs="*")
-    parser.add_argument("--models", help="a Python file whose MODELS maps names to such functions")
+    parser.add_argument("--data", help="a folder of public data: see everyday.py")
     if runs:
         parser.add_argument("--runs", type=int, default=runs)
     args = parser.parse_args()
-    models = (
-        runpy.run_path(args.models)["MODELS"]
-        if args.models
-        else built_in or {"returns": build, "groups": groups}
-    )
+    models = built_in or {"returns": build, "groups": groups}
+    if args.data:
+        models |= {each.__name__: partial(each, args.data) for each in EVERYDAY}
     logging.getLogger("pymc").setLevel(logging.ERROR)
     return {name: models[name] for name in args.names or models}, args

@@ -1,6 +1,6 @@
 """The true VRF and coverage of the 5%, 50% and 95% quantiles, over independent nutpie runs.
 
-usage: python -m benchmarks.quantiles [--models FILE] [--runs 40] [NAME ...]
+usage: python -m benchmarks.quantiles [--data FOLDER] [--runs 40] [NAME ...]
 """
 
 import numpy as np

@@ -71,7 +71,7 @@ def log_evidence(
     Raises
     ------
     ControlVariateError
-        For an improper prior, minibatches or discrete variables. A ``Potential`` gives a warning.
+        For minibatches or discrete variables. An improper prior or a ``Potential`` gives a warning.
 
     Examples
     --------
@@ -97,8 +97,9 @@ def log_evidence(
     with threadpool_limits(1, "blas"), progress("Evidence", 1, progressbar, delay=1) as advance:
         draws = _draws(inputs, density, log_density is not None)
         best, plain = _estimates(inputs, draws, density, having(Effect.PLAIN, findings), advance)
-    # Draws that lack a share of the posterior move the log of its integral by up to that share.
-    lacking = sum(f.figures.get("share", 0) for f in having(Effect.WIDER_ERROR, findings))
+    # Draws that lack a share of the posterior may give the integral of the rest alone.
+    shares = [f.figures.get("share", 0) for f in having(Effect.WIDER_ERROR, findings)]
+    lacking = -np.log1p(-np.minimum(shares, 1 - 1e-12)).sum()
     mcse, widened = (float(np.hypot(found.error, lacking)) for found in (best, plain))
     values = [best.value, mcse, plain.value, plain.error, max((widened / mcse) ** 2, 1.0)]
     findings = [_as_widened(finding) for finding in findings]

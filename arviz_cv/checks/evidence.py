@@ -1,6 +1,7 @@
 """Models whose density does not integrate to their evidence."""
 
 import pymc as pm
+from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors
 
 from arviz_cv.checks.findings import Effect, Finding, Kind
@@ -17,20 +18,13 @@ def check_normalised(model: pm.Model) -> list[Finding]:
             "The model uses pm.Minibatch, so its density is random and has no integral. Pass the "
             "same model built on all the data."
         )
-    for rv in model.free_RVs:
-        inner = ancestors([rv], blockers=[other for other in model.basic_RVs if other is not rv])
-        own = [v for v in inner if v.owner and (v is rv or v not in model.basic_RVs)]
-        if any(getattr(v.owner.op, "name", None) in _IMPROPER for v in own):
-            raise ControlVariateError(
-                f"The prior of {rv.name} is improper, so the evidence is only defined up to a "
-                "constant. Give it a proper prior."
-            )
     if discrete := [value.name for value in model.discrete_value_vars]:
         raise ControlVariateError(
             f"{discrete} are discrete, and bridge sampling needs a density. Sum them out, as "
             "pm.Mixture does, and sample again."
         )
     causes = {
+        Kind.IMPROPER: [rv for rv in model.free_RVs if _is_improper(model, rv)],
         Kind.POTENTIAL: model.potentials,
         Kind.UNNORMALISED: [rv for rv in model.free_RVs if has_own_transform(model, rv)],
     }
@@ -39,3 +33,9 @@ def check_normalised(model: pm.Model) -> list[Finding]:
         for kind, found in causes.items()
         if found
     ]
+
+
+def _is_improper(model: pm.Model, rv: Variable) -> bool:
+    inner = ancestors([rv], blockers=[other for other in model.basic_RVs if other is not rv])
+    own = [v.owner for v in inner if v.owner and (v is rv or v not in model.basic_RVs)]
+    return any(getattr(node.op, "name", None) in _IMPROPER for node in own)

@@ -41,6 +41,8 @@ _SENTENCES = {
     "reparameterise so that its support is convex",
     Kind.MODES: "the draws lie in {count} separated modes, which the log density weighs as "
     "{shares}, where the draws have {visits}; a mode that no chain found is left out",
+    Kind.IMPROPER: "the prior of {names} is improper, so the evidence is only defined up to an "
+    "arbitrary constant, and gives no Bayes factor; use a proper prior",
     Kind.POTENTIAL: "the model has the potentials {names}, so this is the log integral of its "
     "density as written; it is the evidence only if they are normalised likelihood terms",
     Kind.UNNORMALISED: "the prior of {names} does not integrate to 1 under its transform, so the "

@@ -7,18 +7,22 @@ import scipy
 
 from arviz_cv.core.draws.sample import Array
 
-RAMP = 1.0
-"""The width of the fall, in standard deviations. Its slope adds variance, and so does its mass."""
+LEAST_RATE = 2.0
+"""Per standard deviation: how fast the factor rises from a wall that lies in the bulk."""
 CROWDED = 0.3
 """At a wall, the outermost hundredth of the draws spans less than this. In a normal tail, 1.2."""
-NEAREST = 2
-"""So many of the hull's nearest faces count as walls even if the draws do not crowd there."""
+MOST_FOR_HULL = 4
+"""Up to this dimension the hull's faces are few enough to try all. They follow a curved wall."""
 _SEARCHED = 3000
 
 
 @dataclass(frozen=True)
 class Cutoff:
-    """t (2 - t), where t is the distance in ramps to the nearest of some planes and a sphere."""
+    """1 - exp(-g), where g is the rise of a normal's log density from some planes and a sphere.
+
+    A normal times this is the normal less its value at the edge. That has the normal's own slope,
+    so the columns of constant fields lose nothing on the way out.
+    """
 
     normals: Array
     limits: Array
@@ -33,27 +37,33 @@ class Cutoff:
             some = y[:, :: -(-y.shape[1] // _SEARCHED)]
             trials = _unit(rng.standard_normal((40 * min(dimension, 5), dimension)))
             faces = _nearest_faces(some, np.concatenate([normals, trials[:30]]))
+            if dimension <= MOST_FOR_HULL:
+                trials = scipy.spatial.ConvexHull(some.T, qhull_options="QJ").equations[:, :-1]
             others = np.concatenate([faces, trials])
             rank = some.shape[1] // 100 + dimension
             along = -np.partition(-(others @ some), rank, axis=1)
             walls = along.max(1) - along[:, rank] < CROWDED
-            known = normals
-            for i in np.argsort(along[: len(faces)].max(1)):
-                if len(known) < len(normals) + NEAREST and (known @ faces[i]).max() < 0.98:
-                    walls[i], known = True, np.vstack([known, faces[i]])
+            # The nearest slanted face counts as a wall even if the draws do not crowd there.
+            slanted = (faces @ normals.T).max(1) < 0.98
+            walls[np.where(slanted, along[: len(faces)].max(1), np.inf).argmin()] = True
             normals = np.concatenate([normals, others[walls]])
         return cls(normals, (normals @ y).max(1), float(np.linalg.norm(y, axis=0).max()))
 
     def __call__(self, y: Array) -> tuple[Array, Array]:
         """The factor at points (coordinate, point), and where it is not 0 its log's gradient."""
-        distances = self.limits[:, None] - self.normals @ y
-        nearest, length = distances.argmin(0), np.linalg.norm(y, axis=0)
-        plane, sphere = distances.min(0), self.radius - length
-        outward = np.where(sphere < plane, y / np.maximum(length, 1e-300), self.normals[nearest].T)
-        t = (np.minimum(plane, sphere) / RAMP).clip(0, 1)
-        t = np.where(t > 1e-9, t, 0)  # a draw that set a limit lies on it, up to rounding
-        factor = t * (2 - t)
-        return factor, outward * (2 * t - 2) / RAMP / np.where(t > 0, factor, np.inf)
+        length, points = np.linalg.norm(y, axis=0), np.arange(y.shape[1])
+        limits = np.r_[self.limits, self.radius][:, None]
+        distances = limits - np.vstack([self.normals @ y, length])
+        rates = np.maximum(limits - distances / 2, LEAST_RATE)
+        nearest = (distances * rates).argmin(0)
+        distance, rate = distances[nearest, points], rates[nearest, points]
+        planes = self.normals.take(nearest, axis=0, mode="clip").T
+        outward = np.where(nearest == len(self.limits), y / np.maximum(length, 1e-300), planes)
+        inside = distance > 1e-9  # a draw that set a limit lies on it, up to rounding
+        rise = np.where(inside, distance * rate, np.inf)
+        slope = (rate - distance / 2 * (rate > LEAST_RATE)) * np.exp(-rise)
+        factor = -np.expm1(-rise)
+        return factor * inside, -outward * slope / factor
 
 
 def _unit(vectors: Array) -> Array:
