@@ -56,7 +56,7 @@ def schools(folder):
 def radon(folder):
     level, county, floor = columns(folder, "radon_mn", "log_radon", "county_idx", "floor_measure")
     with pm.Model() as model:
-        each = effects(county.max(), pm.Normal("mu", 0, 10), pm.HalfNormal("tau"))
+        each = effects(int(county.max()), pm.Normal("mu", 0, 10), pm.HalfNormal("tau"))
         expected = each[county - 1] + pm.Normal("slope", 0, 10) * floor
         pm.Normal("level", expected, pm.HalfNormal("noise"), observed=level)
     return model

@@ -100,7 +100,8 @@ def log_evidence(
     # Draws that lack a share of the posterior may give the integral of the rest alone.
     shares = [f.figures.get("share", 0) for f in having(Effect.WIDER_ERROR, findings)]
     lacking = -np.log1p(-np.minimum(shares, 1 - 1e-12)).sum()
-    mcse, widened = (float(np.hypot(found.error, lacking)) for found in (best, plain))
+    rounding = 8 * inputs.epsilon * (1 + np.abs(draws.values).max())
+    mcse, widened = (np.linalg.norm([found.error, lacking, rounding]) for found in (best, plain))
     values = [best.value, mcse, plain.value, plain.error, max((widened / mcse) ** 2, 1.0)]
     findings = [_as_widened(finding) for finding in findings]
     warn(findings)

@@ -1,11 +1,13 @@
 """The papers' protocol: fit on one chain, and correct others."""
 
 import argparse
+import logging
 import warnings
 from pathlib import Path
 
 import numpy as np
 import pymc as pm
+import xarray as xr
 
 import arviz_cv as azcv
 from benchmarks.chains import as_trace, run, with_ula_record
@@ -18,6 +20,7 @@ def arguments(description):
     parser.add_argument("--data", type=Path, help="folder of pima.csv, eeg.csv and swiss.csv")
     parser.add_argument("--quick", action="store_true", help="a tenth of the draws")
     warnings.simplefilter("ignore", azcv.ControlVariateWarning)
+    logging.getLogger("pymc").setLevel(logging.ERROR)
     return parser.parse_args()
 
 
@@ -35,7 +38,7 @@ def own_traces(model, values, sampler, step, *, chains, draws, burn, seed):
     method = getattr(azcv, sampler)(step_size=step, model=model)
     trace = pm.sample(draws, step=method, model=model, **how, **QUIET)
     f = np.atleast_3d(values(trace["posterior"]["x"].values))
-    trace["posterior"]["f"] = ("chain", "draw", "entry"), f
+    trace["posterior"]["f"] = xr.DataArray(f, dims=("chain", "draw", "entry"))
     return azcv.add_gradients(trace, model, progressbar=False)
 
 

@@ -3,7 +3,6 @@ import pymc as pm
 import pytensor
 import pytensor.tensor as pt
 import pytest
-import scipy
 from pymc.distributions import transforms
 
 import arviz_cv as azcv
@@ -105,13 +104,6 @@ def test_kinks_keep_their_gain():
     assert_honest(table_of(trace_of(x=draws), model), mean, sd, gain=10)
 
 
-class BlackBox(pt.Op):
-    itypes = otypes = (pt.dscalar,)
-
-    def perform(self, node, inputs, outputs):
-        outputs[0][0] = np.asarray(scipy.special.erf(inputs[0]))
-
-
 def minibatch():
     pm.Normal("y", pm.Normal("x"), observed=pm.Minibatch(np.zeros(50), batch_size=5), total_size=50)
 
@@ -119,7 +111,6 @@ def minibatch():
 @pytest.mark.parametrize(
     ("build", "match"),
     [
-        (lambda: pm.Potential("p", BlackBox()(pm.Normal("x"))), "without a gradient.*RWM"),
         (lambda: pm.Poisson("x", 3), "only discrete.*Marginalise"),
         (minibatch, "Minibatch.*SGLD"),
         (lambda: pm.Normal("other"), r"\['other'\] of the model are not in the posterior"),

@@ -65,3 +65,10 @@ def test_bambi_shows_its_design_matrices():
     model, designs = internals.bambi_parts(bmb.Model("y ~ x", data))
     assert isinstance(model, pm.Model), "Bambi has moved backend.model"
     assert [d.tolist() for d in designs] == [[[1], [2], [6]]], "Bambi has moved its terms' data"
+
+
+def test_a_distribution_still_tells_its_default_transform():
+    with pm.Model() as model:
+        usual = pm.HalfNormal("usual")
+        own = pm.Normal("own", shape=2, transform=pm.distributions.transforms.ordered)
+    assert [internals.has_own_transform(model, rv) for rv in (usual, own)] == [False, True]

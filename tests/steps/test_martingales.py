@@ -2,12 +2,16 @@ from itertools import product
 
 import numpy as np
 import pytest
+from scipy.special import ndtri
 
 import arviz_cv as azcv
+from arviz_cv.core.bases.acceptance import AcceptanceColumns
 from arviz_cv.core.bases.martingale import Increments
+from arviz_cv.core.density.surface import Surface
 from arviz_cv.core.draws.frames import whitening_frame
 from arviz_cv.traces.container import group
-from tests.helpers import SHAPES, assert_honest, refused, table_of
+from benchmarks.martingale import mixture
+from tests.helpers import SHAPES, assert_honest, refused, sample, table_of
 from tests.steps.test_steps import run
 
 STEP = 0.2
@@ -103,3 +107,23 @@ def test_a_seed_repeats_the_chain():
 def test_bad_input(call, match):
     with refused(match):
         call()
+
+
+@pytest.mark.parametrize("langevin", [False, True])
+def test_acceptance_columns_have_conditional_mean_zero(langevin):
+    x = np.random.default_rng(0).normal(size=(500, 1))
+    surface = Surface.fit(x, np.sin(x[:, 0]) - x[:, 0] ** 2)
+    noise = ndtri((np.arange(31 * 200) + 0.5) / 31 / 200)[:, None]
+    ones = np.ones_like(noise)
+    rows = {"position": 0.3 * ones, "centre": 0.1 * ones, "noise": noise, "root": np.ones(1)}
+    columns = AcceptanceColumns(Increments(surface.frame, 2), surface, langevin)
+    own = columns(rows | {"amplitude": 1.2 * ones[:, 0]})[2::3]
+    np.testing.assert_allclose(own.mean(1), 0, atol=1e-9)
+    assert (own.std(1) > 0.01).all()
+
+
+def test_martingales_gain_at_the_tuned_step_of_mala():
+    with mixture() as model:
+        trace = sample(model, 2000, step=azcv.MALA(), tune=600)
+    assert group(trace, "sample_stats")["accepted"].mean() < 0.7
+    assert_honest(table_of(trace, method="martingale", var_names=["f"]), [0, 2.5], gain=10)

@@ -55,20 +55,32 @@ def plain_bridge(draws: Draws, density: LogDensity, rng: np.random.Generator) ->
 
 
 def warped_bridge(draws: Draws, density: LogDensity, rng: np.random.Generator) -> Evidence:
-    """With a normal that is fitted to one half of the draws, and their scores."""
-    fitted, used = _halves(draws)
-    frame = _frame(fitted)
-    y, z = frame.position(used.x), rng.standard_normal((len(used.x) // 2, used.x.shape[1])).T
+    """Each half of the draws meets a normal that is fitted to the other, and to its scores.
+
+    Without scores the fits' noise is much of the error and ties the halves, so only one is used.
+    """
+    halves = _halves(draws)
+    turns = [halves] if draws.score is None else [halves, halves[::-1]]
+    count = len(halves[0].x) // (2 * len(turns))
+    found = [_warped(_frame(fitted), used, density, rng, count) for fitted, used in turns]
+    own, new, y, z, *u = (np.concatenate(parts, axis=-1) for parts in zip(*found, strict=True))
+    return _bridged(own, new, (y, u[0]) if u else None, (z, -z))
+
+
+def _warped(
+    frame: Frame, used: Draws, density: LogDensity, rng: np.random.Generator, count: int
+) -> list[Array]:
+    """The symmetric density's excess at the draws y and at new points z; y, z, and any score."""
+    y, z = frame.position(used.x), rng.standard_normal((count, used.x.shape[1])).T
     mirrored, their_score = density(_out(frame, -y))
     both = np.logaddexp(used.values, mirrored)
     new = np.logaddexp(*(density(_out(frame, sign * z))[0] for sign in (1, -1)))
-    score = used.score
-    if score is not None and their_score is not None:
-        share = np.exp(used.values - both)[:, None]
-        score = share * score - (1 - share) * their_score
-    u = None if score is None else frame({"position": used.x, "gradient": score})[1]
-    own, new = (_excess(frame, *pair) - np.log(2) for pair in ((y, both), (z, new)))
-    return _bridged(own, new, None if u is None else (y, u), (z, -z))
+    found = [_excess(frame, y, both) - np.log(2), _excess(frame, z, new) - np.log(2), y, z]
+    if used.score is None:
+        return found
+    share = np.exp(used.values - both)[:, None]
+    score = used.score if their_score is None else share * used.score - (1 - share) * their_score
+    return [*found, frame({"position": used.x, "gradient": score})[1]]
 
 
 def _halves(draws: Draws) -> tuple[Draws, Draws]:

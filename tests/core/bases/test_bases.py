@@ -10,11 +10,13 @@ from arviz_cv.core.bases import rbf
 from arviz_cv.core.bases.conditional.events import EventTerms
 from arviz_cv.core.bases.conditional.hub_fields import HubFields
 from arviz_cv.core.bases.conditional.means import MeanTerms
+from arviz_cv.core.bases.density import PatchColumns
 from arviz_cv.core.bases.hubs import ArrowFrame
 from arviz_cv.core.bases.polynomial import polynomial_columns
 from arviz_cv.core.bases.pooled import PooledTerms
 from arviz_cv.core.bases.sparse import SparseTerms
 from arviz_cv.core.bases.threshold import ThresholdTerms
+from arviz_cv.core.density.patch import Patch
 from arviz_cv.core.draws.frames import whitening_frame
 from arviz_cv.core.draws.pilot import Pilot
 from arviz_cv.core.draws.sample import Sample
@@ -64,6 +66,15 @@ def test_polynomials_span_every_field(order, count):
     pilot = Pilot.of(folds.sample)
     columns = polynomial_columns(pilot, order)(pilot.rows)
     assert np.linalg.matrix_rank(columns) == len(columns) == count
+
+
+def test_density_columns():
+    folds, nodes, weights = setting(2, 900)
+    x = folds.training(0).rows["position"]
+    patch = Patch.fit(x, -((x - x.mean(0)) ** 2).sum(1) / x.var(0).mean() / 2)  # a poor stand-in
+    assert_centred(
+        PatchColumns(patch, 2, 5)(nodes | {"log_density": np.log(weights)}), weights, 3e-3
+    )
 
 
 def test_diffusion_columns():
