@@ -1,4 +1,6 @@
-"""Counts in 50 groups, on simulated data: means, intervals, a probability, and a plot."""
+"""Simulated counts in 50 groups: the gain on their scale, what it costs, and a picture."""
+
+import time
 
 import numpy as np
 import pymc as pm
@@ -15,9 +17,13 @@ if __name__ == "__main__":
         tau = pm.HalfNormal("tau", 1)
         effect = pm.Normal("effect", mu, tau, dims="group")
         pm.Poisson("counts", pm.math.exp(effect[member]), observed=counts)
-        idata = pm.sample(chains=4, random_seed=1)
-        azcv.add_control_variates(idata)
 
-    print(azcv.summary(idata, var_names=["mu", "tau"], ci_prob=0.9).to_string())
-    print(azcv.expectation(idata, idata["posterior"]["tau"] > 0.6).to_pandas())
+        begun = time.perf_counter()
+        idata = pm.sample(chains=4, random_seed=1)
+        sampled = time.perf_counter()
+        azcv.add_control_variates(idata)
+        corrected = time.perf_counter()
+
+    print(azcv.summary(idata, var_names=["mu", "tau"]))
+    print(f"\nSampling took {sampled - begun:.1f} s, and correcting {corrected - sampled:.1f} s.")
     azcv.plot_vrf(idata).figure.savefig("vrf.png")

@@ -12,4 +12,4 @@ posterior = xr.Dataset({"payoff": (("chain", "draw"), np.maximum(basket - 0.95, 
 trace = xr.DataTree.from_dict({"posterior": posterior})
 azcv.add_gradients(trace, position=z, gradient=-z)
 azcv.add_control_variates(trace, method="evm")
-print(azcv.summary(trace).to_string())
+print(azcv.summary(trace))

@@ -10,4 +10,4 @@ if __name__ == "__main__":
         idata = pm.sample(5000, chains=4, step=azcv.MALA(step_size=0.2), random_seed=1)
         for method in ("martingale", "esvm", "combined"):
             azcv.add_control_variates(idata, method=method)
-            print(azcv.summary(idata).to_string())
+            print(azcv.summary(idata))

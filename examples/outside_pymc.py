@@ -26,4 +26,4 @@ position = xr.DataArray(np.transpose(draws[500:]), dims=("chain", "draw"))
 posterior = xr.Dataset({"rate": np.exp(position), "scale": np.exp(-position)})  # means 2.5, 0.5
 trace = xr.DataTree.from_dict({"posterior": posterior})
 azcv.add_gradients(trace, position=position, gradient=gradient)
-print(azcv.summary(trace).to_string())
+print(azcv.summary(trace))

@@ -24,4 +24,4 @@ if __name__ == "__main__":
     with build():
         idata = pm.sample(chains=4, random_seed=1)
         azcv.add_control_variates(idata)
-    print(azcv.summary(idata).to_string())
+    print(azcv.summary(idata))

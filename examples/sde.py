@@ -11,4 +11,4 @@ def drift(x):
 
 trace = azcv.simulate_sde(drift, [0.0, 0.0], step_size=0.05, draws=10_000, burn=200, random_seed=1)
 azcv.add_control_variates(trace, method="martingale")
-print(azcv.summary(trace).to_string())
+print(azcv.summary(trace))

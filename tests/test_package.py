@@ -11,6 +11,7 @@ from pathlib import Path
 import numpy as np
 import pymc as pm
 import pytest
+from scipy import stats
 
 import arviz_cv as azcv
 from tests.helpers import normal_trace
@@ -21,7 +22,7 @@ LAYERS = ["core", "models", "traces", "sources", "checks", "api"]
 OUTSIDE = {
     "core": {"scipy"},
     "models": {"scipy", "pymc", "pytensor", "rich"},
-    "traces": {"pandas", "xarray", "arviz", "arviz_stats", "dask", "cloudpickle"},
+    "traces": {"pandas", "xarray", "arviz", "arviz_stats", "dask", "distributed", "cloudpickle"},
     "sources": {"pandas", "xarray", "pymc", "rich", "threadpoolctl"},
     "checks": {"scipy", "xarray", "arviz", "pymc", "pytensor"},
     "api": {"pandas", "xarray", "pymc", "threadpoolctl"},
@@ -80,3 +81,19 @@ def test_examples(name, trace, variable, gain, tmp_path, monkeypatch):
     script = Path(__file__).parents[1] / "examples" / f"{name}.py"
     result = runpy.run_path(str(script), run_name="__main__")[trace]
     assert azcv.summary(result, var_names=variable)["vrf"].median() > gain
+
+
+@pytest.mark.usefixtures("figures")
+def test_the_tutorial(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    with pytest.warns(azcv.ControlVariateWarning, match="non-centre"):
+        ran = runpy.run_path(str(Path(__file__).parents[1] / "examples" / "tutorial.py"))
+    assert (tmp_path / "missed-mass.png").exists()
+    tau = (np.arange(3000) + 0.5) / 200
+    laws = [
+        stats.multivariate_normal(cov=25 + np.diag(ran["noise"] ** 2 + t**2)) for t in [0, *tau]
+    ]
+    pooled, *given = (law.pdf(ran["measured"]) for law in laws)
+    masses = given * stats.halfnorm.pdf(tau, scale=2) / 200
+    assert abs(ran["log_factor"] - np.log(masses.sum() / pooled)) < 4 * ran["error"] < 0.05
+    assert ran["intervals"].loc["tau", "mean"] == pytest.approx(masses @ tau / masses.sum(), 1e-4)

@@ -1,14 +1,17 @@
 """Missed mass in the pipeline: from the stored marginal laws to findings, and on to the errors."""
 
+from typing import NamedTuple
+
 import numpy as np
 import xarray as xr
 
 from arviz_cv.api.inputs import Inputs
 from arviz_cv.checks.findings import Effect, Finding, Kind
-from arviz_cv.checks.missed_mass import check_missed_mass
+from arviz_cv.checks.missed_mass import Naming, check_missed_mass
 from arviz_cv.core.draws.pilot import pilot_stride, thin
 from arviz_cv.core.draws.sample import Array, Sample
 from arviz_cv.core.draws.transitions import Scheme
+from arviz_cv.core.mass.marginal import Marginal
 from arviz_cv.core.mass.missed import Missed, Shortfall
 from arviz_cv.traces.gradient_group import PARAMETER, require_finite, usable_coordinates
 from arviz_cv.traces.lazy import make_sample
@@ -16,11 +19,20 @@ from arviz_cv.traces.naming import monotone_entry
 from arviz_cv.traces.survey_attrs import decode_marginals
 
 
-def find_missed(inputs: Inputs) -> list[Finding]:
-    """Compare the draws with the marginal laws that were stored with their gradients."""
+class Seen(NamedTuple):
+    """Pilot draws (chain, draw, coordinate), and the marginal laws that were stored with them."""
+
+    x: Array
+    score: Array
+    marginals: list[Marginal] | None
+    naming: Naming
+
+
+def seen_by_search(inputs: Inputs) -> Seen | None:
+    """None unless the gradients are exactly those of the density that was sampled."""
     gradients, other = inputs.gradients, inputs.log_weights or Scheme.SGLD in inputs.stats.schemes
     if gradients is None or "gradient" not in gradients or other:
-        return [Finding(Kind.NOT_SEARCHED, Effect.NOTE)]
+        return None
     pilot, labels = inputs.pilot.sample, list(gradients[PARAMETER].values)
     if inputs.options.method == "martingale" or inputs.pilot.dimension < len(labels):
         pilot = thin(make_sample({name: gradients[name].data for name in ("position", "gradient")}))
@@ -34,8 +46,14 @@ def find_missed(inputs: Inputs) -> list[Finding]:
         name, draws = monotone_entry(posterior, x[..., j]) or (str(labels[j]), x[..., j])
         return name, draws.ravel()
 
-    marginals = decode_marginals(gradients.attrs.get("marginals"), len(labels))
-    found = check_missed_mass(x, score, marginals, naming)
+    return Seen(x, score, decode_marginals(gradients.attrs.get("marginals"), len(labels)), naming)
+
+
+def find_missed(inputs: Inputs) -> list[Finding]:
+    """Compare the draws with their marginal laws."""
+    if (seen := seen_by_search(inputs)) is None:
+        return [Finding(Kind.NOT_SEARCHED, Effect.NOTE)]
+    found = check_missed_mass(*seen)
     if inputs.pilot.modes is None:
         return found
     # The draws are in other proportions than the marginal laws, so only a whole mode can be missed.

@@ -12,7 +12,7 @@ from arviz_cv.api.pipeline import fit, label
 from arviz_cv.checks.findings import Finding
 from arviz_cv.checks.messages import notes, warn
 from arviz_cv.core.draws.empirical import Empirical
-from arviz_cv.core.draws.sample import Array
+from arviz_cv.core.draws.sample import Array, Sample
 from arviz_cv.core.errors import ControlVariateError, require_between
 from arviz_cv.core.fitting.estimate import Estimate
 from arviz_cv.core.fitting.fit import PLAIN, Candidate
@@ -58,6 +58,7 @@ def quantile(idata: Trace, prob: Any, *, var_names: Names = None, **options: Any
     chosen = options.pop("filter_vars", None), options.pop("coords", None)
     layout = entries(idata, var_names, *chosen)
     inputs = as_asked(idata, **options)
+    require_draws(inputs, np.array(probabilities))
     table, findings = corrected_quantiles(inputs, layout, np.array(probabilities))
     leading = {"summary": ENTRIES, "quantile": probabilities}
     result = layout.like_entries(np.stack([table[entry] for entry in ENTRIES]), leading)
@@ -68,17 +69,22 @@ def quantile(idata: Trace, prob: Any, *, var_names: Names = None, **options: Any
     return result.assign_attrs(inputs.settings | inputs.verdicts)
 
 
-def corrected_quantiles(
-    inputs: Inputs, layout: Layout, probabilities: Array
-) -> tuple[dict[str, Array], list[Finding]]:
-    """The entries as (probability, target), and what was found."""
-    draws, trained = layout.flat().astype(float), inputs.training_values(layout)
-    count, finite = draws.shape[0] * draws.shape[1], np.asarray(np.isfinite(draws).all((0, 1)))
+def require_draws(inputs: Inputs, probabilities: Array) -> None:
+    """Refuse quantiles that no draw is expected to pass."""
+    count = inputs.sample.size
     if (beyond := count * np.minimum(probabilities, 1 - probabilities).min()) < 1:
         raise ControlVariateError(
             f"Only {beyond:.2g} of the {count} draws are expected beyond the outermost quantile. "
             "Draw more, or choose probabilities further from 0 and 1."
         )
+
+
+def corrected_quantiles(
+    inputs: Inputs, layout: Layout, probabilities: Array
+) -> tuple[dict[str, Array], list[Finding]]:
+    """The entries as (probability, target), and what was found."""
+    draws, trained = layout.flat().astype(float), inputs.training_values(layout)
+    finite = np.asarray(np.isfinite(draws).all((0, 1)))
     draws = np.where(finite, draws, 0.0)
     sources = [
         None if a is None else np.concatenate([a] * len(probabilities), 2) for a in (draws, trained)
@@ -86,15 +92,12 @@ def corrected_quantiles(
     size = draws.shape[2] * len(probabilities)
     accuracy = Accuracy(np.tile(layout.epsilon, len(probabilities)), np.zeros(size))
 
-    def below(thresholds: Array) -> Estimate:
-        gaps = (None if s is None else s - thresholds.ravel() for s in sources)
+    def below(thresholds: Array, chosen: Array | slice) -> Estimate:
+        gaps = (None if s is None else s[..., chosen] - thresholds.ravel()[chosen] for s in sources)
         own, train = ({} if gap is None else {"values": gap <= 0, "source": gap} for gap in gaps)
-        return fit(inputs, own, train, accuracy, powers=1, keep=False)
+        return fit(inputs, own, train, accuracy.some(chosen), powers=1, keep=False)
 
-    own = {
-        k: v for k, v in inputs.holding(values=draws).fields.items() if k in ("values", "weight")
-    }
-    table, last = quantiles(make_sample(own), probabilities, below)
+    table, last = quantiles(weighted(inputs, draws), probabilities, below)
     if inputs.pilot.modes is not None:  # their weights are part of the correction
         unweighted = Empirical.of(make_sample({"values": draws}), probabilities)
         table["plain_value"] = unweighted.quantiles(probabilities)
@@ -106,3 +109,9 @@ def corrected_quantiles(
     )
     findings = label(inputs, layout, overall, []).findings
     return {entry: np.where(finite, table[entry], np.nan) for entry in ENTRIES}, findings
+
+
+def weighted(inputs: Inputs, draws: Any) -> Sample:
+    """Some draws as the field ``values``, with any weights."""
+    fields = inputs.holding(values=draws).fields
+    return make_sample({name: fields[name] for name in ("values", "weight") if name in fields})

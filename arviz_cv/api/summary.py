@@ -1,5 +1,6 @@
 """`summary`."""
 
+import json
 from numbers import Integral
 from typing import Any
 
@@ -8,15 +9,23 @@ import pandas as pd
 
 from arviz_cv.api.arguments import as_before
 from arviz_cv.api.gradients import OptionalModel
+from arviz_cv.api.inputs import Inputs
 from arviz_cv.api.pipeline import correct
-from arviz_cv.api.quantile import corrected_quantiles
+from arviz_cv.api.quantile import corrected_quantiles, require_draws, weighted
+from arviz_cv.checks.findings import Finding
 from arviz_cv.checks.messages import warn
+from arviz_cv.core.draws.sample import Array
 from arviz_cv.core.errors import require_between, require_choice
+from arviz_cv.core.fitting.shortest import Shortest
 from arviz_cv.core.fitting.table import ENTRIES
-from arviz_cv.traces.container import Trace
+from arviz_cv.traces.container import Trace, group
+from arviz_cv.traces.diagnostics import DIAGNOSTICS, diagnostics, usual_probability
 from arviz_cv.traces.layout import Coords, Layout, Names, entries
-from arviz_cv.traces.result_groups import stored_rows
+from arviz_cv.traces.printing import SummaryTable
+from arviz_cv.traces.result_groups import make_stats, stored_rows
 from arviz_cv.traces.rounding import rounded
+
+_ESTIMATES = ("mean", "sd", "plain_mean")
 
 
 def summary(
@@ -28,7 +37,10 @@ def summary(
     coords: Coords = None,
     round_to: int | str | None = "auto",
     ci_prob: float | None = None,
-) -> pd.DataFrame:
+    kind: str = "all",
+    fmt: str = "wide",
+    ci_kind: str = "eti",
+) -> Any:
     """A table of the corrected estimates, their errors, and the gain.
 
     Whatever `add_control_variates` has not stored for these draws is computed, with the same
@@ -46,14 +58,23 @@ def summary(
         ``"auto"`` keeps the digits that each error supports, ``"none"`` keeps all, and an
         integer is a number of decimals.
     ci_prob : float, optional
-        Adds the ends of the equal-tailed interval of this probability, and their errors.
+        Adds the ends of the interval of this probability, and their errors.
+    kind : "all", "stats" or "diagnostics"
+        ``"stats"`` has the mean, the sd and any interval. ``"diagnostics"`` has the errors of the
+        mean and the sd, the gain, the effective sample sizes and R-hat. Both keep the ``note``.
+    fmt : "wide" or "xarray"
+        A DataFrame, or a Dataset along ``summary`` with the texts in its attrs, like ``cv_stats``.
+    ci_kind : "eti" or "hdi"
+        The equal-tailed interval, or the shortest one. For ``"hdi"``, ``ci_prob`` defaults to
+        ``az.rcParams["stats.ci_prob"]``.
 
     Returns
     -------
-    pandas.DataFrame
+    pandas.DataFrame or xarray.Dataset
         ``mean`` and ``sd`` with their errors ``mcse_mean`` and ``mcse_sd``, ``ess_mean``, the
         uncorrected ``plain_mean`` and ``plain_mcse_mean``, the variance reduction factor
-        ``vrf``, the ``basis`` that was used, and a ``note`` on any doubt.
+        ``vrf``, the ``basis`` that was used, a ``note`` on any doubt, and ArviZ's ``ess_tail``
+        and ``r_hat`` of the draws. It prints the columns that fit, and each note once.
 
     Examples
     --------
@@ -63,24 +84,70 @@ def summary(
     """
     if not isinstance(round_to, Integral):
         require_choice("round_to", round_to, ["auto", "none", None])
+    require_choice("kind", kind, ["all", "stats", "diagnostics"])
+    require_choice("fmt", fmt, ["wide", "xarray"])
+    require_choice("ci_kind", ci_kind, ["eti", "hdi"])
+    if ci_prob is None and ci_kind == "hdi":
+        ci_prob = usual_probability()
     if ci_prob is not None:
         require_between("ci_prob", ci_prob, 0, 1)
     layout = entries(idata, var_names, filter_vars, coords)
-    table, findings, inputs = stored_rows(idata, layout), [], None
-    interval: dict[str, Any] = {}
-    if missing := list(dict.fromkeys(layout.names[~pd.Index(layout.labels).isin(table.index)])):
-        inputs = as_before(idata, model)
-        fresh = correct(inputs, Layout(layout.data[missing]), keep=False)
-        table = pd.concat([table, fresh.rows]).loc[layout.labels] if len(table) else fresh.rows
-        findings += fresh.findings
-    if ci_prob is not None:
-        ends = np.array([1 - ci_prob, 1 + ci_prob]) / 2
-        found, more = corrected_quantiles(inputs or as_before(idata, model), layout, ends)
+    table, findings, inputs = corrected_rows(idata, model, layout)
+    ends: dict[str, Array] = {}
+    errors: dict[str, Array] = {}
+    if ci_prob is not None and kind != "diagnostics":
+        inputs = inputs or as_before(idata, model)
+        ends, errors, more = _interval(inputs, layout, ci_prob, ci_kind)
         findings += more
-        for entry, prefix in (("value", "eti"), ("mcse", "mcse_eti")):
-            interval |= {f"{prefix}_{100 * end:g}%": found[entry][i] for i, end in enumerate(ends)}
-    table = table.assign(**interval)[[*ENTRIES, *interval, "basis", "note"]]
+    table = table.assign(**ends, **errors, **({} if kind == "stats" else diagnostics(layout)))
     warn(findings)
     if isinstance(round_to, Integral):
-        return table.round(int(round_to))
-    return rounded(table) if round_to == "auto" else table
+        table = table.round(int(round_to))
+    elif round_to == "auto":
+        table = rounded(table)
+    columns = {
+        "all": [*ENTRIES, *ends, *errors, "basis", "note", *DIAGNOSTICS],
+        "stats": ["mean", "sd", *ends, "note"],
+        "diagnostics": [*(e for e in ENTRIES if e not in _ESTIMATES), "note", *DIAGNOSTICS],
+    }[kind]
+    verdicts = inputs.verdicts if inputs else getattr(group(idata, "cv_stats"), "attrs", {})
+    unchecked = verdicts.get("unchecked", "[]")
+    if fmt == "xarray":
+        numeric = [name for name in columns if name not in ("basis", "note")]
+        return make_stats(layout, table, numeric).assign_attrs(unchecked=unchecked)
+    result = SummaryTable(table[columns])
+    result.attrs["unchecked"] = json.loads(unchecked)
+    return result
+
+
+def corrected_rows(
+    idata: Trace, model: OptionalModel, layout: Layout
+) -> tuple[pd.DataFrame, list[Finding], Inputs | None]:
+    """The stored rows, and any others afresh, with the findings and the inputs of those."""
+    table = stored_rows(idata, layout)
+    missing = list(dict.fromkeys(layout.names[~pd.Index(layout.labels).isin(table.index)]))
+    if not missing:
+        return table, [], None
+    inputs = as_before(idata, model)
+    fresh = correct(inputs, Layout(layout.data[missing]), keep=False)
+    table = pd.concat([table, fresh.rows]).loc[layout.labels] if len(table) else fresh.rows
+    return table, fresh.findings, inputs
+
+
+def _interval(
+    inputs: Inputs, layout: Layout, probability: float, kind: str
+) -> tuple[dict[str, Array], dict[str, Array], list[Finding]]:
+    """The columns of the ends and of their errors, and what was found."""
+    require_draws(inputs, equal := np.array([1 - probability, 1 + probability]) / 2)
+    if kind == "eti":
+        found, findings = corrected_quantiles(inputs, layout, equal)
+        ends, errors = found["value"], found["mcse"]
+    else:
+        draws = layout.flat().astype(float)
+        draws = np.where(np.isfinite(draws), draws, 0.0)
+        shortest = Shortest.of(weighted(inputs, draws), probability)
+        found, findings = corrected_quantiles(inputs, layout, shortest.probabilities)
+        ends, errors = shortest.ends(found["value"], found["mcse"])
+    names = [f"{kind}_{100 * end:g}%" for end in equal]
+    own = {f"mcse_{name}": error for name, error in zip(names, errors, strict=True)}
+    return dict(zip(names, ends, strict=True)), own, findings

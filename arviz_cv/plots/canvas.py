@@ -2,18 +2,17 @@
 
 import warnings
 from collections.abc import Sequence
-from itertools import groupby
 from typing import Any
 
 import arviz as az
 import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.legend import Legend
 
 from arviz_cv.core.errors import ControlVariateError
 
 PLAIN, CORRECTED, MARKED = "C0", "C1", "C3"
-MOST_LABELS = 40
 
 
 def within_limit(count: int) -> int:
@@ -50,27 +49,6 @@ def one_panel(ax: Any, height: float = 3.8, width: float = 7.0) -> Axes:
     return panels(ax, 1, height, width)[1][0]
 
 
-def row_panel(ax: Any, labels: Sequence[str], width: float = 7.0) -> tuple[Axes, float]:
-    """Axes with a row for each entry, and a marker size. Many rows are labelled by variable."""
-    axes = one_panel(ax, 1.2 + 0.28 * min(len(labels), MOST_LABELS), width)
-    places, names = list(map(float, range(len(labels)))), list(labels)
-    if len(labels) > MOST_LABELS:
-        places, names, start = [], [], 0
-        for name, members in groupby(label.partition("[")[0] for label in labels):
-            size = len(list(members))
-            middle, start = start + (size - 1) / 2, start + size
-            text = name if size == 1 else f"{name} ({size})"
-            if not places or middle - places[-1] >= len(labels) / MOST_LABELS:
-                places.append(middle)
-                names.append(text)
-            elif not names[-1].endswith("…"):
-                names[-1] += f", {text}" if len(names[-1]) < 20 else ", …"
-    axes.set_yticks(places, names)
-    margin = 0.6 + len(labels) / 100
-    axes.set_ylim(len(labels) - 1 + margin, -margin)
-    return axes, 6.0 if len(labels) <= MOST_LABELS else 2.5
-
-
 def title(axes: Axes, label: str) -> None:
     """Name a panel. One that holds several entries names the first few."""
     before = axes.get_title()
@@ -78,9 +56,15 @@ def title(axes: Axes, label: str) -> None:
         axes.set_title(f"{before}, {label if len(before) < 40 else '…'}" if before else label)
 
 
-def legend(axes: Axes, above: bool = True) -> None:
-    """One entry for each label, by default clear of the data."""
-    handles, labels = axes.get_legend_handles_labels()
-    unique = dict(zip(labels, handles, strict=True))
-    place: dict[str, Any] = {"loc": "lower center", "bbox_to_anchor": (0.5, 1), "ncols": 4}
-    axes.legend(unique.values(), unique, fontsize="small", frameon=False, **place if above else {})
+def legend(axes: Axes, above: bool = True, also: Sequence[Axes] = ()) -> Legend:
+    """One entry for each label, ``also`` of other axes. By default it is clear of the data."""
+    unique = {
+        label: handle
+        for each in (axes, *also)
+        for handle, label in zip(*each.get_legend_handles_labels(), strict=True)
+    }
+    place: dict[str, Any] = {"loc": "lower center", "bbox_to_anchor": (0.5, 1), "ncols": 6}
+    if above and axes.get_title():
+        place |= {"loc": "upper center", "bbox_to_anchor": (0.5, -0.12)}
+    how: dict[str, Any] = {"fontsize": "small", "frameon": False} | (place if above else {})
+    return axes.legend(unique.values(), unique, **how)

@@ -1,14 +1,16 @@
-"""Plots of the summary table: a row for each entry."""
+"""Plots of the summary table."""
 
 from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
 
-from arviz_cv.api.summary import summary
-from arviz_cv.plots.canvas import CORRECTED, MARKED, MOST_LABELS, PLAIN, legend, row_panel
+from arviz_cv.core.draws.sample import Array
+from arviz_cv.plots.canvas import CORRECTED, MARKED, PLAIN, legend
+from arviz_cv.plots.rows import FEW_ENTRIES, Rows
+from arviz_cv.plots.series import table_of
 from arviz_cv.traces.container import Trace
-from arviz_cv.traces.layout import Coords, Names
+from arviz_cv.traces.layout import Coords, Names, entries
 from arviz_cv.traces.rounding import with_error
 
 
@@ -20,8 +22,9 @@ def plot_vrf(
     coords: Coords = None,
     ax: Any = None,
 ) -> Axes:
-    """Show where control variates helped: each entry's variance reduction, on a log scale.
+    """Show where control variates helped: the variance reduction, on a log scale.
 
+    Each variable has a row, along which its entries are spread, with the worst one labelled.
     Entries that kept their plain estimate are marked with a cross.
 
     Parameters
@@ -42,25 +45,28 @@ def plot_vrf(
     >>> azcv.plot_vrf(idata).get_xscale()
     'log'
     """
-    table = summary(
-        idata, var_names=var_names, filter_vars=filter_vars, coords=coords, round_to="none"
-    )
-    axes, size = row_panel(ax, list(table.index))
-    rows, vrf = np.arange(len(table)), table["vrf"].fillna(1.0).to_numpy()
-    plain = vrf == 1
-    if len(table) <= MOST_LABELS:
-        axes.hlines(rows, 1, vrf, color=CORRECTED, alpha=0.4)
-    for chosen, marker, colour, label in (
-        (~plain, "o", CORRECTED, "corrected"),
-        (plain, "x", MARKED, "plain estimate kept"),
+    layout = entries(idata, var_names, filter_vars, coords)
+    vrf = table_of(idata, layout)["vrf"].fillna(1.0).to_numpy()
+    rows = Rows.of(layout.names, -vrf)
+    axes, top = rows.panel(ax, height=0.5), max(vrf[rows.shown].max(), 10)
+    places = rows.places(spread=0.3) + 0.12
+    for kept, marker, colour, label in (
+        (False, "o", CORRECTED, "corrected"),
+        (True, "x", MARKED, "plain estimate kept"),
     ):
-        if chosen.any():
-            axes.plot(vrf[chosen], rows[chosen], marker, color=colour, ms=size, label=label)
-    axes.set(xscale="log", xlabel="variance reduction factor")
-    top = max(vrf.max(), 10)
-    axes.set_xlim(top**-0.05, top**1.05)
+        if (chosen := rows.shown & ((vrf == 1) == kept)).any():
+            dots = axes.plot(vrf[chosen], places[chosen], marker, color=colour, label=label)[0]
+            dots.set(markersize=6 if chosen.sum() <= FEW_ENTRIES else 4, alpha=0.7)
+    for row, members in enumerate(rows.members):
+        worst = members[vrf[members].argmin()]
+        text = f"worst: {layout.labels[worst]}, " * (len(members) > 1) + _times(vrf[worst])
+        axes.plot(vrf[worst], places[worst], "o", ms=8, color="0.2", fillstyle="none")
+        side = "left" if vrf[worst] ** 2 < top else "right"
+        axes.text(vrf[worst], row - 0.14, text, ha=side, va="bottom", fontsize="small")
+    axes.set(xscale="log", xlim=(top**-0.05, top**1.05), xlabel="variance reduction factor")
     axes.vlines(1, 0, 1, transform=axes.get_xaxis_transform(), color="0.5", linewidth=0.8)
-    legend(axes)
+    if (vrf[rows.shown] == 1).any():
+        legend(axes)
     return axes
 
 
@@ -74,9 +80,9 @@ def plot_estimates(
 ) -> Axes:
     """Compare the plain and the corrected mean, each with its 95% Monte Carlo interval.
 
-    Distances are from the corrected mean, in plain standard errors. The scale is logarithmic
-    on both sides of zero, so a far narrower interval stays visible. The corrected means and
-    their standard errors are written on the right.
+    Distances are from the corrected mean, in plain standard errors. The right margin says how
+    much the interval shrank. Up to 24 entries have a row each, with their corrected mean and its
+    standard error; more share a row for each variable.
 
     Parameters
     ----------
@@ -90,28 +96,47 @@ def plot_estimates(
     Examples
     --------
     >>> azcv.plot_estimates(idata).get_xscale()
-    'symlog'
+    'linear'
     """
-    table = summary(
-        idata, var_names=var_names, filter_vars=filter_vars, coords=coords, round_to="none"
-    )
-    axes, size = row_panel(ax, list(table.index), width=9.0)
-    rows, unit = np.arange(len(table)), table["plain_mcse_mean"].where(lambda error: error > 0)
-    for prefix, shift, colour, label in (
-        ("plain_", -0.17, PLAIN, "plain"),
-        ("", 0.17, CORRECTED, "corrected"),
+    layout = entries(idata, var_names, filter_vars, coords)
+    table, few = table_of(idata, layout), len(layout.labels) <= FEW_ENTRIES
+    unit = table["plain_mcse_mean"].where(lambda error: error > 0)
+    shrunk = (unit / table["mcse_mean"]).fillna(1.0).to_numpy()
+    rows = Rows.of(np.array(layout.labels) if few else layout.names, -shrunk, grow=True)
+    axes, shown = rows.panel(ax, height=0.5 if few else 0.36, width=9.0), rows.shown
+    places, thickness = rows.places(spread=0.8)[shown], rows.thickness(most=9.0)[shown]
+    for prefix, colour, label, share in (
+        ("plain_", PLAIN, "plain", 1),
+        ("", CORRECTED, "corrected", 0.6),
     ):
-        centre = ((table[f"{prefix}mean"] - table["mean"]) / unit).to_numpy()
-        half = 1.96 * (table[f"{prefix}mcse_mean"] / unit).to_numpy()
-        axes.hlines(rows + shift, centre - half, centre + half, color=colour, linewidth=size / 3)
-        axes.plot(centre, rows + shift, "o", color=colour, ms=0.7 * size, label=label)
-    finest = int(np.floor(np.log10(np.min(half, initial=1.0, where=half > 0))))
-    axes.set_xscale("symlog", linthresh=10.0**finest, linscale=max(1, -finest / 3))
-    decades = 10.0 ** np.arange(0, finest - 1, -max(1, -(finest // 3)))
-    axes.set_xticks(np.sort([*-decades, 0, *decades]))
-    axes.set(xlim=(-10, 10), xlabel="distance from the corrected mean, in plain standard errors")
-    if len(table) <= MOST_LABELS:
-        texts = map(with_error, table["mean"], table["mcse_mean"])
-        axes.secondary_yaxis("right").set_yticks(rows, list(texts), fontsize="small")
-    legend(axes)
+        centre = ((table[f"{prefix}mean"] - table["mean"]) / unit).to_numpy()[shown]
+        half = 1.96 * (table[f"{prefix}mcse_mean"] / unit).to_numpy()[shown]
+        bars = axes.hlines(places, centre - half, centre + half, colour, label=f"{label}, 95%")
+        bars.set(linewidth=share * thickness, alpha=0.35 if prefix else 1)
+        for own, size in ((thickness > 5, 13), (thickness <= 5, 2.5)):
+            if own.any():
+                axes.plot(
+                    centre[own], places[own], "|", c=colour, ms=size, mew=2, label=f"_{label}"
+                )
+    texts = [_narrowing(shrunk[members]) for members in rows.members]
+    if few:
+        values = map(with_error, table["mean"], table["mcse_mean"])
+        texts = [f"{value}\n{text}" for value, text in zip(values, texts, strict=True)]
+    axes.secondary_yaxis("right").set_yticks(rows.centres, texts, fontsize="small")
+    axes.set_xlabel("distance from the corrected mean, in plain standard errors")
+    for handle in legend(axes).get_lines():
+        handle.set_linewidth(6)
     return axes
+
+
+def _times(factor: float) -> str:
+    two_digits = float(f"{factor:.2g}")
+    text = f"{two_digits:,.15g}" if two_digits < 1e6 else f"{factor:.1e}"
+    return text.replace("e+0", "e").replace("e+", "e") + "×"
+
+
+def _narrowing(factors: Array) -> str:
+    if factors.max() < 1.05:
+        return "no narrower" if factors.min() > 0.95 else "widened: see the note"
+    ends = dict.fromkeys(_times(end) for end in (factors.min(), factors.max()))
+    return " to ".join(ends) + " narrower"

@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from arviz_cv.api.summary import summary
 from arviz_cv.core.errors import ControlVariateError
 from arviz_cv.core.options import Options
 from arviz_cv.plots.canvas import CORRECTED, PLAIN, panels, title, within_limit
+from arviz_cv.plots.series import in_turn, table_of
 from arviz_cv.traces.container import Trace
-from arviz_cv.traces.layout import Coords, Names
+from arviz_cv.traces.layout import Coords, Names, entries
 from arviz_cv.traces.result_groups import stored_options
 
 
@@ -47,9 +47,8 @@ def plot_replications(
     >>> len(azcv.plot_replications(runs))
     2
     """
-    choice: dict[str, Any] = {"var_names": var_names, "filter_vars": filter_vars, "coords": coords}
     tables = {
-        name: [summary(trace, round_to="none", **choice) for trace in runs]
+        name: [table_of(trace, entries(trace, var_names, filter_vars, coords)) for trace in runs]
         for name, runs in _by_method(traces).items()
     }
     labels = next(iter(tables.values()))[0].index
@@ -58,7 +57,9 @@ def plot_replications(
             "The traces hold different entries. Pass runs of one model, or choose those that "
             "they share with var_names."
         )
-    labels = labels[: within_limit(len(labels))]
+    labels = labels[
+        in_turn([label.partition("[")[0] for label in labels], within_limit(len(labels)))
+    ]
     result, grid = panels(ax, len(labels), height=3.2, width=max(4.0, 1.5 * len(tables) + 1.5))
     for axes, label in zip(grid, labels, strict=True):
         rows = {name: pd.DataFrame([t.loc[label] for t in runs]) for name, runs in tables.items()}

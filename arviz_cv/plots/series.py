@@ -13,6 +13,7 @@ from arviz_cv.api.arguments import as_before
 from arviz_cv.api.gradients import new_gradients
 from arviz_cv.api.inputs import Inputs
 from arviz_cv.api.pipeline import correct
+from arviz_cv.api.summary import corrected_rows
 from arviz_cv.checks.findings import Effect, having
 from arviz_cv.checks.identity import stein_test
 from arviz_cv.checks.messages import warn
@@ -25,6 +26,7 @@ from arviz_cv.traces.draws import SAMPLE_DIMS, aligned, posterior_of
 from arviz_cv.traces.gradient_group import PARAMETER, stored_gradients
 from arviz_cv.traces.layout import Layout
 from arviz_cv.traces.lazy import make_sample
+from arviz_cv.traces.naming import MATCHED_DRAWS, monotone_entry
 from arviz_cv.traces.result_groups import stored_rows
 
 
@@ -36,15 +38,27 @@ class Series(NamedTuple):
     table: pd.DataFrame
 
 
+def table_of(idata: Trace, layout: Layout) -> pd.DataFrame:
+    """The rows of the summary, unrounded and without its diagnostics."""
+    table, findings, _ = corrected_rows(idata, None, layout)
+    warn(findings)
+    return table
+
+
+def in_turn(names: Sequence[str] | Array, count: int) -> Array:
+    """The places of ``count`` entries. Variables take turns, so no long one crowds out the rest."""
+    turns = pd.Series(names).groupby(np.asarray(names)).cumcount().to_numpy()
+    return np.sort(np.argsort(turns, kind="stable")[:count])
+
+
 def first_entries(layout: Layout, count: int) -> Layout:
-    """The first entries, each as a variable named by its label."""
-    values = layout.flat()
-    labels = layout.labels[:count]
-    return Layout(xr.Dataset({n: (SAMPLE_DIMS, values[..., i]) for i, n in enumerate(labels)}))
+    """The first entries of each variable, each as a variable named by its label."""
+    values, chosen = layout.flat(), in_turn(layout.names, count).tolist()
+    return Layout(xr.Dataset({layout.labels[i]: (SAMPLE_DIMS, values[..., i]) for i in chosen}))
 
 
 def series(idata: Trace, layout: Layout, count: int) -> Series:
-    """The first ``count`` entries before and after correction."""
+    """``count`` entries before and after correction."""
     few, table = first_entries(layout, count), stored_rows(idata, layout)
     stored = aligned(group(idata, "control_variates"), layout.data)
     if stored is not None and len(table) == len(layout.labels):
@@ -58,7 +72,7 @@ def series(idata: Trace, layout: Layout, count: int) -> Series:
     plain, corrections = (
         np.moveaxis(np.asarray(a, float), 2, 0) for a in (few.flat(), corrections)
     )
-    return Series(plain, plain - corrections, table.iloc[:count])
+    return Series(plain, plain - corrections, table[~table.index.duplicated()].loc[few.labels])
 
 
 def gains(inputs: Inputs, layout: Layout, settings: Sequence[Options]) -> Array:
@@ -79,7 +93,7 @@ def stein_scores(idata: Trace, layout: Layout | None) -> tuple[list[str], Array,
     if "gradient" not in gradients:
         raise ControlVariateError("The trace has no gradient to test. Supply one to add_gradients.")
     if layout is not None and "source" in gradients.coords:
-        gradients = gradients.isel({PARAMETER: _coordinates_of(layout, gradients, posterior)})
+        gradients = gradients.isel({PARAMETER: coordinates_of(layout, gradients, posterior)})
     pilot = thin(make_sample({name: gradients[name].data for name in ("position", "gradient")}))
     position = pilot.fields["position"]
     weight = None
@@ -92,8 +106,21 @@ def stein_scores(idata: Trace, layout: Layout | None) -> tuple[list[str], Array,
     return labels, fresh.scores, fresh.limit
 
 
-def _coordinates_of(layout: Layout, gradients: xr.Dataset, posterior: xr.Dataset) -> list[int]:
-    """A transform that changes a variable's shape mixes its entries, so all of those are kept."""
+def coordinates_of(layout: Layout, gradients: xr.Dataset, posterior: xr.Dataset) -> list[int]:
+    """The unconstrained coordinates that some entries stand for.
+
+    A transform that changes a variable's shape mixes its entries, so all of those are kept.
+    """
+    if "source" not in gradients.coords:
+        x = gradients["position"].data
+        first, some = np.asarray(x[:1, :MATCHED_DRAWS]), layout.data.isel(chain=[0])
+        some = some.isel(draw=slice(MATCHED_DRAWS)).compute()
+        if matched := [j for j in range(x.shape[2]) if monotone_entry(some, first[..., j])]:
+            return matched
+        raise ControlVariateError(
+            f"{list(layout.data.data_vars)} do not rise or fall with one parameter of the "
+            "position. Choose variables that do, or leave var_names out."
+        )
     sources, wanted = gradients["source"].values, set(layout.labels)
     chosen: list[int] = []
     for name in layout.data.data_vars:

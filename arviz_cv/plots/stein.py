@@ -6,7 +6,8 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from arviz_cv.checks.identity import FIELDS
-from arviz_cv.plots.canvas import legend, row_panel
+from arviz_cv.plots.canvas import legend
+from arviz_cv.plots.rows import FEW_ENTRIES, Rows
 from arviz_cv.plots.series import stein_scores
 from arviz_cv.traces.container import Trace
 from arviz_cv.traces.layout import Coords, Names, entries
@@ -43,10 +44,13 @@ def plot_stein_check(
     whole = var_names is None and not coords
     layout = None if whole else entries(idata, var_names, filter_vars, coords)
     labels, scores, limit = stein_scores(idata, layout)
-    axes, size = row_panel(ax, labels, width=8.0)
+    few = len(labels) <= FEW_ENTRIES
+    names = labels if few else [label.partition("[")[0] for label in labels]
+    rows = Rows.of(np.array(names), np.abs(scores).max(0), grow=True)
+    axes, places = rows.panel(ax, height=0.32, width=8.0), rows.places(spread=0.9)
     axes.axvspan(-limit, limit, color="0.5", alpha=0.15, linewidth=0)
     for field, marker, values in zip(FIELDS, "os^Dv*", scores, strict=False):  # format 1 has four
-        axes.plot(values, np.arange(len(labels)), marker, ms=0.8 * size, alpha=0.8, label=field)
+        axes.plot(values, places, marker, ms=5 if few else 2.5, alpha=0.8, label=field)
     reach = 1.15 * max(limit, np.abs(scores).max())
     if reach > 5 * limit:
         axes.set_xscale("symlog", linthresh=10 ** np.ceil(np.log10(limit)), linscale=2)

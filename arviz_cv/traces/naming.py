@@ -7,13 +7,13 @@ from arviz_cv.core.draws.sample import Array
 from arviz_cv.traces.layout import Layout
 from arviz_cv.traces.lazy import compute
 
-_MATCHED_DRAWS = 48
+MATCHED_DRAWS = 48
 """No other entry puts this many draws in the same order by chance."""
 
 
 def monotone_entry(posterior: xr.Dataset, coordinate: Array) -> tuple[str, Array] | None:
     """The label and draws of the first entry that rises or falls with values (chain, draw)."""
-    few = slice(None, None, max(1, coordinate.size // _MATCHED_DRAWS))
+    few = slice(None, None, max(1, coordinate.size // MATCHED_DRAWS))
     places = np.unique(coordinate[:, few], return_index=True)[1]
     for name in sorted(posterior.data_vars, key=lambda name: str(name).endswith("__")):
         layout = Layout(posterior[[name]])

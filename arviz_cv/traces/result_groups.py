@@ -18,9 +18,9 @@ from arviz_cv.traces.layout import Layout, entry_labels
 _TEXTS = ("basis", "note")
 
 
-def make_stats(layout: Layout, rows: pd.DataFrame) -> xr.Dataset:
+def make_stats(layout: Layout, rows: pd.DataFrame, columns: Sequence[str] = ENTRIES) -> xr.Dataset:
     """The numeric entries along ``summary``, with the texts in each variable's attrs."""
-    stats = layout.like_entries(rows[list(ENTRIES)].to_numpy().T, {"summary": ENTRIES})
+    stats = layout.like_entries(rows[list(columns)].to_numpy().T, {"summary": columns})
     for key in _TEXTS:
         for name, _, place in layout:
             stats[name].attrs[key] = pack(layout.labels[place], rows[key].iloc[place].tolist())

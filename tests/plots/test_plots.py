@@ -1,8 +1,13 @@
+from itertools import combinations
+from unittest.mock import patch
+
 import arviz as az
 import matplotlib.pyplot as plt
 import numpy as np
 import pymc as pm
 import pytest
+from matplotlib.text import Text
+from scipy import stats
 
 import arviz_cv as azcv
 from arviz_cv.traces.container import group
@@ -11,7 +16,6 @@ from tests.helpers import (
     entry,
     gamma_draws,
     gamma_trace,
-    normal_trace,
     refused,
     scored,
     table_of,
@@ -38,19 +42,24 @@ def ticks(axes):
 
 def test_vrf_from_disk(trace, round_trip):
     axes = azcv.plot_vrf(round_trip(trace), var_names=["x", "fixed"])
-    assert ticks(axes) == ["x[0]", "x[1]", "fixed"]
+    assert ticks(axes) == ["x (2)", "fixed"]
     np.testing.assert_allclose(
         line(axes, "corrected").get_xdata(), entry(trace["cv_stats"]["x"], "vrf")
     )
-    assert line(axes, "plain estimate kept").get_xydata().tolist() == [[1, 2]]
+    assert line(axes, "plain estimate kept").get_xydata().round().tolist() == [[1, 1]]
+    worst = entry(trace["cv_stats"]["x"], "vrf").argmin()
+    assert axes.texts[0].get_text().startswith(f"worst: x[{worst}], ")
 
 
 def test_estimates(trace):
-    axes, stats = azcv.plot_estimates(trace, var_names="x"), trace["cv_stats"]["x"]
-    gap = (entry(stats, "plain_mean") - entry(stats, "mean")) / entry(stats, "plain_mcse_mean")
-    np.testing.assert_allclose(line(axes, "plain").get_xdata(), gap)
+    axes, found = azcv.plot_estimates(trace, var_names="x"), trace["cv_stats"]["x"]
+    gap = (entry(found, "plain_mean") - entry(found, "mean")) / entry(found, "plain_mcse_mean")
+    np.testing.assert_allclose(line(axes, "_plain").get_xdata(), gap)
     widths = [np.ptp(np.array(bars.get_segments())[..., 0], axis=1) for bars in axes.collections]
-    np.testing.assert_allclose((widths[0] / widths[1]) ** 2, entry(stats, "vrf"))
+    np.testing.assert_allclose((widths[0] / widths[1]) ** 2, entry(found, "vrf"))
+    margin = axes.child_axes[0].get_yticklabels()[0].get_text()
+    said = float(margin.split("\n")[1].removesuffix("× narrower"))
+    assert said == pytest.approx(entry(found, "vrf")[0] ** 0.5, rel=0.05)
 
 
 @pytest.mark.parametrize("stored", [True, False])
@@ -124,21 +133,108 @@ def test_replications_by_method():
         azcv.plot_replications(runs[0])
 
 
-def test_many_entries_stay_readable():
-    wide = azcv.add_control_variates(normal_trace(1000, draws=50), basis="auto")
-    assert ticks(azcv.plot_vrf(wide)) == ["x (1000)"]
-    with az.rc_context({"plot.max_subplots": 5}), pytest.warns(UserWarning, match="5 of 1000"):
-        assert len(azcv.plot_running_mean(wide)) == 5
+@pytest.fixture(scope="module", params=[3, 174, 1003])
+def wide(request):
+    x = ar1(0, (4, 100, request.param))
+    trace = scored(x, -x, mu=x[..., 0], effect=x[..., 1:-1], tau=np.exp(x[..., -1]))
+    return azcv.add_control_variates(trace, progressbar=False)
+
+
+def overlapping(figure):
+    """Pairs of texts that were drawn over each other, and those that leave the figure."""
+    drawn, draw = {}, Text.draw
+
+    def noting(text, renderer):
+        draw(text, renderer)
+        if text.get_visible() and text.get_text():
+            drawn[id(text)] = text.get_text(), text.get_window_extent().padded(-0.5)
+
+    figure.canvas.draw()  # settles the layout
+    figure.set_layout_engine("none")
+    with patch.object(Text, "draw", noting):
+        figure.canvas.draw()
+    assert drawn
+    cut = [name for name, box in drawn.values() if figure.bbox.count_contains(box.corners()) < 4]
+    return cut + [(a, b) for (a, x), (b, y) in combinations(drawn.values(), 2) if x.overlaps(y)]
+
+
+@pytest.mark.filterwarnings("ignore:Showing")
+@pytest.mark.parametrize(
+    "name", ["vrf", "estimates", "missed_mass", "stein_check", "running_mean", "autocorr"]
+)
+def test_no_labels_overlap(wide, name):
+    with az.rc_context({"plot.max_subplots": 5}):
+        figure = np.ravel(getattr(azcv, f"plot_{name}")(wide))[0].figure
+    assert overlapping(figure) == []
+
+
+def test_long_vectors_do_not_hide_a_scale():
+    x = ar1(0, (4, 100, 50))
+    trace = scored(x, -x, effect=x[..., :-1], tau=x[..., -1])
+    assert (
+        ticks(azcv.plot_vrf(trace)) == ticks(azcv.plot_estimates(trace)) == ["effect (49)", "tau"]
+    )
+    with az.rc_context({"plot.max_subplots": 3}), pytest.warns(UserWarning, match="3 of 50"):
+        titles = [axes.get_title() for axes in azcv.plot_running_mean(trace)]
+    assert titles == ["effect[0]", "effect[1]", "tau"]
+
+
+def test_of_many_variables_the_worst_are_shown():
+    x = ar1(0, (4, 100, 2))
+    trace = scored(
+        x, -x, **{f"v{k}": k + x[..., 0] for k in range(50)}, rough=np.sin(9 * x[..., 1])
+    )
+    with pytest.warns(UserWarning, match="worst 40 of 51"):
+        axes = azcv.plot_vrf(trace)
+    assert ticks(axes)[-1] == "rough"
+    assert overlapping(axes.figure) == []
+
+
+@pytest.mark.filterwarnings("ignore::arviz_cv.ControlVariateWarning")
+def test_missed_mass_of_a_funnel_whose_neck_was_cut_off(round_trip):
+    z = np.random.default_rng(0).standard_normal((3000, 7))
+    z = z[z[:, 0] > -1.2][:2000].reshape(4, 500, 7)
+    with pm.Model():
+        pm.Normal("effect", 0, pm.LogNormal("tau", 0, 1.5), shape=6)
+        tau = np.exp(1.5 * z[..., 0])
+        trace = azcv.add_gradients(trace_of(tau=tau, effect=tau[..., None] * z[..., 1:]))
+    (axes,) = azcv.plot_missed_mass(round_trip(trace))
+    at, density = line(axes, "density").get_data()
+    np.testing.assert_allclose(density, stats.norm.pdf(np.log(at), 0, 1.5), atol=0.005)
+    assert axes.get_title() in ("tau: 11% missed", "tau: 12% missed")  # Φ(-1.2) is 0.115
+    (shade,) = (p for p in axes.patches if p.get_label() == "missed")
+    assert max(shade.get_x(), shade.get_x() + shade.get_width()) == pytest.approx(tau.min(), 0.05)
+    assert len(azcv.plot_missed_mass(trace, var_names="effect", coords={"effect_dim_0": [2]})) == 1
+
+
+def test_missed_mass_from_arrays_alone(trace):
+    (axes,) = azcv.plot_missed_mass(trace, var_names="x", coords={"x_dim_0": [1]})
+    at, density = line(axes, "density").get_data()
+    np.testing.assert_allclose(density, stats.loggamma.pdf(at, 5), atol=0.03)
+    assert axes.get_title() == "x[1]: not searched"
+    with refused("do not rise or fall"):
+        azcv.plot_missed_mass(trace, var_names="fixed")
+    with refused("exact gradients"):
+        azcv.plot_missed_mass(ornstein_uhlenbeck())
 
 
 @pytest.mark.parametrize(
     "name",
-    ["vrf", "estimates", "running_mean", "autocorr", "bandwidth", "stein_check", "truncation"],
+    [
+        "vrf",
+        "estimates",
+        "running_mean",
+        "autocorr",
+        "bandwidth",
+        "stein_check",
+        "truncation",
+        "missed_mass",
+    ],
 )
 def test_given_axes_are_drawn_on(name):
     chain = ornstein_uhlenbeck(start=np.ones(2), draws=200)
     x = chain["posterior"]["x"]
-    if name == "stein_check":
+    if name in ("stein_check", "missed_mass"):
         azcv.add_gradients(chain, position=x, gradient=1.8 * (1 - x))
     figure, axes = plt.subplots()
     assert getattr(azcv, f"plot_{name}")(chain, ax=axes) is axes

@@ -11,6 +11,12 @@ from arviz_cv.core.draws.sample import Array, Rows, Sample, Span, blocks
 _BINS = 2000
 
 
+def for_each(probabilities: Array, targets: int) -> Array:
+    """(probability, target), from that or from probabilities that all targets share."""
+    columns = probabilities if probabilities.ndim == 2 else probabilities[:, None]
+    return np.broadcast_to(columns, (len(columns), targets))
+
+
 @dataclass(frozen=True)
 class Empirical:
     """For each target, values in rising order, and the weight at or below each."""
@@ -37,7 +43,8 @@ class Empirical:
         edges = [np.unique(column) for column in seen[:: max(1, len(seen) // _BINS)].T]
         spans = blocks(sample.chains, count)
         sums = [np.cumsum(s) for s in sample.total(partial(_binned, edges), spans)[0]]
-        near = [np.searchsorted(s, probabilities * s[-1])[:, None] + [-1, 0, 1] for s in sums]
+        pairs = zip(sums, for_each(probabilities, count).T, strict=True)
+        near = [np.searchsorted(s, own * s[-1])[:, None] + [-1, 0, 1] for s, own in pairs]
         bins = [np.r_[0, len(s) - 1, n.ravel()] for s, n in zip(sums, near, strict=True)]
         found = sample.collect(partial(_inside, edges, bins), spans)
         values, totals = [], []
@@ -52,13 +59,13 @@ class Empirical:
 
     def quantiles(self, probabilities: Array) -> Array:
         """(probability, target), interpolated between draws as NumPy does."""
-        found = []
-        for values, total in zip(self.values, self.totals, strict=True):
+        found, each = [], for_each(probabilities, len(self.values)).T
+        for values, total, own in zip(self.values, self.totals, each, strict=True):
             if self.weighted:
                 middles = total - np.diff(total, prepend=0) / 2
-                found.append(np.interp(probabilities * total[-1], middles, values))
+                found.append(np.interp(own * total[-1], middles, values))
                 continue
-            rank, part = np.divmod(probabilities * (total[-1] - 1), 1)
+            rank, part = np.divmod(own * (total[-1] - 1), 1)
             places = np.searchsorted(total, [rank, rank + 1], "right").clip(0, len(total) - 1)
             found.append(values[places[0]] + part * np.diff(values[places], axis=0)[0])
         return np.array(found).T

@@ -5,38 +5,42 @@ from collections.abc import Callable
 import numpy as np
 import scipy
 
-from arviz_cv.core.draws.empirical import Empirical
+from arviz_cv.core.draws.empirical import Empirical, for_each
 from arviz_cv.core.draws.pilot import thin
 from arviz_cv.core.draws.sample import Array, Sample
 from arviz_cv.core.fitting.estimate import Estimate
 
 ENTRIES = ("value", "mcse", "plain_value", "plain_mcse", "vrf")
-STEPS = 3
+ALWAYS_REFINED = 48
+SETTLED = 1000
+"""A third step is taken for so many of the least precise, and for all that gain less than this."""
+_FIRST_DOUBT = 0.15
+"""Of a slope from order statistics, relative. A secant's comes from its length and its ends."""
 _WORSE = 100
 """An error this many times the last one's shows that the fit has broken down."""
 
 
 def quantiles(
-    sample: Sample, probabilities: Array, below: Callable[[Array], Estimate]
+    sample: Sample, probabilities: Array, below: Callable[[Array, Array | slice], Estimate]
 ) -> tuple[dict[str, Array], Estimate]:
     """Each of `ENTRIES` as (probability, target), for the sample's ``values``.
 
-    ``below`` estimates the chance that each target is at most its threshold, for thresholds of
-    that shape, flattened. Its last estimate is returned too.
+    ``below`` estimates the chance that each target is at most its threshold, for some places among
+    thresholds of that shape, flattened. Its last estimate of them all is returned too.
     """
-    count, wanted = sample.size, probabilities[:, None]
-    z = scipy.special.ndtri(probabilities)
+    count, wanted = sample.size, for_each(probabilities, sample.fields["values"].shape[2])
+    z = scipy.special.ndtri(wanted)
     density = np.exp(-z * z / 2) / np.sqrt(2 * np.pi)
     reach = count ** (-1 / 3) * (5.76 * density**2 / (2 * z * z + 1)) ** (1 / 3)  # Hall, Sheather
-    low, high = (probabilities - 1.5 * reach).clip(0, 1), (probabilities + 1.5 * reach).clip(0, 1)
-    law = Empirical.of(sample, asked := np.r_[probabilities, low, high])
+    low, high = (wanted - 1.5 * reach).clip(0, 1), (wanted + 1.5 * reach).clip(0, 1)
+    law = Empirical.of(sample, asked := np.r_[wanted, low, high])
     plain, lower, upper = np.split(law.quantiles(asked), 3)
-    sparsity, ends = (upper - lower) / (high - low)[:, None], law.quantiles(np.arange(2.0))
+    sparsity, ends = (upper - lower) / (high - low), law.quantiles(np.arange(2.0))
     seen = np.sort(thin(sample.only("values")).fields["values"].reshape(-1, plain.shape[1]), axis=0)
     discrete = (np.diff(seen, axis=0) > 0).sum(0) < len(seen) / 100
     discrete |= (seen == np.round(seen)).all(0)
 
-    result = below(plain)
+    result = below(plain, slice(None))
     first, error, plain_error = (
         result.table[entry].reshape(plain.shape)
         for entry in ("mean", "mcse_mean", "plain_mcse_mean")
@@ -46,22 +50,35 @@ def quantiles(
     widened = np.hypot(plain_error, result.missed.reshape(plain.shape))
     helped = result.corrected.reshape(plain.shape) & ~discrete
     threshold, chance, stride = plain, first, np.ones(plain.shape)
-    for _ in range(STEPS - 1 if helped.any() else 0):
-        trial = np.where(helped, threshold + stride * (wanted - chance) * sparsity, plain)
-        result = below(trial := trial.clip(*ends))
-        found, its = (result.table[e].reshape(plain.shape) for e in ("mean", "mcse_mean"))
+    doubt = np.full(plain.shape, _FIRST_DOUBT)
+
+    def whole_error() -> Array:
+        """The last step is not tested, and the slope is the less sure the longer it is."""
+        rest = np.abs(wanted - chance)
+        return np.hypot(
+            error, rest * np.minimum(doubt + rest / np.minimum(wanted, 1 - wanted), 0.5)
+        )
+
+    for last in (False, True) if helped.any() else ():
+        trial = np.where(helped, threshold + stride * (wanted - chance) * sparsity, plain).clip(
+            *ends
+        )
+        chosen = _unsettled(helped * whole_error() / widened) if last else slice(None)
+        step, (found, its) = below(trial, chosen), np.full((2, *plain.shape), np.inf)
+        found.flat[chosen] = step.table["mean"]
+        its.flat[chosen] = np.where(step.corrected, step.table["mcse_mean"], np.inf)
+        result = step if len(step.basis) == plain.size else result
         # A step can land where too few draws lie for a fit. The next is then shorter.
-        kept = result.corrected.reshape(plain.shape) & (its < _WORSE * error)
+        kept = its < _WORSE * error
         with np.errstate(invalid="ignore", divide="ignore"):
-            secant = (trial - threshold) / (found - chance)
-            plausible = np.abs(np.log(secant / sparsity)) < 1
-        clear = kept & plausible & (np.abs(found - chance) > 20 * its)
+            secant, moved = (trial - threshold) / (found - chance), np.abs(found - chance)
+            clear = kept & (np.abs(np.log(secant / sparsity)) < 1) & (moved > 20 * its)
+            own = moved / np.minimum(wanted, 1 - wanted) + 2 * np.hypot(its, error) / moved
+        doubt = np.where(clear, np.minimum(own, _FIRST_DOUBT), doubt)
         sparsity, stride = np.where(clear, secant, sparsity), np.where(kept, 1, stride / 2)
         threshold, chance, error = np.where(kept, [trial, found, its], [threshold, chance, error])
 
-    # The last step is not tested, and the slope is the less sure the longer it is.
-    rest = np.abs(wanted - chance)
-    error = np.hypot(error, rest * np.minimum(0.15 + rest / np.minimum(wanted, 1 - wanted), 0.5))
+    error = whole_error()
     # A plain quantile that is shown to be far off gives way even to a vaguer one.
     helped &= (error < widened) | (np.abs(first - wanted) > 3 * widened)
     value = np.where(helped, threshold + (wanted - chance) * sparsity, plain)
@@ -70,11 +87,17 @@ def quantiles(
         mcse = _steps(law, wanted, widened, discrete, plain, mcse)[1]
         plain, plain_mcse = _steps(law, wanted, plain_error, discrete, plain, plain_mcse)
         value = np.where(discrete, plain, value)
-    order = np.argsort(probabilities)
-    value[order] = np.sort(value[order], axis=0)
+    np.put_along_axis(value, np.argsort(wanted, axis=0), np.sort(value, axis=0), axis=0)
     mcse = np.where(helped, error * sparsity, mcse)
     vrf = np.maximum(widened / np.where(helped, error, np.inf), 1) ** 2
     return dict(zip(ENTRIES, (value, mcse, plain, plain_mcse, vrf), strict=True)), result
+
+
+def _unsettled(errors: Array) -> Array:
+    """Flat places, from errors relative to the plain ones."""
+    errors = np.nan_to_num(errors.ravel())
+    count = max(ALWAYS_REFINED, (errors**2 * SETTLED > 1).sum())
+    return np.sort(np.argsort(-errors)[:count])
 
 
 def _steps(

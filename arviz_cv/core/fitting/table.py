@@ -33,7 +33,7 @@ class Accuracy(NamedTuple):
     shortfall: Shortfall | None = None
     """From mass that the sampler missed."""
 
-    def some(self, chosen: slice) -> "Accuracy":
+    def some(self, chosen: Array | slice) -> "Accuracy":
         """The limits of some targets."""
         short = self.shortfall and self.shortfall._replace(
             shifts=self.shortfall.shifts[..., chosen]

@@ -59,7 +59,8 @@ class Tail:
         due = np.maximum(below if side < 0 else 1 - np.array(below), 1e-300)
         seen, least = np.arange(len(outermost)) / count, due.min(0)
         sparse = seen <= SPARSE * least
-        at = int(np.where(sparse, due.mean(0) - seen, -1).argmax())
+        at = int((short := np.where(sparse, due.mean(0) - seen, -1)).argmax())
+        border = outermost[(short >= 0.93 * short[at]).argmax()]  # further in, only chance adds
         surprise = least - seen + scipy.special.xlogy(seen, seen / least)
 
         def beyond(value: float) -> Array:
@@ -73,7 +74,7 @@ class Tail:
             side * (a - values.mean()) / sd for a in (values, edges[1:] - np.diff(edges) / 2)
         )
         odd = marginal.unexpected * beyond(outermost[0])
-        return cls(marginal, side, offsets, outermost[at], lacking, *gap, odd, distances)
+        return cls(marginal, side, offsets, border, lacking, *gap, odd, distances)
 
 
 def on_points(tails: Sequence[Tail], conditional: Conditional) -> Array:

@@ -1,0 +1,136 @@
+"""The plot of the mass that the sampler missed."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.ticker import MaxNLocator, ScalarFormatter
+
+from arviz_cv.api.arguments import as_before
+from arviz_cv.api.missed import Seen, seen_by_search
+from arviz_cv.checks.findings import MISSED
+from arviz_cv.core.draws.sample import Array
+from arviz_cv.core.errors import ControlVariateError
+from arviz_cv.core.mass.marginal import Marginal
+from arviz_cv.core.mass.missed import Missed
+from arviz_cv.core.mass.paths import Route, statistic
+from arviz_cv.plots.canvas import CORRECTED, MARKED, PLAIN, legend, panels, title, within_limit
+from arviz_cv.plots.series import coordinates_of
+from arviz_cv.traces.container import Trace
+from arviz_cv.traces.layout import Coords, Names, entries
+
+WITHOUT_HUBS = 3
+"""So many coordinates are shown if none stands out."""
+_UNSHOWN = 3e-3
+"""The share of a tail, or of what was missed, that may lie outside the picture."""
+
+
+class _Law(NamedTuple):
+    """A marginal law, whether the density was followed for it, and what the draws lack of it."""
+
+    marginal: Marginal
+    followed: bool
+    missed: list[Missed]
+
+
+def plot_missed_mass(
+    idata: Trace,
+    *,
+    var_names: Names = None,
+    filter_vars: str | None = None,
+    coords: Coords = None,
+    ax: Any = None,
+) -> Any:
+    """Show draws under their marginal density, with the region that the sampler missed shaded.
+
+    The density was computed from the model when the gradients were added. Where it was not, a
+    dashed one comes from the gradients at the draws. A scale is shown on a log axis.
+
+    Parameters
+    ----------
+    idata : InferenceData or DataTree
+        A trace from `add_control_variates` or `add_gradients`.
+    var_names, filter_vars, coords
+        Free variables. By default the hubs, and whatever else lacks mass.
+    ax : Axes or array of Axes, optional
+        Where to draw.
+
+    Returns
+    -------
+    array of matplotlib.axes.Axes
+        Or ``ax``, if that was given.
+
+    Examples
+    --------
+    >>> azcv.plot_missed_mass(idata)[0].get_title()
+    'x[0]: not searched'
+    """
+    inputs = as_before(idata)
+    if (seen := seen_by_search(inputs)) is None or inputs.gradients is None:
+        raise ControlVariateError(
+            "Missed mass is found from exact gradients at unweighted draws, which this trace "
+            "lacks. Call add_gradients with the model."
+        )
+    missed = [f.figures["missed"] for f in inputs.findings if f.kind in MISSED]
+    lacking = [part.tail.marginal for part in missed]
+    found = lacking + [m for m in seen.marginals or () if m.route != Route.LINE]
+    chosen = list(dict.fromkeys(marginal.coordinate for marginal in found))
+    if var_names is not None or coords:
+        layout = entries(idata, var_names, filter_vars, coords)
+        chosen = coordinates_of(layout, inputs.gradients, inputs.posterior)
+    chosen = chosen or list(range(min(WITHOUT_HUBS, seen.x.shape[2])))
+    result, each = panels(ax, count := within_limit(len(chosen)), height=3.0)
+    for axes, j in zip(each, chosen[:count], strict=True):
+        marginal = next((m for m in found if m.coordinate == j), None) or _from_draws(seen, j)
+        own = [part for part in missed if part.tail.marginal is marginal]
+        _draw(axes, seen, _Law(marginal, marginal.route != Route.SCORES, own))
+    legend(each[0], also=each[1:])
+    return result
+
+
+def _from_draws(seen: Seen, j: int) -> Marginal:
+    """Any direction that moves coordinate j by one has its marginal score as a conditional mean."""
+    x, score = (a.reshape(-1, a.shape[2]).astype(float) for a in (seen.x, seen.score))
+    y = (x[:, j] - x[:, j].mean()) / (sd := x[:, j].std() or 1.0)
+    least_noisy = min(score[:, j] * sd, score @ (y @ x) / len(x), key=np.var)
+    law = Marginal.from_scores(x[:, [j]] / sd, least_noisy[:, None], 0)
+    return Marginal(law.route, j, None, law.edges * sd, law.halves[:1], law.unexpected)
+
+
+def _draw(axes: Axes, seen: Seen, law: _Law) -> None:
+    marginal, edges = law.marginal, law.marginal.edges
+    values = statistic(seen.x, marginal.coordinate, marginal.weights).ravel()
+    name, own = seen.naming(marginal.coordinate)
+    on_log = marginal.weights is None and np.allclose(np.exp(values.clip(max=700)), own, 1e-4, 0)
+    if on_log:
+        axes.set_xscale("log")
+        axes.minorticks_off()
+    elif marginal.weights is not None:
+        name = f"a main axis of {name}"
+    elif not np.allclose(values, own, 1e-4):
+        name = f"{name}, unconstrained"
+    shown = np.exp if on_log else np.asarray
+    reaches = [_bulk(edges, part.cells) for part in law.missed]
+    ends = np.concatenate([values, _bulk(edges, marginal.masses), *reaches])
+    heights, bins = np.histogram(values, 40, density=True)
+    axes.stairs(heights, shown(bins), fill=True, color=PLAIN, alpha=0.45, label="draws")
+    grid = np.linspace(ends.min(), ends.max(), 400)
+    density = np.interp(grid, edges[1:] - np.diff(edges) / 2, marginal.masses / np.diff(edges))
+    axes.plot(shown(grid), density, "-" if law.followed else "--", color=CORRECTED, label="density")
+    for part, reach in zip(law.missed, reaches, strict=True):
+        border = reach[int(part.tail.side < 0)] if part.apart else part.tail.border
+        span = shown([border, grid[0] if part.tail.side < 0 else grid[-1]])
+        axes.axvspan(*span, color=MARKED, alpha=0.15, linewidth=0, label="missed")
+    share = sum(part.share for part in law.missed)
+    none = "not searched" if seen.marginals is None else "no gap found"
+    title(axes, f"{name}: " + (f"{100 * share:.2g}% missed" if law.missed else none))
+    axes.set(xlim=shown(grid[[0, -1]]), ylim=(0, None), yticks=[])
+    axes.set_ylabel("density of its log" if on_log else "density")
+    if not on_log or np.ptp(grid) < 4:  # too few powers of ten to mark those alone
+        axes.xaxis.set_major_locator(MaxNLocator(4, steps=[1, 2, 5, 10]))
+        axes.xaxis.set_major_formatter(ScalarFormatter())
+
+
+def _bulk(edges: Array, masses: Array) -> Array:
+    below = np.r_[0, masses.cumsum()] / masses.sum()
+    return np.interp([_UNSHOWN, 1 - _UNSHOWN], below, edges)

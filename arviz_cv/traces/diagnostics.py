@@ -1,0 +1,41 @@
+"""What the summary takes from ArviZ: diagnostics of the draws, and an interval's probability."""
+
+import warnings
+
+import numpy as np
+import xarray as xr
+
+from arviz_cv.core.draws.sample import Array
+from arviz_cv.traces.draws import SAMPLE_DIMS
+from arviz_cv.traces.layout import Layout
+from arviz_cv.traces.lazy import compute
+
+DIAGNOSTICS = ("ess_tail", "r_hat")
+_AT_ONCE = 4_000_000
+"""Ranks need all draws of an entry, so a lazy trace is read this many numbers at a time."""
+
+
+def diagnostics(layout: Layout) -> dict[str, Array]:
+    """For each entry. As in ArviZ, R-hat needs two chains, and both need four draws."""
+    import arviz as az
+
+    values = layout.flat()
+    chains, draws, count = values.shape
+    found, step = np.full((2, count), np.nan), max(1, _AT_ONCE // (chains * draws))
+    for start in range(0, count if draws >= 4 else 0, step):
+        block = np.asarray(compute(values[..., start : start + step])[0], dtype=float)
+        if not len(finite := np.flatnonzero(np.isfinite(block).all((0, 1)))):
+            continue
+        data = xr.Dataset({"x": ((*SAMPLE_DIMS, "entry"), block[..., finite])})
+        with warnings.catch_warnings(), np.errstate(all="ignore"):
+            warnings.simplefilter("ignore", RuntimeWarning)  # of constant entries
+            found[0, start + finite] = az.ess(data, method="tail")["x"]
+            found[1, start + finite] = az.rhat(data)["x"] if chains > 1 else np.nan
+    return dict(zip(DIAGNOSTICS, found, strict=True))
+
+
+def usual_probability() -> float:
+    """Of an interval, as the user has set it."""
+    import arviz as az
+
+    return float(az.rcParams["stats.ci_prob"])
