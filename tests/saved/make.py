@@ -1,5 +1,9 @@
-"""Writes the stored trace for the installed stack. A released file is never written again."""
+"""Writes the stored trace for the installed stack. A released file is never written again.
 
+usage: python tests/saved/make.py [SUFFIX]
+"""
+
+import sys
 from pathlib import Path
 
 import pymc as pm
@@ -14,6 +18,7 @@ if __name__ == "__main__":
         idata = pm.sample(250, chains=2, cores=1, nuts_sampler="pymc", random_seed=1)
         azcv.add_control_variates(idata)
     version = idata["cv_stats"].attrs["format_version"]
-    path = Path(__file__).parent / f"format{version}-pymc{pm.__version__[0]}.nc"
+    name = "-".join([f"format{version}", f"pymc{pm.__version__[0]}", *sys.argv[1:]])
+    path = Path(__file__).parent / f"{name}.nc"
     assert not path.exists(), "A new format needs a new FORMAT_VERSION."
     idata.to_netcdf(str(path))

@@ -43,3 +43,16 @@ def test_a_saved_trace_keeps_its_conditional_normal_and_curvature(name):
         assert table["basis"].item() == "conditional normal"
         assert_honest(table, *scale_by_quadrature(), gain=30)
     assert entry(azcv.quantile(trace, 0.5, var_names="tau")["tau"], "vrf") > 5
+
+
+@pytest.mark.usefixtures("figures")
+@pytest.mark.parametrize("name", ["format2-pymc5-searched.nc", "format2-pymc6-searched.nc"])
+def test_a_saved_trace_keeps_its_log_density_and_marginals(name):
+    trace = az.from_netcdf(str(Path(__file__).parents[1] / "saved" / name))
+    gap = (trace["gradients"]["log_density"] - trace["sample_stats"]["lp"]).values
+    assert np.ptp(gap) < 1e-8
+    assert_honest(table_of(trace, var_names="tau"), *scale_by_quadrature(), gain=30)
+    (axes,) = azcv.plot_missed_mass(trace)
+    assert axes.get_title() == "tau: no gap found"
+    tau, density = axes.lines[0].get_data()
+    assert np.average(tau, weights=density) == pytest.approx(scale_by_quadrature()[0], rel=0.03)
