@@ -6,7 +6,7 @@ from pytensor.graph.traversal import ancestors
 
 from arviz_cv.checks.findings import Effect, Finding, Kind
 from arviz_cv.core.errors import ControlVariateError
-from arviz_cv.models.internals import has_own_transform, minibatches
+from arviz_cv.models.internals import has_own_transform, has_wrong_lkj_constant, minibatches
 
 _IMPROPER = ("flat", "half_flat", "icar")
 
@@ -25,6 +25,7 @@ def check_normalised(model: pm.Model) -> list[Finding]:
         )
     causes = {
         Kind.IMPROPER: [rv for rv in model.free_RVs if _is_improper(model, rv)],
+        Kind.LKJ_CONSTANT: [rv for rv in model.free_RVs if has_wrong_lkj_constant(rv)],
         Kind.POTENTIAL: model.potentials,
         Kind.UNNORMALISED: [rv for rv in model.free_RVs if has_own_transform(model, rv)],
     }

@@ -47,6 +47,8 @@ _SENTENCES = {
     "density as written; it is the evidence only if they are normalised likelihood terms",
     Kind.UNNORMALISED: "the prior of {names} does not integrate to 1 under its transform, so the "
     "evidence lacks a constant; add it, such as log k! for k ordered entries",
+    Kind.LKJ_CONSTANT: "this PyMC does not normalise the LKJ prior of {names}, so the evidence is "
+    "off by a constant; compare only models with the same n and eta, or use PyMC 6",
     Kind.USER_COLUMN: "column {column} of {basis} does not average to zero (z = {z:.3g}); check "
     "that it is Φ·s + div Φ for a smooth field Φ",
     Kind.NO_FIELDS: "{stored}",

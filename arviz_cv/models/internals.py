@@ -104,6 +104,14 @@ def has_own_transform(model: pm.Model, rv: Any) -> bool:
     )
 
 
+def has_wrong_lkj_constant(rv: Any) -> bool:
+    """Whether a variable has an LKJ prior, in a PyMC that multiplies that by its integral."""
+    if not any("LKJ" in kind.__name__ for kind in type(rv.owner.op).__mro__):
+        return False
+    constant = getattr(pm.distributions.multivariate, "_lkj_normalizing_constant", None)
+    return constant is None or not constant(2, 2).eval(mode="FAST_COMPILE") < 0
+
+
 def bambi_parts(model: Any) -> tuple[pm.Model, list[Array]] | None:
     """A Bambi model's PyMC model, and the design matrices that it centred. None for any other."""
     if not any(kind.__module__.startswith("bambi.") for kind in type(model).__mro__):

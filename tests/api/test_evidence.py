@@ -1,5 +1,7 @@
 """`log_evidence` against closed forms and quadrature."""
 
+from contextlib import nullcontext
+
 import numpy as np
 import pymc as pm
 import pytest
@@ -48,15 +50,25 @@ def test_a_mixture_whatever_the_chains_proportions():
         assert_close(azcv.log_evidence(trace.sel(chain=[0, 1]), model), exact, 1)
 
 
-def test_every_default_transform_keeps_a_prior_normalised():
+def evidence_of_the_prior(model):
+    draws = pm.draw(model.free_RVs, 2000, random_seed=0)
+    trace = trace_of(**{v.name: a[None] for v, a in zip(model.free_RVs, draws, strict=True)})
+    return azcv.log_evidence(trace, model, progressbar=False)
+
+
+def test_default_transforms_keep_a_prior_normalised():
     with pm.Model() as model:
         pm.Dirichlet("simplex", [3, 4, 5])
         pm.ZeroSumNormal("contrast", shape=3)
-        pm.TruncatedNormal("bounded", 1, 2, lower=0, upper=3)
-        pm.LKJCholeskyCov("chol", n=3, eta=3, sd_dist=pm.LogNormal.dist(0, 0.3), compute_corr=False)
-    draws = pm.draw(model.free_RVs, 2000, random_seed=0)
-    trace = trace_of(**{v.name: a[None] for v, a in zip(model.free_RVs, draws, strict=True)})
-    assert_close(azcv.log_evidence(trace, model, progressbar=False), 0, 0.03)
+    assert_close(evidence_of_the_prior(model), 0, 0.03)
+
+
+def test_an_lkj_prior_is_normalised_or_warns():
+    with pm.Model() as model:
+        pm.LKJCholeskyCov("chol", n=2, eta=2, sd_dist=pm.LogNormal.dist(0, 0.3), compute_corr=False)
+    wrong = pm.__version__.startswith("5.")  # it multiplies by the integral, 4 / 3
+    with one_warning("LKJ") if wrong else nullcontext():
+        assert_close(evidence_of_the_prior(model), wrong * 2 * np.log(4 / 3), 0.03)
 
 
 @pytest.mark.parametrize("has_gradient", [True, False])

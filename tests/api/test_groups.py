@@ -60,7 +60,7 @@ def test_summary_is_labelled_as_in_arviz_and_changes_nothing(labelled):
     table = azcv.summary(labelled, round_to="none")
     assert names_of(labelled) == {"posterior", "gradients"}
     assert list(table.index) == list(az.summary(labelled, kind="stats").index)
-    assert list(table) == [*NUMBERS, "basis", "note"]
+    assert list(table) == [*NUMBERS, "basis", "note", "ess_tail", "r_hat"]
     np.testing.assert_allclose(table["vrf"], (table["plain_mcse_mean"] / table["mcse_mean"]) ** 2)
     np.testing.assert_allclose(table["ess_mean"], (table["sd"] / table["mcse_mean"]) ** 2)
     assert_honest(table.loc[["total"]], SHAPES.sum(), np.sqrt(SHAPES.sum()), gain=1e6)
@@ -214,7 +214,7 @@ def test_expectation_of_unnamed_values_and_with_a_training_trace(gamma):
         (lambda t: azcv.add_control_variates(t, coords={"x_dim_0": [7]}), "coords asks"),
         (lambda t: azcv.add_control_variates(t, method="martingale"), "no recorded noise"),
         (lambda t: azcv.add_gradients(t), "no model"),
-        (lambda t: azcv.add_gradients(t, "model"), "Pass a PyMC model"),
+        (lambda t: azcv.add_gradients(t, "model"), "Pass a PyMC or Bambi model"),
         (lambda t: azcv.add_gradients(t, position=np.ones((4, 500))), "go together"),
         (lambda t: azcv.add_gradients(t, position=np.ones((500, 4)), gradient=abs), "shape"),
         (lambda t: azcv.add_gradients(t, position=np.ones((4, 500, 2)), gradient=sum), "1 values"),

@@ -152,9 +152,21 @@ def test_a_wrapped_jax_function_is_scanned(size):
         assert_honest(table_of(trace_of(x=draws)), mean, sd, gain=1 if size else 1e6)
 
 
+class Unnoticed(pt.Op):
+    """The identity, with a gradient of zero."""
+
+    itypes = otypes = (pt.dscalar,)
+
+    def perform(self, node, inputs, outputs):
+        outputs[0][0] = np.array(inputs[0])
+
+    def grad(self, inputs, pulls):
+        return [0 * pulls[0]]
+
+
 def test_a_gradient_that_leaves_out_a_term():
     with pm.Model(), one_warning("gradient is not that of its log density"):
-        pm.Potential("tilt", 0.01 * pytensor.gradient.zero_grad(pm.Normal("x")))
+        pm.Potential("tilt", 0.01 * Unnoticed()(pm.Normal("x")))
         assert_honest(table_of(trace_of(x=0.01 + ar1(0, (4, 500)))), 0.01, 1)
 
 

@@ -48,7 +48,7 @@ def test_every_transform_against_finite_differences():
     steps = 1e-6 * np.eye(edges[-1])
     slopes = [(logp(point(x[3] + e)) - logp(point(x[3] - e))) / 2e-6 for e in steps]
     np.testing.assert_allclose(found["gradient"][0, 3], slopes, atol=1e-6)
-    assert found["usable"].all()
+    assert found.attrs["unusable"] == "[]"
     assert "simplex_simplex__[1, 0]" in found["unconstrained_parameter"]
 
 

@@ -72,3 +72,8 @@ def test_a_distribution_still_tells_its_default_transform():
         usual = pm.HalfNormal("usual")
         own = pm.Normal("own", shape=2, transform=pm.distributions.transforms.ordered)
     assert [internals.has_own_transform(model, rv) for rv in (usual, own)] == [False, True]
+
+
+def test_pymc_still_names_the_constant_of_an_lkj_prior():
+    constant = pm.distributions.multivariate._lkj_normalizing_constant(2, 2)
+    assert np.isclose(abs(constant.eval(mode="FAST_COMPILE")), np.log(4 / 3))

@@ -22,6 +22,9 @@ LogDensity: TypeAlias = Callable[[Array], tuple[Array, Array | None]]
 """From points (point, coordinate) to the log density, and its gradient if that is known."""
 DRAWS_PER_COLUMN = 8
 MOST_COLUMNS = 250
+TIED = 0.5
+"""The correlation allowed between the errors of two halves, each of which shapes the other's
+normal. It is 1 if those shapes cause all the error, and about 0.3 on small hierarchical models."""
 
 
 class Evidence(NamedTuple):
@@ -64,7 +67,8 @@ def warped_bridge(draws: Draws, density: LogDensity, rng: np.random.Generator) -
     count = len(halves[0].x) // (2 * len(turns))
     found = [_warped(_frame(fitted), used, density, rng, count) for fitted, used in turns]
     own, new, y, z, *u = (np.concatenate(parts, axis=-1) for parts in zip(*found, strict=True))
-    return _bridged(own, new, (y, u[0]) if u else None, (z, -z))
+    value, error = _bridged(own, new, (y, u[0]) if u else None, (z, -z))
+    return Evidence(value, error * (1 + TIED * (len(turns) - 1)) ** 0.5)
 
 
 def _warped(
