@@ -9,6 +9,7 @@ from matplotlib.ticker import MaxNLocator, ScalarFormatter
 from arviz_cv.api.arguments import as_before
 from arviz_cv.api.missed import Seen, seen_by_search
 from arviz_cv.checks.findings import MISSED
+from arviz_cv.core.draws.gaps import has_gap
 from arviz_cv.core.draws.sample import Array
 from arviz_cv.core.errors import ControlVariateError
 from arviz_cv.core.mass.marginal import Marginal
@@ -21,6 +22,7 @@ from arviz_cv.traces.layout import Coords, Names, entries
 
 WITHOUT_HUBS = 3
 """So many coordinates are shown if none stands out."""
+_BINS = 40
 _UNSHOWN = 3e-3
 """The share of a tail, or of what was missed, that may lie outside the picture."""
 
@@ -79,18 +81,28 @@ def plot_missed_mass(
         layout = entries(idata, var_names, filter_vars, coords)
         chosen = coordinates_of(layout, inputs.gradients, inputs.posterior)
     chosen = chosen or list(range(min(WITHOUT_HUBS, seen.x.shape[2])))
+    weight = None if inputs.pilot.modes is None else inputs.pilot.rows["weight"]
     result, each = panels(ax, count := within_limit(len(chosen)), height=3.0)
     for axes, j in zip(each, chosen[:count], strict=True):
-        marginal = next((m for m in found if m.coordinate == j), None) or _from_draws(seen, j)
+        marginal = next((m for m in found if m.coordinate == j), None) or _from_draws(
+            seen, j, weight
+        )
         own = [part for part in missed if part.tail.marginal is marginal]
         _draw(axes, seen, _Law(marginal, marginal.route != Route.SCORES, own))
     legend(each[0], also=each[1:])
     return result
 
 
-def _from_draws(seen: Seen, j: int) -> Marginal:
-    """Any direction that moves coordinate j by one has its marginal score as a conditional mean."""
+def _from_draws(seen: Seen, j: int, weight: Array | None) -> Marginal:
+    """Any direction that moves coordinate j by one has its marginal score as a conditional mean.
+
+    Scores cannot cross a valley. There the law comes from the modes' ``weight``, or is unknown.
+    """
     x, score = (a.reshape(-1, a.shape[2]).astype(float) for a in (seen.x, seen.score))
+    if weight is not None or has_gap({"position": x[:, [j]], "gradient": score[:, [j]]}):
+        masses, edges = np.histogram(x[:, j], _BINS, weights=weight)
+        masses = masses[None] / (np.nan if weight is None else masses.sum())
+        return Marginal(Route.SCORES, j, None, edges, masses, 0 * masses)
     y = (x[:, j] - x[:, j].mean()) / (sd := x[:, j].std() or 1.0)
     least_noisy = min(score[:, j] * sd, score @ (y @ x) / len(x), key=np.var)
     law = Marginal.from_scores(x[:, [j]] / sd, least_noisy[:, None], 0)
@@ -112,9 +124,9 @@ def _draw(axes: Axes, seen: Seen, law: _Law) -> None:
     shown = np.exp if on_log else np.asarray
     reaches = [_bulk(edges, part.cells) for part in law.missed]
     ends = np.concatenate([values, _bulk(edges, marginal.masses), *reaches])
-    heights, bins = np.histogram(values, 40, density=True)
+    heights, bins = np.histogram(values, _BINS, density=True)
     axes.stairs(heights, shown(bins), fill=True, color=PLAIN, alpha=0.45, label="draws")
-    grid = np.linspace(ends.min(), ends.max(), 400)
+    grid = np.linspace(np.nanmin(ends), np.nanmax(ends), 400)
     density = np.interp(grid, edges[1:] - np.diff(edges) / 2, marginal.masses / np.diff(edges))
     axes.plot(shown(grid), density, "-" if law.followed else "--", color=CORRECTED, label="density")
     for part, reach in zip(law.missed, reaches, strict=True):

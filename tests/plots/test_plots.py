@@ -11,6 +11,7 @@ from scipy import stats
 
 import arviz_cv as azcv
 from arviz_cv.traces.container import group
+from tests.api.test_log_density import given, stuck
 from tests.helpers import (
     ar1,
     entry,
@@ -205,6 +206,17 @@ def test_missed_mass_of_a_funnel_whose_neck_was_cut_off(round_trip):
     (shade,) = (p for p in axes.patches if p.get_label() == "missed")
     assert max(shade.get_x(), shade.get_x() + shade.get_width()) == pytest.approx(tau.min(), 0.05)
     assert len(azcv.plot_missed_mass(trace, var_names="effect", coords={"effect_dim_0": [2]})) == 1
+
+
+@pytest.mark.filterwarnings("ignore::arviz_cv.ControlVariateWarning")
+def test_the_density_across_a_valley_comes_from_its_values_or_is_left_out():
+    x, values, score = stuck()
+    weighed, unknown = (
+        line(azcv.plot_missed_mass(given(x, gradient=score, **more))[0], "density").get_data()
+        for more in ({"log_density": values}, {})
+    )
+    assert np.average(weighed[0] > 5, weights=weighed[1]) == pytest.approx(0.7, abs=0.02)
+    assert np.isnan(unknown[1]).all()
 
 
 def test_missed_mass_from_arrays_alone(trace):
