@@ -60,7 +60,8 @@ def new_gradients(
                 else "There"
             )
             + " is no model. Pass it, call this inside its `with` block, or supply your own "
-            "gradients with add_gradients(idata, position=..., gradient=...)."
+            "gradients with add_gradients(idata, position=..., gradient=...), or log_density=... "
+            "if there are none."
             + " nutpie keeps them with store_gradient=True, store_unconstrained=True."
             * ("logp" in stats.data)
         )
