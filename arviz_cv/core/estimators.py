@@ -34,10 +34,11 @@ MOST_COLUMNS = 750
 """What "auto" spends on a dense basis: about half a second for 4,000 draws."""
 MOST_FIRST_ORDER = 2500
 """First-order columns are cheap to make, so more of them take no longer."""
-TAIL_REMAINDER = 3e-5
+TAIL_REMAINDER = (3e-5, 3e-4)
 """The conditional normal is followed to where the density is 4e-6 of its peak, and what it leaves
-lies mostly out there. Holding back this much keeps the error one that the draws can measure."""
-EVENT_REMAINDER = 1e-3
+lies mostly out there. Holding back this much keeps the error one that the draws can measure. A
+square has more of its weight out there."""
+EVENT_REMAINDER = (1e-3, 1e-3)
 """Likewise for indicators, whose fields are coarser."""
 UNSEEN = 10
 """A neck hides about three effective draws' worth of mass, with residuals three times the usual."""

@@ -89,7 +89,7 @@ def test_probabilities_and_functions(trace):
         (means[2] ** 2 + variances[2]) @ NON_CENTRED.mass,
         np.exp(means[2] / 4 + variances[2] / 32) @ NON_CENTRED.mass,
     ]
-    found = azcv.expectation(trace, xr.Dataset(values)).to_array()
+    found = azcv.expectation(trace, xr.Dataset(values)).to_dataarray()
     assert (np.abs(entry(found, "mean") - exact) < 4 * entry(found, "mcse_mean")).all()
     assert (entry(found, "vrf") > [200, 200, 1e4, 100, 300]).all()
 
@@ -109,7 +109,7 @@ def test_a_short_slice_and_odd_targets_are_no_trouble(trace):
     assert azcv.quantile(trace.isel(draw=slice(50)), 0.5)["tau"].notnull().all()
     tau = group(trace, "posterior")["tau"]
     values = {"tau": tau, "still": 0 * tau + 2, "holed": tau.where(tau.draw > 0), "count": tau // 1}
-    found = azcv.expectation(trace, xr.Dataset(values)).to_array()
+    found = azcv.expectation(trace, xr.Dataset(values)).to_dataarray()
     counts = sum(1 - NON_CENTRED.chance(0, edge) for edge in range(1, 30))
     exact, error = [NON_CENTRED.moments[0][0], 2, np.nan, counts], entry(found, "mcse_mean")
     assert (np.abs(entry(found, "mean") - exact) <= 4 * error).tolist() == [True, True, False, True]

@@ -96,8 +96,8 @@ class Estimator(ABC):
 
     skip_at: float = 1e30
     """It is not tried once earlier estimators have reached this VRF for every target."""
-    remainder: float = 0.0
-    """The share of each correction that is held back, where what it leaves cannot be measured."""
+    remainder: tuple[float, float] = (0.0, 0.0)
+    """The share held back of a mean's and a square's correction, if its error is unmeasurable."""
     unseen: float = 0.0
     """A bias from mass that no draw reached, in residuals times the mass of an effective draw."""
     bias: float = 0.0

@@ -54,12 +54,12 @@ def score(fits: dict[int, Fit], folds: Folds, estimator: Estimator, where: Array
     if estimator.automatic:
         halves = (mixes[1:] + mixes[:-1]) / 2
         mixes = np.insert(mixes, np.arange(1, count + 1), halves, axis=0)
-    chains, draws, mixes = *folds.sample.shape, mixes * (1 - estimator.remainder)
+    (chains, draws), kept = folds.sample.shape, _kept(estimator, folds.targets.powers)
     batch = max(1, min(int(2 * folds.window.correlation_time), chains * draws // 40, MOST_OVERLAP))
     width = fits[0].coefficients.shape[-1] + fits[0].level.size // batch
     cut = blocks(folds.spans, width, overlap=batch)
     cut = [span._replace(lead=0) for span in cut]
-    sums = folds.sample.total(partial(_squares, fits, folds.targets, mixes, batch), cut)
+    sums = folds.sample.total(partial(_squares, fits, folds.targets, mixes, kept, batch), cut)
     found = np.array([sums[fold] for fold in sorted(sums)]).swapaxes(0, 1)
     scores, totals = np.zeros((*found.shape[:-1], len(whole)))
     scores[:] = np.inf
@@ -70,8 +70,19 @@ def score(fits: dict[int, Fit], folds: Folds, estimator: Estimator, where: Array
     return Scored(estimator, where, fits, mixes, scores, totals / (chains * draws))
 
 
+def _kept(estimator: Estimator, powers: int) -> Array:
+    """(power, 1): the share of its corrections that is applied."""
+    return 1 - np.array(estimator.remainder)[:powers, None]
+
+
 def _squares(
-    fits: dict[int, Fit], targets: Targets, mixes: Array, batch: int, rows: Rows, span: Span
+    fits: dict[int, Fit],
+    targets: Targets,
+    mixes: Array,
+    kept: Array,
+    batch: int,
+    rows: Rows,
+    span: Span,
 ) -> list[Array]:
     fit, weight = fits[span.fold], rows.get("weight")
     if weight is None:
@@ -79,8 +90,9 @@ def _squares(
     else:
         f, taken = targets(rows) * weight, batch_sums(fit(rows) * weight, batch)
     f, counts = batch_sums(f, batch), batch_sums(weight, batch)
+    taken *= kept[..., None]
     totals = np.tensordot(mixes, taken.sum(-1), axes=1)
-    taken += fit.level[..., None] * counts
+    taken += (kept * fit.level)[..., None] * counts
     left = f - np.tensordot(mixes, taken, axes=1)
     return [np.einsum("...i,...i->...", left, left), totals]
 
@@ -112,9 +124,8 @@ def blend(scored: Sequence[Scored], fit: int, chosen: Array) -> list[Part]:
         mine = (chosen >= first) & (chosen < first + len(s.mixes))
         weights = np.moveaxis(s.mixes[np.where(mine, chosen - first, 0)], -1, 0)
         if weights.any():
-            blended.append(
-                (s.where, s.fits[fit].blend(weights[..., s.where] * (1 - ROUNDING_REMAINDER)))
-            )
+            kept = _kept(s.estimator, len(chosen)) * (1 - ROUNDING_REMAINDER)
+            blended.append((s.where, s.fits[fit].blend(weights[..., s.where] * kept)))
         first += len(s.mixes)
     return blended
 

@@ -24,6 +24,8 @@ SPARE_NODES = 1.3
 """Nodes for each term. With none to spare, a node that fails would leave a term free."""
 PROGRESS = 1.3
 """Refining stops when two finer interpolants in a row fail to cut the misfit by this factor."""
+ROUGH = 40
+"""With no more terms than this, one finer interpolant can be no better by chance."""
 CLOSE_ENOUGH = 1e-10
 """A misfit below this is less than the share of each correction that is held back."""
 USELESS = 1.0
@@ -116,7 +118,7 @@ def _refine(
         least, own = (best.misfit, best.own_misfit) if best else (np.inf, np.inf)
         best = found if found.misfit < least else best
         not_normal = bool(abs(found.own_misfit / own - 1) < 0.05)  # no interpolant can mend that
-        stalls = 0 if found.misfit < least / PROGRESS else stalls + 1 + not_normal
+        stalls = 0 if found.misfit < least / PROGRESS else stalls + (size > ROUGH) + not_normal
         finer, tried = min(int(1.8 * size), most), tried + len(new)
         cost = (oracle.calls - calls) / len(new) * SPARE_NODES * (finer - size)
         affordable = finer > 1.2 * size and oracle.calls + cost < MOST_GRADIENTS

@@ -1,7 +1,7 @@
 """Values of the hubs that cover their marginal law, beyond the draws as well as among them."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import scipy
@@ -19,6 +19,8 @@ A normal one takes 1.26, and polynomials carry on along it. They cannot guess a 
 """
 FURTHEST = 9.0
 """In log units from the median. By then a funnel's neck has reached its limiting shape."""
+HALF_RATE = (0.3, 0.7)
+"""A mode that settles at a rate between these depends on a root: of a variance, or of 1 - ρ²."""
 INFLATION = 1.6
 """Points spread this much wider than the posterior, close to Chebyshev's rule in ξ."""
 _OUTLIERS = 24
@@ -33,7 +35,7 @@ class Region:
     knots: Array
     """(hub, 5): the hub at -`REACH`, -2, 0, 2 and `REACH` standard deviations."""
     unit: Array
-    """1, which suits the log of a scale, unless the hub varies too much for that."""
+    """1 for the log of a scale and 2 for that of its square, unless the hub varies too much."""
     correlation: Array
     outliers: Array
     """(side, hub, draw, hub): the draws furthest out in each tail, the furthest first."""
@@ -77,39 +79,59 @@ def explore(newton: Newton, centre: Node, t: Array) -> tuple[Region, list[Node]]
     far, nodes = 1.25 * (np.stack([t.min(0), t.max(0)]) - middle), [centre]
     order = t.argsort(0).T
     outliers = t[np.stack([order[:, :_OUTLIERS], order[:, : -_OUTLIERS - 1 : -1]])]
-    for side, hub in np.ndindex(near.shape):
-        along = np.median(outliers[side, hub, : _OUTLIERS // 2], axis=0) - middle
-        along[hub] = near[side, hub]
-        length = abs(along[hub]) / unit[hub]
-        steps = np.unique(np.minimum(_STRIDES * min(length, 0.5), FURTHEST)) / length
-        strides, depths, met = [0.0], [0.0], []
-        for stride, node, fall in _march(newton, centre, along, hub, steps):
-            strides.append(stride)
-            depths.append(np.sqrt(2 * max(fall, depths[-1] ** 2 / 2 + 1e-9)))
-            met.append(node)
-            if depths[-1] > DEEP_REACH:
-                break
-        usual, deep = np.interp([REACH, DEEP_REACH], depths, strides)
-        reach = max(deep if deep > FLAT * usual else usual, 1.2) * along[hub]
-        far[side, hub] = max(far[side, hub], reach, key=abs)
-        inside = 1.2 * abs(far[side, hub] / along[hub])
-        nodes += [node for node, stride in zip(met, strides[1:], strict=True) if stride < inside]
+    for hub in range(len(middle)):
+        ways = np.median(outliers[:, hub, : _OUTLIERS // 2], axis=1) - middle
+        ways[:, hub] = near[:, hub]
+        tails = [_march(newton, centre, along, hub, unit[hub]) for along in ways]
+        if unit[hub] == 1 and any(_settles_slowly(newton, tail.nodes, hub) for tail in tails):
+            unit[hub] = 2
+            tails = [_march(newton, centre, along, hub, unit[hub]) for along in ways]
+        for side, (strides, depths, met) in enumerate(tails):
+            usual, deep = np.interp([REACH, DEEP_REACH], depths, strides)
+            reach = max(deep if deep > FLAT * usual else usual, 1.2) * near[side, hub]
+            far[side, hub] = max(far[side, hub], reach, key=abs)
+            inside = 1.2 * abs(far[side, hub] / near[side, hub])
+            nodes += [node for node, step in zip(met, strides[1:], strict=True) if step < inside]
     knots = middle + np.stack([far[0], near[0], 0 * middle, near[1], far[1]])
     return Region(knots.T, unit, correlation, outliers), nodes
 
 
-def _march(
-    newton: Newton, centre: Node, along: Array, hub: int, strides: Array
-) -> Iterator[tuple[float, Node, float]]:
-    """Nodes ever further out, and how far Laplace's marginal log density has fallen at each."""
-    last, fall, hubs = centre, 0.0, newton.hubs
-    for stride in strides:
+class _Tail(NamedTuple):
+    strides: list[float]
+    depths: list[float]
+    """The fall of Laplace's marginal density, in the sd of a normal. Both start at the centre."""
+    nodes: list[Node]
+
+
+def _settles_slowly(newton: Newton, nodes: list[Node], hub: int) -> bool:
+    """Whether the mode nears its limit as exp(-|t| / 2) does, and not as exp(-|t|)."""
+    if len(nodes) < 3:
+        return False
+    points = np.array([node.point for node in nodes[-3:]])
+    out = np.abs(points[:, newton.hubs[hub]] - nodes[0].point[newton.hubs[hub]])
+    moves = np.linalg.norm(np.diff(points[:, newton.others], axis=0) / newton.scale, axis=1)
+    slow, quick = (np.diff(np.exp(-rate * out)) for rate in HALF_RATE)
+    return bool(
+        out[0] > 2 and quick[1] / quick[0] < moves[1] / (moves[0] + 1e-6) < slow[1] / slow[0]
+    )
+
+
+def _march(newton: Newton, centre: Node, along: Array, hub: int, unit: float) -> _Tail:
+    """Nodes ever further out, until the density has fallen to the deep reach."""
+    last, fall, hubs, tail = centre, 0.0, newton.hubs, _Tail([0.0], [0.0], [])
+    length = abs(along[hub]) / unit
+    for stride in np.unique(np.minimum(_STRIDES * min(length, 0.5), FURTHEST)) / length:
         start = last.point.copy()
         start[hubs] = centre.point[hubs] + along * np.where(
             np.arange(len(hubs)) == hub, stride, min(stride / 1.5, 1)
         )
         if (node := newton(start)) is None:
-            return
+            break
         fall -= (node.slope + last.slope) @ (node.point - last.point)[hubs] / 2
         fall -= (node.root - last.root)[newton.tree.diagonal].sum()
-        yield stride, (last := node), fall
+        tail.strides.append(stride)
+        tail.depths.append(np.sqrt(2 * max(fall, tail.depths[-1] ** 2 / 2 + 1e-9)))
+        tail.nodes.append(last := node)
+        if tail.depths[-1] > DEEP_REACH:
+            break
+    return tail

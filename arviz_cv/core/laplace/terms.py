@@ -78,6 +78,11 @@ class Terms:
         """The polynomials in ξ alone."""
         return replace(self, codes=self.codes[(self.codes >= 0).all(1)])
 
+    def slower_than(self, rates: Array) -> "Terms":
+        """Those that grow more slowly in each hub than exp(rate r), with r in the hub's units."""
+        growth = np.maximum(-1 - self.codes, 0)
+        return replace(self, codes=self.codes[((growth == 0) | (growth < rates)).all(1)])
+
     def standard(self, t: Array) -> Array:
         """Hubs (hub, point), centred and in their units."""
         return (t - self.centre[:, None]) / self.unit[:, None]

@@ -128,10 +128,14 @@ class Conditional:
         log_sd = transport.root[transport.tree.diagonal].sum(0) @ transport.terms(t)
         return self.cones.outward(straight), log_sd + np.log(self.cones.widths(straight)).sum(1)
 
-    def multipliers(self, t: Array) -> Array:
-        """1, exp and the identity of the model's own hubs: how scales and factors enter a model."""
+    def own_hubs(self, t: Array) -> Array:
+        """The model's own hubs (hub, point), from the straightened ones."""
         hubs = self.transport.hubs
         points = np.zeros((t.shape[1], hubs.max() + 1))
         points[:, hubs] = t.T
-        r = self.transport.terms.standard(self.cones.outward(points)[:, hubs].T)
+        return self.cones.outward(points)[:, hubs].T
+
+    def multipliers(self, t: Array) -> Array:
+        """1, exp and the identity of the model's own hubs: how scales and factors enter a model."""
+        r = self.transport.terms.standard(self.own_hubs(t))
         return np.concatenate([np.ones((1, t.shape[1])), np.exp(np.minimum(r, 150)), r])

@@ -18,6 +18,12 @@ from arviz_cv.core.laplace.transport import Conditional
 
 TERMS = (22, 50, 64, 70, 64, 56, 50, 50)
 """For one to eight hubs, the terms of each one's field. More were measured to gain nothing."""
+FLUX_MARGIN = 0.5
+"""A column has mean zero only if its field grows more slowly than the density falls, here by this.
+
+A tail falls as exp(-t) where a bounded variable's density stays positive at the bound. The field
+exp(t) would then give a column that is a constant, and with it any answer at all.
+"""
 
 
 @dataclass(frozen=True)
@@ -43,13 +49,11 @@ class HubFields:
         """
         t, weights = conditional.points, conditional.weights
         weights = weights / np.linalg.norm(weights)
-        terms = conditional.transport.terms.having(
-            min(TERMS[len(t) - 1], t.shape[1] // len(t) // 3), even=True
-        )
-        raw, lacking = (
-            _raw(terms, t, conditional.scores),
-            0 * weights if lacking is None else lacking,
-        )
+        count = min(TERMS[len(t) - 1], t.shape[1] // len(t) // 3)
+        terms = conditional.transport.terms.having(3 * count, even=True)
+        terms = terms.slower_than(_upper_rates(conditional) - FLUX_MARGIN).first(count)
+        raw = _raw(terms, t, conditional.scores)
+        lacking = 0 * weights if lacking is None else lacking
         columns, fields = _centred(raw, weights), terms(t) * weights
         gram = columns @ columns.T + np.kron(fields @ fields.T, conditional.noise)
         scale = inverse_norms(np.diag(gram))
@@ -76,6 +80,14 @@ class HubFields:
     def solve(self, values: Array) -> Array:
         """Coefficients (function, raw column) for functions on the points, (function, point)."""
         return self.centred(values) @ self.at_points.T @ self.whiten
+
+
+def _upper_rates(conditional: Conditional) -> Array:
+    """How fast the log density falls at the upper end of each hub, in the hub's units."""
+    t = conditional.points
+    last = np.argsort(-t, axis=1)[:, : max(3, t.shape[1] // 100)]
+    slopes = np.median(np.take_along_axis(conditional.scores, last, axis=1), axis=1)
+    return -slopes * conditional.transport.terms.unit
 
 
 def _raw(terms: Terms, t: Array, score: Array) -> Array:

@@ -1,6 +1,5 @@
 """Recognising, from its values alone, a target that is linear in the coordinates given the hubs."""
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,8 +16,6 @@ MOST_FEATURES = 1300
 """A regression on more takes longer than the rest of the fit."""
 _MATCHED_DRAWS = 256
 """With these, chance correlations among 100,000 coordinates stay below 0.3."""
-_ALONE = (0.1, 3e-3)
-"""The variance that a function of the hubs may leave: to a polynomial, and to the interpolant."""
 _SHORTLIST = 3
 _TRUNK = 6
 """Among very many coordinates, a form may hold this many from the top of the tree."""
@@ -143,36 +140,3 @@ def _sparse(z: Array, factors: Array, f: Array) -> tuple[Array, Array, Array]:
         if variance.max() < EXACT:
             break
     return places, theta.reshape(len(f), len(factors), -1), variance
-
-
-def of_hubs_alone(conditional: Conditional, t: Array, f: Array) -> tuple[Array, Array]:
-    """Which targets are functions of the hubs, and those at the conditional's points.
-
-    A radial interpolant follows them among the draws, and their own range bounds them beyond.
-    """
-    terms = conditional.transport.terms.having(min(40, t.shape[1] // 10), even=True).bounded(t)
-    alone = (f - regress(terms, f, 1e-10) @ terms).var(1) < _ALONE[0]
-    values, sd = np.empty((0, len(conditional.weights))), t.std(1)
-    if alone.any():
-        _, distinct = np.unique(t[0], return_index=True)
-        order = distinct[np.argsort(-np.abs((t.T - t.mean(1)) / sd).max(1)[distinct])]
-        nodes = np.r_[order[:200], order[200 :: 1 + len(order) // 600]]
-        fit = _cubic_spline(t.T[nodes] / sd, f.T[nodes][:, alone])
-        close = (fit(t.T[1::7] / sd) - f.T[1::7, alone]).var(0) < _ALONE[1]
-        alone[alone], inside = close, conditional.points.T.clip(t.min(1), t.max(1))
-        values = fit(inside / sd)[:, close].clip(f[alone].min(1), f[alone].max(1)).T
-    return alone, values
-
-
-def _cubic_spline(nodes: Array, values: Array) -> Callable[[Array], Array]:
-    """As SciPy's ``RBFInterpolator``, whose import alone can take longer than the whole fit."""
-
-    def features(points: Array) -> Array:
-        return np.c_[scipy.spatial.distance.cdist(points, nodes) ** 3, np.ones(len(points)), points]
-
-    top, size = features(nodes), nodes.shape[1] + 1
-    system = np.r_[top, np.pad(top[:, -size:].T, ((0, 0), (0, size)))]
-    theta = np.linalg.solve(
-        system + 1e-6 * np.eye(len(system)), np.pad(values, ((0, size), (0, 0)))
-    )
-    return lambda points: features(points) @ theta

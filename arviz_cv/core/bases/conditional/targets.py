@@ -10,7 +10,8 @@ import numpy as np
 import scipy
 
 from arviz_cv.core.bases.conditional.leaning import Leaning
-from arviz_cv.core.bases.conditional.recognition import Forms, of_hubs_alone, recognise
+from arviz_cv.core.bases.conditional.levels import of_hubs_alone
+from arviz_cv.core.bases.conditional.recognition import Forms, recognise
 from arviz_cv.core.draws.frames import spread
 from arviz_cv.core.draws.sample import Array
 from arviz_cv.core.fitting.folds import Folds
@@ -33,6 +34,8 @@ class Leanings:
     usual: Leaning
     level: Array
     """(target, point), at the conditional's points."""
+    onward: Array
+    """The same, with another guess where it is not known beyond the draws."""
     unknown: Array
     """The targets that have to be regressed."""
     recognised: Array
@@ -59,13 +62,15 @@ class Leanings:
         level = forms.at_modes(conditional)
         if field == "source":  # any rising function of a coordinate has that coordinate's events
             unsolved &= ~forms.monotone
+        onward = level.copy()
         if len(unknown := np.flatnonzero(varies & ~level.any(1))):
-            alone, values = of_hubs_alone(conditional, hubs, f[unknown])
-            level[unknown[alone]], unknown = values, unknown[~alone]
+            levels = of_hubs_alone(conditional, hubs, f[unknown], raw[unknown])
+            level[unknown], onward[unknown] = levels.values, levels.onward
+            unsolved[unknown[levels.exact]], unknown = False, unknown[~levels.alone]
         if 4 * x.shape[1] > len(x):  # too few draws for a regression; other bases will serve
             unknown = unknown[:0]
         usual = Leaning.of(conditional, forms.forms, level)
-        return cls(folds, field, centre, scale, forms, usual, level, unknown, ~unsolved)
+        return cls(folds, field, centre, scale, forms, usual, level, onward, unknown, ~unsolved)
 
     @property
     def exact(self) -> bool:
