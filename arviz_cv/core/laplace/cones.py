@@ -16,6 +16,8 @@ LEAST_SPREAD = 0.4
 """The log of a scale that varies less has no neck, and a hub that varies more is itself a scale."""
 LEAST_POWER = 0.5
 """In a cone the spread goes as the first power of the scale, and elsewhere as about the zeroth."""
+TIP = 0.05
+"""Below this width, the error in a cone's axis would hide how it narrows."""
 
 
 @dataclass(frozen=True)
@@ -69,6 +71,8 @@ def _cone(y: Array, scale: Array) -> tuple[float, float]:
     apex = (theta := np.linalg.lstsq(features, y / width)[0])[0]
     left = y / width - features @ theta
     error = left.std() * np.linalg.inv(features.T @ features)[0, 0] ** 0.5
-    low = width < 1
-    power = 1 + np.polyfit(np.log(width[low]), np.log(np.abs(left[low]) + 1e-300), 1)[0]
+    # That fit presumes a cone. Without one it follows the deepest draws, and would feign one.
+    low = (width < 1) & (width >= min(TIP, np.quantile(width, 0.3)))
+    left = y[low] - np.polyval(np.polyfit(width[low], y[low], 1), width[low])
+    power = np.polyfit(np.log(width[low]), np.log(np.abs(left) + 1e-300), 1)[0]
     return power, apex * (abs(apex) > 8 * error)  # the tip magnifies an error, so take 0 if it fits

@@ -79,9 +79,16 @@ class Terms:
         return replace(self, codes=self.codes[(self.codes >= 0).all(1)])
 
     def slower_than(self, rates: Array) -> "Terms":
-        """Those that grow more slowly in each hub than exp(rate r), with r in the hub's units."""
-        growth = np.maximum(-1 - self.codes, 0)
-        return replace(self, codes=self.codes[((growth == 0) | (growth < rates)).all(1)])
+        """Those that grow more slowly in each hub than exp(rate r), with r in the hub's units.
+
+        A hub that may not grow at all is a logit. Far below zero it acts as the log of a scale, so
+        its exponentials are kept, and level off at zero as that scale does.
+        """
+        logit = (rates < 1) & (self.centre < -1)
+        growth = np.maximum(-1 - self.codes, 0) * ~logit
+        codes = self.codes[((growth == 0) | (growth < rates)).all(1)]
+        ceilings = np.where(logit, -self.centre / self.unit, np.inf)[:, None]
+        return _Levelled(self.centre, self.unit, self.ends, codes, ceilings)
 
     def standard(self, t: Array) -> Array:
         """Hubs (hub, point), centred and in their units."""
@@ -112,11 +119,26 @@ class Terms:
         for n in range(2, len(values) - 3):
             values[n] = 2 * y * values[n - 1] - values[n - 2]
             slopes[n] = 2 * (rise * values[n - 1] + y * slopes[n - 1]) - slopes[n - 2]
-        grown = np.exp(np.minimum(r, 150))
-        values[-3:], slopes[-3:] = [grown * grown, grown, r], [2 * grown * grown, grown, 0 * r + 1]
+        room = self._room(r)
+        grown = np.exp(np.minimum(r, 150)) * room
+        values[-3:] = grown * grown, grown, r
+        slopes[-3:] = 2 * grown * grown * room, grown * room, 0 * r + 1
         slopes /= self.unit[:, None]
         hubs = np.arange(len(r))[:, None]
         return values[self.codes.T, hubs], slopes[self.codes.T, hubs]
+
+    def _room(self, r: Array) -> Array | float:
+        """The factor on exp(r), which is also the slope of their product's log."""
+        return 1.0
+
+
+@dataclass(frozen=True)
+class _Levelled(Terms):
+    ceilings: Array
+    """(hub, 1), in the hubs' units: where exp(r) levels off, as a logistic function."""
+
+    def _room(self, r: Array) -> Array:
+        return scipy.special.expit(self.ceilings - r)
 
 
 def project(terms: Array, weights: Array, values: Array) -> Array:
