@@ -71,6 +71,8 @@ def log_share(hub):
 
 FORMS = {
     "uniform": Form(lambda s: np.log(2) + log_share(s), lambda s: log_share(s) + log_share(-s)),
+    "wide": Form(lambda s: np.log(25) + log_share(s), lambda s: log_share(s) + log_share(-s)),
+    "deep": Form(lambda s: s, lambda s: 0.6 * s - np.exp(s) / 2),
     "variance": Form(lambda s: s / 2, lambda s: s - np.exp(s) / 9),
     "share": Form(lambda s: np.log(4) + log_share(s) / 2, lambda s: log_share(s) + log_share(-s)),
     "precision": Form(lambda s: -s / 2, lambda s: 2 * s - 2 * np.exp(s)),
@@ -81,7 +83,7 @@ FORMS = {
 @pytest.mark.parametrize("name", FORMS)
 def test_a_prior_on_a_bounded_scale_a_variance_or_a_precision(name, seed):
     table = table_of(FORMS[name].trace(seed))
-    assert_honest(table, *FORMS[name].moments, gain=1000)
+    assert_honest(table, *FORMS[name].moments, gain=1e5)
     assert (table["vrf"].iloc[1:] > 1e7).all()
 
 

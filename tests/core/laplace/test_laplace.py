@@ -151,6 +151,13 @@ def test_a_cone_is_found_and_straightened():
     np.testing.assert_allclose(cones.outward(v), x)
 
 
+@pytest.mark.parametrize("seed", range(10))
+def test_a_deep_neck_alone_is_no_cone(seed):
+    rng = np.random.default_rng(seed)
+    x = np.column_stack([np.log(rng.gamma(0.5, 0.2, 3000)), rng.normal(0, 0.1, 3000)])
+    assert not len(Cones.among(np.arange(2), x).narrowed)
+
+
 def test_curvature_is_the_third_derivative_and_notices_a_kink():
     rng = np.random.default_rng(0)
     design, root, (y, u) = (
