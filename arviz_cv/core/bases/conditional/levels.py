@@ -33,8 +33,11 @@ def of_hubs_alone(conditional: Conditional, t: Array, f: Array, raw: Array) -> L
     alone = (f - regress(terms, f, 1e-10) @ terms).var(1) < _ALONE[0]
     values, onward = np.zeros((2, len(f), len(conditional.weights)))
     exact = np.zeros_like(alone)
+    if not alone.any():
+        return Levels(alone, exact, values, onward)
+    hubs = conditional.own_hubs(np.concatenate([t, conditional.points], axis=1))
     for i in np.flatnonzero(alone):
-        if (found := _formula(conditional, t, raw[i])) is not None:
+        if (found := _formula(hubs, raw[i])) is not None:
             standard = (found - raw[i].mean()) / raw[i].std()
             values[i] = onward[i] = f[i].mean() + f[i].std() * standard
             exact[i] = True
@@ -43,9 +46,11 @@ def of_hubs_alone(conditional: Conditional, t: Array, f: Array, raw: Array) -> L
     return Levels(alone, exact, values * alone[:, None], onward * alone[:, None])
 
 
-def _formula(conditional: Conditional, t: Array, f: Array) -> Array | None:
-    """The values at the points, if the target is one of the shapes that models give their hubs."""
-    hubs = conditional.own_hubs(np.concatenate([t, conditional.points], axis=1))
+def _formula(hubs: Array, f: Array) -> Array | None:
+    """The values at the points, if the target is one of the shapes that models give their hubs.
+
+    ``hubs`` are the model's own, at the draws and then at the points.
+    """
     for linked, features, back in _shapes(hubs, f):
         centre, scale = features[:, : len(f)].mean(1), features[:, : len(f)].std(1)
         features = (features - centre[:, None]) / np.where(scale > 0, scale, 1)[:, None]

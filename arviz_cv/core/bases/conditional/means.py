@@ -48,22 +48,22 @@ class MeanTerms:
         # Where the shared columns span a·u, it cannot overfit. It must then be the same in each
         # fold, or the fit would learn from its differences.
         common = found.without(-1, shared.first) if shared.first else None
-        bias = self._guessed(found, folds)
+        bias = self._guessed(found)
         for fit in folds.fits:
             own = _Own(self.fields, common or found.without(fit), solved, rich, curved)
             basis = shared.basis("conditional normal", own, _EXACT_COLUMNS, own.width)
             bases[fit] = replace(basis, bias=bias, holds=found.recognised)
         return bases
 
-    def _guessed(self, found: Leanings, folds: Folds) -> Array:
+    def _guessed(self, found: Leanings) -> Array:
         """(power, target): how far another guess at a level beyond the draws moves the estimate."""
         bias = np.zeros((2, len(found.level)))
         if len(some := np.flatnonzero((found.level != found.onward).any(1))):
-            means = self.fields(Pilot(folds.pilot, 0, 1.0).rows).mean(1)
+            means = self.fields(Pilot(found.folds.pilot, 0, 1.0).rows).mean(1)
             for power in (1, 2):
                 gaps = found.onward[some] ** power - found.level[some] ** power
                 bias[power - 1, some] = np.abs(self.fields.solve(gaps) @ means)
-        return bias[: folds.targets.powers]
+        return bias[: found.folds.targets.powers]
 
 
 @dataclass(frozen=True)
