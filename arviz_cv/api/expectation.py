@@ -8,11 +8,12 @@ import xarray as xr
 
 from arviz_cv.api.arguments import as_asked
 from arviz_cv.api.inputs import Inputs
+from arviz_cv.api.measured import with_measured_chances
 from arviz_cv.api.pipeline import Results, correct, fit, label
 from arviz_cv.checks.findings import Effect, Finding, Kind
 from arviz_cv.checks.messages import warn
 from arviz_cv.core.errors import ControlVariateError
-from arviz_cv.core.fitting.probabilities import as_probabilities, find_sources
+from arviz_cv.core.fitting.probabilities import Edges, as_probabilities, find_sources
 from arviz_cv.core.fitting.table import Accuracy
 from arviz_cv.traces.container import Trace
 from arviz_cv.traces.draws import SAMPLE_DIMS, aligned, posterior_of, unstacked
@@ -110,13 +111,15 @@ def _is_event(variable: xr.DataArray) -> bool:
 
 
 def _probabilities(inputs: Inputs, layout: Layout, given: xr.Dataset | None) -> Results:
-    def fields(events: Any, posterior: xr.Dataset) -> dict[str, Any]:
+    def fields(events: Any, posterior: xr.Dataset) -> tuple[dict[str, Any], Edges]:
         known = {"values": events.astype(bool), "candidates": Layout(posterior).flat()}
-        return {"values": known["values"], "source": find_sources(make_sample(known))}
+        sources, edges = find_sources(make_sample(known))
+        return {"values": known["values"], "source": sources}, edges
 
-    own, trained = fields(layout.flat(), inputs.posterior), inputs.training_values(layout, given)
-    train = fields(trained, inputs.train.posterior) if inputs.train else {}
+    own, edges = fields(layout.flat(), inputs.posterior)
+    trained = inputs.training_values(layout, given)
+    train = fields(trained, inputs.train.posterior)[0] if inputs.train else {}
     accuracy = Accuracy(layout.epsilon, np.zeros(len(layout.labels)))
     result = fit(inputs, own, train, accuracy, powers=1, keep=False)
     result = as_probabilities(result, own["values"], inputs.pilot.correlation_time)
-    return label(inputs, layout, result, [])
+    return label(inputs, layout, with_measured_chances(inputs, result, edges), [])

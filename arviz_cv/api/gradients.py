@@ -2,6 +2,7 @@
 
 import json
 import sys
+from functools import partial
 from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
@@ -38,7 +39,7 @@ def model_in_context(model: OptionalModel) -> OptionalModel:
 
 
 def new_gradients(
-    idata: Trace, posterior: xr.Dataset, model: OptionalModel, progressbar: bool
+    idata: Trace, posterior: xr.Dataset, model: OptionalModel, progressbar: bool, seed: int = 0
 ) -> xr.Dataset:
     """The ``gradients`` group from the model, or else from what the sampler recorded."""
     stats = SamplerStats.of(idata, posterior)
@@ -65,7 +66,7 @@ def new_gradients(
             + " nutpie keeps them with store_gradient=True, store_unconstrained=True."
             * ("logp" in stats.data)
         )
-    return model_gradients(idata, posterior, stats, model, progressbar)[0]
+    return model_gradients(idata, posterior, stats, model, progressbar, seed=seed)[0]
 
 
 def recorded_gradients(posterior: xr.Dataset, stats: SamplerStats) -> xr.Dataset:
@@ -125,10 +126,12 @@ def model_gradients(
     model: "Model",
     progressbar: bool,
     log_weights: Array | None = None,
+    seed: int = 0,
 ) -> tuple[xr.Dataset, "Evaluation"]:
     """The group, and the model at the draws. With ``log_weights`` it is their target."""
     from arviz_cv.checks import model_match, walls
     from arviz_cv.models import agreement, switches, variables
+    from arviz_cv.sources.measure import measure_model
     from arviz_cv.sources.model import EvaluationError, Source, evaluate_model
 
     groups: list[Any] = [group(idata, name) or {} for name in ("constant_data", "observed_data")]
@@ -164,7 +167,9 @@ def model_gradients(
         return gradients, at
     bounded = np.array([variable.value_name != variable.name for variable in at.owners])
     smooth = not at.discrete and bool(gradients["usable"].all())
-    return with_survey(gradients, at.terrain, bounded, smooth, progressbar)[0], at
+    double = np.dtype(at.density.dtype) == float
+    measure = partial(measure_model, model, at, posterior, stats, seed) if double else None
+    return with_survey(gradients, at.terrain, bounded, smooth, progressbar, measure)[0], at
 
 
 def _limited(gradients: xr.Dataset, findings: list[Finding]) -> xr.Dataset:

@@ -15,7 +15,7 @@ from arviz_cv.core.mass.marginal import Marginal
 from arviz_cv.core.mass.missed import Missed, Shortfall
 from arviz_cv.traces.gradient_group import PARAMETER, require_finite, usable_coordinates
 from arviz_cv.traces.lazy import make_sample
-from arviz_cv.traces.naming import monotone_entry
+from arviz_cv.traces.naming import as_the_user_named, monotone_entry
 from arviz_cv.traces.survey_attrs import decode_marginals
 
 
@@ -43,7 +43,10 @@ def seen_by_search(inputs: Inputs) -> Seen | None:
         posterior: xr.Dataset = inputs.posterior.isel(
             draw=slice(None, None, pilot_stride(inputs.sample))
         )
-        name, draws = monotone_entry(posterior, x[..., j]) or (str(labels[j]), x[..., j])
+        name, draws = monotone_entry(posterior, x[..., j]) or (
+            as_the_user_named(str(labels[j])),
+            x[..., j],
+        )
         return name, draws.ravel()
 
     return Seen(x, score, decode_marginals(gradients.attrs.get("marginals"), len(labels)), naming)

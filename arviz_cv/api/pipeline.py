@@ -15,6 +15,7 @@ from threadpoolctl import threadpool_limits
 
 from arviz_cv.api.gradients import OptionalModel, new_gradients, recorded_gradients
 from arviz_cv.api.inputs import Inputs, read_sample
+from arviz_cv.api.measured import matched, with_measured
 from arviz_cv.api.missed import cut_short, find_missed, shortfall
 from arviz_cv.api.modes import with_modes
 from arviz_cv.api.weights import target_gradients
@@ -23,7 +24,7 @@ from arviz_cv.checks.basis import check_basis, check_user_columns
 from arviz_cv.checks.density import check_density_columns
 from arviz_cv.checks.findings import Effect, Finding, Kind, having
 from arviz_cv.checks.identity import stein_test
-from arviz_cv.checks.missed_mass import by_outcome
+from arviz_cv.checks.missed_mass import by_outcome, is_covered
 from arviz_cv.checks.mixing import check_mixing
 from arviz_cv.checks.sampler import check_sampler
 from arviz_cv.checks.tails import check_tails
@@ -37,6 +38,7 @@ from arviz_cv.core.estimators import bandwidths_for, estimators_for
 from arviz_cv.core.fitting.estimate import Estimate, estimate
 from arviz_cv.core.fitting.table import Accuracy
 from arviz_cv.core.options import Options
+from arviz_cv.core.variance.mcse import floored
 from arviz_cv.core.variance.windows import LagWindow
 from arviz_cv.sources.progress import progress
 from arviz_cv.traces.container import Trace
@@ -94,7 +96,7 @@ def prepare(
     elif log_weights is None and stored is not None and "log_weight" in stored:
         gradients = None  # they are another density's
     if gradients is None and options.method != "martingale":
-        gradients = new_gradients(idata, posterior, model, progressbar)
+        gradients = new_gradients(idata, posterior, model, progressbar, options.seed)
     elif gradients is None and stats.has_gradient and not stats.piecewise:
         gradients = recorded_gradients(posterior, stats)
     bare = gradients is not None and "gradient" not in gradients
@@ -137,8 +139,13 @@ def check(inputs: Inputs) -> Inputs:
         findings += check_mixing(within, labels, inputs.posterior.get_index("chain"))
     if gradient is None and options.method != "martingale" and not having(Effect.PLAIN, findings):
         findings += check_density_columns(pilot, time)
+    # A neck that the model's own points have found explains why the identity fails on its draws.
+    neck = any(finding.kind == Kind.MISSED_NECK and is_covered(finding) for finding in missed)
     if test and not (having(Effect.PLAIN, findings) or stats.unadjusted):
-        findings += test.findings(labels) or check_user_columns(options.basis, pilot, time)
+        failed = test.findings(labels)
+        if failed and neck and inputs.gradients is not None and inputs.gradients.attrs["sampled"]:
+            failed = [Finding(Kind.DISTORTED, Effect.PLAIN)]
+        findings += failed or check_user_columns(options.basis, pilot, time)
     if not any(finding.kind in (Kind.WARM_UP, Kind.IDENTITY) for finding in findings):
         findings += missed  # else the draws are from another law, and a gap means nothing
     for finding in (limits := check_basis(options.basis, pilot)):
@@ -152,13 +159,17 @@ def correct(inputs: Inputs, layout: Layout, keep: bool, given: xr.Dataset | None
     """Means and standard deviations. ``given`` holds the targets on the training trace."""
     values, trained = layout.flat(), inputs.training_values(layout, given)
     pilot = thin(inputs.holding(values=values).only("values")).fields["values"]
-    heavy = [] if inputs.plain else check_tails(pilot, layout.labels)
-    accuracy = Accuracy(layout.epsilon, np.zeros(len(layout.labels)))
-    for finding in heavy:
-        accuracy.bias[finding.entries] = np.inf
+    found, count = matched(inputs, layout, values), len(layout.labels)
+    settled = found.settled if found else np.zeros(count, dtype=bool)
+    tails = [] if inputs.plain and not found else check_tails(pilot, layout.labels, settled)
+    allowed = ~tails[0].entries if tails else np.ones(count, dtype=bool)
+    wanted = allowed & ~found.ample(inputs.sample.size) if found else allowed
+    accuracy = Accuracy(layout.epsilon, np.where(wanted, 0, np.inf))
     result = fit(inputs, {"values": values}, {"values": trained}, accuracy, keep=keep)
-    bias = [_step_bias(inputs, values, accuracy, result)] if inputs.stats.unadjusted else []
-    return label(inputs, layout, result, heavy + bias)
+    more = [_step_bias(inputs, values, accuracy, result)] if inputs.stats.unadjusted else []
+    if found:
+        result, more = with_measured(inputs, found, result, values, allowed)
+    return label(inputs, layout, result, tails + more)
 
 
 def fit(
@@ -169,7 +180,11 @@ def fit(
     seen = seen if inputs.pilot.modes or not seen.modes else replace(seen, modes=None)
     short = shortfall(inputs.findings, sample)
     lacking = short is not None and (short.strict or short.share * inputs.pilot.sample.size > 1)
-    estimators = [] if inputs.plain else estimators_for(options, seen, "source" in fields, lacking)
+    estimators = (
+        []
+        if inputs.plain or np.isinf(own.bias).all()
+        else estimators_for(options, seen, "source" in fields, lacking)
+    )
     window = LagWindow(options.window, bandwidths_for(options, seen), inputs.pilot.correlation_time)
     limits = np.maximum(own.epsilon, inputs.epsilon), np.hypot(own.bias, inputs.bias)
     accuracy = Accuracy(*limits, short)
@@ -187,17 +202,17 @@ def _beside_unweighted(result: Estimate, sample: Sample, accuracy: Accuracy) -> 
     """The weights of modes are part of the correction, so the plain mean has none."""
     plain = estimate(sample.only("position", "values"), [], LagWindow(), accuracy, keep=False).table
     table = result.table | {name: plain[name] for name in ("plain_mean", "plain_mcse_mean")}
+    table["mcse_mean"], vrf = floored(table["mcse_mean"], plain["mcse_mean"])
     with np.errstate(invalid="ignore", divide="ignore"):
-        vrf = np.fmax((plain["mcse_mean"] / table["mcse_mean"]) ** 2, 1)
-    return replace(result, table=table | {"vrf": np.where(result.finite, vrf, np.nan)})
+        table["ess_mean"] = (table["sd"] / table["mcse_mean"]) ** 2
+    return replace(result, table=table | {"vrf": np.where(result.finite, np.fmax(vrf, 1), np.nan)})
 
 
 def label(inputs: Inputs, layout: Layout, result: Estimate, more: list[Finding]) -> Results:
     """Say which entries each finding touches, and why the others stayed plain."""
     held = ~result.corrected | np.isin(layout.names, inputs.held)
-    found = by_outcome(
-        inputs.findings, result.holds, result.finite & (~result.constant | (result.missed > 0))
-    )
+    varies = result.finite & (~result.constant | (result.missed > 0))
+    found = by_outcome(inputs.findings, result.holds, result.covered, varies, layout.names)
     findings = [
         *(replace(f, entries=held) if f.kind == Kind.HELD_FIELDS else f for f in found),
         Finding(Kind.NOT_FINITE, Effect.PLAIN, entries=~result.finite),

@@ -8,6 +8,7 @@ import xarray as xr
 
 from arviz_cv.api.arguments import as_asked
 from arviz_cv.api.inputs import Inputs
+from arviz_cv.api.measured import measured_quantiles
 from arviz_cv.api.pipeline import fit, label
 from arviz_cv.checks.findings import Finding
 from arviz_cv.checks.messages import notes, warn
@@ -90,12 +91,14 @@ def corrected_quantiles(
         None if a is None else np.concatenate([a] * len(probabilities), 2) for a in (draws, trained)
     ]
     size = draws.shape[2] * len(probabilities)
-    accuracy = Accuracy(np.tile(layout.epsilon, len(probabilities)), np.zeros(size))
+    own = measured_quantiles(inputs, layout, draws, probabilities)
+    skipped = np.zeros(size, dtype=bool) if own is None else own.ample.ravel()
+    accuracy = Accuracy(np.tile(layout.epsilon, len(probabilities)), np.where(skipped, np.inf, 0))
 
     def below(thresholds: Array, chosen: Array | slice) -> Estimate:
         gaps = (None if s is None else s[..., chosen] - thresholds.ravel()[chosen] for s in sources)
-        own, train = ({} if gap is None else {"values": gap <= 0, "source": gap} for gap in gaps)
-        return fit(inputs, own, train, accuracy.some(chosen), powers=1, keep=False)
+        events, train = ({} if gap is None else {"values": gap <= 0, "source": gap} for gap in gaps)
+        return fit(inputs, events, train, accuracy.some(chosen), powers=1, keep=False)
 
     table, last = quantiles(weighted(inputs, draws), probabilities, below)
     if inputs.pilot.modes is not None:  # their weights are part of the correction
@@ -103,7 +106,11 @@ def corrected_quantiles(
         table["plain_value"] = unweighted.quantiles(probabilities)
     basis = np.array([Candidate("threshold") if vrf > 1 else PLAIN for vrf in table["vrf"].max(0)])
     holds = (last.holds & (table["vrf"].ravel() > 1)).reshape(-1, len(finite)).all(0)
-    overall = replace(last, basis=basis, finite=finite, holds=holds)
+    covered = np.zeros(len(finite), dtype=bool)
+    if own is not None:
+        table, used = own.joined(table)
+        covered, basis = used.all(0), np.where(used.any(0), np.array(Candidate("points")), basis)
+    overall = replace(last, basis=basis, finite=finite, holds=holds, covered=covered)
     overall = replace(
         overall, constant=last.constant[: len(finite)], missed=last.missed[: len(finite)]
     )

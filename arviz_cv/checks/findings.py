@@ -11,7 +11,7 @@ Effect = Enum("Effect", "NOTE WIDER_ERROR FEWER_FIELDS PLAIN REFUSAL")
 """What follows from a finding."""
 Kind = Enum(
     "Kind",
-    "NOT_FINITE WARM_UP DIVERGENCES STUCK R_HAT WILD_WEIGHTS ZERO_WEIGHTS IDENTITY OTHER_VALUES "
+    "NOT_FINITE WARM_UP DIVERGENCES STUCK R_HAT DISTORTED DISAGREE WILD_WEIGHTS ZERO_WEIGHTS IDENTITY OTHER_VALUES "
     "NO_STAND_IN HEAVY_WEIGHTS IMPROPER POTENTIAL UNNORMALISED LKJ_CONSTANT HOLE USER_COLUMN "
     "NO_FIELDS CONSTANT HEAVY_TAIL MODES "
     "WALL CIRCULAR UNEXAMINED WRONG_SLOPE CURL OTHER_SCALE TWO_ORDERS HELD_FIELDS ORDER_HELD "
@@ -23,6 +23,14 @@ Kind = Enum(
 """What was found. Of the findings that touch an entry, the first in this order is its note, to
 which those on missed mass and on a step's bias are added."""
 MISSED = {Kind.MISSED_MODE, Kind.MISSED_NECK, Kind.MISSED_TAIL}
+OF_THE_SAMPLER = {
+    Kind.DIVERGENCES,
+    Kind.RECOVERED_DIVERGENCES,
+    Kind.STUCK,
+    Kind.R_HAT,
+    Kind.DISTORTED,
+}
+"""Faults of the draws, on which an estimate from the model's own points does not depend."""
 UNCHECKED = {Kind.NOT_SEARCHED, Kind.NOT_COMPARED, Kind.NO_MODEL, Kind.STORED_UNCHECKED}
 """Checks that could not run. They are listed once, in the results' attrs."""
 

@@ -6,14 +6,23 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from arviz_cv.checks.findings import MISSED, UNCHECKED, Effect, Finding, Kind, having
+from arviz_cv.checks.findings import (
+    MISSED,
+    OF_THE_SAMPLER,
+    UNCHECKED,
+    Effect,
+    Finding,
+    Kind,
+    having,
+)
 from arviz_cv.core.errors import ControlVariateError, ControlVariateWarning
+from arviz_cv.traces.naming import as_the_user_named
 
 _STEP = "step-size bias is not covered by the error"
 _SIZES = "{mean:+.2g} in the mean and {sd:+.2g} in the sd"
 _MISSED = "the sampler missed about {percent:.2g}% of the posterior, {where}"
 _OUTCOMES = {
-    True: "the estimates include it, but the draws remain biased",
+    True: "the estimates include it{but}, but the draws remain biased",
     False: "the errors are widened to cover it",
 }
 _SENTENCES = {
@@ -24,6 +33,9 @@ _SENTENCES = {
     Kind.STUCK: "chain {chain} is stuck: {label} never moves; mend the sampling",
     Kind.R_HAT: "the chains disagree on {label} (R-hat {rhat:.2f}); run them longer or "
     "reparameterise",
+    Kind.DISTORTED: "the draws fail Stein's identity, as they do when they shun a neck",
+    Kind.DISAGREE: "the draws and the model's own weighted points disagree, so the errors span "
+    "both; run longer chains, and look for a second mode",
     Kind.IDENTITY: "Stein's identity fails ({where}, z = {z:.3g}), so the draws are not from the "
     "density whose gradient was given; use converged MCMC draws, and check the gradient's sign "
     "and Jacobian",
@@ -111,10 +123,18 @@ _NO_WARNING = {Kind.NOT_FINITE, Kind.CONSTANT, Kind.NO_GAIN, *_STEP_BIAS, *_NO_W
 def sentence(finding: Finding, entry: int = 0) -> str:
     """A finding in words, with the figures of one entry."""
     figures = {k: v[entry] if isinstance(v, np.ndarray) else v for k, v in finding.figures.items()}
+    but = f", apart from those of {_some(figures['but'])}" if figures.get("but") else ""
     if finding.kind in MISSED:
-        figures["outcome"] = _OUTCOMES[figures["recovered"]]
+        figures["outcome"] = _OUTCOMES[figures["recovered"]].format(but=but)
         figures["remedy"] = "non-centre" if figures["missed"].tail.side < 0 else "reparameterise"
-    return _SENTENCES[finding.kind].format(**figures)
+    text = _SENTENCES[finding.kind].format(**figures)
+    if finding.kind in OF_THE_SAMPLER and figures.get("recovered"):
+        text += f" (the estimates come from fresh points and hold all the same{but})"
+    return as_the_user_named(text)
+
+
+def _some(names: Sequence[str]) -> str:
+    return ", ".join(names[:3]) + (f" and {len(names) - 3} more" if len(names) > 3 else "")
 
 
 def notes(findings: Sequence[Finding], count: int) -> list[str]:
@@ -144,8 +164,7 @@ def warn(findings: Sequence[Finding]) -> None:
 
 def _warning(finding: Finding) -> str:
     labels = finding.figures.get("labels", [])
-    more = f" and {len(labels) - 3} more" * (len(labels) > 3)
-    return f"{', '.join(labels[:3])}{more}: " * bool(labels) + sentence(finding)
+    return f"{_some(labels)}: {sentence(finding)}" if labels else sentence(finding)
 
 
 def refuse(findings: Sequence[Finding], changed: list[str], weighted: bool) -> None:

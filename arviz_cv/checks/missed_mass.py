@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from arviz_cv.checks.findings import MISSED, Effect, Finding, Kind
+from arviz_cv.checks.findings import MISSED, OF_THE_SAMPLER, Effect, Finding, Kind
 from arviz_cv.core.draws.sample import Array
 from arviz_cv.core.mass.funnels import find_scales, narrows
 from arviz_cv.core.mass.marginal import Marginal
@@ -88,32 +88,56 @@ def _words(missed: Missed, x: Array, naming: Naming) -> dict[str, object]:
     return {"variable": name, "side": side, "where": where, "percent": 100 * missed.share}
 
 
-def by_outcome(findings: list[Finding], holds: Array, varies: Array) -> list[Finding]:
-    """Split those on missed mass and divergences by whether an entry's fit ``holds`` out there."""
+def is_covered(finding: Finding) -> bool:
+    """Whether some missed mass was found by the model's own points, which therefore include it."""
+    return bool(finding.figures["missed"].tail.marginal.route == Route.POINTS)
+
+
+def by_outcome(
+    findings: list[Finding], holds: Array, covered: Array, varies: Array, names: Array
+) -> list[Finding]:
+    """Say of each fault of the draws which entries are free of it.
+
+    Those are the entries that were measured on points that ``covered`` the posterior, and for a
+    neck or divergences those whose fit ``holds`` beyond the draws.
+    """
     split: list[Finding] = []
     told: set[tuple[str, str]] = set()
     for finding in findings:
         figures = finding.figures
         if finding.kind == Kind.RECOVERED_DIVERGENCES:
-            split.append(replace(finding, entries=holds, quiet=True))
-            split += [Finding(Kind.DIVERGENCES, Effect.PLAIN, figures, ~holds)] * (
-                varies & ~holds
-            ).any().item()
+            split.append(replace(finding, entries=holds & ~covered, quiet=True))
+            if (varies & (covered | ~holds)).any():
+                fault = Finding(Kind.DIVERGENCES, Effect.PLAIN, figures, covered | ~holds)
+                split += _split(fault, covered, varies & ~holds & ~covered, names)
+        elif finding.kind in OF_THE_SAMPLER:
+            split += _split(finding, covered, varies & ~covered, names)
         elif finding.kind not in MISSED:
             split.append(finding)
-        elif (
-            len(told) < MOST_TOLD and (place := (figures["variable"], figures["side"])) not in told
-        ):
-            told.add(place)
-            recovered = holds & figures["missed"].recoverable
+        elif len(told) < MOST_TOLD and (figures["variable"], figures["side"]) not in told:
+            told.add((figures["variable"], figures["side"]))
+            recovered = np.where(
+                covered, is_covered(finding), holds & figures["missed"].recoverable
+            )
             quiet = recovered.any() and figures["share"] < ROUTINE
-            for outcome, entries in ((True, recovered), (False, varies & ~recovered)):
-                silent = quiet or (not outcome and recovered.any())
-                own = {**figures, "recovered": outcome}
-                split += [
-                    Finding(finding.kind, finding.effect, own, entries, silent)
-                ] * entries.any().item()
+            fault = replace(
+                finding, figures={**figures, "recovered": False}, entries=varies, quiet=quiet
+            )
+            split += _split(fault, recovered, varies & ~recovered, names)
     return split
+
+
+def _split(fault: Finding, free: Array, left: Array, names: Array) -> list[Finding]:
+    """A note for the entries that are ``free`` and one for those ``left``, and one warning."""
+    if not free.any():
+        return [fault]
+    recovered = {**fault.figures, "recovered": True}
+    spoken = recovered | {"but": list(dict.fromkeys(names[left].tolist()))}
+    return [
+        replace(fault, figures=recovered, entries=free, quiet=True),
+        replace(fault, entries=left, quiet=True),
+        replace(fault, figures=spoken, entries=np.zeros_like(free)),
+    ]
 
 
 def stored_share(findings: list[Finding]) -> dict[str, Any]:

@@ -11,10 +11,15 @@ SCREEN = 0.55
 """A variance needs k below 1/2. Hill's quick estimate runs high, so it only picks the suspects."""
 
 
-def check_tails(values: Array, labels: list[str]) -> list[Finding]:
-    """By ArviZ's Pareto k, which has to pass 1/2 by about its own standard error."""
+def check_tails(values: Array, labels: list[str], settled: Array) -> list[Finding]:
+    """By ArviZ's Pareto k, which has to pass 1/2 by about its own standard error.
+
+    The ``settled`` targets are known to have a variance.
+    """
     with np.errstate(invalid="ignore", over="ignore"):
-        heavy = tail_index(np.asarray(values, dtype=float)) > SCREEN
+        heavy = ~settled
+        if heavy.any():
+            heavy[heavy] = tail_index(np.asarray(values[..., heavy], dtype=float)) > SCREEN
     limit = 0.5 + 1.5 * (3 * values[..., 0].size ** 0.5) ** -0.5
     for target in np.flatnonzero(heavy):
         k = pareto_k(draws := values[..., target].astype(float))

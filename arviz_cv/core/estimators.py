@@ -34,12 +34,6 @@ MOST_COLUMNS = 750
 """What "auto" spends on a dense basis: about half a second for 4,000 draws."""
 MOST_FIRST_ORDER = 2500
 """First-order columns are cheap to make, so more of them take no longer."""
-TAIL_REMAINDER = (3e-5, 3e-4)
-"""The conditional normal is followed to where the density is 4e-6 of its peak, and what it leaves
-lies mostly out there. Holding back this much keeps the error one that the draws can measure. A
-square has more of its weight out there."""
-EVENT_REMAINDER = (1e-3, 1e-3)
-"""Likewise for indicators, whose fields are coarser."""
 UNSEEN = 10
 """A neck hides about three effective draws' worth of mass, with residuals three times the usual."""
 AMPLE = 1000.0
@@ -80,9 +74,8 @@ def estimators_for(
         if not (thresholds or pilot.conditional.is_normal or "curvature" in pilot.sample.fields):
             ample = np.inf  # only the pooled terms then cancel the noise in the hubs' scores
         ample = ample if pilot.dimension > 4 else np.inf  # polynomials are cheap, and may be exact
-        remainder = EVENT_REMAINDER if thresholds else TAIL_REMAINDER
         others = [replace(e, skip_at=min(e.skip_at, ample), selective=True) for e in estimators]
-        estimators = [HeldOut(terms, remainder=remainder, unseen=UNSEEN), *others * (not lacking)]
+        estimators = [HeldOut(terms, unseen=UNSEEN), *others * (not lacking)]
     return [replace(estimator, automatic=options.basis is None) for estimator in estimators]
 
 

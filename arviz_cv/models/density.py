@@ -54,6 +54,11 @@ class Density:
             self.function = value_and_gradient(model, point, compute_grads=False, **options)
             self.has_gradient = False
         self.dtype = self.function.dtype
+        self.graphs: dict[str, Any] = {}
+        """Other expressions of the same model, which are slow to make and last as long as this."""
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"graphs": {}}
 
     def __call__(
         self,

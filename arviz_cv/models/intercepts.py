@@ -39,6 +39,12 @@ class Shift:
         count, width = len(draws[self.intercept]), draws[self.intercept][0].size
         return np.concatenate([draws[name].reshape(count, -1, width) for name in self.slopes], 1)
 
+    def stored(self, model: pm.Model) -> Any:
+        """The intercept that the trace holds, as an expression in the model's variables."""
+        intercept = model[self.intercept]
+        slopes = pm.math.concatenate([model[n].reshape((-1, intercept.size)) for n in self.slopes])
+        return intercept - (self.means @ slopes).reshape(intercept.shape)
+
     def __call__(self, draws: Draws) -> dict[str, Array]:
         """The draws as the sampler saw them."""
         stored = draws[self.intercept]

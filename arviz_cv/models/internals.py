@@ -96,6 +96,27 @@ def lowered(graph: Sequence[Any]) -> list[Any]:
     return list(rewrite_graph(list(graph), include=("lower_xtensor",), clone=False))
 
 
+def perform(node: Any, inputs: Sequence[Any], op: Any = None) -> list[Any]:
+    """The results of one operation, by its Python implementation."""
+    op = op or node.op
+    results: list[list[Any]] = [[None] for _ in node.outputs]
+    op.prepare_node(node, None, None, "py")
+    op.perform(node, list(inputs), results)
+    return [result[0] for result in results]
+
+
+def numpy_index(op: Any, values: Sequence[Any]) -> tuple[Any, ...]:
+    """The index of an operation on a subtensor, from the values of its index inputs."""
+    remaining = iter(values)
+
+    def filled(entry: Any) -> Any:
+        if isinstance(entry, slice):
+            return slice(*map(filled, (entry.start, entry.stop, entry.step)))
+        return None if entry is None else next(remaining)
+
+    return tuple(map(filled, op.idx_list) if hasattr(op, "idx_list") else values)
+
+
 def has_own_transform(model: pm.Model, rv: Any) -> bool:
     """Whether a free variable has another kind of transform than its distribution's default."""
     transform = model.rvs_to_transforms[rv]

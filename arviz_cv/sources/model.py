@@ -69,6 +69,7 @@ class Evaluation:
     """The model's free variables that were not sampled."""
     rounded: float
     """The share of the draws that were stored on a bound."""
+    shifts: Sequence[intercepts.Shift]
 
     def anywhere(self, points: Array) -> tuple[Array, Array]:
         """The log density and gradient of a continuous model, or -inf and 0 where it fails."""
@@ -195,7 +196,9 @@ def evaluate_model(
         epsilon,
     )
     doubts = doubtful, left_out, rounded
-    return Evaluation(*facts, density, compiled, points, slopes, values, theirs, *doubts)
+    return Evaluation(
+        *facts, density, compiled, points, slopes, values, theirs, *doubts, evaluator.shifts
+    )
 
 
 def _with_shifts(

@@ -15,9 +15,10 @@ from arviz_cv.core.laplace.survey import CURVATURE_DIMENSIONS
 from arviz_cv.traces.container import Trace, group, is_tree
 from arviz_cv.traces.draws import SAMPLE_DIMS, aligned, sample_coords
 from arviz_cv.traces.lazy import FIRST_DRAWS, compute, is_lazy
+from arviz_cv.traces.naming import as_the_user_named
 
 PARAMETER = "unconstrained_parameter"
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 
 def provenance() -> dict[str, Any]:
@@ -86,8 +87,8 @@ def require_finite(position: Array, gradient: Array | None, labels: Sequence[Any
         bad = ~np.isfinite(position if values is None else values).reshape(-1, len(labels))
         if bad.any():
             raise ControlVariateError(
-                f"The {name} of {labels[int(bad.any(0).argmax())]} is not finite at "
-                f"{bad.any(1).sum()} draws. {remedy}"
+                f"The {name} of {as_the_user_named(str(labels[int(bad.any(0).argmax())]))} is not "
+                f"finite at {bad.any(1).sum()} draws. {remedy}"
             )
 
 

@@ -1,5 +1,7 @@
 """The entry of the posterior that an unconstrained coordinate stands for."""
 
+import re
+
 import numpy as np
 import xarray as xr
 
@@ -9,6 +11,12 @@ from arviz_cv.traces.lazy import compute
 
 MATCHED_DRAWS = 48
 """No other entry puts this many draws in the same order by chance."""
+_TRANSFORM = re.compile(r"(?<=\w)_(log_exp_m1|cholesky_corr|[a-z][a-z0-9-]*)__(?!\w)")
+
+
+def as_the_user_named(text: str) -> str:
+    """Without the endings that PyMC gives to transformed variables, as in ``cuts_ordered__``."""
+    return _TRANSFORM.sub("", text)
 
 
 def monotone_entry(posterior: xr.Dataset, coordinate: Array) -> tuple[str, Array] | None:

@@ -1,8 +1,8 @@
 """What the survey found, as attributes, which slicing, stacking and joining leave whole."""
 
-import base64
+import binascii
 import io
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -15,14 +15,15 @@ from arviz_cv.core.mass.marginal import Marginal
 from arviz_cv.core.mass.paths import Route
 
 
-def _text(arrays: dict[str, Any]) -> str:
+def text_of(arrays: dict[str, Any]) -> str:
     """NumPy's npz format, as base64."""
     np.savez(file := io.BytesIO(), **arrays)
-    return base64.b64encode(file.getvalue()).decode()
+    return binascii.b2a_base64(file.getbuffer(), newline=False).decode()
 
 
-def _arrays(text: str) -> dict[str, Any]:
-    return dict(np.load(io.BytesIO(base64.b64decode(text))))
+def arrays_of(text: str) -> Mapping[str, Any]:
+    """The reverse. An array is read when it is asked for."""
+    return np.load(io.BytesIO(binascii.a2b_base64(text)))
 
 
 def encode(conditional: Conditional) -> str:
@@ -30,14 +31,14 @@ def encode(conditional: Conditional) -> str:
     transport = conditional.transport
     parts = (conditional, conditional.cones, transport, transport.tree, transport.terms)
     fields = [(name, getattr(part, name)) for part in parts for name in part.__dataclass_fields__]
-    return _text({name: value for name, value in fields if isinstance(value, np.ndarray)})
+    return text_of({name: value for name, value in fields if isinstance(value, np.ndarray)})
 
 
 def decode(text: object, dimension: int) -> Conditional | None:
     """None unless the text is there, and is for this many coordinates."""
     if not (isinstance(text, str) and text):
         return None
-    arrays = _arrays(text)
+    arrays = dict(arrays_of(text))
     for name, kind in (
         ("cones", Cones),
         ("tree", Tree),
@@ -62,12 +63,14 @@ def encode_marginals(marginals: Sequence[Marginal], dimension: int) -> str:
         arrays[f"edges{i}"] = marginal.edges
         arrays[f"masses{i}"] = np.concatenate([marginal.halves, marginal.unexpected], dtype="f4")
         arrays |= {} if marginal.weights is None else {f"weights{i}": marginal.weights}
-    return _text(arrays)
+    return text_of(arrays)
 
 
 def decode_marginals(text: object, dimension: int) -> list[Marginal] | None:
     """None unless the text is there, and is for this many coordinates."""
-    if not (isinstance(text, str) and text and (arrays := _arrays(text))["dimension"] == dimension):
+    if not (
+        isinstance(text, str) and text and (arrays := arrays_of(text))["dimension"] == dimension
+    ):
         return None
     marginals = []
     for i, (route, coordinate) in enumerate(

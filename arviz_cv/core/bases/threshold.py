@@ -31,7 +31,25 @@ class ThresholdTerms:
 
     def __call__(self, training: Training) -> PerTargetBasis:
         """The terms for the targets of ``training``."""
-        rows = training.rows
+        bends = Bends.of(training.rows)
+        richer = Candidate("threshold with partners", 5 + 3 * bends.partners.shape[1])
+        shared = self.shared or (lambda rows: rows["position"].T[:0])
+        return PerTargetBasis(shared, bends, [Candidate("threshold", 3), richer])
+
+
+@dataclass(frozen=True)
+class Bends:
+    """Each target's own columns."""
+
+    frame: Frame
+    surrogate: Surrogate
+    direction: Array
+    """(target, coordinate): c, scaled so that c·∇z is 1 on average."""
+    partners: Array
+
+    @classmethod
+    def of(cls, rows: Rows) -> "Bends":
+        """From draws with the fields ``position``, ``gradient`` and ``source``."""
         frame = diagonal_frame(rows["position"])
         y, u = frame(rows)
         surrogate = fit_surrogate(y, rows["source"].T)
@@ -44,21 +62,10 @@ class ThresholdTerms:
         misfit = (direction @ u + z) * z
         match = np.abs((misfit - misfit.mean(1, keepdims=True)) @ y.T)
         partners = np.argsort(-match, axis=1)[:, :PARTNERS]
-        bends = _Bends(frame, surrogate, direction, partners)
-        richer = Candidate("threshold with partners", 5 + 3 * partners.shape[1])
-        shared = self.shared or (lambda rows: rows["position"].T[:0])
-        return PerTargetBasis(shared, bends, [Candidate("threshold", 3), richer])
-
-
-@dataclass(frozen=True)
-class _Bends:
-    frame: Frame
-    surrogate: Surrogate
-    direction: Array
-    """(target, coordinate): c, scaled so that c·∇z is 1 on average."""
-    partners: Array
+        return cls(frame, surrogate, direction, partners)
 
     def __call__(self, rows: Rows) -> Iterator[tuple[slice, Array]]:
+        """The columns on some draws."""
         y, u = self.frame(rows)
         for part in parts(len(self.direction), 4 * y.shape[1]):
             c, partners = self.direction[part], self.partners[part]

@@ -32,8 +32,11 @@ class Estimate:
     constant: Array
     holds: Array
     """Which means are corrected by a fit that holds beyond the draws."""
+    covered: Array
+    """Which were measured on points that cover the whole posterior."""
     missed: Array
     """A bound on the bias of each plain mean, from mass that the sampler missed."""
+    plain_mcse_sd: Array
     control_variates: Any = field(repr=False)
     """(chain, draw, k), or None if they were not asked for."""
 
@@ -62,22 +65,40 @@ def estimate(
     parts, count = [], sample.fields["values"].shape[2]
     # Each group reads all coordinates, so groups grow with those to keep the time linear.
     size = max(TARGETS_AT_ONCE, sample.fields["position"].shape[2] // 3 + 1)
+    whole = (
+        np.empty(sample.fields["values"].shape)
+        if keep and sample.in_memory and count > size
+        else None
+    )
     for start in range(0, count, size):
         chosen = slice(start, start + size)
         step = partial(advance, min(size, count - start) / count / (len(estimators) + 1))
         some, fitted = some_targets(sample, chosen), train and some_targets(train, chosen)
         limits = accuracy.some(chosen)
         parts.append(_estimate(some, fitted, estimators, window, limits, powers, keep, step))
+        if whole is not None:
+            whole[..., chosen] = parts[-1].control_variates
+            parts[-1] = replace(parts[-1], control_variates=None)
         step()
     if len(parts) == 1:
         return parts[0]
+    if keep and whole is None:
+        whole = np.concatenate([part.control_variates for part in parts], 2)
     return Estimate(
         {entry: np.concatenate([part.table[entry] for part in parts]) for entry in ENTRIES},
         **{
             name: np.concatenate([getattr(part, name) for part in parts])
-            for name in ("basis", "finite", "constant", "holds", "missed")
+            for name in (
+                "basis",
+                "finite",
+                "constant",
+                "holds",
+                "covered",
+                "missed",
+                "plain_mcse_sd",
+            )
         },
-        control_variates=np.concatenate([p.control_variates for p in parts], 2) if keep else None,
+        control_variates=whole,
     )
 
 
@@ -96,13 +117,14 @@ def _estimate(
     basis = np.full(len(finite), PLAIN)
     none = np.zeros((powers, len(finite)))
     spans, doubts = sample.chains, Doubts(none, none, none + np.inf)
-    if estimators and targets.varies.any():
+    wanted = targets.varies & np.isfinite(accuracy.bias)
+    if estimators and wanted.any():
         folds = Folds(sample, targets, window, interleaved=estimators[0].interleaved)
-        spans, (fits, basis, doubts) = folds.spans, _fit(estimators, folds, train, step)
+        spans, (fits, basis, doubts) = folds.spans, _fit(estimators, folds, wanted, train, step)
     width = max((f.coefficients.shape[-1] for fold in fits.values() for _, f in fold), default=0)
     spans = blocks(spans, width + powers * len(finite))
 
-    raw = np.empty(sample.fields["values"].shape) if keep and sample.in_memory else None
+    raw = np.empty(sample.fields["values"].shape) if keep and sample.in_memory and fits else None
     correction = _Correction(targets, fits)
     sums, counts = correction.batches(sample, spans, window.correlation_time, raw)
     table, helped, shift = tabulate(sums, counts, targets, accuracy, doubts)
@@ -112,11 +134,20 @@ def _estimate(
     basis = np.where(helped, basis, np.array(PLAIN))
     holds, short = helped & np.isfinite(doubts.residual[0]), accuracy.shortfall
     missed = none[0] if short is None else np.hypot(*short.shifts[:, 0])
-    return Estimate(table, basis, finite, finite & ~targets.varies, holds, missed, values)
+    constant, covered, spread = (
+        finite & ~targets.varies,
+        np.zeros_like(holds),
+        table.pop("plain_mcse_sd"),
+    )
+    return Estimate(table, basis, finite, constant, holds, covered, missed, spread, values)
 
 
 def _fit(
-    estimators: Sequence[Estimator], folds: Folds, train: Sample | None, step: Callable[[], None]
+    estimators: Sequence[Estimator],
+    folds: Folds,
+    wanted: Array,
+    train: Sample | None,
+    step: Callable[[], None],
 ) -> tuple[dict[int, list[selection.Part]], Array, Doubts]:
     """The control variates for each fold, the usual choice, and the doubts about it."""
     effective = folds.sample.size / folds.window.correlation_time
@@ -127,10 +158,11 @@ def _fit(
     seen = folds if train is None else replace(folds, sample=train, fit_all=True)
     scored: list[selection.Scored] = []
     for estimator in estimators:
-        needy = selection.needy(scored, folds.targets.varies, estimator.skip_at)
+        needy = selection.needy(scored, wanted, estimator.skip_at)
         if needy.any():
-            where = np.flatnonzero(needy) if estimator.selective else slice(None)
-            some = seen.for_targets(where) if estimator.selective else seen
+            tried = needy if estimator.selective else wanted | ~folds.targets.varies
+            where = slice(None) if tried.all() else np.flatnonzero(tried)
+            some = seen if tried.all() else seen.for_targets(where)
             scored.append(selection.score(estimator.fit(some), seen, estimator, where))
         step()
     chosen = np.stack([selection.best(scored, fit if train is None else -1) for fit in folds.fits])

@@ -9,6 +9,7 @@ import numpy as np
 
 from arviz_cv.core.draws.sample import Array, Rows
 from arviz_cv.core.fitting.folds import Folds
+from arviz_cv.core.variance.mcse import LARGEST_GAIN
 from arviz_cv.core.variance.spectral import batch_sums
 
 Columns: TypeAlias = Callable[[Rows], Array]
@@ -94,10 +95,8 @@ class Fit:
 class Estimator(ABC):
     """A basis together with the rule for its coefficients."""
 
-    skip_at: float = 1e30
+    skip_at: float = LARGEST_GAIN
     """It is not tried once earlier estimators have reached this VRF for every target."""
-    remainder: tuple[float, float] = (0.0, 0.0)
-    """The share held back of a mean's and a square's correction, if its error is unmeasurable."""
     unseen: float = 0.0
     """A bias from mass that no draw reached, in residuals times the mass of an effective draw."""
     bias: float = 0.0

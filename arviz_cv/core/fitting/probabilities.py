@@ -1,7 +1,7 @@
 """Probabilities of events that are known only by whether each draw is in them."""
 
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -10,9 +10,19 @@ from arviz_cv.core.draws.pilot import thin
 from arviz_cv.core.draws.sample import Array, Sample
 from arviz_cv.core.fitting.estimate import Estimate
 from arviz_cv.core.fitting.fit import PLAIN
+from arviz_cv.core.variance.mcse import floored
 
 
-def find_sources(sample: Sample) -> Any:
+class Edges(NamedTuple):
+    """Events that are sign × entry ≤ edge. The sign is 0 for any that are not of that form."""
+
+    entries: Array
+    signs: Array
+    between: tuple[Array, Array]
+    """The draws on either side of the edge."""
+
+
+def find_sources(sample: Sample) -> tuple[Any, Edges]:
     """For each event, a quantity that is negative in it: from a candidate, if one bounds it.
 
     The fields are ``values`` and ``candidates``. Without such a candidate, the event's negation
@@ -36,7 +46,21 @@ def find_sources(sample: Sample) -> Any:
     high = np.asarray(np.where(events, np.inf, sources).min((0, 1)))
     bounded = (signs != 0) & (low < high)
     edges = (np.where(bounded, low, 0) + np.where(bounded, high, 0)) / 2
-    return np.where(bounded, sources - edges, 0.5 - events)
+    return np.where(bounded, sources - edges, 0.5 - events), Edges(
+        chosen, signs * bounded, (low, high)
+    )
+
+
+def probability_table(chance: Array, error: Array) -> dict[str, Array]:
+    """The entries of a summary that follow from a probability and its error."""
+    sd = np.sqrt(chance * (1 - chance))
+    return {
+        "mean": chance,
+        "sd": sd,
+        "mcse_mean": error,
+        "mcse_sd": error * np.hypot(1 - 2 * chance, 2 * error) / (2 * np.maximum(sd, error**0.5)),
+        "ess_mean": (sd / error) ** 2,
+    }
 
 
 def as_probabilities(result: Estimate, events: Array, time: float) -> Estimate:
@@ -49,14 +73,6 @@ def as_probabilities(result: Estimate, events: Array, time: float) -> Estimate:
     helped = result.corrected & (error < widened)
     chance = np.where(helped, table["mean"], table["plain_mean"]).clip(0, 1)
     error = np.where(helped, error, widened)
-    sd = np.sqrt(chance * (1 - chance))
-    table |= {
-        "mean": chance,
-        "sd": sd,
-        "mcse_mean": error,
-        "mcse_sd": error * np.hypot(1 - 2 * chance, 2 * error) / (2 * np.maximum(sd, error**0.5)),
-        "ess_mean": (sd / error) ** 2,
-        "plain_mcse_mean": plain_error,
-        "vrf": (widened / error) ** 2,
-    }
+    table |= probability_table(chance, error)
+    table |= {"plain_mcse_mean": plain_error, "vrf": floored(error, widened)[1]}
     return replace(result, table=table, basis=np.where(helped, result.basis, np.array(PLAIN)))

@@ -9,6 +9,7 @@ from arviz_cv.core.draws.empirical import Empirical, for_each
 from arviz_cv.core.draws.pilot import thin
 from arviz_cv.core.draws.sample import Array, Sample
 from arviz_cv.core.fitting.estimate import Estimate
+from arviz_cv.core.variance.mcse import floored
 
 ENTRIES = ("value", "mcse", "plain_value", "plain_mcse", "vrf")
 ALWAYS_REFINED = 48
@@ -78,7 +79,7 @@ def quantiles(
         sparsity, stride = np.where(clear, secant, sparsity), np.where(kept, 1, stride / 2)
         threshold, chance, error = np.where(kept, [trial, found, its], [threshold, chance, error])
 
-    error = whole_error()
+    error, gain = floored(whole_error(), widened)
     # A plain quantile that is shown to be far off gives way even to a vaguer one.
     helped &= (error < widened) | (np.abs(first - wanted) > 3 * widened)
     value = np.where(helped, threshold + (wanted - chance) * sparsity, plain)
@@ -89,7 +90,7 @@ def quantiles(
         value = np.where(discrete, plain, value)
     np.put_along_axis(value, np.argsort(wanted, axis=0), np.sort(value, axis=0), axis=0)
     mcse = np.where(helped, error * sparsity, mcse)
-    vrf = np.maximum(widened / np.where(helped, error, np.inf), 1) ** 2
+    vrf = np.where(helped, np.maximum(gain, 1), 1.0)
     return dict(zip(ENTRIES, (value, mcse, plain, plain_mcse, vrf), strict=True)), result
 
 

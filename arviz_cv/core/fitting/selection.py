@@ -12,12 +12,6 @@ from arviz_cv.core.fitting.fit import PLAIN, Candidate, Estimator, Fit
 from arviz_cv.core.fitting.folds import Folds, Targets
 from arviz_cv.core.variance.spectral import batch_sums
 
-ROUNDING_REMAINDER = 2e-10
-"""The share of every correction that is held back.
-
-An exact fit leaves only rounding error, whose size the draws cannot tell. This remainder stands
-just above that, and its error can be measured like any other.
-"""
 AS_PRECISE = 2
 """Held-out variances within this factor of each other are in no reliable order."""
 
@@ -54,12 +48,12 @@ def score(fits: dict[int, Fit], folds: Folds, estimator: Estimator, where: Array
     if estimator.automatic:
         halves = (mixes[1:] + mixes[:-1]) / 2
         mixes = np.insert(mixes, np.arange(1, count + 1), halves, axis=0)
-    (chains, draws), kept = folds.sample.shape, _kept(estimator, folds.targets.powers)
+    chains, draws = folds.sample.shape
     batch = max(1, min(int(2 * folds.window.correlation_time), chains * draws // 40, MOST_OVERLAP))
     width = fits[0].coefficients.shape[-1] + fits[0].level.size // batch
     cut = blocks(folds.spans, width, overlap=batch)
     cut = [span._replace(lead=0) for span in cut]
-    sums = folds.sample.total(partial(_squares, fits, folds.targets, mixes, kept, batch), cut)
+    sums = folds.sample.total(partial(_squares, fits, folds.targets, mixes, batch), cut)
     found = np.array([sums[fold] for fold in sorted(sums)]).swapaxes(0, 1)
     scores, totals = np.zeros((*found.shape[:-1], len(whole)))
     scores[:] = np.inf
@@ -70,16 +64,10 @@ def score(fits: dict[int, Fit], folds: Folds, estimator: Estimator, where: Array
     return Scored(estimator, where, fits, mixes, scores, totals / (chains * draws))
 
 
-def _kept(estimator: Estimator, powers: int) -> Array:
-    """(power, 1): the share of its corrections that is applied."""
-    return 1 - np.array(estimator.remainder)[:powers, None]
-
-
 def _squares(
     fits: dict[int, Fit],
     targets: Targets,
     mixes: Array,
-    kept: Array,
     batch: int,
     rows: Rows,
     span: Span,
@@ -90,9 +78,8 @@ def _squares(
     else:
         f, taken = targets(rows) * weight, batch_sums(fit(rows) * weight, batch)
     f, counts = batch_sums(f, batch), batch_sums(weight, batch)
-    taken *= kept[..., None]
     totals = np.tensordot(mixes, taken.sum(-1), axes=1)
-    taken += (kept * fit.level)[..., None] * counts
+    taken += fit.level[..., None] * counts
     left = f - np.tensordot(mixes, taken, axes=1)
     return [np.einsum("...i,...i->...", left, left), totals]
 
@@ -124,8 +111,7 @@ def blend(scored: Sequence[Scored], fit: int, chosen: Array) -> list[Part]:
         mine = (chosen >= first) & (chosen < first + len(s.mixes))
         weights = np.moveaxis(s.mixes[np.where(mine, chosen - first, 0)], -1, 0)
         if weights.any():
-            kept = _kept(s.estimator, len(chosen)) * (1 - ROUNDING_REMAINDER)
-            blended.append((s.where, s.fits[fit].blend(weights[..., s.where] * kept)))
+            blended.append((s.where, s.fits[fit].blend(weights[..., s.where])))
         first += len(s.mixes)
     return blended
 

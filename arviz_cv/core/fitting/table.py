@@ -7,7 +7,7 @@ import numpy as np
 from arviz_cv.core.draws.sample import Array
 from arviz_cv.core.fitting.folds import Targets
 from arviz_cv.core.mass.missed import Shortfall
-from arviz_cv.core.variance.mcse import average, spanning
+from arviz_cv.core.variance.mcse import average, floored, spanning
 
 ENTRIES = (
     "mean",
@@ -61,7 +61,7 @@ def _missed(short: Shortfall | None, targets: Targets, residual: Array) -> Array
     ]
     lost, recoverable = short.shifts[:, : targets.powers] / units
     holds = np.isfinite(residual)
-    # What is held back of a correction is also held back of the shift that it recovers.
+    # What a correction leaves of the draws' noise, it also leaves of the shift that it recovers.
     left = np.where(holds, residual, 0) * np.maximum(
         targets.scale * BEYOND * short.share, recoverable
     )
@@ -83,17 +83,20 @@ def tabulate(
     errors[1] = np.hypot(spanning(errors[1], disagreement[0]), bias[0])
     errors = np.hypot(errors * scale, floors)
     noise, errors = errors, np.hypot(errors, missed[:, 0])
+    errors[1], gain = floored(errors[1], errors[0])
     helped = errors[1] < errors[0]
     mean, error = np.where(helped, means[1], means[0]), np.where(helped, errors[1], errors[0])
 
     # Var f = E z² - (E z)², linearised about the estimate of E z for its error.
     variance, variance_error = np.ones_like(mean), np.full_like(mean, np.nan)
+    plain_variance_error = variance_error
     if targets.powers == 2:
         first = np.where(helped[:, None, None], sums[1, 0], sums[0, 0])
         excess, spreads = average(sums[:, 1] - 2 * mean[:, None, None] * first, counts)
         variances = 1 + excess + mean**2
         spreads[1] = np.hypot(spanning(spreads[1], disagreement[1]), bias[1])
         spreads = np.hypot(np.hypot(spreads * scale, 2 * floors), missed[:, 1])
+        spreads[1], plain_variance_error = floored(spreads[1], spreads[0])[0], spreads[0]
         better = (spreads[1] < spreads[0]) & (variances[1] > 0)
         variance = np.maximum(np.where(better, variances[1], variances[0]), 0)
         variance_error = np.where(better, spreads[1], spreads[0])
@@ -109,6 +112,7 @@ def tabulate(
             "ess_mean": (sd / error) ** 2,
             "plain_mean": targets.centre + scale * means[0],
             "plain_mcse_mean": noise[0],
-            "vrf": np.where(helped, (errors[0] / error) ** 2, 1.0),
+            "vrf": np.where(helped, gain, 1.0),
+            "plain_mcse_sd": plain_variance_error * scale / (2 * sd),
         }
     return table, helped, mean

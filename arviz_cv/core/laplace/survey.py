@@ -48,9 +48,7 @@ def survey(
     rows, dimension = Pilot(thin(sample), 0, 1.0).rows, len(bounded)
     x, score = rows["position"], rows["gradient"]
     few = slice(None, None, -(-len(x) // _SEEN))
-    if len(x) < FEWEST_DRAWS or dimension < 2 or not (np.isfinite(score).all() and x.std(0).all()):
-        return Survey()
-    if _polynomials_leave(x[few], score[few]) < EASY:
+    if len(x) < FEWEST_DRAWS or dimension < 2:
         return Survey()
     hubs = find_hubs(oracle, x[few], score[few], bounded)
     found = (
@@ -62,6 +60,12 @@ def survey(
     if not curved or (found.is_normal if found else 4 * dimension > draws):
         return Survey(found)
     return Survey(found, _curvature(oracle, sample, found, advance))
+
+
+def is_easy(x: Array, score: Array) -> bool:
+    """Whether polynomials leave little to gain, on draws (draw, coordinate)."""
+    few = slice(None, None, -(-len(x) // _SEEN))
+    return _polynomials_leave(*(np.asarray(a[few], dtype=float) for a in (x, score))) < EASY
 
 
 def _polynomials_leave(x: Array, score: Array) -> float:

@@ -27,6 +27,7 @@ class Route(StrEnum):
     SCALING = "scaling"
     LINE = "line"
     SCORES = "scores"
+    POINTS = "points"
 
 
 class Terrain(NamedTuple):

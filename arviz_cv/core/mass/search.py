@@ -1,5 +1,6 @@
 """Following the density out from the draws, along hubs, funnels and lines."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -32,21 +33,30 @@ class Search(NamedTuple):
 
 
 def search(
-    terrain: Terrain, conditional: Conditional | None, movable: Array, scales: Array
+    terrain: Terrain,
+    conditional: Conditional | None,
+    movable: Array,
+    scales: Array,
+    known: Sequence[Marginal] = (),
+    complete: bool = False,
 ) -> Search | None:
     """None if the gradient fails even between the draws.
 
     Only ``movable`` coordinates move. ``scales`` marks those that may be the log of a scale.
+    Some laws may be ``known`` from weighted points. If those were ``complete``, they can only have
+    missed another mode.
     """
-    x, score, found = terrain.x, terrain.score, []
+    x, score, found = terrain.x, terrain.score, list(known)
     movable, hubs = movable & (x.min(0) < x.max(0)), np.empty(0, dtype=int)
-    if conditional is not None:
+    if known:
+        hubs = np.array([marginal.coordinate for marginal in known])
+    elif conditional is not None:
         hubs = conditional.transport.hubs
         movable[hubs] = False
         for hub in np.flatnonzero(~np.isin(hubs, conditional.cones.narrowed)).tolist():
             marginal = _measure(hub_path(terrain, conditional, hub), x)
             found.append(marginal or Marginal.from_scores(x, score, int(hubs[hub])))
-    for scale, side in find_scales(x, score, movable & scales, hubs).items():
+    for scale, side in find_scales(x, score, movable & scales & (not known), hubs).items():
         path = funnel_path(terrain, scale, side, movable)
         found.append((path and _measure(path, x)) or Marginal.from_scores(x, score, scale))
     cliffs = np.zeros(len(movable))
@@ -56,17 +66,19 @@ def search(
     # A hub has its own path, so its axis can only add other modes, and walls.
     paths = [line(terrain, j, 1.0 * (np.arange(len(movable)) == j)) for j in hubs.tolist()]
     paths += lines(terrain, movable)
+    only_modes = np.arange(len(paths)) < (len(paths) if complete else len(hubs))
+    only_modes |= [path.weights is None and path.coordinate in hubs for path in paths]
     if (screened := _screen(paths, x)) is None:
         return None
     signs, falls = screened
     np.maximum.at(cliffs, [path.coordinate for path in paths], falls)
-    signs[:2, : len(hubs)] = 0
+    signs[:2, only_modes] = 0
     oddness = signs.max(0)
     for i in np.argsort(-oddness)[: min(MOST_LINES, (oddness > 1).sum())]:
         if (marginal := _measure(paths[i], x)) is None:
             return None
         modes = marginal.unexpected[[1, 1]]
-        found.append(replace(marginal, unexpected=modes) if i < len(hubs) else marginal)
+        found.append(replace(marginal, unexpected=modes) if only_modes[i] else marginal)
     return Search(found, cliffs)
 
 

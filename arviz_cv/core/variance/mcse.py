@@ -6,6 +6,9 @@ import scipy
 from arviz_cv.core.draws.sample import Array, parts
 from arviz_cv.core.variance.spectral import autocovariance, initial_sequence
 
+LARGEST_GAIN = 1e6
+"""No error is reported below a thousandth of the plain one. Below that lie a model's own constants
+in single precision, and mass too rare for any sample to show."""
 _CHANCE = 2.8
 """A normal deviate passes this once in 200 times."""
 _MOST_FOR_TAILS = 1 / 8
@@ -35,13 +38,8 @@ def _average(sums: Array, counts: Array) -> tuple[Array, Array]:
     variance, lags = initial_sequence(autocovariance(deviations), chains * batches)
     variance = variance * chains * batches
 
-    squares = deviations * deviations
-    size = squares.sum((-2, -1), keepdims=True)
-    shares = np.divide(squares, size, out=np.zeros_like(squares), where=size > 0)
-    tails = np.minimum(4 * (shares * shares).sum((-2, -1)), _MOST_FOR_TAILS)
-    freedom = 1 / (2 * lags / (chains * batches) + tails)
-    widening = scipy.special.stdtrit(np.maximum(freedom, 3), 0.975) / 1.959964
-    variance = variance * widening**2
+    tails = tail_share(deviations * deviations, (-2, -1))
+    variance = variance * student_factor(2 * lags / (chains * batches) + tails) ** 2
 
     if chains > 1:
         between = (deviations.sum(-1) ** 2).sum(-1) * chains / (chains - 1)
@@ -50,6 +48,25 @@ def _average(sums: Array, counts: Array) -> tuple[Array, Array]:
     return mean, np.sqrt(variance) / total
 
 
+def tail_share(squares: Array, axis: int | tuple[int, ...]) -> Array:
+    """One over the degrees of freedom of a sum of squares, which a few large ones may carry."""
+    size = squares.sum(axis, keepdims=True)
+    shares = np.divide(squares, size, out=np.zeros_like(squares), where=size > 0)
+    return np.minimum(4 * (shares * shares).sum(axis), _MOST_FOR_TAILS)
+
+
+def student_factor(inverse_freedom: Array) -> Array:
+    """Student's 97.5% point over the normal's."""
+    return scipy.special.stdtrit(np.maximum(1 / inverse_freedom, 3), 0.975) / 1.959964
+
+
 def spanning(error: Array, distance: Array) -> Array:
     """An error that also spans the distance to a rival estimate, if chance cannot explain that."""
     return np.where(distance > _CHANCE * error, np.hypot(error, 0.6 * distance), error)
+
+
+def floored(error: Array, plain: Array) -> tuple[Array, Array]:
+    """An error as it is reported, and the variance reduction factor that goes with it."""
+    with np.errstate(invalid="ignore", divide="ignore", over="ignore"):
+        gain = np.minimum((plain / error) ** 2, LARGEST_GAIN)
+    return np.maximum(error, plain / LARGEST_GAIN**0.5), gain

@@ -1,0 +1,218 @@
+"""What was measured at the model's own points, in the pipeline: it takes over where it is better."""
+
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from arviz_cv.api.inputs import Inputs
+from arviz_cv.api.missed import shortfall
+from arviz_cv.checks.findings import MISSED, OF_THE_SAMPLER, Effect, Finding, Kind, having
+from arviz_cv.checks.missed_mass import is_covered
+from arviz_cv.core.draws.sample import Array
+from arviz_cv.core.fitting.estimate import Estimate
+from arviz_cv.core.fitting.fit import Candidate
+from arviz_cv.core.fitting.probabilities import Edges, probability_table
+from arviz_cv.core.integration.measure import AMPLE, Measured
+from arviz_cv.core.variance.mcse import floored
+from arviz_cv.traces.layout import Layout
+from arviz_cv.traces.lazy import is_lazy
+from arviz_cv.traces.measured_attrs import decode_measured
+
+AMPLE_FOR_EVENTS = 50.0
+"""Tuned. With this gain on a probability, no fit on the draws is tried as well."""
+DISAGREEMENT = 6.0
+"""Derived. In plain errors, which chance passes for one entry in a hundred million."""
+
+
+class Matched(NamedTuple):
+    """A measurement, and the target in it that each entry is, or -1."""
+
+    measured: Measured
+    targets: Array
+
+    @property
+    def known(self) -> Array:
+        """Which entries were measured."""
+        return (self.targets >= 0) & np.isfinite(self.measured.errors[:, self.targets]).all(0)
+
+    @property
+    def no_variance(self) -> Array:
+        """Which have a square whose mean was still growing as far out as the model works."""
+        return (self.targets >= 0) & self.measured.unbounded[1, self.targets]
+
+    @property
+    def settled(self) -> Array:
+        """Which have a variance that was measured over the whole posterior, whatever their tails."""
+        variance, error = (
+            a[1, self.targets] for a in (self.measured.moments, self.measured.errors)
+        )
+        return self.known & self.measured.covers & ~self.no_variance & (error < 0.1 * variance)
+
+    def ample(self, draws: int) -> Array:
+        """Which have gained so much that a fit on so many draws is not worth its time."""
+        variance, error = (
+            self.measured.moments[1, self.targets],
+            self.measured.errors[0, self.targets],
+        )
+        return self.known & (variance > AMPLE * draws * error**2)
+
+
+def matched(inputs: Inputs, layout: Layout, values: Any, laws: bool = False) -> Matched | None:
+    """None unless some of the entries were measured, and the options and the checks allow it."""
+    if inputs.gradients is None or not (inputs.options.uses_survey and inputs.is_surveyed):
+        return None
+    if (stored := decode_measured(inputs.gradients.attrs.get("measured"), laws)) is None:
+        return None
+    measured, witnesses = stored
+    faults = {finding.kind for finding in having(Effect.PLAIN, inputs.findings)}
+    if measured.covers:  # the points do not need the draws to be good, only to be of this model
+        faults -= OF_THE_SAMPLER
+    if faults or inputs.stats.unadjusted or not (measured.covers or witnesses.whole(layout.data)):
+        return None
+    targets = witnesses.matches(layout, values, inputs.posterior)
+    return Matched(measured, targets) if (targets >= 0).any() else None
+
+
+def uncovered(inputs: Inputs, covers: bool, **fields: Any) -> Array:
+    """(mean or variance, target): bounds on the bias from missed mass that no point has seen."""
+    missed = [finding for finding in inputs.findings if "missed" in finding.figures]
+    left = [finding for finding in missed if not (covers and is_covered(finding))]
+    short = shortfall(left, inputs.holding(**fields)) if left else None
+    return np.zeros((2, fields["values"].shape[2])) if short is None else np.hypot(*short.shifts)
+
+
+def with_measured(
+    inputs: Inputs, found: Matched, result: Estimate, values: Any, allowed: Array
+) -> tuple[Estimate, list[Finding]]:
+    """The means and sds of the ``allowed`` entries, wherever their errors are the smaller."""
+    measured, table = found.measured, result.table
+    (mean, variance), beyond = measured.moments[:, found.targets], measured.beyond[:, found.targets]
+    errors = np.hypot(
+        measured.errors[:, found.targets], uncovered(inputs, measured.covers, values=values)
+    )
+    known = found.known & allowed & result.finite & ~result.constant & (variance > 0)
+    sd = np.sqrt(np.where(known, variance, 1))
+    rounding = 4 * np.finfo(float).eps * np.abs(mean)
+    errors[0] = np.sqrt(errors[0] ** 2 + (inputs.bias * sd) ** 2 + rounding**2)
+    plain = np.hypot(table["plain_mcse_mean"], result.missed)
+    gaps = np.abs(mean - table["plain_mean"])
+    if not any(finding.kind in MISSED | OF_THE_SAMPLER for finding in inputs.findings):
+        if (apart := known & (gaps > DISAGREEMENT * np.hypot(plain, errors[0]) + beyond[0])).any():
+            return _spanning(result, gaps, known), [
+                Finding(Kind.DISAGREE, Effect.WIDER_ERROR, {}, known | apart)
+            ]
+
+    error, vrf = floored(errors[0], plain)
+    used = known & (error < np.hypot(table["mcse_mean"], beyond[0]))
+    spread = floored(np.hypot(errors[1] / (2 * sd), inputs.bias * sd), result.plain_mcse_sd)[0]
+    used_sd = known & (spread < np.hypot(table["mcse_sd"], beyond[1] / (2 * sd)))
+    own = {"mean": mean, "mcse_mean": error, "vrf": np.maximum(vrf, 1)}
+    table = table | {name: np.where(used, column, table[name]) for name, column in own.items()}
+    for name, column in (("sd", sd), ("mcse_sd", spread)):
+        table[name] = np.where(used_sd, column, table[name])
+    with np.errstate(invalid="ignore", divide="ignore"):
+        table["ess_mean"] = (table["sd"] / table["mcse_mean"]) ** 2
+    return replace(
+        result,
+        table=table,
+        basis=np.where(used, np.array(Candidate(measured.name)), result.basis),
+        covered=used & measured.covers,
+        control_variates=_control_variates(result.control_variates, values, table, used),
+    ), []
+
+
+def _spanning(result: Estimate, gaps: Array, known: Array) -> Estimate:
+    error = np.where(known, np.hypot(result.table["mcse_mean"], gaps), result.table["mcse_mean"])
+    with np.errstate(invalid="ignore", divide="ignore"):
+        less = np.where(known, (result.table["mcse_mean"] / error) ** 2, 1)
+    table = {"mcse_mean": error, "ess_mean": result.table["ess_mean"] * less}
+    table["mcse_sd"] = np.where(
+        known, np.hypot(result.table["mcse_sd"], gaps), result.table["mcse_sd"]
+    )
+    table["vrf"] = np.maximum(result.table["vrf"] * less, 1)
+    return replace(result, table=result.table | table)
+
+
+def _control_variates(others: Any, values: Any, table: dict[str, Array], used: Array) -> Any:
+    """No column belongs to a draw, so f - g is the draws moved to the estimate, and shrunk."""
+    if others is None:
+        return None
+    kept = np.where(used, table["vrf"], 1) ** -0.5
+    shift = np.where(used, kept * table["plain_mean"] - table["mean"], 0)
+    if is_lazy(others) or is_lazy(values):
+        return np.where(used, values * (1 - kept) + shift, others)
+    np.multiply(values, 1 - kept, out=others, where=used)
+    others += shift
+    return others
+
+
+class Quantiles(NamedTuple):
+    """Arrays (probability, entry). They are NaN where nothing was measured."""
+
+    values: Array
+    errors: Array
+    ample: Array
+
+    def joined(self, table: dict[str, Array]) -> tuple[dict[str, Array], Array]:
+        """A table from the draws, with these wherever their errors are smaller; and where."""
+        error, vrf = floored(
+            self.errors, np.maximum(table["mcse"] * table["vrf"] ** 0.5, table["plain_mcse"])
+        )
+        used = np.isfinite(self.values) & (error < table["mcse"])
+        own = {"value": self.values, "mcse": error, "vrf": np.maximum(vrf, 1)}
+        return table | {name: np.where(used, own[name], table[name]) for name in own}, used
+
+
+def measured_quantiles(
+    inputs: Inputs, layout: Layout, draws: Any, probabilities: Array
+) -> Quantiles | None:
+    """None unless the points have kept the law of some entry."""
+    found = matched(inputs, layout, draws, laws=True)
+    if found is None or (laws := found.measured.laws) is None:
+        return None
+    values, errors, gains = np.full((3, len(probabilities), len(found.targets)), np.nan)
+    which, entry = np.nonzero(np.broadcast_to(found.known, values.shape))
+    wanted, unseen = probabilities[which], _unseen(inputs, found.measured)
+    with np.errstate(all="ignore"), threadpool_limits(1, "blas"):
+        value, error, density = laws.quantiles(found.targets[entry], wanted)
+        error = np.hypot(error, unseen)
+        values[which, entry], errors[which, entry] = value, error / density
+        gains[which, entry] = wanted * (1 - wanted) / inputs.sample.size / error**2
+    return Quantiles(values, errors, np.isfinite(values) & (gains > AMPLE_FOR_EVENTS))
+
+
+def _unseen(inputs: Inputs, measured: Measured) -> float:
+    """A bound on the error of any probability, from mass that no point has seen."""
+    missed = [finding for finding in inputs.findings if "missed" in finding.figures]
+    shares = [finding.figures["share"] for finding in missed if not is_covered(finding)]
+    return float(np.linalg.norm([measured.lost, inputs.bias, *shares]))
+
+
+def with_measured_chances(inputs: Inputs, result: Estimate, edges: Edges) -> Estimate:
+    """The probabilities of events that are an entry of the posterior beyond some edge."""
+    layout = Layout(inputs.posterior)
+    found = matched(inputs, layout, layout.flat(), laws=True) if edges.signs.any() else None
+    if found is None or (laws := found.measured.laws) is None:
+        return result
+    chance, error = np.full((2, len(edges.signs)), np.nan)
+    some = np.flatnonzero((edges.signs != 0) & found.known[edges.entries])
+    targets, signs = found.targets[edges.entries[some]], edges.signs[some]
+    with np.errstate(all="ignore"), threadpool_limits(1, "blas"):
+        # The edge is only known to lie between two draws, and the mass between them is a doubt.
+        (low, one), (high, other) = (laws.chances(targets, signs * e[some]) for e in edges.between)
+    chance[some] = np.where(signs > 0, (low + high) / 2, 1 - (low + high) / 2).clip(0, 1)
+    doubts = (
+        np.maximum(one, other),
+        np.abs(high - low) / 4,
+        _unseen(inputs, found.measured) + 0 * low,
+    )
+    error[some] = np.linalg.norm(doubts, axis=0)
+    table = result.table
+    error, vrf = floored(error, table["mcse_mean"] * table["vrf"] ** 0.5)
+    used = error < table["mcse_mean"]
+    own = probability_table(chance, error) | {"vrf": vrf}
+    table = table | {name: np.where(used, column, table[name]) for name, column in own.items()}
+    basis = np.where(used, np.array(Candidate(found.measured.name)), result.basis)
+    return replace(result, table=table, basis=basis, covered=used)

@@ -1,0 +1,103 @@
+"""Which coordinates are the hubs, and which rule integrates the others out."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from arviz_cv.core.draws.sample import Array
+from arviz_cv.core.integration.lattice import Lattice, independent_blocks
+from arviz_cv.core.integration.model import AllHubs, Joint, Quantities, Rule
+from arviz_cv.core.integration.normal import ConditionalNormal
+
+MOST_HUBS = 32
+"""Tuned. With more, too few fresh points have any weight."""
+FEW_HUBS = 8
+"""Tuned. Up to this many, fields in the hubs leave less than a nearly normal z would."""
+EXACT = 1e-12
+"""Derived. A departure below this is rounding."""
+MOST_DEPARTURE = 3.0
+"""Tuned. Beyond this variance of their logs, the weights of a conditional normal collapse."""
+WORTH = 4.0
+"""Tuned. A variable with no bounds becomes a hub if that cuts the departure by this factor."""
+_PROBES = 12
+_STEP = 0.25
+
+
+class Variable(NamedTuple):
+    """A free variable of the model."""
+
+    coordinates: Array
+    bounded: bool
+
+
+def rules(
+    joint: Joint, quantities: Quantities, x: Array, score: Array, variables: Sequence[Variable]
+) -> list[Rule]:
+    """Those that may serve, the most promising first, from draws and scores (coordinate, draw)."""
+    ranked: list[tuple[int, Rule]] = []
+    if (blocks := independent_blocks(joint)) is not None:
+        # A lattice costs more than an exact normal, and the more so the larger its blocks are.
+        handicap = blocks.members.shape[1] ** 3
+        ranked.append(
+            (len(blocks.border) + handicap, Lattice.of(joint, quantities, x, score, blocks))
+        )
+    for hubs, departure in _normal_splits(_Departure(joint, x), variables):
+        rule = ConditionalNormal.of(joint, quantities, x, score, hubs, departure < EXACT)
+        ranked.append((len(hubs) + FEW_HUBS * (departure >= EXACT), rule))
+    if len(x) <= MOST_HUBS:
+        ranked.append((len(x), AllHubs(joint, quantities, np.arange(len(x)))))
+    return [rule for _, rule in sorted(ranked, key=lambda pair: pair[0])]
+
+
+def _normal_splits(
+    departure: "_Departure", variables: Sequence[Variable]
+) -> list[tuple[Array, float]]:
+    """The bounded variables, as scales are, and then whichever others help most."""
+    hubs, rest = np.empty(0, dtype=int), []
+    for variable in sorted(variables, key=lambda variable: len(variable.coordinates)):
+        if variable.bounded and len(hubs) + len(variable.coordinates) <= MOST_HUBS:
+            hubs = np.union1d(hubs, variable.coordinates)
+        else:
+            rest.append(variable.coordinates)
+    splits = [(hubs, departure(hubs))] if rest else []
+    while len(rest) > 1 and splits[-1][1] >= EXACT:
+        hubs, before = splits[-1]
+        trials = {i: np.union1d(hubs, more) for i, more in enumerate(rest)}
+        found = {i: departure(trial) for i, trial in trials.items() if len(trial) <= MOST_HUBS}
+        helpful = [i for i in found if found[i] < before / WORTH]
+        if not helpful:
+            break
+        best = max(helpful, key=lambda i: np.log(before / found[i]) / len(rest[i]))
+        splits.append((trials[best], found[best]))
+        del rest[best]
+    usable = [split for split in splits if len(split[0]) and split[1] < MOST_DEPARTURE]
+    few = [split for split in usable if len(split[0]) <= FEW_HUBS] or usable[:1]
+    return few[-1:] + [split for split in usable[-1:] if split is not few[-1]]
+
+
+class _Departure:
+    """How far z is from normal given the hubs: about the variance of the log weights.
+
+    A normal has a linear score. With T the third derivative, the score's second difference along
+    a whitened move v is T[·, v, v], whose mean square is 2 |T|² + |tr T|². The variance of the log
+    weights is |T|² / 6 + |tr T|² / 4, or about an eighth of that.
+    """
+
+    def __init__(self, joint: Joint, x: Array) -> None:
+        chosen = np.linspace(0, x.shape[1] - 1, 2 * _PROBES).astype(int)
+        self.joint, self.bases = joint, x[:, chosen[::2]]
+        self.centred = x - x.mean(1, keepdims=True)
+        self.others, self.home = chosen[:0:-2], joint(self.bases)[1]
+
+    def __call__(self, hubs: Array) -> float:
+        axes = np.linalg.qr(self.centred[hubs].T)[0]
+        given = self.centred - (self.centred @ axes) @ axes.T
+        given[hubs] = 0
+        moves = _STEP * given[:, self.others]
+        bent = self.joint(self.bases + moves)[1] + self.joint(self.bases - moves)[1] - 2 * self.home
+        bent[hubs] = 0
+        squares = ((bent.T @ given) ** 2).mean(1) / _STEP**4 / 8
+        squares = np.nan_to_num(squares, nan=np.inf)
+        # The median is not swayed by a draw in a neck, but only all can show a normal.
+        return float(max(np.median(squares), min(squares.max(), 2 * EXACT), EXACT / 2))

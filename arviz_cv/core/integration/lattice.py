@@ -1,0 +1,239 @@
+"""Integrating independent effects out, on a shifted lattice.
+
+Suppose that each term of log π depends on at most one block z_j of effects. Given t the blocks are
+then independent, whatever their laws are. With the mode m_j and the root R_j at that t, write
+
+    z_j = m_j + R_j v,    v = a u / (1 - u²)^¼ in each coordinate,    -1 < u < 1.
+
+The nodes are u_0 + 2 i / K, wrapped into that interval. Each has the weight of the block's terms
+times the Jacobian. For a uniform u_0 their mean is an unbiased estimate of the block's integral,
+over the whole line. For a draw's own u_0, the weighted mean of any function is its expectation
+given t and the lattice. So a poor m_j or R_j costs gain, and nothing else.
+
+All blocks move at once, so a t costs one evaluation of the model for each node.
+"""
+
+from dataclasses import dataclass
+from itertools import product
+from typing import Any, ClassVar, NamedTuple
+
+import numpy as np
+import scipy
+
+from arviz_cv.core.draws.sample import Array, parts
+from arviz_cv.core.integration.laplace import Differences, Mode, Newton, Start, conditional_scales
+from arviz_cv.core.integration.model import Integrals, Joint, Quantities, linked, verified
+from arviz_cv.core.integration.structure import Blocks
+from arviz_cv.core.integration.targets import Leanings
+
+NODES = {1: (10, 4.9), 2: (7, 4.2), 3: (6, 4.0)}
+"""Tuned. K and a, by the size of a block. A conditional variance is then good to about 1e-3 for
+normal, skewed and heavy-tailed effects alike; see ``tests/core/integration/test_rules.py``."""
+MOST_PAIRS = 5e7
+"""Terms that tie more pairs of coordinates than this leave no independent effects."""
+
+
+def independent_blocks(joint: Joint) -> Blocks | None:
+    """Effects of which no term has two, with all else as the border; None if there are none.
+
+    Larger blocks cost far more nodes, so they are used only where they leave far fewer hubs.
+    """
+    pattern = joint.term_pattern
+    if pattern is None or (np.diff(pattern.indptr).astype(float) ** 2).sum() > MOST_PAIRS:
+        return None
+    together, every = pattern.T @ pattern, np.arange(pattern.shape[1])
+    tried = [Blocks.of(together, every, size) for size in NODES]
+    tried = [blocks for blocks in tried if len(blocks.members) > 2 and len(blocks.border)]
+    fewest = min((len(blocks.border) for blocks in tried), default=0)
+    return next((b for b in tried if len(b.border) <= 1.25 * fewest + 2), None)
+
+
+class _Nodes(NamedTuple):
+    v: Array
+    """(place, node, point)"""
+    x: Array
+    weights: Array
+    """(block, node, point), which add up to 1."""
+    log_mass: Array
+    score: Array
+    """(coordinate, node, point): the gradient of the weighted terms."""
+
+
+@dataclass(frozen=True)
+class Lattice:
+    """The rule for effects that are independent given the hubs."""
+
+    joint: Joint
+    hubs: Array
+    start: Start
+    newton: Newton
+    leanings: Leanings
+    term_blocks: Array
+    """The block of each term. One more than the last stands for none."""
+    sums: Any
+    """Sparse (block, term), which adds those up."""
+    target_blocks: Array
+    """Likewise for each target, or -1 if it depends on several."""
+    name: ClassVar[str] = "lattice"
+    complete: ClassVar[bool] = True
+
+    @classmethod
+    def of(
+        cls, joint: Joint, quantities: Quantities, x: Array, score: Array, split: Blocks
+    ) -> "Lattice":
+        """From draws and their scores, (coordinate, draw)."""
+        blocks, hubs = Blocks(split.members, split.border[:0]), split.border
+        (count, size), owners = blocks.members.shape, _owners(blocks, joint.term_pattern)
+        assert (owners >= 0).all()
+        entries = np.ones(len(owners)), (owners, np.arange(len(owners)))
+        sums = scipy.sparse.csr_array(entries, (count + 1, len(owners)))
+
+        def evaluate(points: Array) -> tuple[Array, Array]:
+            terms, gradient = joint.terms(points)
+            return (sums @ terms)[:-1], gradient
+
+        steps = 1e-4 * conditional_scales(score)
+        differences = Differences.of(joint.hessian_pattern, blocks, steps)
+        groups = np.repeat(np.arange(count), size)
+        newton = Newton(evaluate, lambda p: joint(p)[1], blocks, groups, differences, 0.7, 1)
+        made = Start.of(x, hubs), newton, Leanings.of(quantities, blocks)
+        return cls(joint, hubs, *made, owners, sums, _owners(blocks, quantities.pattern))
+
+    @property
+    def nodes(self) -> int:
+        """Their number."""
+        size = self.newton.blocks.members.shape[1]
+        return NODES[size][0] ** size
+
+    @property
+    def cost(self) -> float:
+        """At one t, in additions."""
+        size, each = (
+            self.newton.blocks.members.shape[1],
+            self.joint.cost + 15 * len(self.start.centre),
+        )
+        targets = self.leanings.quantities.cost + 10 * len(self.target_blocks)
+        return (self.nodes + 3 * size + 5) * each + self.nodes * targets + self.leanings.cost
+
+    @property
+    def width(self) -> int:
+        """About the most numbers that an array holds for one t."""
+        return self.nodes * max(len(self.start.centre), len(self.target_blocks))
+
+    def log_mass(self, t: Array, rng: np.random.Generator, through: Array | None = None) -> Array:
+        """log π(t) alone. With draws ``through``, the lattice passes through their own z."""
+        return self._nodes(self.newton(self.start(t)), rng, through, False).log_mass
+
+    def __call__(
+        self, t: Array, rng: np.random.Generator, through: Array | None = None
+    ) -> Integrals:
+        """All the integrals."""
+        blocks, quantities = self.newton.blocks, self.leanings.quantities
+        mode = self.newton(self.start(t))
+        v, x, weights, log_mass, score = self._nodes(mode, rng, through, True)
+
+        # One node of each block, drawn by its weight, makes a z from the conditional law. It
+        # serves the targets that depend on several blocks, and the quantiles.
+        passed = weights.cumsum(1) < rng.random((len(weights), 1, t.shape[1]))
+        drawn = passed.sum(1, keepdims=True).clip(max=self.nodes - 1)
+        at = drawn[self.newton.groups]
+        own = np.take_along_axis(blocks.take(score), at, 1)
+        own /= np.take_along_axis(weights, drawn, 1)[self.newton.groups]
+        u = mode.root.transposed(own)
+        first, second, slices = self.leanings(mode, np.take_along_axis(v, at, 1), u, u)
+
+        single = self.target_blocks >= 0
+        gaps = linked(quantities, quantities(x))[single] - quantities.centre[single, None, None]
+        even = np.full((1, *weights.shape[1:]), 1 / self.nodes)
+        shares = np.concatenate([weights, even])[self.target_blocks[single]]
+        gaps[shares == 0] = 0
+        shares *= gaps
+        first[single, 0], second[single, 0] = shares.sum(1), np.einsum("tnp,tnp->tp", shares, gaps)
+        moments = first[:, 0], second[:, 0]
+        return Integrals(
+            log_mass, score[self.hubs].sum(1), *moments, np.ones(len(log_mass)), slices
+        )
+
+    def _nodes(
+        self, mode: Mode, rng: np.random.Generator, through: Array | None, scored: bool
+    ) -> _Nodes:
+        blocks, points = self.newton.blocks, mode.x.shape[1]
+        v, log_volumes = self._lattice(mode, rng, through)
+        x = blocks.moved(mode.x, mode.root(v))
+        weights, log_mass = np.empty(log_volumes.shape), np.empty(points)
+        score, totals = np.empty(x.shape), np.empty((self.nodes, points))
+
+        def weigh(terms: Array, some: slice) -> Array:
+            logs = (self.sums @ terms.reshape(len(terms), -1)).reshape(-1, *terms.shape[1:])
+            totals[:, some] = logs.sum(0)
+            each = np.fmax(logs[:-1] + log_volumes[..., some], -np.inf)
+            top = each.max(1, keepdims=True)
+            shares = np.exp(each - top)
+            sums = shares.sum(1, keepdims=True)
+            weights[..., some] = shares / sums * (shares > 1e-30)
+            log_mass[some] = (top + np.log(sums)).sum((0, 1)) + logs[-1, 0]
+            return self._of_terms(weights[..., some])
+
+        for some in parts(points, 4 * self.nodes * len(self.term_blocks)):
+            if scored:
+                score[..., some] = self.joint.by_terms(x[..., some], lambda a, s=some: weigh(a, s))
+            else:
+                weigh(self.joint.values(x[..., some]), some)
+        if scored and len(
+            again := np.flatnonzero(~np.isfinite(score).all((0, 1)) & np.isfinite(log_mass))
+        ):
+            # A node of no weight may have no finite gradient, so it is put at the mode.
+            kept = (weights > 0)[self.newton.groups][..., again]
+            masked = blocks.moved(mode.x[:, again], mode.root(v)[..., again] * kept)
+            score[..., again] = self.joint.by_terms(
+                masked, lambda _: self._of_terms(weights[..., again])
+            )
+        middle = self._middle
+        sound = mode.found & verified(self.joint, x[:, middle], totals[middle])
+        return _Nodes(
+            v, x, weights, np.where(sound, log_mass + mode.root.log_volume, np.nan), score
+        )
+
+    @property
+    def _middle(self) -> int:
+        """A node next to the mode."""
+        size = self.newton.blocks.members.shape[1]
+        count = NODES[size][0]
+        return int(np.ravel_multi_index((count // 2,) * size, (count,) * size))
+
+    def _of_terms(self, weights: Array) -> Array:
+        even = np.full((1, *weights.shape[1:]), 1 / self.nodes)
+        return np.concatenate([weights, even])[self.term_blocks]
+
+    def _lattice(
+        self, mode: Mode, rng: np.random.Generator, through: Array | None
+    ) -> tuple[Array, Array]:
+        """v as (place, node, point), and the log of its volume as (block, node, point)."""
+        blocks = self.newton.blocks
+        (count, size), points = blocks.members.shape, mode.x.shape[1]
+        length, reach = NODES[size]
+        if through is None:
+            shift = rng.random((count * size, points))
+        else:
+            own = mode.root.inverse(blocks.take(through - mode.x)) / reach
+            own = np.sign(own) * np.sqrt(2 * own**2 / (own**2 + np.sqrt(own**4 + 4)))
+            shift = (own + 1) * length / 2 % 1
+        u = (np.arange(length)[:, None] + shift.clip(1e-12, 1 - 1e-12)[:, None]) * (2 / length) - 1
+        room = 1 - u * u
+        stretch = reach / np.sqrt(np.sqrt(room))
+        v, logs = u * stretch, np.log(stretch * (1 + room) / room / length)
+        logs[blocks.places < 0] = -np.log(length)
+        if size == 1:
+            return v, logs
+        index = np.array(list(product(range(length), repeat=size))).T
+        v, logs = (
+            a.reshape(count, size, length, points)[:, np.c_[:size], index] for a in (v, logs)
+        )
+        return v.reshape(count * size, -1, points), logs.sum(1)
+
+
+def _owners(blocks: Blocks, pattern: Any) -> Array:
+    """The one block of each row; -1 for several, and one more than the last for none."""
+    touched = blocks.touched_by(pattern)
+    counts, first = np.diff(touched.indptr), np.r_[touched.indices, 0][touched.indptr[:-1]]
+    return np.select([counts == 0, counts == 1], [len(blocks.members), first], -1)

@@ -1,0 +1,263 @@
+"""From a model and its draws to the measured moments of all its targets."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from arviz_cv.core.variance.mcse import LARGEST_GAIN
+from arviz_cv.core.draws.sample import Array, parts
+from arviz_cv.core.integration import fields
+from arviz_cv.core.integration.choice import MOST_HUBS, Variable, rules
+from arviz_cv.core.integration.lattice import Lattice
+from arviz_cv.core.integration.laws import Laws
+from arviz_cv.core.integration.model import Joint, Quantities, Rule
+from arviz_cv.core.integration.points import (
+    Points,
+    draw_points,
+    effective_count,
+    explore,
+    log_masses,
+    lost_moments,
+)
+from arviz_cv.core.integration.proposal import Margins, Proposal
+from arviz_cv.core.integration.scan import Scan, scan
+from arviz_cv.core.integration.through import through_draws
+from arviz_cv.core.mass.marginal import FAR
+
+FIRST_POINTS = 512
+MOST_POINTS = 8192
+MOST_VALUES = 2**23
+"""The points times the targets."""
+FIT_COST = (80_000, 150)
+"""Measured. Of fitting the fields, for a point and for each target there, in additions."""
+LEAST_SHARE = 0.04
+"""Tuned. If fewer of the points count than this, their weights have collapsed."""
+MOST_LOST = 2e-3
+"""Tuned. With more of the mass where the model fails, it has a wall, and flux crosses that."""
+UNCOVERED = 30.0
+"""Tuned. A draw with this many times the mean weight lies where few points come."""
+AMPLE = 100.0
+"""Tuned. With this gain, no fit on the draws is tried as well."""
+
+
+class Effort(NamedTuple):
+    """While the worst gain is below ``gain``, the points double as long as the work allows."""
+
+    gain: float
+    share: float
+    """Of the work of the sampler's gradients."""
+    least: float
+    """In additions, of which a second has about a billion."""
+
+
+EFFORTS = (Effort(1e6, 0.05, 1.5e8), Effort(2e4, 0.2, 4e8), Effort(600, 0.8, 3e9))
+"""Tuned, for a call that takes about as long as nutpie did; see ``benchmarks/hierarchical.py``."""
+
+
+class Draws(NamedTuple):
+    """Some of a run's draws, as (coordinate, draw)."""
+
+    x: Array
+    score: Array
+    chains: int
+    count: int
+    """Of all its draws."""
+    gradients: float
+    """How many the sampler evaluated."""
+    variances: Array
+    """Of the targets. It is 0 for any that need not be measured."""
+    easy: bool
+    """Whether polynomials on the draws leave next to nothing, unless some mass lies far out."""
+
+
+@dataclass(frozen=True)
+class Measured:
+    """Arrays (mean or variance, target), and what is kept of the points."""
+
+    name: str
+    hubs: Array
+    moments: Array
+    errors: Array
+    """They include the mass at which the model failed, and any beyond the end of the scan."""
+    beyond: Array
+    """The part of each moment that lies far from all draws."""
+    unbounded: Array
+    """Whether each moment was still growing where the scan had to end."""
+    lost: float
+    """A bound on the share of the posterior where the model failed."""
+    covers: bool
+    """Whether the points cover the whole posterior, and not only what the draws do."""
+    laws: Laws | None = None
+
+
+class Outcome(NamedTuple):
+    """With the points themselves, for the checks and for the hubs' marginal laws."""
+
+    measured: Measured
+    rule: Rule
+    points: Points | None
+    ample: bool
+    """Whether every target that has a variance gained `AMPLE`."""
+
+
+def measure(
+    joint: Joint,
+    quantities: Quantities,
+    draws: Draws,
+    variables: Sequence[Variable],
+    rng: np.random.Generator,
+    advance: Callable[[float], None],
+) -> Outcome | None:
+    """By the first rule whose points cover the posterior. ``advance`` hears of each share done."""
+    budgets = [max(e.share * draws.gradients * joint.cost, e.least) for e in EFFORTS]
+    few = slice(None, None, -(-draws.x.shape[1] // 500))
+    candidates = rules(joint, quantities, draws.x[:, few], draws.score[:, few], variables)
+    usable = [
+        rule
+        for rule in candidates
+        if len(rule.hubs) <= MOST_HUBS and rule.cost * _fewest(rule) <= 2 * budgets[-1]
+    ]
+    for rule in usable[:2]:
+        hubs = np.unique(draws.x[rule.hubs], axis=1)  # a chain that is stuck counts once
+        if hubs.shape[1] < 10 * len(hubs) or not hubs.std(1).all():
+            continue
+        scanned = scan(rule, hubs, draws.variances, rng)
+        if draws.easy and scanned.far < LARGEST_GAIN**-0.5 / draws.count**0.5:
+            return None
+        if outcome := _by_points(rule, quantities, draws, hubs, scanned, budgets, rng, advance):
+            return outcome
+    if draws.easy:
+        return None
+    lattice = next((rule for rule in candidates if isinstance(rule, Lattice)), None)
+    return lattice and _by_draws(lattice, quantities, draws, budgets[-1], rng, advance)
+
+
+def _by_draws(
+    rule: Lattice,
+    quantities: Quantities,
+    draws: Draws,
+    budget: float,
+    rng: np.random.Generator,
+    advance: Callable[[float], None],
+) -> Outcome | None:
+    """If most coordinates are effects, and the work allows it for ten draws for each hub."""
+    stride = int(np.ceil(draws.x.shape[1] * rule.cost / budget))
+    x = draws.x.reshape(len(draws.x), draws.chains, -1)[..., ::stride]
+    if 2 * len(rule.hubs) > len(x) or x[0].size < 10 * len(rule.hubs) or x.shape[2] < 50:
+        return None
+    if not (found := through_draws(rule, x, rng, lambda count: advance(count / x[0].size))):
+        return None
+    moments, errors = found
+    moments[0] += quantities.centre
+    none = np.zeros(errors.shape)
+    measured = Measured(rule.name, rule.hubs, moments, errors, none, none > 0, 0.0, False)
+    return Outcome(measured, rule, None, _least_gain(errors[0], draws, draws.variances > 0) > AMPLE)
+
+
+def _fewest(rule: Rule) -> int:
+    """The points that can tell anything, with those that only shape the proposal."""
+    return 400 + 40 * len(rule.hubs)
+
+
+def _by_points(
+    rule: Rule,
+    quantities: Quantities,
+    draws: Draws,
+    hubs: Array,
+    scanned: Scan,
+    budgets: Sequence[float],
+    rng: np.random.Generator,
+    advance: Callable[[float], None],
+) -> Outcome | None:
+    cost = rule.cost + FIT_COST[0] + FIT_COST[1] * len(draws.variances)
+    most = np.clip(budgets[-1] / cost, _fewest(rule) / 1.5, MOST_POINTS)
+    most = int(min(most, max(MOST_VALUES / len(draws.variances), FIRST_POINTS)))
+
+    def done(count: int) -> None:
+        advance(count / most / 1.3)
+
+    pilots = int(np.clip(budgets[1] / rule.cost / 8, 40 + 4 * len(hubs), 256))
+    proposal, share = explore(rule, hubs, scanned.outposts, pilots, rng, done)
+    if share < LEAST_SHARE:
+        return None
+    points = draw_points(rule, proposal, min(FIRST_POINTS, most), rng, done)
+    if not _covers(rule, proposal, points, draws.x, rng):
+        return None
+    unbounded = scanned.remainders > 1e-2
+    judged = (draws.variances > 0) & ~unbounded[1]
+    while True:
+        moments, errors = _moments(points, proposal.margins, draws, judged)
+        gain = _least_gain(errors[0], draws, judged)
+        allowed = max(
+            (b for e, b in zip(EFFORTS, budgets, strict=True) if gain < e.gain), default=0
+        )
+        count = len(points.weights) + points.failed.shape[1]
+        more = int(min(allowed / cost, most, count * (4 if gain < 50 else 2)) - count)
+        if more < count / 3:
+            break
+        points = Points.joined(points, draw_points(rule, proposal, more, rng, done))
+
+    lost, *lacking = lost_moments(rule, proposal, points, rng)
+    if lost > MOST_LOST or effective_count(points.log_weights) < LEAST_SHARE * count:
+        return None
+    units = np.stack([draws.variances**0.5, draws.variances])
+    errors = np.sqrt(errors**2 + (lacking + lost * units) ** 2 + (scanned.remainders * units) ** 2)
+    beyond = _beyond(points, hubs, proposal.margins)
+    moments[0] += quantities.centre
+    laws = Laws.of(points, proposal.margins, quantities)
+    measured = Measured(rule.name, rule.hubs, moments, errors, beyond, unbounded, lost, True, laws)
+    return Outcome(measured, rule, points, _least_gain(errors[0], draws, judged) > AMPLE)
+
+
+def _covers(
+    rule: Rule, proposal: Proposal, points: Points, x: Array, rng: np.random.Generator
+) -> bool:
+    """Whether the points could have been the draws. In a mode that they miss, those weigh much."""
+    if effective_count(points.log_weights) < LEAST_SHARE * len(points.log_weights) + 5:
+        return False
+    some = x[:, np.linspace(0, x.shape[1] - 1, 40).astype(int)]
+    t = some[rule.hubs]
+    logs = log_masses(rule, t, rng, some) - proposal.log_density(t) - points.log_scale
+    return bool(
+        np.mean(logs < np.log(UNCOVERED)) > 0.94 and np.nanmax(logs) < 2 * np.log(UNCOVERED)
+    )
+
+
+def _least_gain(errors: Array, draws: Draws, judged: Array) -> float:
+    """Over as many independent draws as the run has."""
+    gains = draws.variances[judged] / draws.count / errors[judged] ** 2
+    return float(np.nanmin(gains, initial=np.inf))
+
+
+def _moments(points: Points, margins: Margins, draws: Draws, judged: Array) -> tuple[Array, Array]:
+    """The means about the centre and the variances, with their errors, by the better family."""
+    hubs, first, second = points.hubs(margins), points.integrals.first, points.integrals.second
+    moments, errors = np.full((2, 2, len(first)), np.inf)
+    open_targets = np.flatnonzero(draws.variances > 0)
+    counted = hubs.weights > 0
+    for family in (fields.WIDE, fields.NARROW):
+        fit = fields.regression(hubs, family)
+        for some in parts(len(open_targets), len(counted) // 4):
+            own = open_targets[some]
+            values = np.where(counted, first[own], 0)
+            mean, error = fit(values)
+            square, its = fit(np.where(counted, second[own], 0) - 2 * mean[:, None] * values)
+            better = np.array([error, its]) < errors[:, own]
+            moments[:, own] = np.where(better, [mean, square + mean**2], moments[:, own])
+            errors[:, own] = np.where(better, [error, its], errors[:, own])
+        gains = draws.variances / draws.count / errors[0] ** 2
+        if not len(open_targets := np.flatnonzero(judged & (gains < EFFORTS[0].gain))):
+            break
+    return moments, errors
+
+
+def _beyond(points: Points, hubs: Array, margins: Margins) -> Array:
+    low, high = (
+        hubs.min(1)[:, None] - FAR * margins.scale,
+        hubs.max(1)[:, None] + FAR * margins.scale,
+    )
+    far = ((points.t < low) | (points.t > high)).any(0) & (points.weights > 0)
+    shares, found = points.weights[far] / len(far), points.integrals
+    return np.array([np.abs(moment[:, far]) @ shares for moment in (found.first, found.second)])

@@ -1,0 +1,187 @@
+"""What the rules ask of a model, and what they give back."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any, ClassVar, NamedTuple, Protocol
+
+import numpy as np
+
+from arviz_cv.core.draws.sample import Array
+
+
+class Joint(Protocol):
+    """The log density at points (coordinate, ...). It is NaN or -inf where it fails."""
+
+    cost: float
+    """Of a gradient at one point, in additions."""
+    hessian_pattern: Any
+    """Sparse (coordinate, coordinate): where the graph lets a second derivative be other than 0."""
+    term_pattern: Any
+    """Sparse (term, coordinate): where the graph lets a term depend. None if it has no terms."""
+
+    def __call__(self, x: Array) -> tuple[Array, Array]:
+        """The log density and its gradient."""
+
+    def values(self, x: Array) -> Array:
+        """The terms (term, ...), which add up to the log density."""
+
+    def terms(self, x: Array) -> tuple[Array, Array]:
+        """Those, and the gradient."""
+
+    def by_terms(self, x: Array, weigh: Callable[[Array], Array]) -> Array:
+        """The gradient of Σ weight × term. ``weigh`` gets the terms, and returns the weights."""
+
+    def checked(self, x: Array) -> Array:
+        """The log density by the function that the sampler uses, with all the model's checks."""
+
+
+class Link(NamedTuple):
+    """Some targets that are a fixed function h of their η, as exp(η) is."""
+
+    targets: slice
+    function: Callable[[Array], Array]
+
+
+class Quantities(Protocol):
+    """The targets f = h(η), where η is any function of the coordinates and h is mostly none."""
+
+    cost: float
+    pattern: Any
+    """Sparse (target, coordinate): where the graph lets a target depend."""
+    links: Sequence[Link]
+    centre: Array
+    """A value near the mean of each target, about which its moments are taken."""
+
+    def __call__(self, x: Array) -> Array:
+        """η at points (coordinate, point)."""
+
+
+def linked(quantities: Quantities, eta: Array) -> Array:
+    """f = h(η)."""
+    values = eta.copy() if quantities.links else eta
+    for link in quantities.links:
+        values[link.targets] = link.function(eta[link.targets])
+    return values
+
+
+class Slices(NamedTuple):
+    """η at one z for each t, beside its stand-in level + sd × y, where y is about standard normal.
+
+    Each is (target, point). The chance of any η ≤ c given t follows from them (`chances`).
+    """
+
+    eta: Array
+    level: Array
+    sd: Array
+    y: Array
+    departure: Array
+    """y plus the score along y. It is 0 if y is standard normal."""
+
+
+class Integrals(NamedTuple):
+    """Unbiased estimates at each t: of π(t), and of π(t) times each expectation given t."""
+
+    log_mass: Array
+    """log π(t). It is NaN where the model failed."""
+    score: Array
+    """(hub, point): the marginal score, ∇ log π(t)."""
+    first: Array
+    """(target, point): E[f - centre | t]."""
+    second: Array
+    """E[(f - centre)² | t]."""
+    share: Array
+    """The weight of the z of the slices, over the mean weight at that t."""
+    slices: Slices
+
+    @property
+    def sound(self) -> Array:
+        """Where the model did not fail."""
+        return np.isfinite(self.log_mass) & np.isfinite(self.score).all(0)
+
+    def some(self, chosen: Array) -> "Integrals":
+        """At some of the points."""
+        *arrays, slices = self
+        kept = Slices(*(array[:, chosen] for array in slices))
+        return Integrals(*(array[..., chosen] for array in arrays), kept)  # type: ignore[call-arg]
+
+    @classmethod
+    def joined(cls, parts: Sequence["Integrals"]) -> "Integrals":
+        """End to end."""
+        *arrays, slices = zip(*parts, strict=True)
+        whole = [np.concatenate(each, axis=-1) for each in (*arrays, *zip(*slices, strict=True))]
+        return cls(*whole[: len(arrays)], Slices(*whole[len(arrays) :]))  # type: ignore[call-arg]
+
+
+class Rule(Protocol):
+    """A way to integrate z out."""
+
+    name: ClassVar[str]
+
+    @property
+    def hubs(self) -> Array:
+        """The coordinates t."""
+
+    @property
+    def complete(self) -> bool:
+        """Whether it reaches the tails of z whatever their shape."""
+
+    @property
+    def cost(self) -> float:
+        """At one t, in additions."""
+
+    @property
+    def width(self) -> int:
+        """About the most numbers that an array holds for one t."""
+
+    def log_mass(self, t: Array, rng: np.random.Generator, through: Array | None = None) -> Array:
+        """log π(t) alone. With draws ``through``, their own z takes the place of a random one."""
+
+    def __call__(
+        self, t: Array, rng: np.random.Generator, through: Array | None = None
+    ) -> Integrals:
+        """All the integrals."""
+
+
+def verified(joint: Joint, x: Array, log_density: Array) -> Array:
+    """Where the sampler's own function agrees, after a change in the last digits of x.
+
+    It does not beyond a check of the model's, or where rounding has taken over, as it does in a
+    difference of huge log gamma functions.
+    """
+    nudge = 1 + 1e-13 * np.cos(np.arange(len(x)))[:, None]
+    return np.abs(joint.checked(x * nudge) - log_density) < 1e-2
+
+
+@dataclass(frozen=True)
+class AllHubs:
+    """The rule for a model so small that nothing need be integrated out."""
+
+    joint: Joint
+    quantities: Quantities
+    hubs: Array
+    name: ClassVar[str] = "weighted points"
+    complete: ClassVar[bool] = True
+
+    @property
+    def cost(self) -> float:
+        """At one t, in additions."""
+        return 2 * self.joint.cost + self.quantities.cost
+
+    @property
+    def width(self) -> int:
+        """About the most numbers that an array holds for one t."""
+        return max(len(self.hubs), len(self.quantities.centre))
+
+    def log_mass(self, t: Array, rng: np.random.Generator, through: Array | None = None) -> Array:
+        """log π(t) alone."""
+        return self(t, rng).log_mass
+
+    def __call__(
+        self, t: Array, rng: np.random.Generator, through: Array | None = None
+    ) -> Integrals:
+        """The values at t."""
+        (values, score), eta = self.joint(t), self.quantities(t)
+        log_mass = np.where(verified(self.joint, t, values), values, np.nan)
+        first, none = linked(self.quantities, eta) - self.quantities.centre[:, None], 0 * eta
+        slices = Slices(eta, eta, none, none, none)
+        return Integrals(log_mass, score, first, first * first, np.ones(len(values)), slices)

@@ -1,0 +1,182 @@
+"""Integrating z out by importance sampling from its conditional normal.
+
+At each t, z = m + R w for pairs ±w of standard normals, with the weight π(t, z) det R / n(w).
+That is unbiased for any m and R.
+
+The score s is linear in w but for ½ T[·, w, w], where T is the third derivative of log π at the
+mode. With u the score in w, K = T[·, w, u] + tr T has mean zero, by Stein's identity for linear
+fields, and s + K / 2 has no such quadratic part. That one vector serves the score of the hubs and
+every target. T is never formed: a product with it is a second difference of gradients.
+"""
+
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+import scipy
+
+from arviz_cv.core.draws.sample import Array
+from arviz_cv.core.integration.laplace import Differences, Mode, Newton, Start, conditional_scales
+from arviz_cv.core.integration.model import Integrals, Joint, Quantities, verified
+from arviz_cv.core.integration.structure import Blocks
+from arviz_cv.core.integration.targets import Leanings
+
+STEP = 0.01
+"""Derived. In sd, for second differences, which then miss by 1e-5 of the fifth derivative."""
+BLOCK_SIZES = (1, 2, 3, 4, 6, 12)
+"""Those that are tried. A chain of neighbours is cut into blocks, with a border between them."""
+
+
+@dataclass(frozen=True)
+class ConditionalNormal:
+    """The rule for coordinates that are normal given the hubs, ``exactly`` or nearly."""
+
+    joint: Joint
+    hubs: Array
+    exactly: bool
+    pairs: int
+    start: Start
+    newton: Newton
+    leanings: Leanings
+    hub_steps: Array
+    name: ClassVar[str] = "weighted points"
+
+    @classmethod
+    def of(
+        cls,
+        joint: Joint,
+        quantities: Quantities,
+        x: Array,
+        score: Array,
+        hubs: Array,
+        exactly: bool,
+    ) -> "ConditionalNormal":
+        """From draws and their scores, (coordinate, draw)."""
+        blocks = _cheapest(joint, np.setdiff1d(np.arange(len(x)), hubs))
+        scales = conditional_scales(score)
+        steps = scales * (1 if exactly else 1e-4)  # a linear score allows a long step
+        differences = Differences.of(joint.hessian_pattern, blocks, steps)
+
+        def evaluate(points: Array) -> tuple[Array, Array]:
+            values, gradient = joint(points)
+            return values[None], gradient
+
+        whole = np.zeros(len(blocks.places), dtype=int)
+        limits = (np.inf, 2) if exactly else (0.5, 3)
+        newton = Newton(evaluate, lambda p: joint(p)[1], blocks, whole, differences, *limits)
+        # The pairs cost about a third as much as all that is done once for each t.
+        pairs = 1 if exactly else max(1, (differences.moves.shape[1] + blocks.directions) // 15)
+        parts = Start.of(x, hubs), newton, Leanings.of(quantities, blocks), 1e-4 * scales[hubs]
+        return cls(joint, hubs, exactly, pairs, *parts)
+
+    @property
+    def complete(self) -> bool:
+        """Whether it reaches the tails of z whatever their shape."""
+        return self.exactly
+
+    @property
+    def cost(self) -> float:
+        """At one t, in additions."""
+        blocks, colours = self.newton.blocks, self.newton.differences.moves.shape[1]
+        hessians = 1 if self.exactly else 2.5
+        gradients = hessians * (colours + self.newton.steps) + 2 * blocks.directions + 2
+        gradients += 2 if self.exactly else 10 * self.pairs + len(self.hubs)
+        each = self.joint.cost + 6 * len(blocks.places)
+        return gradients * each + hessians * _factor_cost(blocks) + self.leanings.cost
+
+    @property
+    def width(self) -> int:
+        """About the most numbers that an array holds for one t."""
+        vectors = 8 * self.pairs + self.leanings.axes.shape[1]
+        return vectors * max(len(self.start.centre), len(self.leanings.wide))
+
+    def log_mass(self, t: Array, rng: np.random.Generator, through: Array | None = None) -> Array:
+        """log π(t) alone. With draws ``through``, their own z takes the place of a random one."""
+        mode = self.newton(self.start(t))
+        w = self._normals(mode, rng, through)
+        return _log_mean(self._weighed(mode, w if through is None else w[:, :1])[0])
+
+    def __call__(
+        self, t: Array, rng: np.random.Generator, through: Array | None = None
+    ) -> Integrals:
+        """All the integrals."""
+        blocks, mode = self.newton.blocks, self.newton(self.start(t))
+        w = self._normals(mode, rng, through)
+        logs, score = self._weighed(mode, w)
+        log_mass = _log_mean(logs)
+        shares = np.exp(logs - log_mass)
+        u = mode.root.transposed(blocks.take(score))
+        straightened = score + self._curvature(mode, w, u, score) / 2
+        pull = u if self.exactly else mode.root.transposed(blocks.take(straightened))
+        first, second, slices = self.leanings(mode, w, u, pull)
+        marginal = straightened[self.hubs]
+        if not self.exactly:  # the mode follows the hubs; with ±w, a linear score cancels by itself
+            marginal += np.einsum("ihp,isp->hsp", self._mode_slopes(mode), pull)
+        means = [
+            np.einsum("isp,sp->ip", a, shares / len(shares)) for a in (marginal, first, second)
+        ]
+        return Integrals(log_mass, *means, shares[0], slices)  # type: ignore[call-arg]
+
+    def _normals(self, mode: Mode, rng: np.random.Generator, through: Array | None) -> Array:
+        blocks = self.newton.blocks
+        w = rng.standard_normal((len(blocks.places), self.pairs, mode.x.shape[1]))
+        if through is not None:
+            w[:, 0] = mode.root.inverse(blocks.take(through - mode.x))
+        w[blocks.places < 0] = 0
+        return np.concatenate([w, -w], axis=1)
+
+    def _weighed(self, mode: Mode, w: Array) -> tuple[Array, Array]:
+        """The log weights (sample, point), and the scores."""
+        points = self.newton.blocks.moved(mode.x, mode.root(w))
+        values, score = self.joint(points)
+        constant = len(self.newton.blocks.real) * np.log(2 * np.pi) / 2
+        logs = values + (w * w).sum(0) / 2 + mode.root.log_volume + constant
+        sound = mode.found & verified(self.joint, points[:, 0], values[0])
+        if self.exactly:  # the weights do not depend on w, unless rounding has taken over
+            sound &= np.abs(values + (w * w).sum(0) / 2 - mode.log_density).max(0) < 0.1
+        return np.where(sound, logs, np.nan), score
+
+    def _curvature(self, mode: Mode, w: Array, u: Array, score: Array) -> Array:
+        """K, as (coordinate, sample, point)."""
+        axes = self.newton.blocks.axes()
+        axes = np.broadcast_to(axes[..., None], (*axes.shape, w.shape[2]))
+        if self.exactly:  # u = -w and the score is quadratic, so the pair itself gives T[·, w, w]
+            own = score.sum(1) - 2 * mode.score
+            return (self._second_difference(mode, axes, 1).sum(1) - own)[:, None]
+        trace = self._second_difference(mode, axes, STEP).sum(1, keepdims=True)
+        plus, minus = (self._second_difference(mode, w + sign * u, STEP / 2) for sign in (1, -1))
+        return (plus - minus) / 4 + trace
+
+    def _second_difference(self, mode: Mode, w: Array, step: float) -> Array:
+        """T[·, w, w]."""
+        moves = step * mode.root(w)
+        ends = [self.joint(self.newton.blocks.moved(mode.x, sign * moves))[1] for sign in (1, -1)]
+        return (ends[0] + ends[1] - 2 * mode.score[:, None]) / step**2
+
+    def _mode_slopes(self, mode: Mode) -> Array:
+        """R⁻¹ ∂m / ∂t, as (place, hub, point)."""
+        points = np.repeat(mode.x[:, None], len(self.hubs), axis=1)
+        points[self.hubs, range(len(self.hubs))] += self.hub_steps[:, None]
+        change = (self.joint(points)[1] - mode.score[:, None]) / self.hub_steps[:, None]
+        return mode.root.transposed(self.newton.blocks.take(change))
+
+
+def _log_mean(logs: Array) -> Array:
+    return scipy.special.logsumexp(logs, axis=0) - np.log(len(logs))
+
+
+def _factor_cost(blocks: Blocks) -> float:
+    (count, size), border = blocks.members.shape, len(blocks.border)
+    return count * size * (2 * size**2 + (size + 4) * border + border**2 / 8) + border**3 / 8
+
+
+def _cheapest(joint: Joint, others: Array) -> Blocks:
+    def cost(blocks: Blocks) -> float:
+        return _factor_cost(blocks) + blocks.directions * (joint.cost + 6 * len(blocks.places))
+
+    tried = []
+    for size in BLOCK_SIZES:
+        tried.append(Blocks.of(joint.hessian_pattern, others, size))
+        if len(tried[-1].border) <= size:
+            break
+    return min(tried, key=cost)

@@ -1,0 +1,167 @@
+"""Weighted points that cover the hubs' posterior, and the mass at those where the model failed."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+import scipy
+
+from arviz_cv.core.draws.sample import Array
+from arviz_cv.core.integration.fields import EDGE, Hubs
+from arviz_cv.core.integration.model import Integrals, Rule
+from arviz_cv.core.integration.proposal import Margins, Proposal, refitted
+
+ROUNDS = (2, 5)
+"""Tuned. The fewest and the most refits of the proposal."""
+SETTLED = 0.15
+"""Tuned. The share of a round's points that has to count, for the refits to stop."""
+RETRACED = 5
+"""So many failures are followed back to where the model works."""
+_LADDER = np.array([0.95, 0.89, 0.82, 0.73, 0.62, 0.5, 0.38, 0.27, 0.18, 0.11, 0.06])
+ELEMENTS = 2**20
+"""About how many numbers one of a rule's arrays holds."""
+
+Advance = Callable[[int], None]
+
+
+class Points(NamedTuple):
+    """Independent draws of the hubs from a proposal q, with their integrals."""
+
+    t: Array
+    log_weights: Array
+    """log π(t) - log q(t)"""
+    integrals: Integrals
+    failed: Array
+    """(hub, point): those at which the model failed. They are left out of the others."""
+
+    @classmethod
+    def joined(cls, first: "Points", second: "Points") -> "Points":
+        """End to end."""
+        integrals = Integrals.joined([first.integrals, second.integrals])
+        logs = np.r_[first.log_weights, second.log_weights]
+        return cls(np.c_[first.t, second.t], logs, integrals, np.c_[first.failed, second.failed])
+
+    @property
+    def log_scale(self) -> float:
+        """The log of the mean weight, which estimates the log evidence."""
+        count = len(self.log_weights) + self.failed.shape[1]
+        return float(scipy.special.logsumexp(self.log_weights) - np.log(count))
+
+    @property
+    def weights(self) -> Array:
+        """With a mean of about 1."""
+        logs = self.log_weights - self.log_scale
+        return np.exp(logs) * (logs > -200)  # the others may have no finite values
+
+    def hubs(self, margins: Margins) -> Hubs:
+        """As the fields see them."""
+        log_proposal = self.integrals.log_mass - self.log_weights
+        edge = log_proposal <= np.quantile(log_proposal, EDGE)
+        x, score = (self.t - margins.centre) / margins.scale, self.integrals.score * margins.scale
+        return Hubs(x, score, self.weights, edge)
+
+
+def effective_count(log_weights: Array) -> float:
+    """Kish's number of points that count. NaN is no weight."""
+    if not np.isfinite(log_weights).any():
+        return 0.0
+    shares = scipy.special.softmax(log_weights[np.isfinite(log_weights)])
+    return float(1 / (shares @ shares))
+
+
+def integrals_at(
+    rule: Rule, t: Array, rng: np.random.Generator, advance: Advance, through: Array | None = None
+) -> Integrals:
+    """All the integrals, chunk by chunk."""
+    found = []
+    for some in _chunks(rule, t.shape[1]):
+        found.append(rule(t[:, some], rng, None if through is None else through[:, some]))
+        advance(some.stop - some.start)
+    return Integrals.joined(found)
+
+
+def _chunks(rule: Rule, count: int) -> list[slice]:
+    """Groups of points whose arrays fit in memory."""
+    pieces = -(-count // max(1, ELEMENTS // rule.width))
+    edges = np.linspace(0, count, pieces + 1).astype(int)
+    return [slice(*edges[i : i + 2]) for i in range(pieces)]
+
+
+def log_masses(
+    rule: Rule, t: Array, rng: np.random.Generator, through: Array | None = None
+) -> Array:
+    """log π(t), chunk by chunk."""
+    found = np.empty(t.shape[1])
+    for some in _chunks(rule, len(found)):
+        found[some] = rule.log_mass(t[:, some], rng, None if through is None else through[:, some])
+    return np.where(found < np.inf, found, np.nan)
+
+
+def _within_reach(proposal: Proposal, t: Array) -> Array:
+    return (np.abs(t - proposal.margins.centre) < proposal.margins.reach).all(0)
+
+
+def explore(
+    rule: Rule,
+    draws: Array,
+    outposts: Array,
+    count: int,
+    rng: np.random.Generator,
+    advance: Advance,
+) -> tuple[Proposal, float]:
+    """A proposal from the hubs' draws and rounds of ``count`` points; the share that counted."""
+    laws = [Proposal.of(draws, np.ones(draws.shape[1]), outposts)]
+    t, log_mass = draws[:, :0], np.empty(0)
+    while True:
+        new = laws[-1].draw(count, rng)
+        new = new[:, _within_reach(laws[-1], new)]
+        found = log_masses(rule, new, rng)
+        advance(count)
+        share = effective_count(found - laws[-1].log_density(new)) / count
+        if not share:
+            return laws[-1], 0.0
+        t, log_mass = np.c_[t, new], np.r_[log_mass, found]
+        mixture = scipy.special.logsumexp([law.log_density(t) for law in laws], axis=0)
+        laws.append(refitted(draws, t, log_mass, mixture, outposts, rng))
+        if len(laws) > ROUNDS[1] or (len(laws) > ROUNDS[0] and share > SETTLED):
+            return laws[-1], share
+
+
+def draw_points(
+    rule: Rule, proposal: Proposal, count: int, rng: np.random.Generator, advance: Advance
+) -> Points:
+    """``count`` new points."""
+    t = proposal.draw(count, rng)
+    kept = _within_reach(proposal, t)
+    whole = integrals_at(rule, t[:, kept], rng, advance)
+    kept[kept] = whole.sound
+    whole = whole.some(whole.sound)
+    return Points(t[:, kept], whole.log_mass - proposal.log_density(t[:, kept]), whole, t[:, ~kept])
+
+
+def lost_moments(
+    rule: Rule, proposal: Proposal, points: Points, rng: np.random.Generator
+) -> tuple[float, Array, Array]:
+    """Bounds on the mass where the model failed, and on its part in each target's two moments.
+
+    The nearest failures are followed back towards the centre, to the furthest place where the model
+    works. The density is taken to be no higher beyond that, so the weight there stands for theirs.
+    """
+    none = np.zeros(len(points.integrals.first))
+    if not (failures := points.failed.shape[1]):
+        return 0.0, none, none
+    centre, reach = proposal.margins.centre, proposal.margins.reach
+    offsets = (points.failed - centre).clip(-reach, reach)
+    nearest = np.argsort(np.abs(offsets / proposal.margins.scale).max(0))[:RETRACED]
+    ladder = centre[..., None] + offsets[:, nearest, None] * _LADDER
+    t = ladder.reshape(len(centre), -1)
+    found = integrals_at(rule, t, rng, lambda count: None)
+    furthest = found.sound.reshape(len(nearest), -1).argmax(1) + len(_LADDER) * np.arange(
+        len(nearest)
+    )
+    t, found = t[:, furthest], found.some(furthest)
+    weights = np.exp(found.log_mass - proposal.log_density(t) - points.log_scale)
+    weights = np.where(np.isnan(weights), 1, weights)  # where nothing works, a usual weight
+    weights *= failures / (failures + points.t.shape[1]) / len(weights)
+    first, second = (np.nan_to_num(np.abs(m)) @ weights for m in (found.first, found.second))
+    return float(weights.sum()), first, second

@@ -1,0 +1,130 @@
+"""Expectations of the targets given t, from one z and the Stein column that goes with it.
+
+With z = m + R w, a target is f = h(η), and η ≈ level + a·w for a = Rᵀ ∇η(m). Write sd = |a| and
+y = a·w / sd, let u be the score in w, and p = a·u / sd. For a polynomial ψ the field ψ(y) a / sd
+has the column ψ(y) p + ψ'(y), whose mean is zero. So if h(level + sd y) = Σ c_n He_n(y),
+
+    f + Σ_{n ≥ 1} c_n (He_{n-1}(y) p + He'_{n-1}(y))
+
+has the mean of f whatever z's law is. If w is standard normal then p = -y, and it is c_0 exactly.
+"""
+
+from dataclasses import dataclass
+from functools import cache
+from typing import Any
+
+import numpy as np
+import scipy
+from numpy.polynomial import hermite_e
+
+from arviz_cv.core.draws.sample import Array
+from arviz_cv.core.integration.laplace import Mode
+from arviz_cv.core.integration.model import Quantities, Slices, linked
+from arviz_cv.core.integration.structure import Blocks, colouring
+
+STEP = 1e-5
+"""Derived. In sd, for the slope of η. Rounding and curvature then both leave less than 1e-5."""
+NODES = 8
+"""Of the Gauss-Hermite rule for c_n. For exp(η) with sd 1 it leaves 1e-5 of the variance."""
+MOST_SLOPES = 30_000
+"""Tuned. The targets times the directions that are spent on the sd of sums over many blocks."""
+
+
+@dataclass(frozen=True)
+class Leanings:
+    """Finds level, sd, y and p for every target."""
+
+    quantities: Quantities
+    blocks: Blocks
+    axes: Array
+    """(place, direction): moves of w, of which each target sees at most one place."""
+    wide: Array
+    """Targets on too many blocks for that. Their columns stop at n = 1, which needs no sd."""
+
+    @classmethod
+    def of(cls, quantities: Quantities, blocks: Blocks) -> "Leanings":
+        """Blocks move together unless some target depends on both."""
+        touched: Any = blocks.touched_by(quantities.pattern)
+        counts = np.diff(touched.indptr)
+        wide = counts > max(3, MOST_SLOPES / len(counts) / blocks.members.shape[1])
+        return cls(quantities, blocks, blocks.axes(colouring(touched[~wide])), wide)
+
+    @property
+    def cost(self) -> float:
+        """At one t, in additions."""
+        each = self.quantities.cost + 3 * len(self.wide) + 3 * len(self.axes)
+        return (self.axes.shape[1] + 4) * each
+
+    def __call__(self, mode: Mode, w: Array, u: Array, pull: Array) -> tuple[Array, Array, Slices]:
+        """The first two moments (target, sample, point), and the slices of the first sample.
+
+        ``pull`` takes the place of u where n = 1. It may be u plus anything with mean zero.
+        """
+        level, count = self.quantities(mode.x), w.shape[1]
+        axes = np.broadcast_to(self.axes[..., None], (*self.axes.shape, w.shape[2]))
+        moves = mode.root(np.concatenate([w, u, *[pull] * (pull is not u), axes], axis=1))
+        eta = self.quantities(self.blocks.moved(mode.x, moves[:, :count]))
+        slopes = (self.quantities(self.blocks.moved(mode.x, STEP * moves)) - level[:, None]) / STEP
+        slopes, along = np.split(slopes, [slopes.shape[1] - axes.shape[1]], axis=1)
+        sd = np.sqrt(np.einsum("tdp,tdp->tp", along, along))
+        sd[self.wide] = 1
+        over = np.divide(1, sd, out=np.zeros(sd.shape), where=sd > 0)[:, None]
+        slopes = slopes * over
+        y, p, linear = slopes[:, :count], slopes[:, count : 2 * count], slopes[:, -count:]
+
+        centre = self.quantities.centre[:, None]
+        first = linked(self.quantities, eta) - centre[..., None]
+        second = first * first
+        straight = np.ones(len(level), dtype=bool)
+        for link in self.quantities.links:
+            own = link.targets
+            straight[own] = False
+            nodes = (
+                level[own, None] + (sd[own] * ~self.wide[own, None])[:, None] * _rule()[0][:, None]
+            )
+            h = link.function(nodes) - centre[own, None]
+            columns = _hermite_columns(y[own], p[own])
+            columns[0] = linear[own]
+            for moment, values in ((first, h), (second, h * h)):
+                moment[own] += np.einsum("tnp,ntsp->tsp", _rule()[1] @ values, columns)
+        own = slice(None) if straight.all() else straight
+        column = sd[own, None] * linear[own]
+        first[own] += column
+        second[own] += 2 * (level - centre)[own, None] * column
+        second[own] += (sd**2 * ~self.wide[:, None])[own, None] * (y[own] * p[own] + 1)
+        sd[self.wide] = np.nan
+        slices = eta[:, 0], level, sd, y[:, 0], y[:, 0] + p[:, 0]
+        return first, second, Slices(*slices)
+
+
+@cache
+def _rule() -> tuple[Array, Array]:
+    """The nodes, and the matrix from a function's values there to c_1, c_2 and so on."""
+    nodes = hermite_e.hermegauss(NODES)[0]
+    return nodes, np.linalg.inv(hermite_e.hermevander(nodes, NODES - 1))[1:]
+
+
+def _hermite_columns(y: Array, p: Array) -> Array:
+    columns, below, here = np.empty((NODES - 1, *y.shape)), np.zeros(y.shape), np.ones(y.shape)
+    for n in range(NODES - 1):
+        lower = n * below
+        columns[n] = here * p + lower
+        below, here = here, y * here - lower
+    return columns
+
+
+def chances(slices: Slices, share: Array, threshold: Array) -> Array:
+    """P(η ≤ threshold | t), as (target, point), for one threshold for each target.
+
+    With τ = (threshold - level) / sd, the field b(y) = N(min(y, τ)) (1 - N(max(y, τ))) / n(y) has
+    b' = y b + 1{y ≤ τ} - N(τ). Taking its column from the indicator leaves N(τ) and a small rest.
+    """
+    eta, level, sd, y, departure = slices
+    inside = eta <= threshold[:, None]
+    tau = np.divide(threshold[:, None] - level, sd, out=np.where(inside, 99.0, -99.0), where=sd > 0)
+    chance, below = scipy.special.ndtr(tau), y <= tau
+    rest = 1.0 * inside - below
+    if departure.any():
+        mills = np.sqrt(np.pi / 2) * scipy.special.erfcx(np.where(below, -y, y) / np.sqrt(2))
+        rest -= np.minimum(mills, 1e100) * np.where(below, 1 - chance, chance) * departure
+    return chance + share * rest

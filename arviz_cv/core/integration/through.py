@@ -1,0 +1,43 @@
+"""A lattice through each draw, for effects whose other parameters are too many for fresh points.
+
+The draws then need no weights, and shrink to their hubs, with the marginal score as gradient. The
+usual fit takes it from there. It sees no more of the hubs than the sampler did.
+"""
+
+import numpy as np
+
+from arviz_cv.core.draws.pilot import Pilot
+from arviz_cv.core.draws.sample import Array, Sample
+from arviz_cv.core.estimators import bandwidths_for, estimators_for
+from arviz_cv.core.fitting.estimate import estimate
+from arviz_cv.core.fitting.table import Accuracy
+from arviz_cv.core.integration.model import Rule
+from arviz_cv.core.integration.points import Advance, integrals_at
+from arviz_cv.core.options import Options
+from arviz_cv.core.variance.windows import LagWindow
+
+
+def through_draws(
+    rule: Rule, x: Array, rng: np.random.Generator, advance: Advance
+) -> tuple[Array, Array] | None:
+    """The means about the centre and the variances, and their errors; None if the model fails.
+
+    The draws are (coordinate, chain, draw).
+    """
+    flat = x.reshape(len(x), -1)
+    found = integrals_at(rule, flat[rule.hubs], rng, advance, flat)
+    if not found.sound.all():
+        return None
+    shift = found.first.mean(1, keepdims=True)
+    values = np.concatenate([found.first, found.second - 2 * shift * found.first])
+    rows = {"position": flat[rule.hubs], "gradient": found.score, "values": values}
+    sample = Sample({name: a.T.reshape(*x.shape[1:], -1) for name, a in rows.items()})
+    pilot, options = Pilot.of(sample.only("position", "gradient")), Options()
+    window = LagWindow(options.window, bandwidths_for(options, pilot), pilot.correlation_time)
+    accuracy = Accuracy(np.full(len(values), 1e-12), np.zeros(len(values)))
+    fitted = estimate(
+        sample, estimators_for(options, pilot), window, accuracy, powers=1, keep=False
+    )
+    moments, errors = (fitted.table[entry].reshape(2, -1) for entry in ("mean", "mcse_mean"))
+    moments[1] += moments[0] * (2 * shift[:, 0] - moments[0])
+    return moments, errors

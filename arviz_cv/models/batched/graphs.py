@@ -1,0 +1,112 @@
+"""The expressions of a model that are evaluated away from the draws."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import pymc as pm
+import pytensor
+import pytensor.scalar as ps
+import pytensor.tensor as pt
+from pytensor.graph import rewrite_graph
+from pytensor.graph.replace import clone_replace
+from pytensor.graph.traversal import ancestors
+from pytensor.raise_op import CheckAndRaise
+from pytensor.tensor.elemwise import Elemwise
+from pytensor.tensor.math import Sum
+from pytensor.tensor.random.op import RNGConsumerOp
+
+from arviz_cv.models.internals import lowered
+
+
+class Terms(NamedTuple):
+    """log π as a sum of terms, and the gradient of any weighted sum of them."""
+
+    inputs: list[Any]
+    """One for each of the model's value variables."""
+    terms: list[Any]
+    weights: list[Any]
+    gradient: list[Any]
+
+
+def is_transparent(outputs: Sequence[Any], blockers: Sequence[Any] = ()) -> bool:
+    """Whether they have no loop and no operation of the user's, and no randomness of their own."""
+    for variable in ancestors(outputs, blockers):
+        if variable.owner and variable not in blockers:
+            op = getattr(variable.owner.op, "core_op", variable.owner.op)
+            module = type(getattr(op, "scalar_op", op)).__module__
+            foreign = not module.startswith(("pytensor.", "pymc.")) or "jax" in module
+            wraps = type(op).__name__ in ("Scan", "FromFunctionOp", "DifferentialEquation")
+            if foreign or wraps or (blockers and isinstance(op, RNGConsumerOp)):
+                return False
+    return True
+
+
+def _plain(model: pm.Model, outputs: Sequence[Any]) -> tuple[list[Any], list[Any]]:
+    """A copy of some expressions, in new inputs that are ordinary tensors."""
+    inputs = [pt.tensor(dtype=v.dtype, shape=v.type.shape) for v in model.value_vars]
+    stand_ins = {
+        value: value.type.filter_variable(own)
+        for value, own in zip(model.value_vars, inputs, strict=True)
+    }
+    tensors = [getattr(output, "values", output) for output in outputs]
+    return inputs, lowered(clone_replace(tensors, stand_ins))
+
+
+def _stable(outputs: Sequence[Any]) -> list[Any]:
+    """With PyTensor's rewrites for accuracy, such as log(1 + x) to log1p(x)."""
+    return list(rewrite_graph(list(outputs), include=("canonicalize", "stabilize"), clone=False))
+
+
+def _summands(term: Any) -> list[Any]:
+    """The finest expressions whose entries add up to the term's."""
+    op = term.owner and term.owner.op
+    if isinstance(op, Sum | CheckAndRaise):
+        return _summands(term.owner.inputs[0])
+    if term.ndim == 0 and isinstance(getattr(op, "scalar_op", None), ps.Add):
+        return [part for each in term.owner.inputs for part in _summands(each)]
+    return [term]
+
+
+def density_terms(model: pm.Model) -> Terms:
+    """Jacobians included."""
+    inputs, logs = _plain(model, model.logp(sum=False))
+    if not is_transparent(logs):
+        raise ValueError("the model has a loop, or an operation of the user's")
+    terms = [part.astype("float64") for log in _stable(logs) for part in _summands(log)]
+    weights = [term.type() for term in terms]
+    total = pt.add(*((weight * term).sum() for weight, term in zip(weights, terms, strict=True)))
+    gradient = pytensor.grad(total, inputs, disconnected_inputs="ignore")
+    both = _stable([*terms, *gradient])
+    return Terms(inputs, both[: len(terms)], weights, both[len(terms) :])
+
+
+class Expressions(NamedTuple):
+    """Variables of the model as functions of its value variables."""
+
+    inputs: list[Any]
+    values: list[Any]
+    inner: list[Any]
+    """For each value, the η of which it is a fixed function entry by entry, as exp(η) is."""
+
+
+def expressions(model: pm.Model, variables: Sequence[Any]) -> Expressions:
+    """For free variables, deterministics, or expressions in them."""
+    inputs, values = _plain(model, model.replace_rvs_by_values(list(variables)))
+    return Expressions(inputs, values, [_inner(value, set(inputs)) for value in values])
+
+
+def _inner(value: Any, inputs: set[Any]) -> Any:
+    found: dict[Any, Any] = {}
+
+    def below(variable: Any) -> Any:
+        if variable not in found:
+            found[variable] = variable
+            op = variable.owner and variable.owner.op
+            if isinstance(op, Elemwise) or type(op).__name__ == "ViewOp":
+                varying = [v for v in variable.owner.inputs if inputs.intersection(ancestors([v]))]
+                roots = {below(v) for v in varying}
+                if len(roots) == 1 and varying[0].type.broadcastable == variable.type.broadcastable:
+                    found[variable] = roots.pop()
+        return found[variable]
+
+    return below(value)

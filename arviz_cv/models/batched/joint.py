@@ -1,0 +1,137 @@
+"""A PyMC model as the rules of `core.integration` need it."""
+
+from collections.abc import Callable, Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import scipy
+
+from arviz_cv.core.draws.sample import Array
+from arviz_cv.core.integration.model import Link
+from arviz_cv.models.batched.graphs import Expressions, Terms
+from arviz_cv.models.batched.program import Program
+
+ELEMENTS = 2**16
+"""Tuned. Arrays of this size stay in the cache, and are long enough to hide Python's overhead."""
+COMPILED_CALL = 15_000
+"""Measured: the overhead of PyMC's compiled function, in additions."""
+
+
+def _run(
+    program: Program, shapes: Sequence[tuple[int, ...]], x: Array, parts: list[slice]
+) -> list[Array]:
+    """For points (coordinate, ...): each part of the outputs, joined as (entry, ...)."""
+    flat = x.reshape(len(x), -1)
+    step, found = max(ELEMENTS // program.widest, 8), list[Array]()
+    for start in range(0, max(flat.shape[1], 1), step):
+        some = slice(start, start + step)
+        outputs = program(_split(flat[:, some], shapes))
+        if not found:
+            sizes = [sum(int(np.prod(a.shape[:-1])) for a in outputs[part]) for part in parts]
+            found = [np.empty((size, flat.shape[1])) for size in sizes]
+        for whole, part in zip(found, parts, strict=True):
+            np.concatenate(_flat(outputs[part]), out=whole[:, some])
+    return [whole.reshape(len(whole), *x.shape[1:]) for whole in found]
+
+
+def _split(x: Array, shapes: Sequence[tuple[int, ...]]) -> list[Array]:
+    arrays, start = [], 0
+    for shape in shapes:
+        stop = start + int(np.prod(shape))
+        arrays.append(np.ascontiguousarray(x[start:stop]).reshape(*shape, x.shape[1]))
+        start = stop
+    return arrays
+
+
+def _flat(arrays: Sequence[Array]) -> list[Array]:
+    return [a.reshape(int(np.prod(a.shape[:-1])), a.shape[-1]) for a in arrays]
+
+
+class BatchedJoint:
+    """See `core.integration.model.Joint`.
+
+    A graph with operations that run point by point is left to the ``compiled`` function, which
+    takes and gives arrays (point, coordinate). It then has no terms.
+    """
+
+    def __init__(
+        self, graph: Terms, point: Sequence[Array], compiled: Callable[[Array], tuple[Array, Array]]
+    ) -> None:
+        self.compiled, self.shapes = compiled, [np.shape(value) for value in point]
+        inputs = dict(zip(graph.inputs, point, strict=True))
+        self.forward = Program(inputs, graph.terms)
+        self.term_shapes = [np.shape(output) for output in self.forward.outputs]
+        ones = dict(zip(graph.weights, map(np.ones, self.term_shapes), strict=True))
+        self.both = Program(inputs, [*graph.terms, *graph.gradient], ones)
+        self.weighted = lambda: Program(inputs | ones, [*graph.terms, *graph.gradient])
+        self.cost = self.both.cost + COMPILED_CALL * self.both.looped
+        self.parts = [slice(len(ones)), slice(len(ones), None)]
+
+        reach = self.both.reach()
+        second = scipy.sparse.vstack(reach[self.parts[1]], format="csr")
+        self.hessian_pattern = (second + second.T).tocsr()
+        terms = scipy.sparse.vstack(reach[self.parts[0]], format="csr")
+        self.term_pattern: Any = None if self.both.looped else terms
+
+    def __call__(self, x: Array) -> tuple[Array, Array]:
+        """The log density and its gradient."""
+        if self.both.looped:
+            values, gradient = self.compiled(x.reshape(len(x), -1).T)
+            return values.reshape(x.shape[1:]), gradient.T.reshape(x.shape)
+        terms, gradient = self.terms(x)
+        return terms.sum(0), gradient
+
+    def values(self, x: Array) -> Array:
+        """The terms."""
+        return _run(self.forward, self.shapes, x, self.parts[:1])[0]
+
+    def terms(self, x: Array) -> tuple[Array, Array]:
+        """The terms, and the gradient."""
+        terms, gradient = _run(self.both, self.shapes, x, self.parts)
+        return terms, gradient
+
+    @cached_property
+    def _weighted(self) -> Program:
+        return self.weighted()
+
+    def by_terms(self, x: Array, weigh: Callable[[Array], Array]) -> Array:
+        """The gradient of Σ weight × term."""
+
+        def later(terms: list[Array]) -> list[Array]:
+            weights = weigh(np.concatenate(_flat(terms)).reshape(-1, *x.shape[1:]))
+            return _split(weights.reshape(len(weights), -1), self.term_shapes)
+
+        outputs = self._weighted(_split(x.reshape(len(x), -1), self.shapes), later)
+        return np.concatenate(_flat(outputs[self.parts[1]])).reshape(x.shape)
+
+    def checked(self, x: Array) -> Array:
+        """The log density by PyMC's compiled function."""
+        return self.compiled(x.T)[0]
+
+
+class BatchedQuantities:
+    """See `core.integration.model.Quantities`."""
+
+    def __init__(self, graph: Expressions, point: Sequence[Array]) -> None:
+        self.shapes = [np.shape(value) for value in point]
+        self.program = Program(dict(zip(graph.inputs, point, strict=True)), graph.inner)
+        self.pattern = scipy.sparse.vstack(self.program.reach(), format="csr")
+        self.cost, self.links = self.program.cost, []
+        self.centre = np.zeros(self.pattern.shape[0])
+        self.places: list[slice] = []
+        examples = self.program([np.asarray(value)[..., None] for value in point])
+        for value, inner, example in zip(graph.values, graph.inner, examples, strict=True):
+            start = self.places[-1].stop if self.places else 0
+            self.places.append(slice(start, start + example.size))
+            outer = Program({inner: example[..., 0]}, [value])
+            if outer.steps:
+                self.links.append(Link(self.places[-1], _applied(outer, example.shape[:-1])))
+
+    def __call__(self, x: Array) -> Array:
+        """η."""
+        return _run(self.program, self.shapes, x, [slice(None)])[0]
+
+
+def _applied(program: Program, shape: tuple[int, ...]) -> Callable[[Array], Array]:
+    return lambda eta: _run(program, [shape], eta, [slice(None)])[0]
