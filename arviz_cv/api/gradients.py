@@ -149,7 +149,8 @@ def model_gradients(
     if at.gradient is None:
         findings += check_holes(at.points.x, lambda points: at.anywhere(points)[0])
     else:
-        findings += walls.check_walls(switches.Switches(at.compiled.model, at.points.shapes), at)
+        find = partial(switches.Switches, at.compiled.model, at.points.shapes)
+        findings += walls.check_walls(at.density.remembered("switches", None, find), at)
         findings += model_match.check_slopes(at)
     findings.append(Finding(Kind.SMALL_BIAS, Effect.WIDER_ERROR, {"bias": at.rounded}))
     if at.doubtful:

@@ -14,7 +14,7 @@ from arviz_cv.core.draws.sample import Array
 from arviz_cv.core.fitting.estimate import Estimate
 from arviz_cv.core.fitting.fit import Candidate
 from arviz_cv.core.fitting.probabilities import Edges, probability_table
-from arviz_cv.core.integration.measure import AMPLE, Measured
+from arviz_cv.core.integration.measure import Measured
 from arviz_cv.core.variance.mcse import floored
 from arviz_cv.traces.layout import Layout
 from arviz_cv.traces.lazy import is_lazy
@@ -50,13 +50,10 @@ class Matched(NamedTuple):
         )
         return self.known & self.measured.covers & ~self.no_variance & (error < 0.1 * variance)
 
-    def ample(self, draws: int) -> Array:
-        """Which have gained so much that a fit on so many draws is not worth its time."""
-        variance, error = (
-            self.measured.moments[1, self.targets],
-            self.measured.errors[0, self.targets],
-        )
-        return self.known & (variance > AMPLE * draws * error**2)
+    @property
+    def ample(self) -> Array:
+        """Which have gained so much that a fit on the draws is not worth its time."""
+        return self.known & self.measured.ample[self.targets]
 
 
 def matched(inputs: Inputs, layout: Layout, values: Any, laws: bool = False) -> Matched | None:

@@ -163,7 +163,7 @@ def correct(inputs: Inputs, layout: Layout, keep: bool, given: xr.Dataset | None
     settled = found.settled if found else np.zeros(count, dtype=bool)
     tails = [] if inputs.plain and not found else check_tails(pilot, layout.labels, settled)
     allowed = ~tails[0].entries if tails else np.ones(count, dtype=bool)
-    wanted = allowed & ~found.ample(inputs.sample.size) if found else allowed
+    wanted = allowed & ~found.ample if found else allowed
     accuracy = Accuracy(layout.epsilon, np.where(wanted, 0, np.inf))
     result = fit(inputs, {"values": values}, {"values": trained}, accuracy, keep=keep)
     more = [_step_bias(inputs, values, accuracy, result)] if inputs.stats.unadjusted else []

@@ -3,7 +3,7 @@
 import threading
 import warnings
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, TypeVar
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -14,6 +14,7 @@ from pytensor.gradient import NullTypeGradError
 from arviz_cv.core.draws.sample import Array
 from arviz_cv.core.errors import ControlVariateError
 
+T = TypeVar("T")
 _LOCK = threading.Lock()
 """A compiled function keeps its arguments in storage of its own, so threads must take turns."""
 _COMPILED: "WeakKeyDictionary[pm.Model, tuple[Any, Density]]" = WeakKeyDictionary()
@@ -54,11 +55,10 @@ class Density:
             self.function = value_and_gradient(model, point, compute_grads=False, **options)
             self.has_gradient = False
         self.dtype = self.function.dtype
-        self.graphs: dict[str, Any] = {}
-        """Other expressions of the same model, which are slow to make and last as long as this."""
+        self._remembered: dict[str, tuple[Any, Any]] = {}
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"graphs": {}}
+        return vars(self) | {"_remembered": {}}
 
     def __call__(
         self,
@@ -77,6 +77,24 @@ class Density:
                 if i % 250 == 249:
                     advance(250)
         return values, gradients
+
+    def anywhere(self, points: Array) -> tuple[Array, Array]:
+        """The log density and gradient of a continuous model, or -inf and 0 where it fails."""
+        try:
+            with warnings.catch_warnings(action="ignore"):
+                values, score = self(points, {})
+        except Exception:  # the user's operations may raise anything outside their domain
+            found = [self.probe(point, {}) for point in points]
+            values, score = map(np.array, zip(*found, strict=True))
+        inside = np.isfinite(values) & np.isfinite(score).all(1)
+        return np.where(inside, values, -np.inf), np.where(inside[:, None], score, 0)
+
+    def remembered(self, name: str, key: Any, make: Callable[[], T]) -> T:
+        """Something of the same model that is slow to make, made again only if ``key`` changes."""
+        held = self._remembered.get(name)
+        if held is None or held[0] != key:
+            held = self._remembered[name] = key, make()
+        return held[1]
 
     def probe(self, x: Array, discrete: Mapping[str, Array]) -> tuple[float, Array]:
         """One point that may lie far from the draws, where the model is allowed to fail."""

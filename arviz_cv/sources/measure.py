@@ -12,8 +12,9 @@ from arviz_cv.core.draws.sample import Array, parts
 from arviz_cv.core.integration.choice import Variable
 from arviz_cv.core.integration.measure import Draws, Outcome, measure
 from arviz_cv.core.integration.model import linked
-from arviz_cv.models.batched.graphs import density_terms, expressions, is_transparent
+from arviz_cv.models.batched.graphs import is_transparent
 from arviz_cv.models.batched.joint import BatchedJoint, BatchedQuantities
+from arviz_cv.models.batched.prepared import batched
 from arviz_cv.models.variables import split_point
 from arviz_cv.sources.model import Evaluation
 from arviz_cv.traces.container import pareto_k
@@ -24,6 +25,7 @@ MOST_DERIVED = 20_000
 """The entries of deterministics that are measured, the smallest variables first."""
 USUAL_STEPS = 15
 """The gradients for each draw, where the sampler does not say."""
+BATCHES = 32
 WILD_WEIGHTS = 0.7
 """Published. Pareto's k beyond which importance sampling fails (Vehtari et al., 2024)."""
 
@@ -52,12 +54,13 @@ def measure_model(
     stride = next(s for s in range(1, length + 1) if chains * -(-length // s) == x.shape[1])
     chain, draw = Witnesses.places(chains, x.shape[1] // chains)
     seen = linked(quantities, quantities(x[:, chain * (x.shape[1] // chains) + draw]))
-    means, variances = _moments(quantities, x, seen.mean(1))
+    means, variances, times = _moments(quantities, x, seen.mean(1))
     quantities.centre = np.nan_to_num(means)
 
     steps = next((stats.data[n] for n in ("n_steps", "num_steps") if n in stats.data), None)
     gradients = USUAL_STEPS * chains * length if steps is None else float(steps.sum())
-    draws = Draws(x, at.score.T, chains, chains * length, gradients, variances, easy)
+    plain = variances * times / (chains * length)
+    draws = Draws(x, at.score.T, chains, gradients, variances, plain, easy)
     owners = np.array([variable.name for variable in at.owners])
     variables = [
         Variable(np.flatnonzero(owners == v.name), v.value_name != v.name)
@@ -90,19 +93,11 @@ def _built(
         room -= posterior[variable.name].size // posterior.sizes["chain"] // posterior.sizes["draw"]
         if room >= 0 and is_transparent([variable], sampled.basic_RVs):
             derived.append(variable)
-    names = tuple(v.name for v in derived), [shift.means.tobytes() for shift in at.shifts]
     try:
         with warnings.catch_warnings(action="ignore"):
-            graphs = density.graphs
-            if "terms" not in graphs:
-                graphs["terms"] = density_terms(sampled)
-            if graphs.get("for") != (derived, names):
-                targets = [*sampled.free_RVs, *derived, *(s.stored(sampled) for s in at.shifts)]
-                graphs.update({"targets": expressions(sampled, targets), "for": (derived, names)})
-            joint = BatchedJoint(graphs["terms"], point, at.anywhere)
-            quantities = BatchedQuantities(graphs["targets"], point)
+            joint, quantities = batched(sampled, density, point, derived, at.shifts)
             some = at.points.x[:: -(-len(at.points.x) // 16)]
-            ours, theirs = joint(some.T), at.anywhere(some)
+            ours, theirs = joint(some.T), density.anywhere(some)
     except Exception:  # PyTensor has many operations, and its rewrites fail in many ways
         return None
     scale: Any = np.abs(theirs[1]).max(0)
@@ -112,14 +107,25 @@ def _built(
     )
 
 
-def _moments(quantities: BatchedQuantities, x: Array, near: Array) -> tuple[Array, Array]:
-    """The targets' means and variances over the draws. The latter is 0 if there is none to find."""
-    sums = np.zeros((2, len(near)))
-    for some in parts(x.shape[1], max(len(near), len(x)) // 4 + 1):
-        gaps = linked(quantities, quantities(x[:, some])) - near[:, None]
-        sums += gaps.sum(1), np.einsum("tp,tp->t", gaps, gaps)
-    shift, square = sums / x.shape[1]
-    variances = square - shift**2
-    return near + shift, np.where(
-        np.isfinite(variances) & (variances > 1e-26 * near**2), variances, 0
+def _moments(quantities: BatchedQuantities, x: Array, near: Array) -> tuple[Array, Array, Array]:
+    """The targets' means, variances and, by batch means, correlation times over the draws.
+
+    A variance is 0 if there is nothing to measure.
+    """
+    batches = np.array_split(x, BATCHES, axis=1)
+    sums, squares = np.zeros((BATCHES, len(near))), np.zeros(len(near))
+    for total, batch in zip(sums, batches, strict=True):
+        for some in parts(batch.shape[1], max(len(near), len(x)) // 4 + 1):
+            gaps = linked(quantities, quantities(batch[:, some])) - near[:, None]
+            total += gaps.sum(1)
+            squares += np.einsum("tp,tp->t", gaps, gaps)
+    shift = sums.sum(0) / x.shape[1]
+    variances = squares / x.shape[1] - shift**2
+    times = (
+        (sums - np.outer([b.shape[1] for b in batches], shift)).var(0)
+        * BATCHES
+        / x.shape[1]
+        / variances
     )
+    varies = np.isfinite(variances) & (variances > 1e-26 * near**2)
+    return near + shift, np.where(varies, variances, 0), np.where(varies, np.fmax(times, 1), 1)

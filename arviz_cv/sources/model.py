@@ -1,6 +1,5 @@
 """Positions and gradients from a PyMC model."""
 
-import warnings
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
@@ -73,14 +72,7 @@ class Evaluation:
 
     def anywhere(self, points: Array) -> tuple[Array, Array]:
         """The log density and gradient of a continuous model, or -inf and 0 where it fails."""
-        try:
-            with warnings.catch_warnings(action="ignore"):
-                values, score = self.compiled()(points, {})
-        except Exception:  # the user's operations may raise anything outside their domain
-            found = [self.compiled().probe(point, {}) for point in points]
-            values, score = map(np.array, zip(*found, strict=True))
-        inside = np.isfinite(values) & np.isfinite(score).all(1)
-        return np.where(inside, values, -np.inf), np.where(inside[:, None], score, 0)
+        return self.compiled().anywhere(points)
 
     @property
     def terrain(self) -> Terrain:

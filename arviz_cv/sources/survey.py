@@ -59,7 +59,7 @@ def with_survey(
                     gradients.assign_attrs(measured=measured.text),
                 )
         with suppress(ValueError):
-            if smooth and not easy and not (outcome and outcome.ample):
+            if smooth and not easy and not (outcome and outcome.measured.ample.all()):
                 found = survey(
                     terrain.around(0), sample, draws, bounded, lambda s: advance(0.3 * s)
                 )

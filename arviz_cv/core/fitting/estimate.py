@@ -201,13 +201,16 @@ class _Correction:
     ) -> tuple[Array, Array]:
         """Batch sums (plain or corrected, power, target, chain, batch), and the batches' weights.
 
+        Without fits there are only the plain ones.
         Batches as long as the chain's memory bring out a slow, faint part of a residual, which
         its first autocorrelations would hide. ``raw`` is filled with the means' corrections.
         """
         chains, draws = sample.shape
         size = max(1, min(int(time / 2), draws // 25), draws // MOST_BATCHES)
         counts = np.zeros((chains, -(-draws // size)))
-        sums = np.zeros((2, self.targets.powers, len(self.targets.centre), *counts.shape))
+        sums = np.zeros(
+            (1 + bool(self.fits), self.targets.powers, len(self.targets.centre), *counts.shape)
+        )
         results = sample.collect(partial(self._batch, size, raw), spans)
         for span, (block_sums, block_counts) in zip(spans, results, strict=True):
             where = slice(span.start // size, span.start // size + len(block_counts))
@@ -216,10 +219,13 @@ class _Correction:
         return sums, counts
 
     def _batch(self, size: int, raw: Array | None, rows: Rows, span: Span) -> tuple[Array, Array]:
-        f, g = self.targets(rows), self(rows, span)
-        if raw is not None:
-            raw[span.chain, span.start : span.stop] = g[0].T
-        series, weight = np.stack([f, f - g]), rows.get("weight", np.ones(f.shape[-1]))
+        f = self.targets(rows)
+        series, weight = f[None], rows.get("weight", np.ones(f.shape[-1]))
+        if self.fits:
+            g = self(rows, span)
+            series = np.stack([f, f - g])
+            if raw is not None:
+                raw[span.chain, span.start : span.stop] = g[0].T
         if "weight" in rows:
             series *= weight
         if size == 1:

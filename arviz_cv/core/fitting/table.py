@@ -69,6 +69,12 @@ def _missed(short: Shortfall | None, targets: Targets, residual: Array) -> Array
     return np.stack([np.hypot(lost, recoverable), np.hypot(lost, left)])
 
 
+def _both(sums: Array, counts: Array) -> tuple[Array, Array]:
+    """Plain and corrected averages and errors, which are the same if nothing was fitted."""
+    means, errors = average(sums, counts)
+    return means[[0, -1]], errors[[0, -1]]
+
+
 def tabulate(
     sums: Array, counts: Array, targets: Targets, accuracy: Accuracy, doubts: Doubts
 ) -> tuple[dict[str, Array], Array, Array]:
@@ -79,7 +85,7 @@ def tabulate(
     floor = 2 * rounding * targets.varies
     floors = np.stack([floor, np.hypot(floor, np.where(targets.varies, accuracy.bias, 0) * scale)])
 
-    means, errors = average(sums[:, 0], counts)
+    means, errors = _both(sums[:, 0], counts)
     errors[1] = np.hypot(spanning(errors[1], disagreement[0]), bias[0])
     errors = np.hypot(errors * scale, floors)
     noise, errors = errors, np.hypot(errors, missed[:, 0])
@@ -91,8 +97,8 @@ def tabulate(
     variance, variance_error = np.ones_like(mean), np.full_like(mean, np.nan)
     plain_variance_error = variance_error
     if targets.powers == 2:
-        first = np.where(helped[:, None, None], sums[1, 0], sums[0, 0])
-        excess, spreads = average(sums[:, 1] - 2 * mean[:, None, None] * first, counts)
+        first = np.where(helped[:, None, None], sums[-1, 0], sums[0, 0])
+        excess, spreads = _both(sums[:, 1] - 2 * mean[:, None, None] * first, counts)
         variances = 1 + excess + mean**2
         spreads[1] = np.hypot(spanning(spreads[1], disagreement[1]), bias[1])
         spreads = np.hypot(np.hypot(spreads * scale, 2 * floors), missed[:, 1])

@@ -95,7 +95,11 @@ class _Departure:
         given = self.centred - (self.centred @ axes) @ axes.T
         given[hubs] = 0
         moves = _STEP * given[:, self.others]
-        bent = self.joint(self.bases + moves)[1] + self.joint(self.bases - moves)[1] - 2 * self.home
+        bent = (
+            self.joint.gradient(self.bases + moves)
+            + self.joint.gradient(self.bases - moves)
+            - 2 * self.home
+        )
         bent[hubs] = 0
         squares = ((bent.T @ given) ** 2).mean(1) / _STEP**4 / 8
         squares = np.nan_to_num(squares, nan=np.inf)

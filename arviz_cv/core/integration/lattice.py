@@ -88,14 +88,16 @@ class Lattice:
         entries = np.ones(len(owners)), (owners, np.arange(len(owners)))
         sums = scipy.sparse.csr_array(entries, (count + 1, len(owners)))
 
+        effects = joint.along(blocks.places[blocks.real])
+
         def evaluate(points: Array) -> tuple[Array, Array]:
-            terms, gradient = joint.terms(points)
+            terms, gradient = effects.terms(points)
             return (sums @ terms)[:-1], gradient
 
         steps = 1e-4 * conditional_scales(score)
         differences = Differences.of(joint.hessian_pattern, blocks, steps)
         groups = np.repeat(np.arange(count), size)
-        newton = Newton(evaluate, lambda p: joint(p)[1], blocks, groups, differences, 0.7, 1)
+        newton = Newton(evaluate, effects.gradient, blocks, groups, differences, 1.0, 1)
         made = Start.of(x, hubs), newton, Leanings.of(quantities, blocks)
         return cls(joint, hubs, *made, owners, sums, _owners(blocks, quantities.pattern))
 
@@ -174,7 +176,7 @@ class Lattice:
             log_mass[some] = (top + np.log(sums)).sum((0, 1)) + logs[-1, 0]
             return self._of_terms(weights[..., some])
 
-        for some in parts(points, 4 * self.nodes * len(self.term_blocks)):
+        for some in parts(points, self.nodes * len(self.term_blocks)):
             if scored:
                 score[..., some] = self.joint.by_terms(x[..., some], lambda a, s=some: weigh(a, s))
             else:

@@ -6,7 +6,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from arviz_cv.core.variance.mcse import LARGEST_GAIN
 from arviz_cv.core.draws.sample import Array, parts
 from arviz_cv.core.integration import fields
 from arviz_cv.core.integration.choice import MOST_HUBS, Variable, rules
@@ -25,6 +24,7 @@ from arviz_cv.core.integration.proposal import Margins, Proposal
 from arviz_cv.core.integration.scan import Scan, scan
 from arviz_cv.core.integration.through import through_draws
 from arviz_cv.core.mass.marginal import FAR
+from arviz_cv.core.variance.mcse import LARGEST_GAIN
 
 FIRST_POINTS = 512
 MOST_POINTS = 8192
@@ -52,7 +52,7 @@ class Effort(NamedTuple):
     """In additions, of which a second has about a billion."""
 
 
-EFFORTS = (Effort(1e6, 0.05, 1.5e8), Effort(2e4, 0.2, 4e8), Effort(600, 0.8, 3e9))
+EFFORTS = (Effort(1e6, 0.05, 1e8), Effort(1e4, 0.2, 3e8), Effort(500, 0.6, 2.5e9))
 """Tuned, for a call that takes about as long as nutpie did; see ``benchmarks/hierarchical.py``."""
 
 
@@ -62,12 +62,12 @@ class Draws(NamedTuple):
     x: Array
     score: Array
     chains: int
-    count: int
-    """Of all its draws."""
     gradients: float
     """How many the sampler evaluated."""
     variances: Array
     """Of the targets. It is 0 for any that need not be measured."""
+    plain: Array
+    """Roughly, the squared errors of their plain means over the whole run."""
     easy: bool
     """Whether polynomials on the draws leave next to nothing, unless some mass lies far out."""
 
@@ -87,6 +87,8 @@ class Measured:
     """Whether each moment was still growing where the scan had to end."""
     lost: float
     """A bound on the share of the posterior where the model failed."""
+    ample: Array
+    """Which targets gained `AMPLE`, or have no variance to gain on."""
     covers: bool
     """Whether the points cover the whole posterior, and not only what the draws do."""
     laws: Laws | None = None
@@ -98,8 +100,6 @@ class Outcome(NamedTuple):
     measured: Measured
     rule: Rule
     points: Points | None
-    ample: bool
-    """Whether every target that has a variance gained `AMPLE`."""
 
 
 def measure(
@@ -124,7 +124,7 @@ def measure(
         if hubs.shape[1] < 10 * len(hubs) or not hubs.std(1).all():
             continue
         scanned = scan(rule, hubs, draws.variances, rng)
-        if draws.easy and scanned.far < LARGEST_GAIN**-0.5 / draws.count**0.5:
+        if draws.easy and scanned.far < (1 / draws.x.shape[1] / LARGEST_GAIN) ** 0.5:
             return None
         if outcome := _by_points(rule, quantities, draws, hubs, scanned, budgets, rng, advance):
             return outcome
@@ -147,13 +147,14 @@ def _by_draws(
     x = draws.x.reshape(len(draws.x), draws.chains, -1)[..., ::stride]
     if 2 * len(rule.hubs) > len(x) or x[0].size < 10 * len(rule.hubs) or x.shape[2] < 50:
         return None
-    if not (found := through_draws(rule, x, rng, lambda count: advance(count / x[0].size))):
+    if not (fitted := through_draws(rule, x, rng, lambda count: advance(count / x[0].size))):
         return None
-    moments, errors = found
+    moments, errors = fitted
     moments[0] += quantities.centre
     none = np.zeros(errors.shape)
-    measured = Measured(rule.name, rule.hubs, moments, errors, none, none > 0, 0.0, False)
-    return Outcome(measured, rule, None, _least_gain(errors[0], draws, draws.variances > 0) > AMPLE)
+    ample = ~(draws.plain < AMPLE * errors[0] ** 2) | (draws.variances == 0)
+    found = moments, errors, none, none > 0, 0.0, ample
+    return Outcome(Measured(rule.name, rule.hubs, *found, covers=False), rule, None)
 
 
 def _fewest(rule: Rule) -> int:
@@ -207,8 +208,15 @@ def _by_points(
     beyond = _beyond(points, hubs, proposal.margins)
     moments[0] += quantities.centre
     laws = Laws.of(points, proposal.margins, quantities)
-    measured = Measured(rule.name, rule.hubs, moments, errors, beyond, unbounded, lost, True, laws)
-    return Outcome(measured, rule, points, _least_gain(errors[0], draws, judged) > AMPLE)
+    found = (
+        moments,
+        errors,
+        beyond,
+        unbounded,
+        lost,
+        ~judged | (draws.plain > AMPLE * errors[0] ** 2),
+    )
+    return Outcome(Measured(rule.name, rule.hubs, *found, covers=True, laws=laws), rule, points)
 
 
 def _covers(
@@ -226,8 +234,7 @@ def _covers(
 
 
 def _least_gain(errors: Array, draws: Draws, judged: Array) -> float:
-    """Over as many independent draws as the run has."""
-    gains = draws.variances[judged] / draws.count / errors[judged] ** 2
+    gains = draws.plain[judged] / errors[judged] ** 2
     return float(np.nanmin(gains, initial=np.inf))
 
 
@@ -247,7 +254,7 @@ def _moments(points: Points, margins: Margins, draws: Draws, judged: Array) -> t
             better = np.array([error, its]) < errors[:, own]
             moments[:, own] = np.where(better, [mean, square + mean**2], moments[:, own])
             errors[:, own] = np.where(better, [error, its], errors[:, own])
-        gains = draws.variances / draws.count / errors[0] ** 2
+        gains = draws.plain / errors[0] ** 2
         if not len(open_targets := np.flatnonzero(judged & (gains < EFFORTS[0].gain))):
             break
     return moments, errors

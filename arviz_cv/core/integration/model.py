@@ -22,6 +22,12 @@ class Joint(Protocol):
     def __call__(self, x: Array) -> tuple[Array, Array]:
         """The log density and its gradient."""
 
+    def gradient(self, x: Array) -> Array:
+        """The gradient alone."""
+
+    def along(self, coordinates: Array) -> "Joint":
+        """The same, but quicker, as its gradient may be zero along any other coordinates."""
+
     def values(self, x: Array) -> Array:
         """The terms (term, ...), which add up to the log density."""
 

@@ -63,7 +63,14 @@ class ConditionalNormal:
 
         whole = np.zeros(len(blocks.places), dtype=int)
         limits = (np.inf, 2) if exactly else (0.5, 3)
-        newton = Newton(evaluate, lambda p: joint(p)[1], blocks, whole, differences, *limits)
+        newton = Newton(
+            evaluate,
+            joint.along(blocks.places[blocks.real]).gradient,
+            blocks,
+            whole,
+            differences,
+            *limits,
+        )
         # The pairs cost about a third as much as all that is done once for each t.
         pairs = 1 if exactly else max(1, (differences.moves.shape[1] + blocks.directions) // 15)
         parts = Start.of(x, hubs), newton, Leanings.of(quantities, blocks), 1e-4 * scales[hubs]
@@ -150,14 +157,16 @@ class ConditionalNormal:
     def _second_difference(self, mode: Mode, w: Array, step: float) -> Array:
         """T[·, w, w]."""
         moves = step * mode.root(w)
-        ends = [self.joint(self.newton.blocks.moved(mode.x, sign * moves))[1] for sign in (1, -1)]
+        ends = [
+            self.joint.gradient(self.newton.blocks.moved(mode.x, sign * moves)) for sign in (1, -1)
+        ]
         return (ends[0] + ends[1] - 2 * mode.score[:, None]) / step**2
 
     def _mode_slopes(self, mode: Mode) -> Array:
         """R⁻¹ ∂m / ∂t, as (place, hub, point)."""
         points = np.repeat(mode.x[:, None], len(self.hubs), axis=1)
         points[self.hubs, range(len(self.hubs))] += self.hub_steps[:, None]
-        change = (self.joint(points)[1] - mode.score[:, None]) / self.hub_steps[:, None]
+        change = (self.newton.gradient(points) - mode.score[:, None]) / self.hub_steps[:, None]
         return mode.root.transposed(self.newton.blocks.take(change))
 
 

@@ -8,11 +8,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from arviz_cv.core.mass.marginal import FAR
 from arviz_cv.core.draws.sample import Array
 from arviz_cv.core.integration.model import Rule
 from arviz_cv.core.integration.points import integrals_at
 from arviz_cv.core.integration.proposal import Margins, outposts_among
+from arviz_cv.core.mass.marginal import FAR
 
 STATIONS = np.array([2.5, 4.5, 7, 10, 14, 19, 25, 32, 42, 56, 75, 99])
 """In sd of the hub that leads."""

@@ -1,7 +1,7 @@
 """PyTensor's scalar operations as NumPy functions of whole arrays."""
 
 from collections.abc import Callable
-from functools import partial, reduce
+from functools import reduce
 from importlib import import_module
 from typing import Any
 
@@ -21,11 +21,6 @@ _ARITHMETIC = {
 _ELEMENTARY = {"Exp", "Log", "Log1p", "Expm1", "Sigmoid", "Softplus", "Tanh", "Sin", "Cos"}
 
 
-def _combined(function: Callable[[Array, Array], Array], *arrays: Array) -> Array:
-    """The smallest arrays first, so that few operations are on the largest."""
-    return reduce(function, sorted(arrays, key=np.size))
-
-
 def _softplus(x: Array) -> Array:
     return np.log1p(np.exp(-np.abs(x))) + np.maximum(x, 0)
 
@@ -35,9 +30,10 @@ def _log1mexp(x: Array) -> Array:
 
 
 def _switch(condition: Array, yes: Array, no: Array) -> Array:
-    if np.all(condition):
+    held = np.count_nonzero(condition)
+    if held == np.size(condition):
         return yes
-    return np.where(condition, yes, no) if np.any(condition) else no
+    return np.where(condition, yes, no) if held else no
 
 
 def _power(base: Array, exponent: Array) -> Array:
@@ -51,8 +47,8 @@ def _power(base: Array, exponent: Array) -> Array:
 
 
 _OWN: dict[str, Callable[..., Array]] = {
-    "Add": partial(_combined, np.add),
-    "Mul": partial(_combined, np.multiply),
+    "Add": lambda *arrays: reduce(np.add, arrays),
+    "Mul": lambda *arrays: reduce(np.multiply, arrays),
     "Sigmoid": lambda x: 1 / (1 + np.exp(-x)),
     "Softplus": _softplus,
     "Log1mexp": _log1mexp,

@@ -1,7 +1,8 @@
 """A PyMC model as the rules of `core.integration` need it."""
 
 from collections.abc import Callable, Sequence
-from functools import cached_property
+from copy import copy
+from math import prod
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,7 @@ from arviz_cv.core.integration.model import Link
 from arviz_cv.models.batched.graphs import Expressions, Terms
 from arviz_cv.models.batched.program import Program
 
-ELEMENTS = 2**16
+ELEMENTS = 2**17
 """Tuned. Arrays of this size stay in the cache, and are long enough to hide Python's overhead."""
 COMPILED_CALL = 15_000
 """Measured: the overhead of PyMC's compiled function, in additions."""
@@ -28,7 +29,7 @@ def _run(
         some = slice(start, start + step)
         outputs = program(_split(flat[:, some], shapes))
         if not found:
-            sizes = [sum(int(np.prod(a.shape[:-1])) for a in outputs[part]) for part in parts]
+            sizes = [sum(prod(a.shape[:-1]) for a in outputs[part]) for part in parts]
             found = [np.empty((size, flat.shape[1])) for size in sizes]
         for whole, part in zip(found, parts, strict=True):
             np.concatenate(_flat(outputs[part]), out=whole[:, some])
@@ -38,14 +39,14 @@ def _run(
 def _split(x: Array, shapes: Sequence[tuple[int, ...]]) -> list[Array]:
     arrays, start = [], 0
     for shape in shapes:
-        stop = start + int(np.prod(shape))
+        stop = start + prod(shape)
         arrays.append(np.ascontiguousarray(x[start:stop]).reshape(*shape, x.shape[1]))
         start = stop
     return arrays
 
 
 def _flat(arrays: Sequence[Array]) -> list[Array]:
-    return [a.reshape(int(np.prod(a.shape[:-1])), a.shape[-1]) for a in arrays]
+    return [a.reshape(prod(a.shape[:-1]), a.shape[-1]) for a in arrays]
 
 
 class BatchedJoint:
@@ -63,20 +64,37 @@ class BatchedJoint:
         self.forward = Program(inputs, graph.terms)
         self.term_shapes = [np.shape(output) for output in self.forward.outputs]
         ones = dict(zip(graph.weights, map(np.ones, self.term_shapes), strict=True))
-        self.both = Program(inputs, [*graph.terms, *graph.gradient], ones)
-        self.weighted = lambda: Program(inputs | ones, [*graph.terms, *graph.gradient])
-        self.cost = self.both.cost + COMPILED_CALL * self.both.looped
         self.parts = [slice(len(ones)), slice(len(ones), None)]
+        self.both = Program(inputs, [*graph.terms, *graph.gradient], ones)
+        self.backward = self.both.giving(self.both.outputs[self.parts[1]])
+        self.weighted = Program(inputs | ones, [*graph.terms, *graph.gradient])
+        self.looped = self.both.looped
+        self.cost = self.both.cost + COMPILED_CALL * self.looped
 
         reach = self.both.reach()
         second = scipy.sparse.vstack(reach[self.parts[1]], format="csr")
         self.hessian_pattern = (second + second.T).tocsr()
         terms = scipy.sparse.vstack(reach[self.parts[0]], format="csr")
-        self.term_pattern: Any = None if self.both.looped else terms
+        self.term_pattern: Any = None if self.looped else terms
+
+    def along(self, coordinates: Array) -> "BatchedJoint":
+        """The same, but that its gradient may be zero along any other coordinates."""
+        ends = np.cumsum([prod(shape) for shape in self.shapes])
+        wanted = set(np.searchsorted(ends, coordinates, side="right").tolist())
+        slopes = enumerate(self.backward.outputs)
+        kept = [slope if i in wanted else np.zeros(self.shapes[i]) for i, slope in slopes]
+        other = copy(self)
+        other.both = self.both.giving([*self.both.outputs[self.parts[0]], *kept])
+        other.backward = self.backward.giving(kept)
+        return other
+
+    def gradient(self, x: Array) -> Array:
+        """The gradient alone."""
+        return self(x)[1] if self.looped else _run(self.backward, self.shapes, x, [slice(None)])[0]
 
     def __call__(self, x: Array) -> tuple[Array, Array]:
         """The log density and its gradient."""
-        if self.both.looped:
+        if self.looped:
             values, gradient = self.compiled(x.reshape(len(x), -1).T)
             return values.reshape(x.shape[1:]), gradient.T.reshape(x.shape)
         terms, gradient = self.terms(x)
@@ -91,10 +109,6 @@ class BatchedJoint:
         terms, gradient = _run(self.both, self.shapes, x, self.parts)
         return terms, gradient
 
-    @cached_property
-    def _weighted(self) -> Program:
-        return self.weighted()
-
     def by_terms(self, x: Array, weigh: Callable[[Array], Array]) -> Array:
         """The gradient of Σ weight × term."""
 
@@ -102,7 +116,7 @@ class BatchedJoint:
             weights = weigh(np.concatenate(_flat(terms)).reshape(-1, *x.shape[1:]))
             return _split(weights.reshape(len(weights), -1), self.term_shapes)
 
-        outputs = self._weighted(_split(x.reshape(len(x), -1), self.shapes), later)
+        outputs = self.weighted(_split(x.reshape(len(x), -1), self.shapes), later)
         return np.concatenate(_flat(outputs[self.parts[1]])).reshape(x.shape)
 
     def checked(self, x: Array) -> Array:

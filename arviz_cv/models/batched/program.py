@@ -1,6 +1,7 @@
 """A graph as a list of NumPy steps, which also tell what each entry of a result depends on."""
 
 from collections.abc import Callable, Mapping, Sequence
+from copy import copy
 from functools import reduce
 from typing import Any, NamedTuple
 
@@ -50,13 +51,44 @@ class Program:
         with np.errstate(all="ignore"):
             self.outputs = [self._trace([output], known)[0] for output in outputs]
         del self._example
+        self._arrange()
+
+    def giving(self, outputs: Sequence[Any]) -> "Program":
+        """With some of its outputs, or constants in their place, and only the steps to those."""
+        other = copy(self)
+        other.outputs = list(outputs)
+        other._arrange()
+        return other
+
+    def _arrange(self) -> None:
+        """Drop the steps that lead nowhere, and give each value a place in one list."""
         needed = {each for each in self.outputs if isinstance(each, Slot)}
-        steps, self.steps, self._spent = self.steps, [], []
+        steps, self.steps, self._spent = self.steps, [], list[set[Slot]]()
         for step in reversed(steps):
             if needed.intersection(step.results):
                 self.steps.insert(0, step)
                 self._spent.insert(0, set(step.inputs) - needed)
                 needed.update(step.inputs)
+        slots = [*self.inputs, *(slot for step in self.steps for slot in step.results)]
+        places = {slot: i for i, slot in enumerate(slots)}
+        self._constants: list[Any] = [None] * len(slots)
+        self.widest = max(1, *(slot.entries for slot in slots))
+        """The most entries that one value has."""
+
+        def place(each: Any) -> int:
+            if isinstance(each, Slot):
+                return places[each]
+            self._constants.append(each)
+            return len(self._constants) - 1
+
+        self._plan = []
+        for (rule, _, results), spent in zip(self.steps, self._spent, strict=True):
+            first = places[results[0]]
+            out = first if len(results) == 1 else slice(first, first + len(results))
+            self._plan.append((rule.run, [*map(place, rule.arguments)], out, [*map(place, spent)]))
+        self._results = [
+            place(a if isinstance(a, Slot) else np.expand_dims(a, -1)) for a in self.outputs
+        ]
 
     def _trace(self, outputs: Sequence[Any], known: dict[Any, Any]) -> list[Any]:
         def value(variable: Any) -> Any:
@@ -103,12 +135,6 @@ class Program:
         """Whether some operation is run point by point."""
         return any(step.rule.looped for step in self.steps)
 
-    @property
-    def widest(self) -> int:
-        """The most entries that one value has."""
-        slots = [*self.inputs, *(slot for step in self.steps for slot in step.results)]
-        return max(slot.entries for slot in slots)
-
     def __call__(
         self, arrays: Sequence[Array], later: Callable[[list[Array]], list[Array]] | None = None
     ) -> list[Array]:
@@ -117,24 +143,25 @@ class Program:
         With ``later``, only the first inputs are given. It makes the others from as many of the
         first outputs, so that the work which led to those is not done twice.
         """
-        count, values = arrays[0].shape[-1], dict(zip(self.inputs, arrays, strict=False))
-        missing = self.inputs[len(arrays) :]
+        count, values = arrays[0].shape[-1], self._constants.copy()
+        values[: len(arrays)] = arrays
+        missing = range(len(arrays), len(self.inputs))
 
-        def result(output: Any) -> Array:
-            if isinstance(output, Slot):
-                return values[output]
-            return np.broadcast_to(np.asarray(output)[..., None], (*np.shape(output), count))
+        def outputs(places: list[int]) -> list[Array]:
+            found = (values[place] for place in places)
+            return [a if a.shape[-1] == count else np.repeat(a, count, axis=-1) for a in found]
 
         with np.errstate(all="ignore"):
-            for (rule, inputs, results), spent in zip(self.steps, self._spent, strict=True):
-                if missing and later and not all(slot in values for slot in inputs):
-                    first = [result(output) for output in self.outputs[: len(missing)]]
-                    values.update(zip(missing, later(first), strict=True))
-                    missing = []
-                values.update(zip(results, rule.run(*(values[s] for s in inputs)), strict=True))
-                for slot in spent:
-                    del values[slot]
-        return [result(output) for output in self.outputs]
+            for run, arguments, result, spent in self._plan:
+                if missing and later and any(place in missing for place in arguments):
+                    values[missing.start : missing.stop] = later(
+                        outputs(self._results[: len(missing)])
+                    )
+                    missing = range(0)
+                values[result] = run(*[values[place] for place in arguments])
+                for place in spent:
+                    values[place] = None
+        return outputs(self._results)
 
     def reach(self) -> list[Any]:
         """For each output, (entry, entry of the inputs): wherever the graph lets it depend."""

@@ -42,9 +42,12 @@ class Slot:
 
 
 class Rule(NamedTuple):
-    """For one operation, as a function of its inputs that vary."""
+    """For one operation."""
 
-    run: Callable[..., Sequence[Array]]
+    run: Callable[..., Any]
+    """It gives an array, or a list of them if the operation has several results."""
+    arguments: Sequence[Any]
+    """Slots and constants."""
     links: Sequence[Sequence[Link]]
     """For each result, one for each input that varies."""
     cost: float
@@ -121,7 +124,8 @@ def _with_point_axis(inputs: list[Any]) -> list[Any]:
 
 def _elementwise(node: Any, inputs: list[Any], shape: Shape) -> Rule | None:
     scalar_op, dtype = node.op.scalar_op, np.dtype(node.outputs[0].dtype)
-    if (function := elementwise.numpy_function(scalar_op)) is None:
+    name, function = type(scalar_op).__name__, elementwise.numpy_function(scalar_op)
+    if function is None:
         return None
     dtype = np.dtype(float) if dtype.kind == "f" else dtype
     given = []
@@ -130,17 +134,25 @@ def _elementwise(node: Any, inputs: list[Any], shape: Shape) -> Rule | None:
             each = each.astype(float) if dtype.kind == "f" else each
             if each.size and (each == each.flat[0]).all():
                 each = each.reshape(-1)[:1]
-            if type(scalar_op).__name__ == "Mul" and each.size == 1 and each[0] == 1:
-                continue
         given.append(each)
+    if name == "Mul":
+        given = [each for each in given if isinstance(each, Slot) or each.size != 1 or each[0] != 1]
+    shapes = [(*each.shape, 2) if isinstance(each, Slot) else each.shape for each in given]
+    if name in ("Add", "Mul"):  # the smallest first, so that few operations are on the largest
+        given = [given[i] for i in np.argsort([np.prod(own) for own in shapes], kind="stable")]
+    types = {v.dtype for v, each in zip(node.inputs, inputs, strict=True) if isinstance(each, Slot)}
+    typed = name != "Cast" and all(kind.startswith("float") for kind in types)
+    whole = np.broadcast_shapes(*shapes) == (*shape, 2) and name not in ("Switch", "Second")
+    varying = next(i for i, each in enumerate(given) if isinstance(each, Slot))
 
-    def run(*arrays: Array) -> list[Array]:
-        result = np.asarray(function(*_filled(given, arrays)), dtype=dtype)
-        whole = (*shape, arrays[0].shape[-1])
-        return [result if result.shape == whole else np.broadcast_to(result, whole)]
+    def completed(*arrays: Array) -> Array:
+        result = np.asarray(function(*arrays), dtype=dtype)
+        wanted = (*shape, arrays[varying].shape[-1])
+        return result if result.shape == wanted else np.broadcast_to(result, wanted)
 
     links = [_by_leading_axes(shape, slot.shape, (0, 0)) for slot in _varying(inputs)]
-    return Rule(run, [links], int(np.prod(shape)) * elementwise.cost(scalar_op, given))
+    cost = int(np.prod(shape)) * elementwise.cost(scalar_op, given)
+    return Rule(function if typed and whole else completed, given, [links], cost)
 
 
 _REDUCTIONS: dict[str, Any] = {
@@ -161,7 +173,7 @@ def _reduction(op: Any, slot: Slot, shape: Shape) -> Rule | None:
     axes = tuple(range(len(slot.shape)) if op.axis is None else op.axis)
     groups = np.broadcast_to(np.expand_dims(_labels(shape), axes), slot.shape)
     link = _grouped(_labels(shape), groups)
-    return Rule(lambda x: [function.reduce(x, axes)], [[link]], slot.entries)
+    return Rule(partial(function.reduce, axis=axes), [slot], [[link]], slot.entries)
 
 
 _COPYING = {
@@ -188,22 +200,28 @@ def _gather(name: str, node: Any, inputs: list[Any]) -> Rule | None:
     origins = [np.asarray(found).astype(int) for found in perform(node, numbered, as_floats)]
     sources = _with_point_axis([inputs[i] for i in places])
 
-    def run(*arrays: Array) -> list[Array]:
-        count = arrays[0].shape[-1]
-        if name == "Alloc":
-            return [np.broadcast_to(arrays[0], (*origins[0].shape, count))]
-        parts = [a.reshape(-1, a.shape[-1]) for a in _filled(sources, arrays)]
-        if len(parts) > 1:
-            parts = [np.concatenate([np.broadcast_to(a, (len(a), count)) for a in parts])]
-        if unmoved:
-            return [parts[0].reshape(*origins[0].shape, count)]
-        return [parts[0][origin] for origin in origins]
+    shape, size = origins[0].shape, starts[-1]
+    varying = next(i for i, each in enumerate(sources) if isinstance(each, Slot))
+    unmoved = len(origins) == 1 and np.array_equal(origins[0].ravel(), np.arange(size))
 
-    unmoved = len(origins) == 1 and np.array_equal(origins[0].ravel(), np.arange(starts[-1]))
+    def run(*arrays: Array) -> Any:
+        count = arrays[varying].shape[-1]
+        if name == "Alloc":
+            return np.broadcast_to(arrays[0], (*shape, count))
+        if len(arrays) == 1:
+            flat = arrays[0].reshape(size, count)
+        else:
+            flat = np.empty((size, count), np.result_type(*arrays))
+            for array, start, stop in zip(arrays, starts, starts[1:], strict=False):
+                flat[start:stop] = array.reshape(stop - start, array.shape[-1])
+        if unmoved:
+            return flat.reshape(*shape, count)
+        return flat[origins[0]] if len(origins) == 1 else [flat[origin] for origin in origins]
+
     own = [numbered[i].astype(int) for i in places if isinstance(inputs[i], Slot)]
     links = [[_grouped(origin, labels) for labels in own] for origin in origins]
     free = unmoved or name == "Alloc"
-    return Rule(run, links, 0 if free else sum(origin.size for origin in origins))
+    return Rule(run, sources, links, 0 if free else sum(origin.size for origin in origins))
 
 
 def _scatter(node: Any, inputs: list[Any]) -> Rule | None:
@@ -216,15 +234,15 @@ def _scatter(node: Any, inputs: list[Any]) -> Rule | None:
     sources = np.broadcast_to(_labels(np.shape(y)), targets.shape)
     entries = np.ones(targets.size), (targets.ravel(), sources.ravel())
     matrix = scipy.sparse.csr_array(entries, (int(np.prod(shape)), int(np.prod(np.shape(y)))))
-    both = _with_point_axis([x, y])
+    from_zero = not (isinstance(x, Slot) or np.any(x))
 
-    def run(*arrays: Array) -> list[Array]:
-        base, added = _filled(both, arrays)
-        return [base + (matrix @ added.reshape(-1, added.shape[-1])).reshape(*shape, -1)]
+    def run(base: Array, added: Array) -> Array:
+        total = (matrix @ added.reshape(-1, added.shape[-1])).reshape(*shape, -1)
+        return total if from_zero else base + total
 
     links = [_grouped(_labels(shape), _labels(shape)), lambda: [matrix.astype(bool)]]
     used = [link for link, each in zip(links, (x, y), strict=True) if isinstance(each, Slot)]
-    return Rule(run, [used], targets.size + matrix.shape[0])
+    return Rule(run, _with_point_axis([x, y]), [used], targets.size + matrix.shape[0])
 
 
 def _softmax_gradient(change: Array, shares: Array, axis: Any) -> Array:
@@ -246,13 +264,14 @@ def _along_an_axis(name: str, op: Any, inputs: list[Any]) -> Rule | None:
     axis = tuple(np.ravel(op.axis or 0) % len(shape))
     function = np.cumprod if getattr(op, "mode", "add") == "mul" else _ALONG_AN_AXIS[name]
     groups = np.broadcast_to(_labels(shape).min(axis, keepdims=True), shape)
-    given = _with_point_axis(inputs)
-
-    def run(*arrays: Array) -> list[Array]:
-        return [function(*_filled(given, arrays), axis=axis[0] if len(axis) == 1 else axis)]
-
+    run = partial(function, axis=axis[0] if len(axis) == 1 else axis)
     links = [_grouped(groups, groups) for _ in _varying(inputs)]
-    return Rule(run, [links], groups.size * (1 if name == "CumOp" else elementwise.SPECIAL))
+    return Rule(
+        run,
+        _with_point_axis(inputs),
+        [links],
+        groups.size * (1 if name == "CumOp" else elementwise.SPECIAL),
+    )
 
 
 def _linear_algebra(name: str, node: Any, inputs: list[Any], shape: Shape) -> Rule | None:
@@ -267,7 +286,7 @@ def _linear_algebra(name: str, node: Any, inputs: list[Any], shape: Shape) -> Ru
     else:
         function = partial(_substituted, op.lower, op.b_ndim)
     links = _core_links(node, inputs, [shape])
-    return Rule(lambda *a: [function(*_filled(given, a))], links, int(np.prod(shape)) * order)
+    return Rule(function, given, links, int(np.prod(shape)) * order)
 
 
 def _cholesky(lower: bool, matrix: Array) -> Array:
@@ -301,21 +320,22 @@ def _product(node: Any, inputs: list[Any], shape: Shape) -> Rule | None:
     cost = int(np.prod(shape)) * inner
     left, right = inputs
     if len(shape) == 2 and not isinstance(left, Slot):
-        times = _constant_times(left)
         pattern = partial(_kronecker, left, scipy.sparse.eye_array(columns))
-        return Rule(lambda x: [times(x)], [[pattern]], cost / 8 + rows * columns)
+        return Rule(_constant_times(left), [right], [[pattern]], cost / 8 + rows * columns)
     if len(shape) == 2 and not isinstance(right, Slot):
         times = _constant_times(right.T)
+
+        def run(x: Array) -> Array:
+            return times(x.swapaxes(0, 1)).swapaxes(0, 1)
+
         pattern = partial(_kronecker, scipy.sparse.eye_array(rows), right.T)
-        return Rule(
-            lambda x: [times(x.swapaxes(0, 1)).swapaxes(0, 1)], [[pattern]], cost / 8 + rows
-        )
+        return Rule(run, [left], [[pattern]], cost / 8 + rows * columns)
     given, links = _with_point_axis(inputs), []
     for each, axis in ((left, -1), (right, -2)):
         if isinstance(each, Slot):
             groups = _labels(each.shape).min(axis, keepdims=True)
             links.append(_grouped(*(np.broadcast_to(groups, s) for s in (shape, each.shape))))
-    return Rule(lambda *a: [np.einsum("...ijp,...jkp->...ikp", *_filled(given, a))], [links], cost)
+    return Rule(partial(np.einsum, "...ijp,...jkp->...ikp"), given, [links], cost)
 
 
 def _constant_times(matrix: Array) -> Callable[[Array], Array]:
@@ -345,7 +365,7 @@ def _core_links(node: Any, inputs: list[Any], shapes: list[Shape]) -> list[list[
 def _looped(node: Any, inputs: list[Any], results: list[Array]) -> Rule:
     types = [v.dtype for v, each in zip(node.inputs, inputs, strict=True) if isinstance(each, Slot)]
 
-    def run(*arrays: Array) -> list[Array]:
+    def run(*arrays: Array) -> Any:
         count = arrays[0].shape[-1]
         found = [np.zeros((*result.shape, count), result.dtype) for result in results]
         for point in range(count):
@@ -356,8 +376,8 @@ def _looped(node: Any, inputs: list[Any], results: list[Array]) -> Rule:
             except Exception:  # an operation may raise anything outside its domain
                 for whole in found:
                     whole[..., point] = np.nan if whole.dtype.kind == "f" else 0
-        return found
+        return found if len(found) > 1 else found[0]
 
     size = sum(result.size for result in results) + sum(s.entries for s in _varying(inputs))
     links = _core_links(node, inputs, [result.shape for result in results])
-    return Rule(run, links, LOOPED + elementwise.SPECIAL * size, looped=True)
+    return Rule(run, _varying(inputs), links, LOOPED + elementwise.SPECIAL * size, looped=True)
