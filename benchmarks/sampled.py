@@ -47,14 +47,29 @@ def scale_law(grid, weights):
     return mean, np.sqrt(weights @ np.exp(2 * grid) - mean**2), *np.exp(logs)
 
 
-def hierarchy(centred, noise, spreads, count=10, size=4):
+PRIORS = {  # a scale tau, and the log density of t = log tau
+    "half normal": (lambda n: pm.HalfNormal("tau", 2, shape=n), lambda t: t - np.exp(2 * t) / 8),
+    "uniform": (lambda n: pm.Uniform("tau", 0, 100, shape=n), lambda t: t),
+    "precision": (
+        lambda n: pm.Deterministic("tau", pm.Gamma("precision", 1e-3, 1e-3, shape=n) ** -0.5),
+        lambda t: -2e-3 * t - 1e-3 * np.exp(-2 * t),
+    ),
+    "variance": (
+        lambda n: pm.Deterministic("tau", pm.Exponential("variance", 1, shape=n) ** 0.5),
+        lambda t: 2 * t - np.exp(2 * t),
+    ),
+}
+
+
+def hierarchy(centred, noise, spreads, prior="half normal", count=10, size=4):
     """Groups with varying intercepts, and with a second of ``spreads`` varying slopes too."""
     rng, terms = np.random.default_rng(7), len(spreads)
     x = np.stack([np.ones((count, size)), rng.normal(size=(count, size))][:terms], axis=-1)
     y = np.einsum("gnt,gt->gn", x, rng.normal(1, spreads, (count, terms)))
     y += rng.normal(0, noise, y.shape)
+    scale, log_prior = PRIORS[prior]
     with pm.Model() as model:
-        tau, mu = pm.HalfNormal("tau", 2, shape=terms), pm.Normal("mu", 0, 3, shape=terms)
+        tau, mu = scale(terms), pm.Normal("mu", 0, 3, shape=terms)
         if centred:
             effect = pm.Normal("effect", mu, tau, shape=(count, terms))
         else:
@@ -62,15 +77,15 @@ def hierarchy(centred, noise, spreads, count=10, size=4):
         pm.Normal("y", (x * effect[:, None]).sum(-1), noise, observed=y)
 
     # Given tau, all is linear in standard normals: mu / 3, and each group's z.
-    grid, logs, means, variances = np.arange(-24, 3, 0.1), [], [], []
+    grid, logs, means, variances = np.arange(-24, 3 if terms > 1 else 4.6, 0.1), [], [], []
     design = np.einsum("gnt,gh->gnht", x, np.eye(count)).reshape(count * size, -1) / noise
     for t in product(grid, repeat=terms):
         effects = np.c_[3 * np.tile(np.eye(terms), (count, 1)), np.diag(np.tile(np.exp(t), count))]
         linear, reported = design @ effects, np.r_[3 * np.eye(terms, effects.shape[1]), effects]
         precision, pull = linear.T @ linear + np.eye(linear.shape[1]), linear.T @ y.ravel() / noise
         covariance = np.linalg.inv(precision)
-        prior = np.sum(t - np.exp(2 * np.array(t)) / 8)
-        logs.append(prior + (pull @ covariance @ pull - np.linalg.slogdet(precision)[1]) / 2)
+        fit = (pull @ covariance @ pull - np.linalg.slogdet(precision)[1]) / 2
+        logs.append(log_prior(np.array(t)).sum() + fit)
         means.append(reported @ covariance @ pull)
         variances.append((reported @ covariance * reported).sum(1))
     weights = special.softmax(logs)
@@ -100,5 +115,9 @@ SAMPLED: dict[str, Callable[[], Exact]] = {
     "centred, strong data": partial(hierarchy, True, 0.6, [1.0]),
     "non-centred, strong data": partial(hierarchy, False, 0.6, [1.0]),
     "centred slopes, weak data": partial(hierarchy, True, 1.0, [1.0, 0.3]),
+    "centred, uniform on the scale": partial(hierarchy, True, 2.0, [0.8], "uniform"),
+    "centred, gamma on the precision": partial(hierarchy, True, 2.0, [0.8], "precision"),
+    "non-centred, gamma on the precision": partial(hierarchy, False, 2.0, [0.8], "precision"),
+    "centred, exponential on the variance": partial(hierarchy, True, 2.0, [0.8], "variance"),
     "a far mode of 0.2%": far_mode,
 }

@@ -10,9 +10,7 @@ from threadpoolctl import threadpool_limits
 
 from arviz_cv.core.draws.pilot import PILOT_DRAWS
 from arviz_cv.core.draws.sample import Array, Sample
-from arviz_cv.core.integration.measure import Outcome
 from arviz_cv.core.laplace.survey import FEWEST_DRAWS, Survey, is_easy, survey
-from arviz_cv.core.mass.marginal import Marginal
 from arviz_cv.core.mass.paths import Terrain
 from arviz_cv.core.mass.search import Search, search
 from arviz_cv.sources.progress import progress
@@ -38,7 +36,7 @@ def with_survey(
 
     ``terrain`` holds all draws, or some of a lazy trace. ``bounded`` marks the coordinates of
     variables that were transformed to remove a bound. Unless all is ``smooth``, there is only the
-    search. A model can ``measure`` its variables, and is surveyed only if that gains too little.
+    search. A model can ``measure`` its variables, and is surveyed only if that fails.
     """
     sample = make_sample({name: gradients[name].data for name in ("position", "gradient")})
     draws, found = sample.size, Survey()
@@ -59,13 +57,13 @@ def with_survey(
                     gradients.assign_attrs(measured=measured.text),
                 )
         with suppress(ValueError):
-            if smooth and not easy and not (outcome and outcome.measured.ample.all()):
+            if smooth and not easy and outcome is None:
                 found = survey(
                     terrain.around(0), sample, draws, bounded, lambda s: advance(0.3 * s)
                 )
         some = terrain.thinned(max(1, len(terrain.x) // PILOT_DRAWS))
         movable, scales = usable_coordinates(gradients), bounded | ~bounded.any()
-        known = _hub_marginals(outcome, some.x)
+        known = outcome.marginals if outcome else []
         complete = outcome is not None and bool(known) and outcome.rule.complete
         beyond = search(some, found.conditional, movable, scales, known, complete)
     if found.conditional is not None:
@@ -81,10 +79,3 @@ def with_survey(
 
 def _varies(terrain: Terrain) -> bool:
     return bool(np.isfinite(terrain.score).all() and (terrain.x.min(0) < terrain.x.max(0)).all())
-
-
-def _hub_marginals(outcome: Outcome | None, x: Array) -> list[Marginal]:
-    if outcome is None or outcome.points is None:
-        return []
-    hubs = zip(outcome.rule.hubs.tolist(), outcome.points.t, strict=True)
-    return [Marginal.from_points(t, outcome.points.weights, x[:, hub], hub) for hub, t in hubs]

@@ -16,8 +16,8 @@ FEW_HUBS = 8
 """Tuned. Up to this many, fields in the hubs leave less than a nearly normal z would."""
 EXACT = 1e-12
 """Derived. A departure below this is rounding."""
-MOST_DEPARTURE = 3.0
-"""Tuned. Beyond this variance of their logs, the weights of a conditional normal collapse."""
+MOST_DEPARTURE = (3.0, 30.0)
+"""Tuned. Beyond the first, fresh points' weights collapse. Beyond the second, nothing is gained."""
 WORTH = 4.0
 """Tuned. A variable with no bounds becomes a hub if that cuts the departure by this factor."""
 _PROBES = 12
@@ -31,23 +31,32 @@ class Variable(NamedTuple):
     bounded: bool
 
 
+class Choice(NamedTuple):
+    """A rule, and whether it may serve on ``fresh`` points, and not only ``through`` the draws."""
+
+    rule: Rule
+    fresh: bool
+    through: bool
+
+
 def rules(
     joint: Joint, quantities: Quantities, x: Array, score: Array, variables: Sequence[Variable]
-) -> list[Rule]:
+) -> list[Choice]:
     """Those that may serve, the most promising first, from draws and scores (coordinate, draw)."""
-    ranked: list[tuple[int, Rule]] = []
+    ranked: list[tuple[int, Choice]] = []
     if (blocks := independent_blocks(joint)) is not None:
+        rule: Rule = Lattice.of(joint, quantities, x, score, blocks)
+        count = len(rule.hubs)
         # A lattice costs more than an exact normal, and the more so the larger its blocks are.
-        handicap = blocks.members.shape[1] ** 3
-        ranked.append(
-            (len(blocks.border) + handicap, Lattice.of(joint, quantities, x, score, blocks))
-        )
+        rank = count + blocks.members.shape[1] ** 3
+        ranked.append((rank, Choice(rule, count <= MOST_HUBS, 2 * count <= len(x))))
     for hubs, departure in _normal_splits(_Departure(joint, x), variables):
         rule = ConditionalNormal.of(joint, quantities, x, score, hubs, departure < EXACT)
-        ranked.append((len(hubs) + FEW_HUBS * (departure >= EXACT), rule))
+        choice = Choice(rule, departure < MOST_DEPARTURE[0], len(hubs) <= FEW_HUBS)
+        ranked.append((len(hubs) + FEW_HUBS * (departure >= EXACT), choice))
     if len(x) <= MOST_HUBS:
-        ranked.append((len(x), AllHubs(joint, quantities, np.arange(len(x)))))
-    return [rule for _, rule in sorted(ranked, key=lambda pair: pair[0])]
+        ranked.append((len(x), Choice(AllHubs(joint, quantities, np.arange(len(x))), True, False)))
+    return [choice for _, choice in sorted(ranked, key=lambda pair: pair[0])]
 
 
 def _normal_splits(
@@ -71,7 +80,7 @@ def _normal_splits(
         best = max(helpful, key=lambda i: np.log(before / found[i]) / len(rest[i]))
         splits.append((trials[best], found[best]))
         del rest[best]
-    usable = [split for split in splits if len(split[0]) and split[1] < MOST_DEPARTURE]
+    usable = [split for split in splits if len(split[0]) and split[1] < MOST_DEPARTURE[1]]
     few = [split for split in usable if len(split[0]) <= FEW_HUBS] or usable[:1]
     return few[-1:] + [split for split in usable[-1:] if split is not few[-1]]
 

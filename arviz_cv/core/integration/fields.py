@@ -24,6 +24,8 @@ MOST_COLUMNS = 600
 HIGHEST_DEGREE = 32
 EDGE = 0.04
 """Tuned. The share of the points, those where the proposal is thinnest, that stand for its edge."""
+FAINT = 0.01
+"""Tuned. The most weight that counts there. Points with more show their flux as a residual."""
 
 
 class Family(NamedTuple):
@@ -90,7 +92,7 @@ def regression(hubs: Hubs, family: Family) -> Regression:
     x, score, weights, edge = hubs
     most = min(len(weights) // POINTS_FOR_A_COLUMN, MOST_COLUMNS)
     phi, columns = fields(x, score * (weights > 0), family, most)
-    flux = (phi[..., edge] * weights[edge]).swapaxes(0, 1)
+    flux = (phi[..., edge] * np.minimum(weights[edge], FAINT)).swapaxes(0, 1)
     width = len(phi) * len(x)
     penalty = np.einsum("jab,jk->ajbk", flux @ flux.swapaxes(1, 2), np.eye(len(x)))
     sizes = sorted({width * quarters // 4 for quarters in range(5)})

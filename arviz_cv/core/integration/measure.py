@@ -8,9 +8,9 @@ import numpy as np
 
 from arviz_cv.core.draws.sample import Array, parts
 from arviz_cv.core.integration import fields
-from arviz_cv.core.integration.choice import MOST_HUBS, Variable, rules
-from arviz_cv.core.integration.lattice import Lattice
+from arviz_cv.core.integration.choice import Variable, rules
 from arviz_cv.core.integration.laws import Laws
+from arviz_cv.core.integration.marginals import hub_marginals
 from arviz_cv.core.integration.model import Joint, Quantities, Rule
 from arviz_cv.core.integration.points import (
     Points,
@@ -23,7 +23,7 @@ from arviz_cv.core.integration.points import (
 from arviz_cv.core.integration.proposal import Margins, Proposal
 from arviz_cv.core.integration.scan import Scan, scan
 from arviz_cv.core.integration.through import through_draws
-from arviz_cv.core.mass.marginal import FAR
+from arviz_cv.core.mass.marginal import FAR, Marginal
 from arviz_cv.core.variance.mcse import LARGEST_GAIN
 
 FIRST_POINTS = 512
@@ -32,7 +32,7 @@ MOST_VALUES = 2**23
 """The points times the targets."""
 FIT_COST = (80_000, 150)
 """Measured. Of fitting the fields, for a point and for each target there, in additions."""
-LEAST_SHARE = 0.04
+LEAST_SHARE = 0.08
 """Tuned. If fewer of the points count than this, their weights have collapsed."""
 MOST_LOST = 2e-3
 """Tuned. With more of the mass where the model fails, it has a wall, and flux crosses that."""
@@ -95,11 +95,12 @@ class Measured:
 
 
 class Outcome(NamedTuple):
-    """With the points themselves, for the checks and for the hubs' marginal laws."""
+    """With any fresh points, and the hubs' marginal laws from those."""
 
     measured: Measured
     rule: Rule
     points: Points | None
+    marginals: list[Marginal]
 
 
 def measure(
@@ -115,9 +116,7 @@ def measure(
     few = slice(None, None, -(-draws.x.shape[1] // 500))
     candidates = rules(joint, quantities, draws.x[:, few], draws.score[:, few], variables)
     usable = [
-        rule
-        for rule in candidates
-        if len(rule.hubs) <= MOST_HUBS and rule.cost * _fewest(rule) <= 2 * budgets[-1]
+        c.rule for c in candidates if c.fresh and c.rule.cost * _fewest(c.rule) <= 2 * budgets[-1]
     ]
     for rule in usable[:2]:
         hubs = np.unique(draws.x[rule.hubs], axis=1)  # a chain that is stuck counts once
@@ -128,24 +127,24 @@ def measure(
             return None
         if outcome := _by_points(rule, quantities, draws, hubs, scanned, budgets, rng, advance):
             return outcome
-    if draws.easy:
-        return None
-    lattice = next((rule for rule in candidates if isinstance(rule, Lattice)), None)
-    return lattice and _by_draws(lattice, quantities, draws, budgets[-1], rng, advance)
+    for rule in (choice.rule for choice in candidates if choice.through and not draws.easy):
+        if outcome := _by_draws(rule, quantities, draws, budgets[-1], rng, advance):
+            return outcome
+    return None
 
 
 def _by_draws(
-    rule: Lattice,
+    rule: Rule,
     quantities: Quantities,
     draws: Draws,
     budget: float,
     rng: np.random.Generator,
     advance: Callable[[float], None],
 ) -> Outcome | None:
-    """If most coordinates are effects, and the work allows it for ten draws for each hub."""
+    """If the work allows it for enough of the draws."""
     stride = int(np.ceil(draws.x.shape[1] * rule.cost / budget))
     x = draws.x.reshape(len(draws.x), draws.chains, -1)[..., ::stride]
-    if 2 * len(rule.hubs) > len(x) or x[0].size < 10 * len(rule.hubs) or x.shape[2] < 50:
+    if x[0].size < 150 + 10 * len(rule.hubs) or x.shape[2] < 25:
         return None
     if not (fitted := through_draws(rule, x, rng, lambda count: advance(count / x[0].size))):
         return None
@@ -154,7 +153,9 @@ def _by_draws(
     none = np.zeros(errors.shape)
     ample = ~(draws.plain < AMPLE * errors[0] ** 2) | (draws.variances == 0)
     found = moments, errors, none, none > 0, 0.0, ample
-    return Outcome(Measured(rule.name, rule.hubs, *found, covers=False), rule, None)
+    return Outcome(
+        Measured(f"{rule.name} at the draws", rule.hubs, *found, covers=False), rule, None, []
+    )
 
 
 def _fewest(rule: Rule) -> int:
@@ -181,7 +182,7 @@ def _by_points(
 
     pilots = int(np.clip(budgets[1] / rule.cost / 8, 40 + 4 * len(hubs), 256))
     proposal, share = explore(rule, hubs, scanned.outposts, pilots, rng, done)
-    if share < LEAST_SHARE:
+    if share < LEAST_SHARE / 2:
         return None
     points = draw_points(rule, proposal, min(FIRST_POINTS, most), rng, done)
     if not _covers(rule, proposal, points, draws.x, rng):
@@ -216,14 +217,17 @@ def _by_points(
         lost,
         ~judged | (draws.plain > AMPLE * errors[0] ** 2),
     )
-    return Outcome(Measured(rule.name, rule.hubs, *found, covers=True, laws=laws), rule, points)
+    marginals = hub_marginals(points.hubs(proposal.margins), points.t, hubs, rule.hubs)
+    return Outcome(
+        Measured(rule.name, rule.hubs, *found, covers=True, laws=laws), rule, points, marginals
+    )
 
 
 def _covers(
     rule: Rule, proposal: Proposal, points: Points, x: Array, rng: np.random.Generator
 ) -> bool:
     """Whether the points could have been the draws. In a mode that they miss, those weigh much."""
-    if effective_count(points.log_weights) < LEAST_SHARE * len(points.log_weights) + 5:
+    if effective_count(points.log_weights) < LEAST_SHARE / 2 * len(points.log_weights) + 5:
         return False
     some = x[:, np.linspace(0, x.shape[1] - 1, 40).astype(int)]
     t = some[rule.hubs]

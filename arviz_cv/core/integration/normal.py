@@ -9,7 +9,8 @@ fields, and s + K / 2 has no such quadratic part. That one vector serves the sco
 every target. T is never formed: a product with it is a second difference of gradients.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import ClassVar
 
 import numpy as np
@@ -39,7 +40,7 @@ class ConditionalNormal:
     newton: Newton
     leanings: Leanings
     hub_steps: Array
-    name: ClassVar[str] = "weighted points"
+    name: ClassVar[str] = "Laplace"
 
     @classmethod
     def of(
@@ -62,7 +63,7 @@ class ConditionalNormal:
             return values[None], gradient
 
         whole = np.zeros(len(blocks.places), dtype=int)
-        limits = (np.inf, 2) if exactly else (0.5, 3)
+        limits = (np.inf, 2) if exactly else (2.0, 3)
         newton = Newton(
             evaluate,
             joint.along(blocks.places[blocks.real]).gradient,
@@ -71,8 +72,8 @@ class ConditionalNormal:
             differences,
             *limits,
         )
-        # The pairs cost about a third as much as all that is done once for each t.
-        pairs = 1 if exactly else max(1, (differences.moves.shape[1] + blocks.directions) // 15)
+        # The pairs cost about a quarter as much as all that is done once for each t.
+        pairs = 1 if exactly else max(1, (differences.moves.shape[1] + blocks.directions) // 25)
         parts = Start.of(x, hubs), newton, Leanings.of(quantities, blocks), 1e-4 * scales[hubs]
         return cls(joint, hubs, exactly, pairs, *parts)
 
@@ -85,7 +86,7 @@ class ConditionalNormal:
     def cost(self) -> float:
         """At one t, in additions."""
         blocks, colours = self.newton.blocks, self.newton.differences.moves.shape[1]
-        hessians = 1 if self.exactly else 2.5
+        hessians = 1 if self.exactly else 1.5
         gradients = hessians * (colours + self.newton.steps) + 2 * blocks.directions + 2
         gradients += 2 if self.exactly else 10 * self.pairs + len(self.hubs)
         each = self.joint.cost + 6 * len(blocks.places)
@@ -99,7 +100,7 @@ class ConditionalNormal:
 
     def log_mass(self, t: Array, rng: np.random.Generator, through: Array | None = None) -> Array:
         """log π(t) alone. With draws ``through``, their own z takes the place of a random one."""
-        mode = self.newton(self.start(t))
+        mode = self._mode(t)
         w = self._normals(mode, rng, through)
         return _log_mean(self._weighed(mode, w if through is None else w[:, :1])[0])
 
@@ -107,7 +108,7 @@ class ConditionalNormal:
         self, t: Array, rng: np.random.Generator, through: Array | None = None
     ) -> Integrals:
         """All the integrals."""
-        blocks, mode = self.newton.blocks, self.newton(self.start(t))
+        blocks, mode = self.newton.blocks, self._mode(t)
         w = self._normals(mode, rng, through)
         logs, score = self._weighed(mode, w)
         log_mass = _log_mean(logs)
@@ -123,6 +124,15 @@ class ConditionalNormal:
             np.einsum("isp,sp->ip", a, shares / len(shares)) for a in (marginal, first, second)
         ]
         return Integrals(log_mass, *means, shares[0], slices)  # type: ignore[call-arg]
+
+    @cached_property
+    def _start(self) -> Start:
+        """Moved from the draws' mean to the mode, which saves a Hessian at most points."""
+        mode = self.newton(self.start.centre)
+        return replace(self.start, centre=mode.x) if mode.found.all() else self.start
+
+    def _mode(self, t: Array) -> Mode:
+        return self.newton(self._start(t))
 
     def _normals(self, mode: Mode, rng: np.random.Generator, through: Array | None) -> Array:
         blocks = self.newton.blocks

@@ -39,7 +39,7 @@ class Regression:
 
     @classmethod
     def of(
-        cls, weights: Array, columns: Array, penalty: Array, sizes: Sequence[int]
+        cls, weights: Array, columns: Array, penalty: Array | float, sizes: Sequence[int]
     ) -> "Regression":
         """For columns (column, point), of which each fit uses the first so many.
 

@@ -1,7 +1,9 @@
-"""A lattice through each draw, for effects whose other parameters are too many for fresh points.
+"""A rule at each draw's own hubs, where fresh points would have no weight.
 
-The draws then need no weights, and shrink to their hubs, with the marginal score as gradient. The
-usual fit takes it from there. It sees no more of the hubs than the sampler did.
+That happens if the hubs are many, or if many effects are not quite normal. The draw's own z is one
+of the rule's nodes, so the weighted mean over the nodes is a conditional expectation, and the draws
+need no weights. They shrink to their hubs, with the marginal score as gradient, and the usual fit
+takes it from there. It sees no more of the hubs than the sampler did.
 """
 
 import numpy as np

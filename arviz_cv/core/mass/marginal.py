@@ -12,10 +12,9 @@ from arviz_cv.core.mass.paths import DEEPEST, Path, Route, statistic
 SEEN_TAIL = 20
 """A fit has seen a tail as far as this many draws from its end."""
 DOUBT = 2.0
-"""In standard errors of a mean score."""
+"""In standard errors, of a mean score or of the mass in a tail."""
 FAR = 2.0
 """In sd past the outermost draw. No fit on the draws foresees what lies further out."""
-_CELLS = 32
 _KNOTS = np.array([0, 0.02, 0.06, 0.15, 0.3, 0.5, 0.7, 0.85, 0.94, 0.98, 1])
 
 
@@ -79,23 +78,6 @@ class Marginal:
         halves = curves.masses(np.exp(curves.level))
         halves /= halves.sum(1, keepdims=True)
         return cls(Route.SCORES, coordinate, None, curves.places[0], halves, 0 * halves)
-
-    @classmethod
-    def from_points(
-        cls, values: Array, weights: Array, draws: Array, coordinate: int
-    ) -> "Marginal":
-        """From weighted points that cover the posterior. What lies far past the draws is unexpected."""
-        edges = np.unique(np.quantile(values[weights > 1e-9], np.linspace(0, 1, _CELLS + 1)))
-        halves = np.array(
-            [np.histogram(values[i::2], edges, weights=weights[i::2])[0] for i in (0, 1)]
-        )
-        halves /= halves.sum(1, keepdims=True)
-        far = (edges[1:] < draws.min() - FAR * draws.std()) | (
-            edges[:-1] > draws.max() + FAR * draws.std()
-        )
-        return cls(
-            Route.POINTS, coordinate, None, edges, halves, np.outer([1, 0], halves.mean(0) * far)
-        )
 
     @property
     def masses(self) -> Array:
