@@ -95,11 +95,16 @@ def entry(result, name):
 
 
 def assert_honest(table, mean, sd=None, gain=0.0):
-    """Within four reported errors of the truth, with at least some variance reduction."""
+    """Within four reported errors of the truth, with at least some variance reduction.
+
+    Reported gains stop at a million, so a larger one is held against the true error.
+    """
     for name, truth in (("mean", mean), ("sd", sd)):
         if truth is not None:
             assert np.all(np.abs(table[name] - truth) <= 4 * table[f"mcse_{name}"]), (table, truth)
-    assert np.all(table["vrf"] >= gain), table
+    assert np.all(table["vrf"] >= np.minimum(gain, 1e6)), table
+    if np.max(gain) > 1e6:
+        assert np.all(np.abs(table["mean"] - mean) <= 4 * table["plain_mcse_mean"] / np.sqrt(gain))
 
 
 @contextmanager

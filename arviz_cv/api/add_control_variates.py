@@ -70,7 +70,7 @@ def add_control_variates(
     progressbar : bool
         Whether to show progress.
     random_seed : int or numpy.random.Generator, optional
-        For the few random choices, such as kernel centres. Results repeat without it too.
+        For the model's own points, and the few other random choices. Results repeat without it too.
 
     Returns
     -------
@@ -93,7 +93,7 @@ def add_control_variates(
     Examples
     --------
     >>> trace = azcv.add_control_variates(idata, inplace=False)
-    >>> bool((trace["cv_stats"]["x"].sel(summary="vrf") > 1e6).all())
+    >>> bool((trace["cv_stats"]["x"].sel(summary="vrf") == 1e6).all())
     True
     """
     layout = entries(idata, var_names, filter_vars, coords)

@@ -11,12 +11,12 @@ import xarray as xr
 from arviz_cv.checks.density import check_holes
 from arviz_cv.checks.findings import UNCHECKED, Effect, Finding, Kind, having
 from arviz_cv.checks.messages import refuse, sentence
-from arviz_cv.checks.sampler import divergent_share
+from arviz_cv.checks.sampler import MOST_DIVERGENT, divergent_share
 from arviz_cv.checks.user_function import check_cliffs, check_function
 from arviz_cv.core.draws.sample import Array
 from arviz_cv.core.draws.transitions import Scheme
 from arviz_cv.core.errors import ControlVariateError
-from arviz_cv.sources.survey import with_survey
+from arviz_cv.sources.survey import Surveyed, with_survey
 from arviz_cv.sources.user import user_gradients
 from arviz_cv.traces.container import Trace, group
 from arviz_cv.traces.gradient_group import PARAMETER, make_gradients
@@ -66,7 +66,7 @@ def new_gradients(
             + " nutpie keeps them with store_gradient=True, store_unconstrained=True."
             * ("logp" in stats.data)
         )
-    return model_gradients(idata, posterior, stats, model, progressbar, seed=seed)[0]
+    return model_gradients(idata, posterior, stats, model, progressbar, seed=seed)[0].gradients
 
 
 def recorded_gradients(posterior: xr.Dataset, stats: SamplerStats) -> xr.Dataset:
@@ -114,7 +114,7 @@ def users_gradients(
     if findings := check_function(terrain, recorded):
         return _limited(gradients, findings)
     unknown = np.zeros(terrain.x.shape[1], dtype=bool)
-    gradients, beyond = with_survey(gradients, terrain, unknown, True, progressbar)
+    gradients, beyond, _ = with_survey(gradients, terrain, unknown, True, progressbar)
     labels = list(gradients[PARAMETER].values)
     return _limited(gradients, check_cliffs(beyond.cliffs, labels)) if beyond else gradients
 
@@ -127,8 +127,12 @@ def model_gradients(
     progressbar: bool,
     log_weights: Array | None = None,
     seed: int = 0,
-) -> tuple[xr.Dataset, "Evaluation"]:
-    """The group, and the model at the draws. With ``log_weights`` it is their target."""
+    always: bool = False,
+) -> tuple[Surveyed, "Evaluation"]:
+    """The group, and the model at the draws. With ``log_weights`` it is their target.
+
+    It gets points of its own where the draws alone would gain too little, or else ``always``.
+    """
     from arviz_cv.checks import model_match, walls
     from arviz_cv.models import agreement, switches, variables
     from arviz_cv.sources.measure import measure_model
@@ -165,12 +169,13 @@ def model_gradients(
     gradients = gradients.assign_coords(source=(PARAMETER, [v.name for v in at.owners]))
     gradients.attrs["sampled"] = int(at.recorded is not None and log_weights is None)
     if at.gradient is None or log_weights is not None:
-        return gradients, at
+        return Surveyed(gradients), at
     bounded = np.array([variable.value_name != variable.name for variable in at.owners])
     smooth = not at.discrete and bool(gradients["usable"].all())
+    diverged = divergent_share(stats.data) > MOST_DIVERGENT
     double = np.dtype(at.density.dtype) == float
-    measure = partial(measure_model, model, at, posterior, stats, seed) if double else None
-    return with_survey(gradients, at.terrain, bounded, smooth, progressbar, measure)[0], at
+    measure = partial(measure_model, model, at, posterior, stats, seed, always) if double else None
+    return with_survey(gradients, at.terrain, bounded, smooth, progressbar, measure, diverged), at
 
 
 def _limited(gradients: xr.Dataset, findings: list[Finding]) -> xr.Dataset:

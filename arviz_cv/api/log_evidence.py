@@ -12,16 +12,20 @@ from arviz_cv.api.gradients import OptionalModel, model_gradients, model_in_cont
 from arviz_cv.api.inputs import Inputs, read_sample
 from arviz_cv.api.pipeline import checked
 from arviz_cv.checks.density import require_same_density
-from arviz_cv.checks.findings import Effect, Finding, Kind, having
+from arviz_cv.checks.findings import OF_THE_SAMPLER, Effect, Finding, Kind, having
 from arviz_cv.checks.messages import notes, warn
-from arviz_cv.checks.missed_mass import ROUTINE
+from arviz_cv.checks.missed_mass import ROUTINE, is_covered
 from arviz_cv.core.density.bridge import Draws, Evidence, LogDensity, plain_bridge, warped_bridge
 from arviz_cv.core.draws.pilot import thin
 from arviz_cv.core.errors import ControlVariateError
 from arviz_cv.core.evidence import given_hubs, over_modes
 from arviz_cv.core.fitting.quantiles import ENTRIES
+from arviz_cv.core.integration.evidence import by_points
+from arviz_cv.core.integration.measure import Outcome
 from arviz_cv.core.options import Options, Seed, seed_from
+from arviz_cv.core.variance.mcse import floored
 from arviz_cv.sources.progress import progress
+from arviz_cv.sources.survey import Surveyed
 from arviz_cv.sources.user import AtEachDraw
 from arviz_cv.sources.user_arrays import Form
 from arviz_cv.traces.container import Trace
@@ -84,11 +88,13 @@ def log_evidence(
     if (count := posterior.sizes["chain"] * posterior.sizes["draw"]) < FEWEST_DRAWS:
         raise ControlVariateError(f"There are {count} draws. Draw at least {FEWEST_DRAWS}.")
     if log_density is None:
-        gradients, density, findings = _from_model(idata, posterior, stats, model, progressbar)
+        surveyed, density, findings = _from_model(idata, posterior, stats, model, progressbar, seed)
+        gradients, outcome = surveyed.gradients, surveyed.outcome
     elif model is not None:
         raise ControlVariateError("Pass either a model or log_density=, not both.")
     else:
-        (gradients, density), findings = _from_function(idata, posterior, log_density), []
+        gradients, density = _from_function(idata, posterior, log_density)
+        findings, outcome = [], None
     inputs = checked(read_sample(posterior, stats, gradients, None, Options(seed=seed)))
     if scheme := stats.unadjusted:
         findings.append(Finding(Kind.UNADJUSTED, Effect.NOTE, {"scheme": scheme.name}))
@@ -96,24 +102,43 @@ def log_evidence(
 
     with threadpool_limits(1, "blas"), progress("Evidence", 1, progressbar, delay=1) as advance:
         draws = _draws(inputs, density, log_density is not None)
-        best, plain = _estimates(inputs, draws, density, having(Effect.PLAIN, findings), advance)
+        measured = _measured(inputs, outcome)
+        doubts = having(Effect.PLAIN, findings)
+        best, plain = _estimates(inputs, draws, density, bool(doubts or measured), advance)
     # Draws that lack a share of the posterior may give the integral of the rest alone.
-    shares = [f.figures.get("share", 0) for f in having(Effect.WIDER_ERROR, findings)]
-    lacking = -np.log1p(-np.minimum(shares, 1 - 1e-12)).sum()
+    lacking = having(Effect.WIDER_ERROR, findings)
+    unseen = [f for f in lacking if "missed" in f.figures and not is_covered(f)]
+    best, lacks = (measured, _log_share(unseen)) if measured else (best, _log_share(lacking))
     rounding = 8 * inputs.epsilon * (1 + np.abs(draws.values).max())
-    mcse, widened = (np.linalg.norm([found.error, lacking, rounding]) for found in (best, plain))
-    values = [best.value, mcse, plain.value, plain.error, max((widened / mcse) ** 2, 1.0)]
-    findings = [_as_widened(finding) for finding in findings]
+    widened = np.linalg.norm([plain.error, _log_share(lacking), rounding])
+    mcse, vrf = floored(np.linalg.norm([best.error, lacks, rounding]), widened)
+    values = [best.value, mcse, plain.value, plain.error, max(vrf, 1.0)]
+    findings = [_with_outcome(finding, measured is not None) for finding in findings]
     warn(findings)
     attrs = provenance() | inputs.verdicts | {"note": notes(findings, 1)[0]}
     return xr.DataArray(values, {"summary": list(ENTRIES)}, "summary", "log_evidence", attrs)
 
 
-def _as_widened(finding: Finding) -> Finding:
+def _measured(inputs: Inputs, outcome: Outcome | None) -> Evidence | None:
+    """From the model's own points, unless the checks of the draws speak against those too."""
+    faults = {finding.kind for finding in having(Effect.PLAIN, inputs.findings)} - OF_THE_SAMPLER
+    if not (outcome and outcome.points and outcome.proposal) or faults or inputs.pilot.modes:
+        return None
+    return by_points(outcome.points, outcome.proposal, outcome.measured.lost)
+
+
+def _log_share(findings: list[Finding]) -> float:
+    shares = [finding.figures.get("share", 0) for finding in findings]
+    return float(-np.log1p(-np.minimum(shares, 1 - 1e-12)).sum())
+
+
+def _with_outcome(finding: Finding, measured: bool) -> Finding:
     if finding.kind == Kind.RECOVERED_DIVERGENCES:
-        return Finding(Kind.DIVERGENCES, finding.effect, finding.figures)
-    quiet = finding.quiet or ("missed" in finding.figures and finding.figures["share"] < ROUTINE)
-    return replace(finding, figures={**finding.figures, "recovered": False}, quiet=quiet)
+        finding = Finding(Kind.DIVERGENCES, finding.effect, finding.figures)
+    missed = "missed" in finding.figures
+    recovered = measured and (not missed or is_covered(finding))
+    quiet = finding.quiet or (missed and finding.figures["share"] < ROUTINE)
+    return replace(finding, figures={**finding.figures, "recovered": recovered}, quiet=quiet)
 
 
 def _from_model(
@@ -122,7 +147,8 @@ def _from_model(
     stats: SamplerStats,
     model: OptionalModel,
     progressbar: bool,
-) -> tuple[xr.Dataset, LogDensity, list[Finding]]:
+    seed: int,
+) -> tuple[Surveyed, LogDensity, list[Finding]]:
     if (model := model_in_context(model)) is None:
         raise ControlVariateError(
             "The evidence needs the density away from the draws. Pass the model, or call "
@@ -133,8 +159,8 @@ def _from_model(
     from arviz_cv.models.variables import require_model
 
     findings = check_normalised(sampled_part(require_model(model)[0], posterior.data_vars).model)
-    gradients, at = model_gradients(idata, posterior, stats, model, progressbar)
-    return gradients, at.anywhere, findings
+    surveyed, at = model_gradients(idata, posterior, stats, model, progressbar, None, seed, True)
+    return surveyed, at.anywhere, findings
 
 
 def _from_function(
@@ -171,7 +197,7 @@ def _estimates(
     inputs: Inputs,
     draws: Draws,
     density: LogDensity,
-    doubts: list[Finding],
+    plain_only: bool,
     advance: Callable[[float], None],
 ) -> tuple[Evidence, Evidence]:
     """The best estimate, and that of ordinary bridge sampling."""
@@ -181,7 +207,7 @@ def _estimates(
     with np.errstate(all="ignore"):
         plain = plain_bridge(draws, density, rng)
         advance(1 / 3)
-        if doubts:
+        if plain_only:
             return plain, plain
         if inputs.pilot.modes is not None:  # the plain estimate does not know that it is wrong
             return over_modes(draws, density, inputs.pilot.modes, rng), plain

@@ -70,7 +70,10 @@ def _missed(findings: list[Finding]) -> list[Missed]:
 def cut_short(inputs: Inputs, findings: list[Finding]) -> list[int]:
     """The places, among the coordinates that move, of those that lack over a draw's worth."""
     size = inputs.pilot.sample.size
-    cut = [part.tail.marginal.coordinate for part in _missed(findings) if part.share * size > 1]
+    tails = [part.tail for part in _missed(findings) if part.share * size > 1]
+    sides = {(tail.marginal.coordinate, tail.side) for tail in tails}
+    # Draws that are short on both sides are simply too narrow, as variational ones are.
+    cut = [coordinate for coordinate, side in sides if (coordinate, -side) not in sides]
     if not cut or inputs.gradients is None:
         return []
     return np.flatnonzero(

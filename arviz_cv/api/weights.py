@@ -30,7 +30,7 @@ def target_gradients(
         )
     if (model := model_in_context(model)) is not None:
         stats = SamplerStats.of(idata, posterior)
-        stored = model_gradients(idata, posterior, stats, model, progressbar, logs)[0]
+        stored = model_gradients(idata, posterior, stats, model, progressbar, logs)[0].gradients
     elif stored is None or (stored.attrs.get("sampled") and np.ptp(logs) > 0):
         raise ControlVariateError(
             "log_weights needs the gradients of the target, and the trace holds "

@@ -42,9 +42,11 @@ def check_missed_mass(
         scales = find_scales(x, score, np.ones(x.shape[1], dtype=bool), np.empty(0, dtype=int))
         marginals = [Marginal.from_scores(x, score, scale) for scale in scales]
         findings.append(Finding(Kind.NOT_SEARCHED, Effect.NOTE))
+    hubs = [marginal.coordinate for marginal in marginals if marginal.route == Route.POINTS]
+    others = np.setdiff1d(np.arange(x.shape[1]), hubs)
     for marginal in marginals:
         for tail in Tail.both(marginal, position):
-            neck = marginal.route != Route.LINE and narrows(tail.offsets, score)
+            neck = marginal.route != Route.LINE and narrows(tail.offsets, score, others)
             if marginal.route == Route.HUB:  # however little it lacks, the fit should know
                 findings.append(Finding(Kind.SMALL_MASS, Effect.NOTE, {"tail": tail}))
             for kind, missed in _judged(tail, neck, x.shape[1]):

@@ -6,11 +6,13 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from arviz_cv.core.draws.sample import Array
+from arviz_cv.core.variance.mcse import LARGEST_GAIN
 from arviz_cv.plots.canvas import CORRECTED, MARKED, PLAIN, legend
 from arviz_cv.plots.rows import FEW_ENTRIES, Rows
 from arviz_cv.plots.series import table_of
 from arviz_cv.traces.container import Trace
 from arviz_cv.traces.layout import Coords, Names, entries
+from arviz_cv.traces.printing import CEILING
 from arviz_cv.traces.rounding import with_error
 
 
@@ -130,6 +132,8 @@ def plot_estimates(
 
 
 def _times(factor: float) -> str:
+    if factor >= LARGEST_GAIN:
+        return f"{CEILING}×"
     two_digits = float(f"{factor:.2g}")
     text = f"{two_digits:,.15g}" if two_digits < 1e6 else f"{factor:.1e}"
     return text.replace("e+0", "e").replace("e+", "e") + "×"

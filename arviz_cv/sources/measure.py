@@ -43,8 +43,10 @@ def measure_model(
     posterior: xr.Dataset,
     stats: SamplerStats,
     seed: int,
+    always: bool,
     easy: bool,
     advance: Callable[[float], None],
+    served: Callable[[], bool],
 ) -> Found | None:
     """None if the graph cannot be followed, or if no rule covers the posterior."""
     if (built := _built(model, at, posterior)) is None:
@@ -60,13 +62,16 @@ def measure_model(
     steps = next((stats.data[n] for n in ("n_steps", "num_steps") if n in stats.data), None)
     gradients = USUAL_STEPS * chains * length if steps is None else float(steps.sum())
     plain = variances * times / (chains * length)
-    draws = Draws(x, at.score.T, chains, gradients, variances, plain, easy)
+    draws = Draws(x, at.score.T, chains, gradients, variances, plain, easy and not always)
     owners = np.array([variable.name for variable in at.owners])
     variables = [
         Variable(np.flatnonzero(owners == v.name), v.value_name != v.name)
         for v in dict.fromkeys(at.owners)
     ]
-    outcome = measure(joint, quantities, draws, variables, np.random.default_rng(seed), advance)
+    rng = np.random.default_rng(seed)
+    outcome = measure(
+        joint, quantities, draws, variables, rng, advance, lambda: not always and served()
+    )
     if outcome is None or (outcome.points is not None and _wild(outcome.points.weights)):
         return None
     labels = posterior["chain"].values[chain], posterior["draw"].values[draw * stride]

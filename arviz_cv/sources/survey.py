@@ -2,7 +2,8 @@
 
 from collections.abc import Callable
 from contextlib import suppress
-from typing import TYPE_CHECKING, TypeAlias
+from functools import cache
+from typing import TYPE_CHECKING, NamedTuple, TypeAlias
 
 import numpy as np
 import xarray as xr
@@ -10,9 +11,12 @@ from threadpoolctl import threadpool_limits
 
 from arviz_cv.core.draws.pilot import PILOT_DRAWS
 from arviz_cv.core.draws.sample import Array, Sample
+from arviz_cv.core.integration.measure import Outcome
 from arviz_cv.core.laplace.survey import FEWEST_DRAWS, Survey, is_easy, survey
+from arviz_cv.core.mass.marginal import Marginal
+from arviz_cv.core.mass.missed import Tail
 from arviz_cv.core.mass.paths import Terrain
-from arviz_cv.core.mass.search import Search, search
+from arviz_cv.core.mass.search import SUSPICIOUS, Search, search
 from arviz_cv.sources.progress import progress
 from arviz_cv.traces.gradient_group import usable_coordinates
 from arviz_cv.traces.lazy import make_sample
@@ -21,7 +25,15 @@ from arviz_cv.traces.survey_attrs import encode, encode_marginals
 if TYPE_CHECKING:
     from arviz_cv.sources.measure import Found
 
-Measure: TypeAlias = "Callable[[bool, Callable[[float], None]], Found | None]"
+Measure: TypeAlias = "Callable[[bool, Callable[[float], None], Callable[[], bool]], Found | None]"
+
+
+class Surveyed(NamedTuple):
+    """The group, and what the search and the model's own points found, if they could run."""
+
+    gradients: xr.Dataset
+    beyond: Search | None = None
+    outcome: Outcome | None = None
 
 
 def with_survey(
@@ -31,41 +43,54 @@ def with_survey(
     smooth: bool,
     progressbar: bool,
     measure: "Measure | None" = None,
-) -> tuple[xr.Dataset, Search | None]:
-    """Also what the search beyond the draws found, if it could run.
+    diverged: bool = False,
+) -> Surveyed:
+    """Measure, survey, and search beyond the draws.
 
     ``terrain`` holds all draws, or some of a lazy trace. ``bounded`` marks the coordinates of
     variables that were transformed to remove a bound. Unless all is ``smooth``, there is only the
-    search. A model can ``measure`` its variables, and is surveyed only if that fails.
+    search. A model can ``measure`` its variables. It is surveyed instead if that fails, or if its
+    effects are only nearly normal and the run neither ``diverged`` nor missed anything.
     """
     sample = make_sample({name: gradients[name].data for name in ("position", "gradient")})
-    draws, found = sample.size, Survey()
+    draws = sample.size
     if not sample.in_memory:
         sample = Sample({"position": terrain.x[None], "gradient": terrain.score[None]})
+    some = terrain.thinned(max(1, len(terrain.x) // PILOT_DRAWS))
+    movable, scales = usable_coordinates(gradients), bounded | ~bounded.any()
+    smooth = smooth and len(terrain.x) >= FEWEST_DRAWS / 2 and _varies(terrain)
     with (
         threadpool_limits(1, "blas"),
         progress("Beyond the draws", 1.0, progressbar, delay=1.0) as advance,
         np.errstate(all="ignore"),
     ):
-        # On a ValueError LAPACK met a density too wild to follow, which is a loss of gain.
-        smooth = smooth and len(terrain.x) >= FEWEST_DRAWS / 2 and _varies(terrain)
-        easy, outcome = smooth and is_easy(terrain.x, terrain.score), None
+        easy, measured = smooth and is_easy(terrain.x, terrain.score), None
+
+        @cache
+        def interpolated() -> Survey:
+            with suppress(ValueError):  # LAPACK met a density too wild to follow: a loss of gain
+                if smooth and not easy:
+                    return survey(terrain.around(0), sample, draws, bounded, advance)
+            return Survey()
+
+        @cache
+        def searched() -> Search | None:
+            return search(some, interpolated().conditional, movable, scales)
+
+        def served() -> bool:
+            if diverged or interpolated().conditional is None or (beyond := searched()) is None:
+                return False
+            return not any(_lacks_mass(marginal, some.x) for marginal in beyond.marginals)
+
         with suppress(ValueError):
-            if smooth and measure and (measured := measure(easy, lambda s: advance(0.7 * s))):
-                outcome, gradients = (
-                    measured.outcome,
-                    gradients.assign_attrs(measured=measured.text),
-                )
-        with suppress(ValueError):
-            if smooth and not easy and outcome is None:
-                found = survey(
-                    terrain.around(0), sample, draws, bounded, lambda s: advance(0.3 * s)
-                )
-        some = terrain.thinned(max(1, len(terrain.x) // PILOT_DRAWS))
-        movable, scales = usable_coordinates(gradients), bounded | ~bounded.any()
-        known = outcome.marginals if outcome else []
-        complete = outcome is not None and bool(known) and outcome.rule.complete
-        beyond = search(some, found.conditional, movable, scales, known, complete)
+            measured = measure(easy, advance, served) if smooth and measure else None
+        if measured is None:
+            outcome, found, beyond = None, interpolated(), searched()
+        else:
+            outcome, found = measured.outcome, Survey()
+            gradients = gradients.assign_attrs(measured=measured.text)
+            complete = outcome.measured.covers and outcome.rule.complete
+            beyond = search(some, None, movable, scales, outcome.marginals, complete)
     if found.conditional is not None:
         gradients = gradients.assign_attrs(conditional=encode(found.conditional))
     if found.curvature is not None:
@@ -74,8 +99,12 @@ def with_survey(
         gradients = gradients.assign_attrs(
             marginals=encode_marginals(beyond.marginals, some.x.shape[1])
         )
-    return gradients, beyond
+    return Surveyed(gradients, beyond, outcome)
 
 
 def _varies(terrain: Terrain) -> bool:
     return bool(np.isfinite(terrain.score).all() and (terrain.x.min(0) < terrain.x.max(0)).all())
+
+
+def _lacks_mass(marginal: Marginal, x: Array) -> bool:
+    return any(tail.draws > SUSPICIOUS for tail in Tail.both(marginal, x[None]))

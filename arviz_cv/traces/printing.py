@@ -8,8 +8,10 @@ from typing import Any
 
 import pandas as pd
 
+from arviz_cv.core.variance.mcse import LARGEST_GAIN
 from arviz_cv.traces.rounding import shortest
 
+CEILING = ">1e6"
 _ESSENTIAL = ("mean", "mcse_mean", "vrf", "note")
 _BY_IMPORTANCE = (
     *("eti_", "hdi_", "sd", "mcse_sd", "r_hat", "mcse_eti_", "mcse_hdi_", "ess_tail"),
@@ -64,6 +66,9 @@ def _cells(table: pd.DataFrame) -> tuple[dict[str, list[str]], list[str]]:
     }
     if "r_hat" in cells and table["r_hat"].dtype.kind == "f":
         cells["r_hat"] = [f"{v:.2f}" if round(v, 2) == v else shortest(v) for v in table["r_hat"]]
+    if "vrf" in cells and table["vrf"].dtype.kind == "f":
+        pairs = zip(table["vrf"], cells["vrf"], strict=True)
+        cells["vrf"] = [CEILING if vrf >= LARGEST_GAIN else text for vrf, text in pairs]
     notes = cells.pop("note", [])
     marks = {note: f"[{i}]" for i, note in enumerate(filter(None, dict.fromkeys(notes)), 1)}
     if marks:

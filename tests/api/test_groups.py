@@ -53,7 +53,7 @@ def test_groups_mirror_the_posterior(labelled):
     assert list(stats["summary"].values) == NUMBERS
     corrected = (posterior - g).mean(("chain", "draw"))
     xr.testing.assert_allclose(corrected, stats.sel(summary="mean", drop=True), rtol=1e-12)
-    assert stats.attrs["format_version"] == 2
+    assert stats.attrs["format_version"] == 3
 
 
 def test_summary_is_labelled_as_in_arviz_and_changes_nothing(labelled):
@@ -117,7 +117,7 @@ def test_a_saved_trace_needs_no_model(labelled, round_trip):
 
 def test_a_later_format_is_refused(gamma):
     with refused("Upgrade"):
-        azcv.summary(changed(gamma, "gradients", lambda g: g.assign_attrs(format_version=3)))
+        azcv.summary(changed(gamma, "gradients", lambda g: g.assign_attrs(format_version=4)))
 
 
 @pytest.mark.parametrize(

@@ -55,7 +55,7 @@ def test_intervals_cover_over_independent_runs():
     tables = [table_of(NON_CENTRED.trace(seed=seed, shape=(4, 250))) for seed in range(20)]
     z = np.array([(table["mean"] - truth) / table["mcse_mean"] for table in tables])
     assert np.mean(np.abs(z) < 1.96) > 0.88
-    assert z.std() > 0.5
+    assert all((table["vrf"] > 1e5).all() for table in tables)
 
 
 def test_quantiles_of_the_scale_and_the_effects(trace):

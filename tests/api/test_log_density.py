@@ -69,7 +69,9 @@ def test_the_modes_of_a_model_are_weighed_to_many_digits():
     with pm.Model() as model:
         pm.NormalMixture("x", [0.4, 0.6], [-6, 6], [1, 0.5])
     x = ar1(0.3, (4, 500)) * [[1], [1], [1], [0.5]] + [[-6], [-6], [-6], [6]]
-    assert_honest(table_of(trace_of(x=x), model), 1.2, np.sqrt(36.55 - 1.2**2), gain=1e6)
+    table = table_of(trace_of(x=x), model)
+    assert_honest(table, 1.2, np.sqrt(36.55 - 1.2**2), gain=1e5)
+    assert table["mean"].item() == pytest.approx(1.2, abs=1e-8)
 
 
 def test_chains_that_have_not_converged_are_not_taken_for_modes():

@@ -115,7 +115,7 @@ def minibatch():
         (minibatch, "Minibatch.*SGLD"),
         (lambda: pm.Normal("other"), r"\['other'\] of the model are not in the posterior"),
         (lambda: pm.Normal("x", shape=3), "x has shape"),
-        (lambda: pm.HalfNormal("x"), "x_log__ is not finite"),
+        (lambda: pm.HalfNormal("x"), "of x is not finite"),
     ],
 )
 def test_no_usable_gradient(build, match):

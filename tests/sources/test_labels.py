@@ -67,4 +67,4 @@ def test_values_meet_an_unlabelled_posterior_in_their_own_order():
     x = group(trace, "posterior")["x"].assign_coords(chain=[3, 2, 1, 0])
     for name in ("posterior", "gradients"):
         trace = changed(trace, name, lambda data: data.drop_vars("chain"))
-    assert (entry(azcv.expectation(trace, x)["x"], "vrf") > 1e6).all()
+    assert (entry(azcv.expectation(trace, x)["x"], "vrf") == 1e6).all()

@@ -84,7 +84,8 @@ def test_the_floor_of_the_error_follows_the_digits_in_a_file(nuts, digits, step)
     trace = changed(trace, "sample_stats", lambda stats: written(digits)(stats[["lp"]]))
     table = table_of(trace, conjugate())
     assert_honest(table, MEAN, SD, gain=1e5)
-    assert step / 2 < table.loc["rate", "mcse_mean"] < 30 * step
+    floor = table.loc["rate", "plain_mcse_mean"] / 1000
+    assert max(step / 2, floor) <= table.loc["rate", "mcse_mean"] < 30 * step + 1.01 * floor
     with refused("differs from the recorded"):
         table_of(trace, conjugate(prior_sd=1.02))
 

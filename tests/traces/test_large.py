@@ -40,6 +40,7 @@ def test_more_parameters_than_draws():
     shapes = np.linspace(5, 20, 1500)
     table = table_of(gamma_trace(shapes=shapes, draws=250))
     misses = np.abs(table["mean"] - scipy.special.digamma(shapes)) / table["mcse_mean"]
+    misses = misses[table["vrf"] < 1e6]
     assert 0.92 < (misses < 1.96).mean() < 0.99
     assert table["vrf"].median() > 100
 

@@ -6,12 +6,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from arviz_cv.core.draws.sample import Array, parts
-from arviz_cv.core.integration import fields
+from arviz_cv.core.draws.sample import Array
 from arviz_cv.core.integration.choice import Variable, rules
 from arviz_cv.core.integration.laws import Laws
 from arviz_cv.core.integration.marginals import hub_marginals
 from arviz_cv.core.integration.model import Joint, Quantities, Rule
+from arviz_cv.core.integration.moments import moments, sharpen
 from arviz_cv.core.integration.points import (
     Points,
     draw_points,
@@ -38,8 +38,12 @@ MOST_LOST = 2e-3
 """Tuned. With more of the mass where the model fails, it has a wall, and flux crosses that."""
 UNCOVERED = 30.0
 """Tuned. A draw with this many times the mean weight lies where few points come."""
-AMPLE = 100.0
-"""Tuned. With this gain, no fit on the draws is tried as well."""
+AMPLE = (100.0, 2.0)
+FEW_COORDINATES = 100
+"""Tuned. With this gain no fit on the draws is tried as well: among few coordinates, and among
+many, where such a fit outlasts the sampling. A long run's own draws are always worth the first."""
+LONG_RUN = 3e6
+"""In the sampler's gradients."""
 
 
 class Effort(NamedTuple):
@@ -99,8 +103,9 @@ class Outcome(NamedTuple):
 
     measured: Measured
     rule: Rule
-    points: Points | None
-    marginals: list[Marginal]
+    points: Points | None = None
+    proposal: Proposal | None = None
+    marginals: Sequence[Marginal] = ()
 
 
 def measure(
@@ -110,24 +115,29 @@ def measure(
     variables: Sequence[Variable],
     rng: np.random.Generator,
     advance: Callable[[float], None],
+    served: Callable[[], bool] = lambda: False,
 ) -> Outcome | None:
-    """By the first rule whose points cover the posterior. ``advance`` hears of each share done."""
+    """By the first rule that can, on fresh points or else at the draws.
+
+    ``advance`` hears of each share that is done. Before z is taken as only nearly normal, which
+    costs several Hessians at each point, ``served`` is asked whether something cheaper will do.
+    """
     budgets = [max(e.share * draws.gradients * joint.cost, e.least) for e in EFFORTS]
     few = slice(None, None, -(-draws.x.shape[1] // 500))
-    candidates = rules(joint, quantities, draws.x[:, few], draws.score[:, few], variables)
-    usable = [
-        c.rule for c in candidates if c.fresh and c.rule.cost * _fewest(c.rule) <= 2 * budgets[-1]
-    ]
-    for rule in usable[:2]:
+    choices = rules(joint, quantities, draws.x[:, few], draws.score[:, few], variables)
+    for rule in [choice.rule for choice in choices if choice.fresh][:2]:
+        if not (rule.complete or draws.easy) and served():
+            return None
         hubs = np.unique(draws.x[rule.hubs], axis=1)  # a chain that is stuck counts once
-        if hubs.shape[1] < 10 * len(hubs) or not hubs.std(1).all():
+        affordable = rule.cost * _fewest(rule) <= 2 * budgets[-1]
+        if not affordable or hubs.shape[1] < 10 * len(hubs) or not hubs.std(1).all():
             continue
         scanned = scan(rule, hubs, draws.variances, rng)
         if draws.easy and scanned.far < (1 / draws.x.shape[1] / LARGEST_GAIN) ** 0.5:
             return None
         if outcome := _by_points(rule, quantities, draws, hubs, scanned, budgets, rng, advance):
             return outcome
-    for rule in (choice.rule for choice in candidates if choice.through and not draws.easy):
+    for rule in (choice.rule for choice in choices if choice.through and not draws.easy):
         if outcome := _by_draws(rule, quantities, draws, budgets[-1], rng, advance):
             return outcome
     return None
@@ -144,18 +154,21 @@ def _by_draws(
     """If the work allows it for enough of the draws."""
     stride = int(np.ceil(draws.x.shape[1] * rule.cost / budget))
     x = draws.x.reshape(len(draws.x), draws.chains, -1)[..., ::stride]
-    if x[0].size < 150 + 10 * len(rule.hubs) or x.shape[2] < 25:
+    if x[0].size < 150 + 40 * len(rule.hubs) or x.shape[2] < 25:
         return None
     if not (fitted := through_draws(rule, x, rng, lambda count: advance(count / x[0].size))):
         return None
-    moments, errors = fitted
-    moments[0] += quantities.centre
+    found, errors = fitted
+    found[0] += quantities.centre
     none = np.zeros(errors.shape)
-    ample = ~(draws.plain < AMPLE * errors[0] ** 2) | (draws.variances == 0)
-    found = moments, errors, none, none > 0, 0.0, ample
-    return Outcome(
-        Measured(f"{rule.name} at the draws", rule.hubs, *found, covers=False), rule, None, []
-    )
+    ample = _ample(draws, errors)
+    name = f"{rule.name} at the draws"
+    return Outcome(Measured(name, rule.hubs, found, errors, none, none > 0, 0, ample, False), rule)
+
+
+def _ample(draws: Draws, errors: Array) -> Array:
+    many = len(draws.x) > FEW_COORDINATES and draws.gradients < LONG_RUN
+    return draws.plain > AMPLE[many] * errors[0] ** 2
 
 
 def _fewest(rule: Rule) -> int:
@@ -188,13 +201,13 @@ def _by_points(
     if not _covers(rule, proposal, points, draws.x, rng):
         return None
     unbounded = scanned.remainders > 1e-2
-    judged = (draws.variances > 0) & ~unbounded[1]
+    judged, margins = (draws.variances > 0) & ~unbounded[1], proposal.margins
     while True:
-        moments, errors = _moments(points, proposal.margins, draws, judged)
-        gain = _least_gain(errors[0], draws, judged)
-        allowed = max(
-            (b for e, b in zip(EFFORTS, budgets, strict=True) if gain < e.gain), default=0
-        )
+        found, errors, fit = moments(points, margins, draws.plain)
+        at = draws.x[:, :1], rule.hubs, quantities
+        sharpen(found, errors, fit, points.hubs(margins), margins, *at, draws.plain * judged)
+        gain = np.nanmin(draws.plain[judged] / errors[0, judged] ** 2, initial=np.inf)
+        allowed = max(budget * (gain < e.gain) for e, budget in zip(EFFORTS, budgets, strict=True))
         count = len(points.weights) + points.failed.shape[1]
         more = int(min(allowed / cost, most, count * (4 if gain < 50 else 2)) - count)
         if more < count / 3:
@@ -206,21 +219,21 @@ def _by_points(
         return None
     units = np.stack([draws.variances**0.5, draws.variances])
     errors = np.sqrt(errors**2 + (lacking + lost * units) ** 2 + (scanned.remainders * units) ** 2)
-    beyond = _beyond(points, hubs, proposal.margins)
-    moments[0] += quantities.centre
-    laws = Laws.of(points, proposal.margins, quantities)
-    found = (
-        moments,
+    found[0] += quantities.centre
+    measured = Measured(
+        rule.name,
+        rule.hubs,
+        found,
         errors,
-        beyond,
+        _beyond(points, hubs, margins),
         unbounded,
         lost,
-        ~judged | (draws.plain > AMPLE * errors[0] ** 2),
+        ample=~judged | _ample(draws, errors),
+        covers=True,
+        laws=Laws.of(points, margins, quantities),
     )
-    marginals = hub_marginals(points.hubs(proposal.margins), points.t, hubs, rule.hubs)
-    return Outcome(
-        Measured(rule.name, rule.hubs, *found, covers=True, laws=laws), rule, points, marginals
-    )
+    marginals = hub_marginals(points.hubs(margins), points.t, hubs, rule.hubs)
+    return Outcome(measured, rule, points, proposal, marginals)
 
 
 def _covers(
@@ -235,33 +248,6 @@ def _covers(
     return bool(
         np.mean(logs < np.log(UNCOVERED)) > 0.94 and np.nanmax(logs) < 2 * np.log(UNCOVERED)
     )
-
-
-def _least_gain(errors: Array, draws: Draws, judged: Array) -> float:
-    gains = draws.plain[judged] / errors[judged] ** 2
-    return float(np.nanmin(gains, initial=np.inf))
-
-
-def _moments(points: Points, margins: Margins, draws: Draws, judged: Array) -> tuple[Array, Array]:
-    """The means about the centre and the variances, with their errors, by the better family."""
-    hubs, first, second = points.hubs(margins), points.integrals.first, points.integrals.second
-    moments, errors = np.full((2, 2, len(first)), np.inf)
-    open_targets = np.flatnonzero(draws.variances > 0)
-    counted = hubs.weights > 0
-    for family in (fields.WIDE, fields.NARROW):
-        fit = fields.regression(hubs, family)
-        for some in parts(len(open_targets), len(counted) // 4):
-            own = open_targets[some]
-            values = np.where(counted, first[own], 0)
-            mean, error = fit(values)
-            square, its = fit(np.where(counted, second[own], 0) - 2 * mean[:, None] * values)
-            better = np.array([error, its]) < errors[:, own]
-            moments[:, own] = np.where(better, [mean, square + mean**2], moments[:, own])
-            errors[:, own] = np.where(better, [error, its], errors[:, own])
-        gains = draws.plain / errors[0] ** 2
-        if not len(open_targets := np.flatnonzero(judged & (gains < EFFORTS[0].gain))):
-            break
-    return moments, errors
 
 
 def _beyond(points: Points, hubs: Array, margins: Margins) -> Array:

@@ -69,7 +69,11 @@ class Regression:
         """
         if own is not None:
             return self._with_own(values[0], own)
-        left = np.concatenate([values, np.ones((1, values.shape[1]))]) * self.weights
+        return self.of_weighted(values * self.weights)
+
+    def of_weighted(self, values: Array) -> tuple[Array, Array]:
+        """The same, from W f."""
+        left = np.concatenate([values, [self.weights]])
         means, loadings = self.intercepts @ left[:-1].T, left @ self.basis.T
         errors, done = np.empty(means.shape), 0
         for fit, size in enumerate(self.sizes):

@@ -44,14 +44,14 @@ def find_scales(x: Array, score: Array, allowed: Array, known: Array) -> dict[in
     return found
 
 
-def narrows(offsets: Array, score: Array) -> bool:
-    """Whether some scores are much larger at the draws that lie furthest to one side."""
+def narrows(offsets: Array, score: Array, coordinates: Array) -> bool:
+    """Whether some of these scores are much larger at the draws that lie furthest to one side."""
     order = np.argsort(-offsets)
     outer, usual = (
         np.abs(score[some], dtype=float).mean(0)
         for some in (order[: max(len(order) // 25, 10)], order[:: -(-len(order) // _DRAWS)])
     )
-    return bool((outer > NARROWING * usual).sum() > 1)
+    return bool((outer > NARROWING * usual)[coordinates].sum() > 1)
 
 
 def funnel_path(terrain: Terrain, scale: int, side: int, movable: Array) -> Path | None:

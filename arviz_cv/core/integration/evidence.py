@@ -1,0 +1,40 @@
+"""The integral Z of the density, from the weighted points.
+
+The mean weight is one estimate. For any normalised density n of the hubs, the posterior mean of
+n / π is 1 / Z (Gelfand and Dey, 1994), and that is another. On draws its variance is often infinite.
+On the points it is not, as weight × n / π = n / q is bounded, and Stein columns cancel most of it.
+"""
+
+import numpy as np
+
+from arviz_cv.core.density.bridge import Evidence
+from arviz_cv.core.draws.sample import Array
+from arviz_cv.core.integration import fields
+from arviz_cv.core.integration.points import Points
+from arviz_cv.core.integration.proposal import Proposal
+
+NARROWER = 0.85
+"""Tuned. The sd of the normal n over the posterior's, which keeps n / π small in short tails."""
+
+
+def by_points(points: Points, proposal: Proposal, lost: float) -> Evidence:
+    """``lost`` is a bound on the share of the mass at which the model failed."""
+    root = NARROWER * proposal.margins.scale * proposal.root
+
+    def ratio(t: Array) -> Array:
+        white = np.linalg.solve(root, t - proposal.margins.centre)
+        normal = -((white**2).sum(0) + len(t) * np.log(2 * np.pi)) / 2 - np.log(np.diag(root)).sum()
+        return np.exp(normal - proposal.log_density(t))
+
+    hubs, ratios = points.hubs(proposal.margins), ratio(points.t)
+    count, found = len(ratios) + points.failed.shape[1], []
+    unseen = ratio(points.failed).sum() / count
+    for family in (fields.WIDE, fields.NARROW):
+        fit = fields.regression(hubs, family)
+        mean, error = (part.item() for part in fit.of_weighted(ratios[None]))
+        found.append((np.hypot(error / abs(mean), unseen), -np.log(mean)))
+        # One over the weight has the mean 1 / E_q[W], in the same way.
+        mean, error = (part.item() for part in fit.of_weighted(np.ones((1, len(ratios)))))
+        found.append((error / abs(mean), np.log(len(ratios) / count / mean)))
+    error, value = min(pair for pair in found if np.isfinite(pair[1]))
+    return Evidence(float(points.log_scale + value), float(np.hypot(error, lost)))

@@ -1,0 +1,89 @@
+"""The means and variances of all targets, from weighted points."""
+
+import numpy as np
+
+from arviz_cv.core.draws.sample import Array, parts
+from arviz_cv.core.integration import fields
+from arviz_cv.core.integration.model import Quantities, linked
+from arviz_cv.core.integration.points import Points
+from arviz_cv.core.integration.proposal import Margins
+from arviz_cv.core.integration.regression import Regression
+from arviz_cv.core.variance.mcse import LARGEST_GAIN
+
+WEAK = 3e3
+"""Tuned. A function of the hubs that gains less than this gets fields of its own."""
+MOST_WEAK = 6
+_STEP = 1e-5
+
+
+def moments(points: Points, margins: Margins, plain: Array) -> tuple[Array, Array, Regression]:
+    """(mean about the centre or variance, target), their errors, and the last fit.
+
+    ``plain`` holds the squared errors of the draws' means, and 0 for a target that is not wanted.
+    A target takes the better family of fields, unless the first has reached the floor.
+    """
+    hubs, first, second = points.hubs(margins), points.integrals.first, points.integrals.second
+    found, errors = np.full((2, 2, len(first)), np.inf)
+    targets, counted = np.flatnonzero(plain > 0), hubs.weights > 0
+    for family in (fields.WIDE, fields.NARROW):
+        fit = fields.regression(hubs, family)
+        for some in parts(len(targets), len(counted) // 4):
+            own = targets[some]
+            values = np.where(counted, first[own], 0)
+            mean, error = fit(values)
+            square, its = fit(np.where(counted, second[own], 0) - 2 * mean[:, None] * values)
+            better = np.array([error, its]) < errors[:, own]
+            found[:, own] = np.where(better, [mean, square + mean**2], found[:, own])
+            errors[:, own] = np.where(better, [error, its], errors[:, own])
+        if not len(targets := targets[plain[targets] < LARGEST_GAIN * errors[0, targets] ** 2]):
+            break
+    return found, errors, fit
+
+
+def sharpen(
+    found: Array,
+    errors: Array,
+    fit: Regression,
+    hubs: fields.Hubs,
+    margins: Margins,
+    at: Array,
+    coordinates: Array,
+    quantities: Quantities,
+    plain: Array,
+) -> None:
+    """Improve the weakest functions f of the hubs alone, by the fields f and f x_i along each hub.
+
+    Polynomials cannot follow a function that turns on a point, as a correlation does at the tip of
+    an LKJ factor. ``at`` is any point (coordinate, 1), and the hubs are its ``coordinates``.
+    """
+    others = np.setdiff1d(np.arange(len(at)), coordinates)
+    alone = np.diff(quantities.pattern[:, others].indptr) == 0
+    gains = np.where(alone & (plain > 0), plain / errors[0] ** 2, np.inf)
+    weakest = np.argsort(gains)[: min(MOST_WEAK, (gains < WEAK).sum())]
+    if not len(weakest):
+        return
+    x, score, weights, _ = hubs
+    moves = _STEP * np.c_[np.zeros(len(x)), np.eye(len(x)), -np.eye(len(x))]
+    values = np.empty((len(weakest), moves.shape[1], len(weights)))
+    for some in parts(len(weights), moves.shape[1] * max(len(at), len(plain)) // 4 + 1):
+        t = margins.centre[..., None] + margins.scale[..., None] * (
+            x[:, None, some] + moves[..., None]
+        )
+        points = np.tile(at[..., None], (1, *t.shape[1:]))
+        points[coordinates] = t
+        values[..., some] = linked(quantities, quantities(points))[weakest]
+    values -= (quantities.centre + found[0])[weakest, None, None]
+    for target, gaps in zip(weakest, np.where(weights > 0, values, 0), strict=True):
+        for power, f in enumerate((gaps, gaps**2 - found[1, target])):
+            slopes = (f[1 : 1 + len(x)] - f[1 + len(x) :]) / (2 * _STEP)
+            constant = np.where(weights > 0, f[0] * score + slopes, 0)
+            if len(x) <= 6:
+                linear = x[:, None] * constant + np.eye(len(x))[..., None] * f[0]
+            else:
+                linear = x * constant + f[0]
+            own = np.concatenate([constant, linear.reshape(-1, len(weights))])
+            if np.isfinite(own).all():
+                shift, error = (part.item() for part in fit(f[:1], own))
+                if error < errors[power, target]:
+                    found[power, target] += shift
+                    errors[power, target] = error
