@@ -44,11 +44,8 @@ class Matched(NamedTuple):
 
     @property
     def settled(self) -> Array:
-        """Which have a variance that was measured over the whole posterior, whatever their tails."""
-        variance, error = (
-            a[1, self.targets] for a in (self.measured.moments, self.measured.errors)
-        )
-        return self.known & self.measured.covers & ~self.no_variance & (error < 0.1 * variance)
+        """Which were shown to have a variance, however heavy their tails look."""
+        return self.known & self.measured.settled[self.targets]
 
     @property
     def ample(self) -> Array:

@@ -50,6 +50,7 @@ def measure_model(
 ) -> Found | None:
     """None if the graph cannot be followed, or if no rule covers the posterior."""
     if (built := _built(model, at, posterior)) is None:
+        served()  # nothing is known of its structure, so that has to look for itself
         return None
     (joint, quantities), x = built, at.points.x.T
     chains, length = posterior.sizes["chain"], posterior.sizes["draw"]
@@ -69,9 +70,7 @@ def measure_model(
         for v in dict.fromkeys(at.owners)
     ]
     rng = np.random.default_rng(seed)
-    outcome = measure(
-        joint, quantities, draws, variables, rng, advance, lambda: not always and served()
-    )
+    outcome = measure(joint, quantities, draws, variables, rng, advance, served)
     if outcome is None or (outcome.points is not None and _wild(outcome.points.weights)):
         return None
     labels = posterior["chain"].values[chain], posterior["draw"].values[draw * stride]

@@ -64,30 +64,33 @@ def with_survey(
         progress("Beyond the draws", 1.0, progressbar, delay=1.0) as advance,
         np.errstate(all="ignore"),
     ):
-        easy, measured = smooth and is_easy(terrain.x, terrain.score), None
+        easy, measured, asked = smooth and is_easy(terrain.x, terrain.score), None, list[bool]()
 
         @cache
-        def interpolated() -> Survey:
+        def interpolated(normal: bool) -> Survey:
             with suppress(ValueError):  # LAPACK met a density too wild to follow: a loss of gain
                 if smooth and not easy:
-                    return survey(terrain.around(0), sample, draws, bounded, advance)
+                    return survey(terrain.around(0), sample, draws, bounded, advance, normal)
             return Survey()
 
         @cache
-        def searched() -> Search | None:
-            return search(some, interpolated().conditional, movable, scales)
+        def searched(normal: bool) -> Search | None:
+            return search(some, interpolated(normal).conditional, movable, scales)
 
         def served() -> bool:
-            if diverged or interpolated().conditional is None or (beyond := searched()) is None:
+            asked.append(True)
+            if diverged or interpolated(True).conditional is None or not (beyond := searched(True)):
                 return False
             return not any(_lacks_mass(marginal, some.x) for marginal in beyond.marginals)
 
         with suppress(ValueError):
             measured = measure(easy, advance, served) if smooth and measure else None
         if measured is None:
-            outcome, found, beyond = None, interpolated(), searched()
+            normal = measure is None or bool(asked)
+            outcome, found, beyond = None, interpolated(normal), searched(normal)
         else:
-            outcome, found = measured.outcome, Survey()
+            outcome = measured.outcome
+            found = Survey() if outcome.measured.ample.all() else interpolated(False)
             gradients = gradients.assign_attrs(measured=measured.text)
             complete = outcome.measured.covers and outcome.rule.complete
             beyond = search(some, None, movable, scales, outcome.marginals, complete)

@@ -11,13 +11,15 @@ import numpy as np
 from arviz_cv.core.bases.polynomial import affordable
 from arviz_cv.core.draws.frames import spread
 from arviz_cv.core.draws.pilot import Pilot
-from arviz_cv.core.draws.sample import Array, Rows
+from arviz_cv.core.draws.sample import Array, Rows, parts
 from arviz_cv.core.fitting.esvm import Learned, NestedBasis
 from arviz_cv.core.fitting.fit import Candidate, Estimator, Stacked
 from arviz_cv.core.fitting.folds import Training
 from arviz_cv.core.fitting.solve import regress
 
 MOST_COORDINATES = 400
+MOST_TIED = 60
+"""Their joint field takes a dense inverse at each draw."""
 CLEAR = 7
 """A jump stands this many times above the usual difference between neighbouring windows."""
 MISPLACED = 1.5
@@ -82,6 +84,58 @@ class KinkColumns:
         return np.concatenate(columns[: self.shapes]).reshape(-1, offset.shape[1])
 
 
+@dataclass(frozen=True)
+class JointKinks:
+    """For coordinates with Laplace priors that a likelihood ties together, as in the lasso.
+
+    Alone, a Laplace variable t with scale b is cancelled exactly by the field D = b |t| + b², and a
+    normal with precision A by the field A⁻¹. These are the rows of Φ = (A + diag 1 / D)⁻¹, whose
+    divergence is Σ_j Φ_ij Φ_jj D'_j / D_j².
+    """
+
+    coordinates: Array
+    places: Array
+    directions: Array
+    """(kink, dimension): each moves one of those coordinates, and all without a kink follow."""
+    precision: Array
+    scales: Array
+
+    @classmethod
+    def of(cls, rows: Rows, coordinates: Array, places: Array) -> "JointKinks":
+        """A and b come from regressing the score on t and its sign."""
+        x = rows["position"] - rows["position"].mean(0)
+        directions = regress(x[:, coordinates].T, x.T, 1e-10).T
+        directions[:, coordinates] = np.eye(len(coordinates))
+        t = (rows["position"][:, coordinates] - places).T
+        features = np.concatenate([t, np.sign(t), np.ones((1, len(x)))])
+        slopes, jumps = np.split(
+            -regress(features, directions @ rows["gradient"].T, 1e-10)[:, :-1], 2, 1
+        )
+        sd = spread(t, 1)
+        values, axes = np.linalg.eigh((slopes + slopes.T) / 2 * sd * sd[:, None])
+        precision = (axes * values.clip(0)) @ axes.T / sd / sd[:, None]
+        return cls(
+            coordinates, places, directions, precision, 1 / np.maximum(np.diag(jumps), 0.05 / sd)
+        )
+
+    def __call__(self, rows: Rows) -> Array:
+        """The columns on some draws."""
+        t, along = (
+            rows["position"][:, self.coordinates] - self.places,
+            rows["gradient"] @ self.directions.T,
+        )
+        own, columns = self.scales * (np.abs(t) + self.scales), np.empty(t.shape)
+        for some in parts(len(t), self.precision.size):
+            fields = np.linalg.inv(self.precision + np.eye(t.shape[1]) / own[some, None])
+            change = np.einsum("njj->nj", fields) * self.scales * np.sign(t[some]) / own[some] ** 2
+            columns[some] = (fields @ (along[some] + change)[..., None])[..., 0]
+        return columns.T
+
+
+def _curvature(rows: Rows) -> Array:
+    return rows["curvature"].T
+
+
 def kink_estimators(pilot: Pilot, most: float) -> list[Estimator]:
     """One with at most ``most`` columns, if the draws show any kink."""
     x, score = pilot.rows["position"], pilot.rows["gradient"]
@@ -96,7 +150,14 @@ def kink_estimators(pilot: Pilot, most: float) -> list[Estimator]:
     if shapes < 1:
         return []
     scale = spread(x[:, coordinates])
-    sizes = trend.width + 2 * len(coordinates) * np.arange(1, shapes + 1)
+    tied = len(coordinates) * (1 < len(coordinates) <= MOST_TIED)
+    curved = "curvature" in pilot.rows and pilot.conditional is None
+    sizes = (
+        trend.width
+        + curved * pilot.dimension
+        + tied
+        + 2 * len(coordinates) * np.arange(0 if tied else 1, shapes + 1)
+    )
     candidates = [Candidate("kinks", int(size)) for size in sizes]
 
     def learn(training: Training) -> NestedBasis:
@@ -105,6 +166,8 @@ def kink_estimators(pilot: Pilot, most: float) -> list[Estimator]:
         directions = (seen[:, coordinates] / scale).T @ seen / len(seen)
         directions /= np.diag(directions[:, coordinates] / scale).clip(1e-12)[:, None]
         columns = KinkColumns(coordinates, places, scale, directions, shapes)
-        return NestedBasis(Stacked((trend.columns, columns)), candidates)
+        joint = [JointKinks.of(training.rows, coordinates, places)] if tied else []
+        bent = [_curvature] if curved else []
+        return NestedBasis(Stacked((trend.columns, *bent, *joint, columns)), candidates)
 
     return [Learned(learn, skip_at=1e4, bias=MISPLACED / len(np.unique(x[:, coordinates[0]])))]

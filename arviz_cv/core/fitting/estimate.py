@@ -64,7 +64,7 @@ def estimate(
     """
     parts, count = [], sample.fields["values"].shape[2]
     # Each group reads all coordinates, so groups grow with those to keep the time linear.
-    size = max(TARGETS_AT_ONCE, sample.fields["position"].shape[2] // 3 + 1)
+    size = max(TARGETS_AT_ONCE, sample.fields["position"].shape[2] // 3 + 1 if estimators else 0)
     whole = (
         np.empty(sample.fields["values"].shape)
         if keep and sample.in_memory and count > size

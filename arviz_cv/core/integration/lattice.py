@@ -3,7 +3,7 @@
 Suppose that each term of log π depends on at most one block z_j of effects. Given t the blocks are
 then independent, whatever their laws are. With the mode m_j and the root R_j at that t, write
 
-    z_j = m_j + R_j v,    v = a u / (1 - u²)^¼ in each coordinate,    -1 < u < 1.
+    z_j = m_j + R_j v,    v = a u / (1 - u²)^p in each coordinate,    -1 < u < 1.
 
 The nodes are u_0 + 2 i / K, wrapped into that interval. Each has the weight of the block's terms
 times the Jacobian. For a uniform u_0 their mean is an unbiased estimate of the block's integral,
@@ -13,7 +13,7 @@ given t and the lattice. So a poor m_j or R_j costs gain, and nothing else.
 All blocks move at once, so a t costs one evaluation of the model for each node.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import product
 from typing import Any, ClassVar, NamedTuple
 
@@ -26,9 +26,30 @@ from arviz_cv.core.integration.model import Integrals, Joint, Quantities, linked
 from arviz_cv.core.integration.structure import Blocks
 from arviz_cv.core.integration.targets import Leanings
 
-NODES = {1: (10, 4.9), 2: (7, 4.2), 3: (6, 4.0)}
-"""Tuned. K and a, by the size of a block. A conditional variance is then good to about 1e-3 for
-normal, skewed and heavy-tailed effects alike; see ``tests/core/integration/test_rules.py``."""
+
+class Grid(NamedTuple):
+    """K, a and p. The nodes thin out as |v| to the power -1 - 1 / p."""
+
+    length: int
+    reach: float
+    power: float
+
+    def inverse(self, v: Array) -> Array:
+        """u. The power is a quarter or a half."""
+        s = v / self.reach
+        if self.power == 0.5:
+            return s / np.sqrt(1 + s * s)
+        return s * np.sqrt(2 / (s * s + np.sqrt(s**4 + 4)))
+
+
+GRIDS = {
+    1: (Grid(12, 4.5, 0.5), Grid(20, 5.5, 0.5)),
+    2: (Grid(7, 4.2, 0.25), Grid(10, 4.4, 0.5)),
+    3: (Grid(6, 4.0, 0.25),),
+}
+"""Tuned. By the size of a block: a grid for nearly normal effects, and one for heavy tails."""
+NOISY = 0.015
+"""Tuned. With this much noise in the hubs' standardised score, the second grid is tried."""
 MOST_PAIRS = 5e7
 """Terms that tie more pairs of coordinates than this leave no independent effects."""
 
@@ -42,7 +63,7 @@ def independent_blocks(joint: Joint) -> Blocks | None:
     if pattern is None or (np.diff(pattern.indptr).astype(float) ** 2).sum() > MOST_PAIRS:
         return None
     together, every = pattern.T @ pattern, np.arange(pattern.shape[1])
-    tried = [Blocks.of(together, every, size) for size in NODES]
+    tried = [Blocks.of(together, every, size) for size in GRIDS]
     tried = [blocks for blocks in tried if len(blocks.members) > 2 and len(blocks.border)]
     fewest = min((len(blocks.border) for blocks in tried), default=0)
     return next((b for b in tried if len(b.border) <= 1.25 * fewest + 2), None)
@@ -74,6 +95,7 @@ class Lattice:
     """Sparse (block, term), which adds those up."""
     target_blocks: Array
     """Likewise for each target, or -1 if it depends on several."""
+    grid: Grid
     name: ClassVar[str] = "lattice"
     complete: ClassVar[bool] = True
 
@@ -99,13 +121,29 @@ class Lattice:
         groups = np.repeat(np.arange(count), size)
         newton = Newton(evaluate, effects.gradient, blocks, groups, differences, 1.0, 1)
         made = Start.of(x, hubs), newton, Leanings.of(quantities, blocks)
-        return cls(joint, hubs, *made, owners, sums, _owners(blocks, quantities.pattern))
+        return cls(
+            joint, hubs, *made, owners, sums, _owners(blocks, quantities.pattern), GRIDS[size][0]
+        )
 
     @property
     def nodes(self) -> int:
         """Their number."""
-        size = self.newton.blocks.members.shape[1]
-        return NODES[size][0] ** size
+        return int(self.grid.length ** self.newton.blocks.members.shape[1])
+
+    def refined(self, t: Array, rng: np.random.Generator) -> "Lattice":
+        """With the grid that suits it, by the noise between two shifts at draws of the hubs."""
+        few = t[:, np.linspace(0, t.shape[1] - 1, 12).astype(int)]
+        mode = self.newton(self.start(few))
+
+        def noise(lattice: Lattice) -> float:
+            one, other = (
+                lattice._nodes(mode, rng, None, True).score[self.hubs].sum(1) for _ in "ab"
+            )
+            return float(((one - other).std(1) * t.std(1)).max())
+
+        finer = replace(self, grid=GRIDS[self.newton.blocks.members.shape[1]][-1])
+        first = noise(self)
+        return finer if first > NOISY and noise(finer) < first / 2 else self
 
     @property
     def cost(self) -> float:
@@ -200,7 +238,7 @@ class Lattice:
     def _middle(self) -> int:
         """A node next to the mode."""
         size = self.newton.blocks.members.shape[1]
-        count = NODES[size][0]
+        count = self.grid.length
         return int(np.ravel_multi_index((count // 2,) * size, (count,) * size))
 
     def _of_terms(self, weights: Array) -> Array:
@@ -213,17 +251,16 @@ class Lattice:
         """v as (place, node, point), and the log of its volume as (block, node, point)."""
         blocks = self.newton.blocks
         (count, size), points = blocks.members.shape, mode.x.shape[1]
-        length, reach = NODES[size]
+        length, reach, power = self.grid
         if through is None:
             shift = rng.random((count * size, points))
         else:
-            own = mode.root.inverse(blocks.take(through - mode.x)) / reach
-            own = np.sign(own) * np.sqrt(2 * own**2 / (own**2 + np.sqrt(own**4 + 4)))
+            own = self.grid.inverse(mode.root.inverse(blocks.take(through - mode.x)))
             shift = (own + 1) * length / 2 % 1
         u = (np.arange(length)[:, None] + shift.clip(1e-12, 1 - 1e-12)[:, None]) * (2 / length) - 1
         room = 1 - u * u
-        stretch = reach / np.sqrt(np.sqrt(room))
-        v, logs = u * stretch, np.log(stretch * (1 + room) / room / length)
+        stretch = reach / np.sqrt(room if power == 0.5 else np.sqrt(room))
+        v, logs = u * stretch, np.log(stretch * (2 + 4 * power * (1 / room - 1)) / length)
         logs[blocks.places < 0] = -np.log(length)
         if size == 1:
             return v, logs

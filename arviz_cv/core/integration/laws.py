@@ -18,7 +18,7 @@ from arviz_cv.core.integration.targets import chances
 
 GRID = np.linspace(-12, 12, 241)
 """The standardised η at which a link is tabulated. Cubics between them are good to 1e-6."""
-MOST_KEPT = 2**21
+MOST_KEPT = 2**20
 FEWEST_KEPT = 384
 """The points that are kept, times the targets; and those points, however many the targets are."""
 STEPS = 5

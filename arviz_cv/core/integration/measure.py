@@ -8,9 +8,10 @@ import numpy as np
 
 from arviz_cv.core.draws.sample import Array
 from arviz_cv.core.integration.choice import Variable, rules
+from arviz_cv.core.integration.lattice import Lattice
 from arviz_cv.core.integration.laws import Laws
 from arviz_cv.core.integration.marginals import hub_marginals
-from arviz_cv.core.integration.model import Joint, Quantities, Rule
+from arviz_cv.core.integration.model import Joint, Quantities, Rule, of_hubs_alone
 from arviz_cv.core.integration.moments import moments, sharpen
 from arviz_cv.core.integration.points import (
     Points,
@@ -28,14 +29,18 @@ from arviz_cv.core.variance.mcse import LARGEST_GAIN
 
 FIRST_POINTS = 512
 MOST_POINTS = 8192
-MOST_VALUES = 2**23
+MOST_VALUES = 2**22
 """The points times the targets."""
 FIT_COST = (80_000, 150)
 """Measured. Of fitting the fields, for a point and for each target there, in additions."""
 LEAST_SHARE = 0.08
 """Tuned. If fewer of the points count than this, their weights have collapsed."""
+RETRIED = 12
+"""Tuned. With so few hubs that is bad luck in the proposal, and it is tried once more."""
 MOST_LOST = 2e-3
 """Tuned. With more of the mass where the model fails, it has a wall, and flux crosses that."""
+SURE = 0.15
+"""Tuned. A variance that does not exist is never measured to within this share."""
 UNCOVERED = 30.0
 """Tuned. A draw with this many times the mean weight lies where few points come."""
 AMPLE = (100.0, 2.0)
@@ -89,6 +94,8 @@ class Measured:
     """The part of each moment that lies far from all draws."""
     unbounded: Array
     """Whether each moment was still growing where the scan had to end."""
+    settled: Array
+    """Whether each target was shown to have a variance, however heavy its tail looks."""
     lost: float
     """A bound on the share of the posterior where the model failed."""
     ample: Array
@@ -132,14 +139,18 @@ def measure(
         affordable = rule.cost * _fewest(rule) <= 2 * budgets[-1]
         if not affordable or hubs.shape[1] < 10 * len(hubs) or not hubs.std(1).all():
             continue
+        rule = _refined(rule, hubs, rng)
         scanned = scan(rule, hubs, draws.variances, rng)
         if draws.easy and scanned.far < (1 / draws.x.shape[1] / LARGEST_GAIN) ** 0.5:
             return None
-        if outcome := _by_points(rule, quantities, draws, hubs, scanned, budgets, rng, advance):
-            return outcome
+        for _ in range(1 + (len(hubs) <= RETRIED)):
+            if outcome := _by_points(rule, quantities, draws, hubs, scanned, budgets, rng, advance):
+                return outcome
     for rule in (choice.rule for choice in choices if choice.through and not draws.easy):
         if outcome := _by_draws(rule, quantities, draws, budgets[-1], rng, advance):
             return outcome
+    if any(choice.fresh and len(choice.rule.hubs) <= RETRIED for choice in choices):
+        served()  # better than nothing, though the sampler may have missed some mass
     return None
 
 
@@ -152,18 +163,31 @@ def _by_draws(
     advance: Callable[[float], None],
 ) -> Outcome | None:
     """If the work allows it for enough of the draws."""
-    stride = int(np.ceil(draws.x.shape[1] * rule.cost / budget))
-    x = draws.x.reshape(len(draws.x), draws.chains, -1)[..., ::stride]
-    if x[0].size < 150 + 40 * len(rule.hubs) or x.shape[2] < 25:
+    if (fewest := 150 + 40 * len(rule.hubs)) * rule.cost > budget:
         return None
-    if not (fitted := through_draws(rule, x, rng, lambda count: advance(count / x[0].size))):
+    rule = _refined(rule, draws.x[rule.hubs], rng)
+    stride = int(np.ceil(draws.x.shape[1] * rule.cost / budget))
+    x, score = (a.reshape(len(a), draws.chains, -1)[..., ::stride] for a in (draws.x, draws.score))
+    if x[0].size < fewest / 2 or x.shape[2] < 25:
+        return None
+    if not (
+        fitted := through_draws(
+            rule, quantities, x, score, rng, lambda count: advance(count / x[0].size)
+        )
+    ):
         return None
     found, errors = fitted
     found[0] += quantities.centre
     none = np.zeros(errors.shape)
     ample = _ample(draws, errors)
     name = f"{rule.name} at the draws"
-    return Outcome(Measured(name, rule.hubs, found, errors, none, none > 0, 0, ample, False), rule)
+    return Outcome(
+        Measured(name, rule.hubs, found, errors, none, none > 0, none[0] > 0, 0, ample, False), rule
+    )
+
+
+def _refined(rule: Rule, t: Array, rng: np.random.Generator) -> Rule:
+    return rule.refined(t, rng) if isinstance(rule, Lattice) else rule
 
 
 def _ample(draws: Draws, errors: Array) -> Array:
@@ -219,6 +243,10 @@ def _by_points(
         return None
     units = np.stack([draws.variances**0.5, draws.variances])
     errors = np.sqrt(errors**2 + (lacking + lost * units) ** 2 + (scanned.remainders * units) ** 2)
+    # The scan follows the hubs. It would see neither a pole nor a heavy tail along a lattice.
+    scannable = np.arange(len(judged)) < quantities.free
+    if isinstance(rule, Lattice):
+        scannable &= of_hubs_alone(quantities, rule.hubs)
     found[0] += quantities.centre
     measured = Measured(
         rule.name,
@@ -227,6 +255,7 @@ def _by_points(
         errors,
         _beyond(points, hubs, margins),
         unbounded,
+        ~unbounded[1] & (scannable | (errors[1] < SURE * found[1])),
         lost,
         ample=~judged | _ample(draws, errors),
         covers=True,

@@ -55,6 +55,8 @@ class Quantities(Protocol):
     pattern: Any
     """Sparse (target, coordinate): where the graph lets a target depend."""
     links: Sequence[Link]
+    free: int
+    """So many of the first targets are the model's free variables."""
     centre: Array
     """A value near the mean of each target, about which its moments are taken."""
 
@@ -191,3 +193,9 @@ class AllHubs:
         first, none = linked(self.quantities, eta) - self.quantities.centre[:, None], 0 * eta
         slices = Slices(eta, eta, none, none, none)
         return Integrals(log_mass, score, first, first * first, np.ones(len(values)), slices)
+
+
+def of_hubs_alone(quantities: Quantities, hubs: Array) -> Array:
+    """Which targets depend on no other coordinate."""
+    others = np.setdiff1d(np.arange(quantities.pattern.shape[1]), hubs)
+    return np.diff(quantities.pattern[:, others].indptr) == 0

@@ -4,7 +4,7 @@ import numpy as np
 
 from arviz_cv.core.draws.sample import Array, parts
 from arviz_cv.core.integration import fields
-from arviz_cv.core.integration.model import Quantities, linked
+from arviz_cv.core.integration.model import Quantities, linked, of_hubs_alone
 from arviz_cv.core.integration.points import Points
 from arviz_cv.core.integration.proposal import Margins
 from arviz_cv.core.integration.regression import Regression
@@ -56,8 +56,7 @@ def sharpen(
     Polynomials cannot follow a function that turns on a point, as a correlation does at the tip of
     an LKJ factor. ``at`` is any point (coordinate, 1), and the hubs are its ``coordinates``.
     """
-    others = np.setdiff1d(np.arange(len(at)), coordinates)
-    alone = np.diff(quantities.pattern[:, others].indptr) == 0
+    alone = of_hubs_alone(quantities, coordinates)
     gains = np.where(alone & (plain > 0), plain / errors[0] ** 2, np.inf)
     weakest = np.argsort(gains)[: min(MOST_WEAK, (gains < WEAK).sum())]
     if not len(weakest):

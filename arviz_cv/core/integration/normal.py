@@ -14,7 +14,6 @@ from functools import cached_property
 from typing import ClassVar
 
 import numpy as np
-import scipy
 
 from arviz_cv.core.draws.sample import Array
 from arviz_cv.core.integration.laplace import Differences, Mode, Newton, Start, conditional_scales
@@ -181,7 +180,7 @@ class ConditionalNormal:
 
 
 def _log_mean(logs: Array) -> Array:
-    return scipy.special.logsumexp(logs, axis=0) - np.log(len(logs))
+    return np.logaddexp.reduce(logs, axis=0) - np.log(len(logs))
 
 
 def _factor_cost(blocks: Blocks) -> float:

@@ -45,7 +45,7 @@ class Points(NamedTuple):
     def log_scale(self) -> float:
         """The log of the mean weight, which estimates the log evidence."""
         count = len(self.log_weights) + self.failed.shape[1]
-        return float(scipy.special.logsumexp(self.log_weights) - np.log(count))
+        return float(np.logaddexp.reduce(self.log_weights) - np.log(count))
 
     @property
     def weights(self) -> Array:
@@ -121,7 +121,7 @@ def explore(
         if not share:
             return laws[-1], 0.0
         t, log_mass = np.c_[t, new], np.r_[log_mass, found]
-        mixture = scipy.special.logsumexp([law.log_density(t) for law in laws], axis=0)
+        mixture = np.logaddexp.reduce([law.log_density(t) for law in laws], axis=0)
         laws.append(refitted(draws, t, log_mass, mixture, outposts, rng))
         if len(laws) > ROUNDS[1] or (len(laws) > ROUNDS[0] and share > SETTLED):
             return laws[-1], share

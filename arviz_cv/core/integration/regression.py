@@ -87,18 +87,16 @@ class Regression:
     def _with_own(self, values: Array, own: Array) -> tuple[Array, Array]:
         """By Frisch and Waugh: the own columns are fitted to what the others leave."""
         rows = np.concatenate([[values, np.ones(len(values))], own]) * self.weights
-        left, found, done = rows.copy(), [], 0
+        rows[2:] *= inverse_norms(np.einsum("cp,cp->c", rows[2:], rows[2:]))[:, None]
+        left, loadings, found, done = rows.copy(), rows @ self.basis.T, [], 0
         for fit, size in enumerate(self.sizes):
-            left -= (left @ self.basis[done:size].T) @ self.basis[done:size]
-            scale = inverse_norms(np.einsum("cp,cp->c", rows[2:], rows[2:]))[:, None]
-            extra = left[2:] * scale
-            whiten = np.linalg.inv(cholesky(extra @ extra.T, _RIDGE))
-            extra, shifts = whiten @ extra, whiten @ (rows[2:] * scale) @ self.intercepts[fit]
-            intercept = self.intercepts[fit] - shifts @ extra
+            left -= loadings[:, done:size] @ self.basis[done:size]
+            whiten = np.linalg.inv(cholesky(left[2:] @ rows[2:].T, _RIDGE))
+            extra = whiten @ left[2:]
+            intercept = self.intercepts[fit] - (whiten @ (rows[2:] @ self.intercepts[fit])) @ extra
             intercept /= intercept @ self.weights
             mean = intercept @ rows[0]
-            residual = left[0] - mean * left[1]
-            residual -= (extra @ residual) @ extra
+            residual = left[0] - mean * left[1] - (extra @ (rows[0] - mean * rows[1])) @ extra
             inflation = 1 / np.maximum(1 / self.inflation[fit] - (extra * extra).sum(0), 1e-6)
             found.append((self._error(residual[None], intercept, inflation).item(), mean))
             done = size

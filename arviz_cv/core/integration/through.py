@@ -13,23 +13,34 @@ from arviz_cv.core.draws.sample import Array, Sample
 from arviz_cv.core.estimators import bandwidths_for, estimators_for
 from arviz_cv.core.fitting.estimate import estimate
 from arviz_cv.core.fitting.table import Accuracy
-from arviz_cv.core.integration.model import Rule
+from arviz_cv.core.integration.model import Quantities, Rule, linked
 from arviz_cv.core.integration.points import Advance, integrals_at
 from arviz_cv.core.options import Options
 from arviz_cv.core.variance.windows import LagWindow
 
+MOST_FAILED = 0.02
+
 
 def through_draws(
-    rule: Rule, x: Array, rng: np.random.Generator, advance: Advance
+    rule: Rule,
+    quantities: Quantities,
+    x: Array,
+    score: Array,
+    rng: np.random.Generator,
+    advance: Advance,
 ) -> tuple[Array, Array] | None:
     """The means about the centre and the variances, and their errors; None if the model fails.
 
-    The draws are (coordinate, chain, draw).
+    The draws and their scores are (coordinate, chain, draw).
     """
     flat = x.reshape(len(x), -1)
     found = integrals_at(rule, flat[rule.hubs], rng, advance, flat)
-    if not found.sound.all():
+    if (failed := ~found.sound).mean() > MOST_FAILED:
         return None
+    if failed.any():  # such a draw stands for itself
+        gaps = linked(quantities, quantities(flat[:, failed])) - quantities.centre[:, None]
+        found.first[:, failed], found.second[:, failed] = gaps, gaps**2
+        found.score[:, failed] = score.reshape(flat.shape)[rule.hubs][:, failed]
     shift = found.first.mean(1, keepdims=True)
     values = np.concatenate([found.first, found.second - 2 * shift * found.first])
     rows = {"position": flat[rule.hubs], "gradient": found.score, "values": values}

@@ -26,7 +26,10 @@ CURVATURE_DIMENSIONS = (6, 1000)
 """Below, all linear fields are cheap. Above, the dense frame of the products is not."""
 MOST_CURVATURE_DRAWS = 50_000
 """It takes four more gradients a draw, which on longer runs would outlast the rest of the call."""
+USEFUL = 0.9
+"""Tuned. Curvature has to cut the score's departure from a normal's to this share."""
 _SEEN = 1500
+_TRIED = 100
 _PILOT_COLUMNS = 250
 
 
@@ -39,18 +42,24 @@ class Survey(NamedTuple):
 
 
 def survey(
-    oracle: Oracle, sample: Sample, draws: int, bounded: Array, advance: Callable[[float], None]
+    oracle: Oracle,
+    sample: Sample,
+    draws: int,
+    bounded: Array,
+    advance: Callable[[float], None],
+    normal: bool = True,
 ) -> Survey:
     """For the positions and gradients of a run of ``draws``, or of only some of them.
 
-    ``advance`` hears of each share that is done.
+    ``advance`` hears of each share that is done. A conditional ``normal`` is looked for unless the
+    model's graph has shown that there is none.
     """
     rows, dimension = Pilot(thin(sample), 0, 1.0).rows, len(bounded)
     x, score = rows["position"], rows["gradient"]
     few = slice(None, None, -(-len(x) // _SEEN))
     if len(x) < FEWEST_DRAWS or dimension < 2:
         return Survey()
-    hubs = find_hubs(oracle, x[few], score[few], bounded)
+    hubs = find_hubs(oracle, x[few], score[few], bounded) if normal else np.empty(0, dtype=int)
     found = (
         conditional.build(oracle, x, score, hubs, ROOM * draws * dimension) if len(hubs) else None
     )
@@ -97,6 +106,11 @@ def _curvature(
         centre = found.cones.outward(transport.modes(middle))[0] + root @ y.mean(0)
     trials = (Curvature.at(oracle, centre, root, stretch) for stretch in (8, 1.5))
     if not (curvature := next((c for c in trials if c.error(y, u) < MOST_ERROR), None)):
+        return None
+    few = slice(None, None, -(-len(y) // _TRIED))
+    left = (y + u)[few]
+    with_it = left + curvature(y[few], u[few], lambda count: None) / 2
+    if not np.median(with_it.var(0) / left.var(0)) < USEFUL:
         return None
     columns = curvature(y, u, lambda count: advance(0.5 * count / len(x))) @ back
     return columns.reshape(*sample.shape, -1) if np.isfinite(columns).all() else None

@@ -141,6 +141,7 @@ class BatchedQuantities:
             outer = Program({inner: example[..., 0]}, [value])
             if outer.steps:
                 self.links.append(Link(self.places[-1], _applied(outer, example.shape[:-1])))
+        self.free = self.places[len(point) - 1].stop
 
     def __call__(self, x: Array) -> Array:
         """η."""
