@@ -49,6 +49,23 @@ def groups():
     return model, special.logsumexp([law.logpdf(y) for law in given] + prior) + np.log(0.01)
 
 
+def shoulder():
+    """One effect in a mixture likelihood, as from summing out indicators. By quadrature."""
+    y, grid = np.array([0.3, 2.5, 1.9, -0.4]), np.linspace(-12, 12, 4801)
+    with pm.Model() as model:
+        means = pm.math.stack([pm.Normal("effect", 1, 1), 0])
+        pm.NormalMixture("y", [0.6, 0.4], means, 1, observed=y)
+    each = 0.6 * stats.norm.pdf(y, grid[:, None]) + 0.4 * stats.norm.pdf(y)
+    return model, np.log(stats.norm.pdf(grid, 1) @ each.prod(1) * (grid[1] - grid[0]))
+
+
+def student():
+    """A Student t prior with no data, whose evidence is 1."""
+    with pm.Model() as model:
+        pm.StudentT("x", 4)
+    return model, 0.0
+
+
 def timed(function, *args, **options):
     begun = time.process_time()
     return function(*args, progressbar=False, **options), time.process_time() - begun
@@ -72,11 +89,17 @@ def measure(built, runs):
     truth = (value.sum() - value) / (runs - 1) if exact is None else exact
     errors = [np.sqrt(np.mean((each - truth)[lacking == 0] ** 2)) for each in (value, plain)]
     covered = np.mean(np.abs(value - truth) <= 1.96 * error)
-    return ["exact" if exact else "other runs", *errors, covered, np.median(ratios), lacking.sum()]
+    return [
+        "other runs" if exact is None else "exact",
+        *errors,
+        covered,
+        np.median(ratios),
+        lacking.sum(),
+    ]
 
 
 if __name__ == "__main__":
-    known = {build.__name__: build for build in (regression, mixture, groups)}
+    known = {build.__name__: build for build in (regression, mixture, groups, shoulder, student)}
     models, args = chosen_models(__doc__, runs=30, built_in=known)
     warnings.simplefilter("ignore", azcv.ControlVariateWarning)
     header = ["model", "truth", "error", "plain bridge's", "coverage", "time / the call's"]

@@ -15,7 +15,7 @@ from arviz_cv.checks.messages import warn
 from arviz_cv.core.errors import ControlVariateError
 from arviz_cv.core.fitting.probabilities import Edges, as_probabilities, find_sources
 from arviz_cv.core.fitting.table import Accuracy
-from arviz_cv.traces.container import Trace
+from arviz_cv.traces.container import Trace, with_distinct_dims
 from arviz_cv.traces.draws import SAMPLE_DIMS, aligned, posterior_of, unstacked
 from arviz_cv.traces.layout import Layout, select
 from arviz_cv.traces.lazy import make_sample
@@ -82,7 +82,7 @@ def _targets(idata: Trace, values: Any) -> xr.Dataset:
             f"values is a {type(values).__name__}. Pass a DataArray or Dataset with chain and "
             "draw dimensions."
         )
-    values = unstacked(values)
+    values = unstacked(with_distinct_dims(values))
     for name, variable in values.data_vars.items():
         if not set(SAMPLE_DIMS) <= set(variable.dims) or variable.dtype.kind not in "biuf":
             raise ControlVariateError(

@@ -38,6 +38,14 @@ def model_in_context(model: OptionalModel) -> OptionalModel:
     return model
 
 
+def require_a_model(model: OptionalModel) -> None:
+    """Refuse any other object in a model's place, also where no model is needed."""
+    if model is not None:
+        from arviz_cv.models.variables import require_model
+
+        require_model(model)
+
+
 def new_gradients(
     idata: Trace, posterior: xr.Dataset, model: OptionalModel, progressbar: bool, seed: int = 0
 ) -> xr.Dataset:
@@ -47,6 +55,7 @@ def new_gradients(
         raise ControlVariateError(
             'A trace from simulate_sde has no density to differentiate. Use method="martingale".'
         )
+    require_a_model(model)
     model = model_in_context(model)
     if stats.has_gradient and (model is None or Scheme.SGLD in stats.schemes):
         return recorded_gradients(posterior, stats)
@@ -156,7 +165,7 @@ def model_gradients(
         find = partial(switches.Switches, at.compiled.model, at.points.shapes)
         findings += walls.check_walls(at.density.remembered("switches", None, find), at)
         findings += model_match.check_slopes(at)
-    findings.append(Finding(Kind.SMALL_BIAS, Effect.WIDER_ERROR, {"bias": at.rounded}))
+    findings += model_match.check_bounds(at)
     if at.doubtful:
         findings.append(
             Finding(Kind.TWO_ORDERS, Effect.FEWER_FIELDS, {"names": ", ".join(at.doubtful)})

@@ -2,11 +2,10 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
-from threadpoolctl import threadpool_limits
 
 from arviz_cv.api.gradients import OptionalModel, model_gradients, model_in_context
 from arviz_cv.api.inputs import Inputs, read_sample
@@ -17,6 +16,7 @@ from arviz_cv.checks.messages import notes, warn
 from arviz_cv.checks.missed_mass import ROUTINE, is_covered
 from arviz_cv.core.density.bridge import Draws, Evidence, LogDensity, plain_bridge, warped_bridge
 from arviz_cv.core.draws.pilot import thin
+from arviz_cv.core.draws.sample import Array
 from arviz_cv.core.errors import ControlVariateError
 from arviz_cv.core.evidence import given_hubs, over_modes
 from arviz_cv.core.fitting.quantiles import ENTRIES
@@ -24,8 +24,8 @@ from arviz_cv.core.integration.evidence import by_points
 from arviz_cv.core.integration.measure import Outcome
 from arviz_cv.core.options import Options, Seed, seed_from
 from arviz_cv.core.variance.mcse import floored
+from arviz_cv.sources.blas import one_blas_thread
 from arviz_cv.sources.progress import progress
-from arviz_cv.sources.survey import Surveyed
 from arviz_cv.sources.user import AtEachDraw
 from arviz_cv.sources.user_arrays import Form
 from arviz_cv.traces.container import Trace
@@ -40,6 +40,17 @@ _HARMLESS = {Kind.NO_FIELDS, Kind.HELD_FIELDS, Kind.NO_STAND_IN}
 """Limits on fields. A bridge needs none, and a wall is a place where the density is zero."""
 
 
+class _Source(NamedTuple):
+    """What a model or a function supplies."""
+
+    gradients: xr.Dataset
+    density: LogDensity
+    outcome: Outcome | None
+    constant: float
+    """The log of what its terms integrate to, where that is known not to be 1."""
+    findings: list[Finding]
+
+
 def log_evidence(
     idata: Trace,
     model: OptionalModel = None,
@@ -48,9 +59,10 @@ def log_evidence(
     progressbar: bool = True,
     random_seed: Seed = None,
 ) -> xr.DataArray:
-    """The log of the marginal likelihood, by warped bridge sampling with control variates.
+    """The log of the marginal likelihood, with its error.
 
-    The difference between two models' values is the log of their Bayes factor.
+    It comes from the model's own weighted points, or else from warped bridge sampling, both with
+    control variates. The difference between two models' values is the log of their Bayes factor.
 
     Parameters
     ----------
@@ -75,7 +87,8 @@ def log_evidence(
     Raises
     ------
     ControlVariateError
-        For minibatches or discrete variables. An improper prior or a ``Potential`` gives a warning.
+        For minibatches, a ``Simulator`` or discrete variables. A term that cannot be shown to
+        integrate to 1, such as an improper prior or a ``Potential``, gives a warning.
 
     Examples
     --------
@@ -88,19 +101,18 @@ def log_evidence(
     if (count := posterior.sizes["chain"] * posterior.sizes["draw"]) < FEWEST_DRAWS:
         raise ControlVariateError(f"There are {count} draws. Draw at least {FEWEST_DRAWS}.")
     if log_density is None:
-        surveyed, density, findings = _from_model(idata, posterior, stats, model, progressbar, seed)
-        gradients, outcome = surveyed.gradients, surveyed.outcome
+        source = _from_model(idata, posterior, stats, model, progressbar, seed)
     elif model is not None:
         raise ControlVariateError("Pass either a model or log_density=, not both.")
     else:
-        gradients, density = _from_function(idata, posterior, log_density)
-        findings, outcome = [], None
+        source = _from_function(idata, posterior, log_density)
+    gradients, density, outcome, constant, findings = source
     inputs = checked(read_sample(posterior, stats, gradients, None, Options(seed=seed)))
     if scheme := stats.unadjusted:
-        findings.append(Finding(Kind.UNADJUSTED, Effect.NOTE, {"scheme": scheme.name}))
-    findings += [f for f in inputs.findings if f.kind not in _HARMLESS]
+        findings = [*findings, Finding(Kind.UNADJUSTED, Effect.NOTE, {"scheme": scheme.name})]
+    findings = findings + [f for f in inputs.findings if f.kind not in _HARMLESS]
 
-    with threadpool_limits(1, "blas"), progress("Evidence", 1, progressbar, delay=1) as advance:
+    with one_blas_thread(), progress("Evidence", 1, progressbar, delay=1) as advance:
         draws = _draws(inputs, density, log_density is not None)
         measured = _measured(inputs, outcome)
         doubts = having(Effect.PLAIN, findings)
@@ -112,7 +124,7 @@ def log_evidence(
     rounding = 8 * inputs.epsilon * (1 + np.abs(draws.values).max())
     widened = np.linalg.norm([plain.error, _log_share(lacking), rounding])
     mcse, vrf = floored(np.linalg.norm([best.error, lacks, rounding]), widened)
-    values = [best.value, mcse, plain.value, plain.error, max(vrf, 1.0)]
+    values = [best.value - constant, mcse, plain.value - constant, plain.error, max(vrf, 1.0)]
     findings = [_with_outcome(finding, measured is not None) for finding in findings]
     warn(findings)
     attrs = provenance() | inputs.verdicts | {"note": notes(findings, 1)[0]}
@@ -148,24 +160,44 @@ def _from_model(
     model: OptionalModel,
     progressbar: bool,
     seed: int,
-) -> tuple[Surveyed, LogDensity, list[Finding]]:
+) -> _Source:
     if (model := model_in_context(model)) is None:
         raise ControlVariateError(
             "The evidence needs the density away from the draws. Pass the model, or call "
             "add_gradients with position= and pass log_density=."
         )
-    from arviz_cv.checks.evidence import check_normalised
+    from arviz_cv.checks.evidence import check_normalised, require_evidence
     from arviz_cv.models.absent import sampled_part
-    from arviz_cv.models.variables import require_model
+    from arviz_cv.models.variables import require_model, split_point
 
-    findings = check_normalised(sampled_part(require_model(model)[0], posterior.data_vars).model)
+    sampled = sampled_part(require_model(model)[0], posterior.data_vars).model
+    require_evidence(sampled)
     surveyed, at = model_gradients(idata, posterior, stats, model, progressbar, None, seed, True)
-    return surveyed, at.anywhere, findings
+    points = [split_point(x, at.points.shapes) for x in at.points.x[[0, len(at.points.x) // 2, -1]]]
+    angles = np.array([variable.circular for variable in at.owners])
+    gradients, density = _over_one_turn(surveyed.gradients, at.anywhere, angles, at.points.x)
+    return _Source(gradients, density, surveyed.outcome, *check_normalised(sampled, points))
 
 
-def _from_function(
-    idata: Trace, posterior: xr.Dataset, function: Any
+def _over_one_turn(
+    gradients: xr.Dataset, density: LogDensity, angles: Array, x: Array
 ) -> tuple[xr.Dataset, LogDensity]:
+    """The density of an angle repeats along the line. One turn counts, about the draws' centre."""
+    if not angles.any():
+        return gradients, density
+    centre, position = np.angle(np.exp(1j * x).mean(0)), gradients["position"]
+
+    def within(points: Array) -> tuple[Array, Array | None]:
+        values, score = density(points)
+        inside = (np.abs(points - centre)[:, angles] <= np.pi).all(1)
+        return np.where(inside, values, -np.inf), score
+
+    turns = np.round((position.data - centre) / (2 * np.pi)) * angles
+    gradients = gradients.assign(position=(position.dims, position.data - 2 * np.pi * turns))
+    return gradients.assign_attrs(marginals=""), within
+
+
+def _from_function(idata: Trace, posterior: xr.Dataset, function: Any) -> _Source:
     gradients = stored_gradients(idata, posterior)
     if not callable(function) or gradients is None or "log_weight" in gradients:
         raise ControlVariateError(
@@ -174,7 +206,7 @@ def _from_function(
         )
     each = AtEachDraw(function, Form.from_json(gradients.attrs.get("form", "{}")), "log_density", 1)
     each(np.asarray(gradients["position"].data[:1, :1]))  # here its own errors reach the user
-    return gradients, lambda points: (each.anywhere(points), None)
+    return _Source(gradients, lambda points: (each.anywhere(points), None), None, 0.0, [])
 
 
 def _draws(inputs: Inputs, density: LogDensity, foreign: bool) -> Draws:

@@ -1,10 +1,9 @@
-"""What was measured at the model's own points, in the pipeline: it takes over where it is better."""
+"""What the model's own points measured, in the pipeline: it takes over where it is better."""
 
 from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
-from threadpoolctl import threadpool_limits
 
 from arviz_cv.api.inputs import Inputs
 from arviz_cv.api.missed import shortfall
@@ -16,6 +15,7 @@ from arviz_cv.core.fitting.fit import Candidate
 from arviz_cv.core.fitting.probabilities import Edges, probability_table
 from arviz_cv.core.integration.measure import Measured
 from arviz_cv.core.variance.mcse import floored
+from arviz_cv.sources.blas import one_blas_thread
 from arviz_cv.traces.layout import Layout
 from arviz_cv.traces.lazy import is_lazy
 from arviz_cv.traces.measured_attrs import decode_measured
@@ -35,12 +35,17 @@ class Matched(NamedTuple):
     @property
     def known(self) -> Array:
         """Which entries were measured."""
-        return (self.targets >= 0) & np.isfinite(self.measured.errors[:, self.targets]).all(0)
+        return (self.targets >= 0) & np.isfinite(self.measured.errors[0, self.targets])
 
     @property
     def no_variance(self) -> Array:
         """Which have a square whose mean was still growing as far out as the model works."""
         return (self.targets >= 0) & self.measured.unbounded[1, self.targets]
+
+    @property
+    def has_mean(self) -> Array:
+        """Which of those have a mean all the same."""
+        return self.no_variance & ~self.measured.unbounded[0, self.targets]
 
     @property
     def settled(self) -> Array:
@@ -86,22 +91,24 @@ def with_measured(
     errors = np.hypot(
         measured.errors[:, found.targets], uncovered(inputs, measured.covers, values=values)
     )
-    known = found.known & allowed & result.finite & ~result.constant & (variance > 0)
-    sd = np.sqrt(np.where(known, variance, 1))
+    known = found.known & allowed & result.finite & ~result.constant
+    has_sd = known & ~found.no_variance & (variance > 0)
+    sd = np.where(has_sd, np.sqrt(np.abs(variance)), np.where(known, table["sd"], 1))
     rounding = 4 * np.finfo(float).eps * np.abs(mean)
     errors[0] = np.sqrt(errors[0] ** 2 + (inputs.bias * sd) ** 2 + rounding**2)
     plain = np.hypot(table["plain_mcse_mean"], result.missed)
     gaps = np.abs(mean - table["plain_mean"])
-    if not any(finding.kind in MISSED | OF_THE_SAMPLER for finding in inputs.findings):
-        if (apart := known & (gaps > DISAGREEMENT * np.hypot(plain, errors[0]) + beyond[0])).any():
-            return _spanning(result, gaps, known), [
-                Finding(Kind.DISAGREE, Effect.WIDER_ERROR, {}, known | apart)
-            ]
+    explained = any(finding.kind in MISSED | OF_THE_SAMPLER for finding in inputs.findings)
+    apart = known & has_sd & (gaps > DISAGREEMENT * np.hypot(plain, errors[0]) + beyond[0])
+    if apart.any() and not explained:
+        return _spanning(result, gaps, known), [
+            Finding(Kind.DISAGREE, Effect.WIDER_ERROR, {}, known)
+        ]
 
     error, vrf = floored(errors[0], plain)
     used = known & (error < np.hypot(table["mcse_mean"], beyond[0]))
     spread = floored(np.hypot(errors[1] / (2 * sd), inputs.bias * sd), result.plain_mcse_sd)[0]
-    used_sd = known & (spread < np.hypot(table["mcse_sd"], beyond[1] / (2 * sd)))
+    used_sd = has_sd & (spread < np.hypot(table["mcse_sd"], beyond[1] / (2 * sd)))
     own = {"mean": mean, "mcse_mean": error, "vrf": np.maximum(vrf, 1)}
     table = table | {name: np.where(used, column, table[name]) for name, column in own.items()}
     for name, column in (("sd", sd), ("mcse_sd", spread)):
@@ -169,7 +176,7 @@ def measured_quantiles(
     values, errors, gains = np.full((3, len(probabilities), len(found.targets)), np.nan)
     which, entry = np.nonzero(np.broadcast_to(found.known, values.shape))
     wanted, unseen = probabilities[which], _unseen(inputs, found.measured)
-    with np.errstate(all="ignore"), threadpool_limits(1, "blas"):
+    with np.errstate(all="ignore"), one_blas_thread():
         value, error, density = laws.quantiles(found.targets[entry], wanted)
         error = np.hypot(error, unseen)
         values[which, entry], errors[which, entry] = value, error / density
@@ -193,7 +200,7 @@ def with_measured_chances(inputs: Inputs, result: Estimate, edges: Edges) -> Est
     chance, error = np.full((2, len(edges.signs)), np.nan)
     some = np.flatnonzero((edges.signs != 0) & found.known[edges.entries])
     targets, signs = found.targets[edges.entries[some]], edges.signs[some]
-    with np.errstate(all="ignore"), threadpool_limits(1, "blas"):
+    with np.errstate(all="ignore"), one_blas_thread():
         # The edge is only known to lie between two draws, and the mass between them is a doubt.
         (low, one), (high, other) = (laws.chances(targets, signs * e[some]) for e in edges.between)
     chance[some] = np.where(signs > 0, (low + high) / 2, 1 - (low + high) / 2).clip(0, 1)

@@ -5,15 +5,15 @@ some targets, fits them, estimates, and labels the results. Neither changes the 
 """
 
 from collections.abc import Mapping
+from contextlib import nullcontext
 from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 import xarray as xr
-from threadpoolctl import threadpool_limits
 
-from arviz_cv.api.gradients import OptionalModel, new_gradients, recorded_gradients
+from arviz_cv.api.gradients import OptionalModel, new_gradients, recorded_gradients, require_a_model
 from arviz_cv.api.inputs import Inputs, read_sample
 from arviz_cv.api.measured import matched, with_measured
 from arviz_cv.api.missed import cut_short, find_missed, shortfall
@@ -40,6 +40,7 @@ from arviz_cv.core.fitting.table import Accuracy
 from arviz_cv.core.options import Options
 from arviz_cv.core.variance.mcse import floored
 from arviz_cv.core.variance.windows import LagWindow
+from arviz_cv.sources.blas import one_blas_thread
 from arviz_cv.sources.progress import progress
 from arviz_cv.traces.container import Trace
 from arviz_cv.traces.draws import posterior_of
@@ -79,6 +80,7 @@ def prepare(
     ``log_weights=True`` stands for those that the gradients were stored with.
     """
     posterior = posterior_of(idata)
+    require_a_model(model)
     stats = SamplerStats.of(idata, posterior)
     if log_weights is not None and options.uses_noise:
         raise ControlVariateError(
@@ -160,16 +162,21 @@ def correct(inputs: Inputs, layout: Layout, keep: bool, given: xr.Dataset | None
     values, trained = layout.flat(), inputs.training_values(layout, given)
     pilot = thin(inputs.holding(values=values).only("values")).fields["values"]
     found, count = matched(inputs, layout, values), len(layout.labels)
-    settled = found.settled if found else np.zeros(count, dtype=bool)
-    tails = [] if inputs.plain and not found else check_tails(pilot, layout.labels, settled)
-    allowed = ~tails[0].entries if tails else np.ones(count, dtype=bool)
-    wanted = allowed & ~found.ample if found else allowed
+    settled, unbounded = (found.settled, found.no_variance) if found else np.zeros((2, count), bool)
+    tails = (
+        check_tails(pilot, layout.labels, settled, unbounded) if found or not inputs.plain else []
+    )
+    no_sd = np.any([np.zeros(count), *(finding.entries for finding in tails)], axis=0)
+    wanted = ~no_sd & ~found.ample if found else ~no_sd
     accuracy = Accuracy(layout.epsilon, np.where(wanted, 0, np.inf))
     result = fit(inputs, {"values": values}, {"values": trained}, accuracy, keep=keep)
     more = [_step_bias(inputs, values, accuracy, result)] if inputs.stats.unadjusted else []
     if found:
-        result, more = with_measured(inputs, found, result, values, allowed)
-    return label(inputs, layout, result, tails + more)
+        result, more = with_measured(inputs, found, result, values, ~no_sd | found.has_mean)
+    blank = {
+        name: np.where(no_sd, np.nan, result.table[name]) for name in ("sd", "mcse_sd", "ess_mean")
+    }
+    return label(inputs, layout, replace(result, table=result.table | blank), tails + more)
 
 
 def fit(
@@ -191,7 +198,7 @@ def fit(
     train = inputs.train.holding(**trained) if inputs.train else None
     alone = not sample.in_memory or sample.fields["position"].size < FEWEST_FOR_THREADS
     with (
-        threadpool_limits(1 if alone else None, "blas"),
+        one_blas_thread() if alone else nullcontext(),
         progress("Control variates", 1.0, inputs.progressbar, delay=1.0) as advance,
     ):
         result = estimate(sample, estimators, window, accuracy, train=train, advance=advance, **how)

@@ -1,6 +1,7 @@
 """`summary`."""
 
 import json
+from collections.abc import KeysView
 from numbers import Integral
 from typing import Any
 
@@ -8,14 +9,14 @@ import numpy as np
 import pandas as pd
 
 from arviz_cv.api.arguments import as_before
-from arviz_cv.api.gradients import OptionalModel
+from arviz_cv.api.gradients import OptionalModel, require_a_model
 from arviz_cv.api.inputs import Inputs
 from arviz_cv.api.pipeline import correct
 from arviz_cv.api.quantile import corrected_quantiles, require_draws, weighted
 from arviz_cv.checks.findings import Finding
 from arviz_cv.checks.messages import warn
 from arviz_cv.core.draws.sample import Array
-from arviz_cv.core.errors import require_between, require_choice
+from arviz_cv.core.errors import ControlVariateError, require_between, require_choice
 from arviz_cv.core.fitting.shortest import Shortest
 from arviz_cv.core.fitting.table import ENTRIES
 from arviz_cv.traces.container import Trace, group
@@ -30,7 +31,7 @@ _ESTIMATES = ("mean", "sd", "plain_mean")
 
 def summary(
     idata: Trace,
-    model: OptionalModel = None,
+    model: "OptionalModel | Names" = None,
     *,
     var_names: Names = None,
     filter_vars: str | None = None,
@@ -51,7 +52,8 @@ def summary(
     idata : InferenceData or DataTree
         A trace with a posterior.
     model : pymc.Model or bambi.Model, optional
-        Needed only if the trace has no ``gradients`` group.
+        Needed only if the trace has no ``gradients`` group. As in ArviZ, names in this place are
+        taken for ``var_names``.
     var_names, filter_vars, coords
         As in `add_control_variates`.
     round_to : "auto", "none" or int
@@ -82,6 +84,11 @@ def summary(
     >>> table["sd"].to_dict()
     {'x[0]': 1.0, 'x[1]': 1.0}
     """
+    if _are_names(model):
+        if var_names is not None:
+            raise ControlVariateError("The variables are named twice. Pass them as var_names=.")
+        model, var_names = None, model
+    require_a_model(model)
     if not isinstance(round_to, Integral):
         require_choice("round_to", round_to, ["auto", "none", None])
     require_choice("kind", kind, ["all", "stats", "diagnostics"])
@@ -118,6 +125,11 @@ def summary(
     result = SummaryTable(table[columns])
     result.attrs["unchecked"] = json.loads(unchecked)
     return result
+
+
+def _are_names(given: Any) -> bool:
+    many = isinstance(given, list | tuple | np.ndarray | pd.Index | KeysView) and len(given) > 0
+    return isinstance(given, str) or (many and all(isinstance(name, str) for name in given))
 
 
 def corrected_rows(

@@ -1,42 +1,50 @@
 """Models whose density does not integrate to their evidence."""
 
+from collections.abc import Sequence
+
 import pymc as pm
-from pytensor.graph.basic import Variable
-from pytensor.graph.traversal import ancestors
 
 from arviz_cv.checks.findings import Effect, Finding, Kind
 from arviz_cv.core.errors import ControlVariateError
-from arviz_cv.models.internals import has_own_transform, has_wrong_lkj_constant, minibatches
+from arviz_cv.models.internals import minibatches
+from arviz_cv.models.normalisation import Doubt, Point, examine, is_random
 
-_IMPROPER = ("flat", "half_flat", "icar")
+_KINDS = {
+    Doubt.IMPROPER: Kind.IMPROPER,
+    Doubt.LKJ: Kind.LKJ_CONSTANT,
+    Doubt.UNNORMALISED: Kind.UNNORMALISED,
+    Doubt.UNKNOWN: Kind.NOT_INTEGRATED,
+}
 
 
-def check_normalised(model: pm.Model) -> list[Finding]:
-    """Refuse a model that has no evidence, and name what may shift it by a constant."""
+def require_evidence(model: pm.Model) -> None:
+    """Refuse a model that has no density to integrate."""
     if minibatches(model):
         raise ControlVariateError(
             "The model uses pm.Minibatch, so its density is random and has no integral. Pass the "
             "same model built on all the data."
+        )
+    if random := [rv.name for rv in model.basic_RVs if is_random(model, rv)]:
+        raise ControlVariateError(
+            f"The density of {', '.join(random)} is simulated, so it is random and has no "
+            "integral. pm.sample_smc estimates the evidence of such a model."
         )
     if discrete := [value.name for value in model.discrete_value_vars]:
         raise ControlVariateError(
             f"{discrete} are discrete, and bridge sampling needs a density. Sum them out, as "
             "pm.Mixture does, and sample again."
         )
-    causes = {
-        Kind.IMPROPER: [rv for rv in model.free_RVs if _is_improper(model, rv)],
-        Kind.LKJ_CONSTANT: [rv for rv in model.free_RVs if has_wrong_lkj_constant(rv)],
-        Kind.POTENTIAL: model.potentials,
-        Kind.UNNORMALISED: [rv for rv in model.free_RVs if has_own_transform(model, rv)],
-    }
-    return [
-        Finding(kind, Effect.NOTE, {"names": ", ".join(v.name for v in found)})
-        for kind, found in causes.items()
-        if found
+
+
+def check_normalised(model: pm.Model, points: Sequence[Point]) -> tuple[float, list[Finding]]:
+    """The log of the constants that the density is known to have, and the terms in doubt."""
+    terms = {rv.name: examine(model, rv, points) for rv in model.basic_RVs}
+    named = {kind: [n for n in terms if terms[n].doubt == doubt] for doubt, kind in _KINDS.items()}
+    named[Kind.POTENTIAL] = [potential.name for potential in model.potentials]
+    named[Kind.NORMALISED] = [name for name, term in terms.items() if term.log_integral]
+    findings = [
+        Finding(kind, Effect.NOTE, {"names": ", ".join(names)}, quiet=kind == Kind.NORMALISED)
+        for kind, names in named.items()
+        if names
     ]
-
-
-def _is_improper(model: pm.Model, rv: Variable) -> bool:
-    inner = ancestors([rv], blockers=[other for other in model.basic_RVs if other is not rv])
-    own = [v.owner for v in inner if v.owner and (v is rv or v not in model.basic_RVs)]
-    return any(getattr(node.op, "name", None) in _IMPROPER for node in own)
+    return sum(term.log_integral for term in terms.values()), findings

@@ -57,17 +57,25 @@ _SENTENCES = {
     "arbitrary constant, and gives no Bayes factor; use a proper prior",
     Kind.POTENTIAL: "the model has the potentials {names}, so this is the log integral of its "
     "density as written; it is the evidence only if they are normalised likelihood terms",
-    Kind.UNNORMALISED: "the prior of {names} does not integrate to 1 under its transform, so the "
+    Kind.UNNORMALISED: "the density of {names} does not integrate to 1 where it is sampled, so the "
     "evidence lacks a constant; add it, such as log k! for k ordered entries",
+    Kind.NOT_INTEGRATED: "it could not be shown that the density of {names} integrates to 1, "
+    "so the evidence may lack a constant; check that, or use PyMC's distributions and transforms",
+    Kind.NORMALISED: "the density of {names} does not integrate to 1 as PyMC has it, and the "
+    "evidence is corrected for that",
     Kind.LKJ_CONSTANT: "this PyMC does not normalise the LKJ prior of {names}, so the evidence is "
     "off by a constant; compare only models with the same n and eta, or use PyMC 6",
     Kind.USER_COLUMN: "column {column} of {basis} does not average to zero (z = {z:.3g}); check "
     "that it is Φ·s + div Φ for a smooth field Φ",
     Kind.NO_FIELDS: "{stored}",
     Kind.CONSTANT: "constant on these draws",
-    Kind.HEAVY_TAIL: "its tail is too heavy for a mean with a reliable error; report quantiles",
+    Kind.NO_VARIANCE: "its tail is so heavy that it has no variance; report quantiles",
+    Kind.HEAVY_TAIL: "its tail is too heavy for an sd, or for a mean with a reliable error; report "
+    "quantiles",
     Kind.WALL: "the log density has a wall or jump in {names}, so no field may move it; use a "
     "transform for bounds, or smooth the jump",
+    Kind.ON_A_BOUND: "{names} is stored on a bound in {share:.0%} of the draws, so their "
+    "positions are lost; use a prior with less mass so near the bound",
     Kind.CIRCULAR: "{names} is circular, so no field may move it; an angle that stays away from ±π "
     "can be given an unbounded prior instead",
     Kind.UNEXAMINED: "the model has branches, and whether its log density jumps at them was not "
@@ -116,6 +124,9 @@ _SENTENCES = {
     "recorded one by {gap:.1g}. If those were sampled, keep them in the trace.",
 }
 _STEP_BIAS = {Kind.STEP_BIAS, Kind.STEP_BIAS_BOUND, Kind.STEP_BIAS_SIZE, Kind.STEP_BIAS_REMOVED}
+_ADDED = {Kind.NO_VARIANCE, Kind.HEAVY_TAIL, Kind.NORMALISED, Kind.NOT_INTEGRATED}
+_ADDED |= {Kind.IMPROPER, Kind.POTENTIAL, Kind.UNNORMALISED, Kind.LKJ_CONSTANT}
+"""Each says what no other note does, so none gives way to an earlier one."""
 _NO_WORDS = {Kind.SMALL_BIAS, Kind.SMALL_MASS, *UNCHECKED}
 _NO_WARNING = {Kind.NOT_FINITE, Kind.CONSTANT, Kind.NO_GAIN, *_STEP_BIAS, *_NO_WORDS}
 
@@ -142,7 +153,7 @@ def notes(findings: Sequence[Finding], count: int) -> list[str]:
     texts = np.full(count, "", dtype=object)
     for finding in sorted(findings, key=lambda finding: finding.kind.value):
         touched = np.broadcast_to(True if finding.entries is None else finding.entries, count)
-        if finding.kind in _STEP_BIAS | MISSED:
+        if finding.kind in _STEP_BIAS | MISSED | _ADDED:
             for i in np.flatnonzero(touched).tolist():
                 texts[i] = f"{texts[i]}; {sentence(finding, i)}".lstrip("; ")
         elif finding.kind not in _NO_WORDS:

@@ -7,6 +7,7 @@ import scipy
 
 from arviz_cv.checks.findings import Effect, Finding, Kind
 from arviz_cv.core.draws.sample import Array
+from arviz_cv.core.threads import LIBRARIES
 from arviz_cv.core.variance.spectral import autocovariance, initial_sequence
 
 R_HAT = 1.1
@@ -29,7 +30,9 @@ def check_mixing(position: Array, labels: Sequence[str], chains: Sequence[object
         draws = np.asarray(position[..., coordinate], dtype=float)
         half = draws.shape[1] // 2
         draws = draws if len(draws) > 1 else np.stack([draws[0, :half], draws[0, -half:]])
-        if not (rhat := float(az.rhat(draws))) <= (R_HAT if significant else R_HAT_OF_SLOW_CHAINS):
+        with LIBRARIES:
+            rhat = float(az.rhat(draws))
+        if not rhat <= (R_HAT if significant else R_HAT_OF_SLOW_CHAINS):
             return [Finding(Kind.R_HAT, Effect.PLAIN, {"label": labels[coordinate], "rhat": rhat})]
     return []
 

@@ -6,12 +6,17 @@ from arviz_cv.checks.findings import Effect, Finding, Kind
 from arviz_cv.checks.lines import Line
 from arviz_cv.core.draws.precision import precision, precision_of
 from arviz_cv.models.agreement import disagreement, rounding_noise
+from arviz_cv.models.jacobians import log_jacobians
 from arviz_cv.sources.model import Evaluation
 
 DOUBLE = 1e-10
 """Rounding in double precision stays below this, and in single precision above."""
 NOISES = 10
 """How many times its rounding noise the log density may differ; samplers sum in other orders."""
+MOST_COMPARED = 4_000_000
+"""Of the draws' numbers."""
+MOST_ON_A_BOUND = 0.05
+"""With more draws than this rounded onto a bound, their bias would outweigh any gain."""
 MOST_MISFIT = 1e-3
 """Of the slope, over a standard deviation. Less joins the error, as a solver's tolerance should."""
 
@@ -24,17 +29,36 @@ def check_model(at: Evaluation, data_changed: bool) -> list[Finding]:
         return [Finding(Kind.NOT_COMPARABLE, Effect.REFUSAL)]
     if at.recorded is None:
         return [Finding(Kind.NOT_COMPARED, Effect.NOTE)]
-    if (gap := disagreement(at.values, at.recorded)) < DOUBLE:
+    if disagreement(at.values, at.recorded) < DOUBLE:
         return []
+    # Each draw's own rounding moves its log density, by much if it lies against a bound.
+    some = np.s_[:: -(-len(at.values) * at.score.shape[1] // MOST_COMPARED)]
+    places, values, theirs = at.places[some], at.values[some], at.recorded[some]
+    with np.errstate(invalid="ignore"):
+        moved = np.nan_to_num((np.abs(at.score[places]) * at.doubts(places)).sum(1), nan=np.inf)
+    gap = disagreement(values, theirs, NOISES * np.minimum(moved, 1e300))
     recorded = at.recorded[np.isfinite(at.recorded)]
     epsilon = max(written := precision_of(recorded, continuous=True), at.epsilon)
     single = min(written, precision(np.float32))  # a sampler in single precision has such draws
     noise = rounding_noise(at.density, at.points.x, at.points.discrete, max(single, at.epsilon))
-    if gap > NOISES * (DOUBLE + noise + written * np.abs(recorded).mean()):
+    tolerance = NOISES * (DOUBLE + noise + written * np.abs(recorded).mean())
+    if gap > tolerance:  # some tools record the density of the variables, with no Jacobian
+        bare = values - log_jacobians(at.compiled.model, at.points.some(places))
+        gap = min(gap, disagreement(bare, theirs, NOISES * np.minimum(moved, 1e300)))
+    if gap > tolerance:
         figures = {"gap": gap, "names": ", ".join(at.left_out)}
         kind = Kind.LEFT_OUT if at.left_out else Kind.OTHER_DENSITY
         return [Finding(kind, Effect.REFUSAL, figures)]
-    return [Finding(Kind.SMALL_BIAS, Effect.WIDER_ERROR, {"bias": gap})] * (epsilon < DOUBLE)
+    bias = max(gap, float(np.minimum(moved, 1).mean()))
+    return [Finding(Kind.SMALL_BIAS, Effect.WIDER_ERROR, {"bias": bias})] * (epsilon < DOUBLE)
+
+
+def check_bounds(at: Evaluation) -> list[Finding]:
+    """Draws that were stored on a bound have lost their position. A few only widen the errors."""
+    if at.rounded <= MOST_ON_A_BOUND:
+        return [Finding(Kind.SMALL_BIAS, Effect.WIDER_ERROR, {"bias": at.rounded})]
+    names = ", ".join(dict.fromkeys(at.owners[i].name for i in np.flatnonzero(at.on_a_bound)))
+    return [Finding(Kind.ON_A_BOUND, Effect.FEWER_FIELDS, {"names": names, "share": at.rounded})]
 
 
 def check_slopes(at: Evaluation) -> list[Finding]:

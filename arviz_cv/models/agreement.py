@@ -36,15 +36,22 @@ def _same_numbers(now: Array, then: Array) -> bool:
     return now.size == then.size and np.allclose(now, then, slack, atol=0, equal_nan=True)
 
 
-def disagreement(values: Array, recorded: Array) -> float:
-    """How much two log densities differ over the draws, beyond a constant and a sign."""
-    spreads, usable = [], np.isfinite(recorded)
-    values, recorded = values[usable], recorded[usable]
-    for difference in (values - recorded, values + recorded):
-        off = np.abs(difference - np.median(difference))
-        # A change in a tail moves few draws, and so does a draw that rounded onto its bound.
-        spreads.append(max(np.median(off), np.quantile(off, 0.995) / 100))
-    return float(min(spreads))
+def disagreement(values: Array, recorded: Array, slack: Array | float = 0.0) -> float:
+    """How much two log densities differ over the draws, beyond a constant, a sign and a slack."""
+    return min(_spread(values - sign * recorded, slack) for sign in (1, -1))
+
+
+def signed(values: Array, recorded: Array) -> int:
+    """1, or -1 if a sampler has recorded the potential energy."""
+    return 1 if _spread(values - recorded, 0.0) <= _spread(values + recorded, 0.0) else -1
+
+
+def _spread(difference: Array, slack: Array | float) -> float:
+    usable = np.isfinite(difference)
+    if not usable.any():
+        return np.inf
+    off = np.maximum(np.abs(difference - np.median(difference[usable])) - slack, 0)[usable]
+    return float(max(np.median(off), np.quantile(off, 0.995) / 100))  # a changed tail moves few
 
 
 def rounding_noise(

@@ -1,7 +1,5 @@
 """The log density and its gradient on the unconstrained scale, Jacobian included."""
 
-import threading
-import warnings
 from collections.abc import Callable, Mapping
 from typing import Any, TypeVar
 from weakref import WeakKeyDictionary
@@ -13,10 +11,9 @@ from pytensor.gradient import NullTypeGradError
 
 from arviz_cv.core.draws.sample import Array
 from arviz_cv.core.errors import ControlVariateError
+from arviz_cv.core.threads import LIBRARIES, quietly
 
 T = TypeVar("T")
-_LOCK = threading.Lock()
-"""A compiled function keeps its arguments in storage of its own, so threads must take turns."""
 _COMPILED: "WeakKeyDictionary[pm.Model, tuple[Any, Density]]" = WeakKeyDictionary()
 """Each model's last density, and what it was made from. It follows ``pm.set_data`` by itself."""
 
@@ -27,8 +24,7 @@ class NoGradientError(ControlVariateError):
 
 def value_and_gradient(model: pm.Model, point: Mapping[str, Array], **options: Any) -> Any:
     """PyMC's function of the joined coordinates. NUTS uses the same, so its caches serve."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", UserWarning)
+    with LIBRARIES, quietly(UserWarning):
         try:
             function = model.logp_dlogp_function(ravel_inputs=True, initial_point=point, **options)
         except (NullTypeGradError, NotImplementedError) as error:
@@ -69,7 +65,7 @@ class Density:
         """The log densities at draws (draw, coordinate), and their gradients or else zeros."""
         values, gradients = np.empty(len(position)), np.empty(position.shape)
         function = self.function
-        with _LOCK, np.errstate(all="ignore"):
+        with LIBRARIES, np.errstate(all="ignore"):
             for i, x in enumerate(np.ascontiguousarray(position, dtype=self.dtype)):
                 if discrete:
                     function.set_extra_values({k: np.array(v[i]) for k, v in discrete.items()})
@@ -81,7 +77,7 @@ class Density:
     def anywhere(self, points: Array) -> tuple[Array, Array]:
         """The log density and gradient of a continuous model, or -inf and 0 where it fails."""
         try:
-            with warnings.catch_warnings(action="ignore"):
+            with quietly():
                 values, score = self(points, {})
         except Exception:  # the user's operations may raise anything outside their domain
             found = [self.probe(point, {}) for point in points]
@@ -91,16 +87,16 @@ class Density:
 
     def remembered(self, name: str, key: Any, make: Callable[[], T]) -> T:
         """Something of the same model that is slow to make, made again only if ``key`` changes."""
-        held = self._remembered.get(name)
-        if held is None or held[0] != key:
-            held = self._remembered[name] = key, make()
+        with LIBRARIES:
+            held = self._remembered.get(name)
+            if held is None or held[0] != key:
+                held = self._remembered[name] = key, make()
         return held[1]
 
     def probe(self, x: Array, discrete: Mapping[str, Array]) -> tuple[float, Array]:
         """One point that may lie far from the draws, where the model is allowed to fail."""
         try:
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore")
+            with quietly():
                 values, gradients = self(x[None], {k: v[None] for k, v in discrete.items()})
         except Exception:  # the user's operations may raise anything outside their domain
             return -np.inf, np.zeros_like(x)
@@ -124,7 +120,8 @@ class Compiled:
             shapes = [(name, np.shape(value)) for name, value in self.first.items()]
             transforms = list(model.rvs_to_transforms.values())
             key = graph, transforms, shapes, model.check_bounds, config.mode, config.floatX
-            if _COMPILED.get(model, (None,))[0] != key:
-                _COMPILED[model] = key, Density(model, self.first)
-            self.density = _COMPILED[model][1]
+            with LIBRARIES:
+                if _COMPILED.get(model, (None,))[0] != key:
+                    _COMPILED[model] = key, Density(model, self.first)
+                self.density = _COMPILED[model][1]
         return self.density

@@ -9,16 +9,21 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pymc as pm
+import pytensor.tensor as pt
 from pymc.data import MinibatchOp
+from pymc.distributions.custom import CustomDistRV, CustomSymbolicDistRV
 from pymc.distributions.transforms import _default_transform
+from pymc.logprob.abstract import _logprob
 from pymc.step_methods.compound import BlockedStep, StepMethodState
 from pymc.step_methods.state import dataclass_state
-from pytensor.graph import rewrite_graph
+from pytensor.graph import clone_replace, rewrite_graph
 from pytensor.graph.traversal import ancestors
+from pytensor.tensor.random.op import RNGConsumerOp
 from rich.progress import TextColumn
 from rich.table import Column
 
 from arviz_cv.core.draws.sample import Array
+from arviz_cv.core.threads import LIBRARIES
 
 
 @dataclass_state
@@ -117,12 +122,27 @@ def numpy_index(op: Any, values: Sequence[Any]) -> tuple[Any, ...]:
     return tuple(map(filled, op.idx_list) if hasattr(op, "idx_list") else values)
 
 
-def has_own_transform(model: pm.Model, rv: Any) -> bool:
-    """Whether a free variable has another kind of transform than its distribution's default."""
-    transform = model.rvs_to_transforms[rv]
-    return transform is not None and type(transform) is not type(
-        _default_transform(rv.owner.op, rv)
-    )
+def in_plain_tensors(inputs: Sequence[Any], outputs: Sequence[Any]) -> tuple[list[Any], list[Any]]:
+    """A copy of some expressions, in new inputs and with no named dimensions."""
+    plain = [pt.tensor(dtype=v.dtype, shape=v.type.shape) for v in inputs]
+    stand_ins = {v: v.type.filter_variable(own) for v, own in zip(inputs, plain, strict=True)}
+    tensors = [getattr(output, "values", output) for output in outputs]
+    return plain, lowered(clone_replace(tensors, stand_ins))
+
+
+def default_transform(rv: Any) -> Any:
+    """That of a free variable's distribution, or None."""
+    return _default_transform(rv.owner.op, rv)
+
+
+def has_own_logp(op: Any) -> bool:
+    """Whether an operation is a distribution whose log density PyMC did not write or derive."""
+    if isinstance(op, CustomDistRV):
+        return True
+    if isinstance(op, CustomSymbolicDistRV):
+        return type(op) in _logprob.registry
+    module = _logprob.dispatch(type(op)).__module__
+    return isinstance(op, RNGConsumerOp) and not module.startswith("pymc.")
 
 
 def has_wrong_lkj_constant(rv: Any) -> bool:
@@ -138,10 +158,13 @@ def bambi_parts(model: Any) -> tuple[pm.Model, list[Array]] | None:
     if not any(kind.__module__.startswith("bambi.") for kind in type(model).__mro__):
         return None
     if model.backend is None:
-        model.build()
+        with LIBRARIES:
+            model.build()
+    recent = hasattr(type(model), "conditional_parameters")
+    parts = model.conditional_parameters if recent else model.distributional_components
     designs = [
         np.column_stack([term.data for term in part.common_terms.values()])
-        for part in model.distributional_components.values()
+        for part in parts.values()
         if model.center_predictors and part.intercept_term and part.common_terms
     ]
     return model.backend.model, designs

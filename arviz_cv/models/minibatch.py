@@ -13,7 +13,7 @@ from pytensor.graph import clone_replace
 from arviz_cv.core.draws.sample import Array
 from arviz_cv.core.errors import ControlVariateError
 from arviz_cv.models.internals import minibatches
-from arviz_cv.models.variables import interpret
+from arviz_cv.models.variables import Interpreted
 
 
 class Batches:
@@ -29,7 +29,7 @@ class Batches:
                 f"{calls}. Pass all arrays to one call, or use ULA or MALA on all the data."
             )
         pairs = [pair for call in found for pair in call.pairs]
-        self.rows, self.size = map(int, interpret([], [array.shape[0] for array in pairs[0]])())
+        self.rows, self.size = map(int, Interpreted([], [array.shape[0] for array in pairs[0]])())
         index = pt.vector("index", dtype="int64", shape=(self.size,))
         logp = clone_replace(logp, {batch: data[index] for data, batch in pairs})
         logp = rewrite_pregrad(logp)

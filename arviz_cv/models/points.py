@@ -50,14 +50,33 @@ class Evaluator:
         draws = self.named(*arrays)
         points = self.joined(draws)
         if self.rounding and (lost := ~np.isfinite(points.x).all(1)).any():
-            inside = {
-                name: a[lost] + self.rounding * (a.mean(0, float) - a[lost])
-                if a.dtype.kind == "f"
-                else a[lost]
-                for name, a in draws.items()
-            }
+            inside = {name: self._inside(a, lost) for name, a in draws.items()}
             points.x[lost] = self.joined(inside).x
         return points
+
+    def _inside(self, draws: Array, lost: Array) -> Array:
+        """A zero may have underflowed, and is then nearest to the least draw that has not."""
+        if draws.dtype.kind != "f":
+            return draws[lost]
+        nudged = draws[lost] + self.rounding * (draws.mean(0, float) - draws[lost])
+        least = np.where(draws > 0, draws, np.inf).min(0).clip(1e-300)
+        return np.where(draws[lost] == 0, np.minimum(nudged, least), nudged)
+
+    def doubts(self, arrays: Sequence[Array], x: Array, chosen: Array, epsilon: float) -> Array:
+        """How far some of the points x may be off, from the rounding of the draws that they are of.
+
+        That is far more than the draws' own rounding where they crowd against a bound.
+        """
+        draws = {name: a[chosen] for name, a in self.named(*arrays).items()}
+        lost = ~np.isfinite(self.joined(draws).x)
+        for name, a in self.named(*arrays).items():
+            if a.dtype.kind == "f":
+                step = np.maximum(epsilon * np.abs(a[chosen]), np.finfo(a.dtype).smallest_subnormal)
+                inward = np.where(a[chosen] < a.mean(0, float), 1, -1)
+                draws[name] = a[chosen] + step * inward
+        return np.where(
+            lost, np.inf, np.nan_to_num(np.abs(self.joined(draws).x - x[chosen]), nan=np.inf)
+        )
 
     def joined(self, draws: Mapping[str, Array]) -> Points:
         """The points of draws by name."""

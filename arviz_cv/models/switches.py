@@ -3,7 +3,6 @@
 Each is read as a margin: a continuous quantity whose sign, or whole part, picks the branch.
 """
 
-import warnings
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property
@@ -22,8 +21,9 @@ from pytensor.tensor.elemwise import DimShuffle
 from pytensor.tensor.shape import Shape, Shape_i
 
 from arviz_cv.core.draws.sample import Array
+from arviz_cv.core.threads import LIBRARIES, quietly
 from arviz_cv.models.internals import lowered
-from arviz_cv.models.variables import interpret, split_point
+from arviz_cv.models.variables import Interpreted, split_point
 
 _COMPARISONS = (ps.LT, ps.GT, ps.LE, ps.GE)
 _AT_ZERO = (ps.Sign, ps.Log, ps.Log2, ps.Log10, ps.Sqrt, ps.ArcTan2)
@@ -56,8 +56,7 @@ class Switches:
 
     def __init__(self, model: pm.Model, shapes: Mapping[str, tuple[int, ...]]) -> None:
         self.shapes, self.inputs = shapes, model.value_vars
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
+        with LIBRARIES, quietly():
             graph = lowered(model.logp(jacobian=False, sum=False))
         causes = {v: frozenset([v.name]) for v in model.continuous_value_vars}
         self.found: list[Switch] = []
@@ -75,14 +74,13 @@ class Switches:
     @cached_property
     def function(self) -> Callable[..., list[Array]]:
         """Of all the margins."""
-        return interpret(self.inputs, [switch.margin for switch in self.found])
+        return Interpreted(self.inputs, [switch.margin for switch in self.found])
 
     def __call__(self, x: Array, discrete: Mapping[str, Array]) -> list[Array]:
         """The margins at a point, flattened. There are none where the model fails."""
         point = dict(discrete) | split_point(x, self.shapes)
         try:
-            with warnings.catch_warnings(), np.errstate(all="ignore"):
-                warnings.simplefilter("ignore")
+            with quietly(), np.errstate(all="ignore"):
                 margins = self.function(*(np.asarray(point[v.name], v.dtype) for v in self.inputs))
         except Exception:  # the user's operations may raise anything outside their domain
             return []

@@ -10,8 +10,10 @@ import pytensor
 from pytensor.graph import clone_replace, vectorize_graph
 from pytensor.tensor import TensorType
 
+from arviz_cv.core.draws.names import distinct
 from arviz_cv.core.draws.sample import Array
 from arviz_cv.core.errors import ControlVariateError
+from arviz_cv.core.threads import LIBRARIES
 from arviz_cv.models.internals import bambi_parts
 
 
@@ -35,20 +37,24 @@ class FreeVariable:
 
 def require_model(model: Any) -> tuple[pm.Model, list[Array] | None]:
     """The PyMC model, and if it came from a Bambi model, the design matrices that were centred."""
-    if isinstance(model, getattr(pm, "BaseModel", pm.Model)):
+    kind = getattr(pm, "BaseModel", pm.Model)
+    if isinstance(model, kind):
         return model, None
-    if (parts := bambi_parts(model)) is None:
-        raise ControlVariateError(
-            f"model is a {type(model).__name__}. Pass a PyMC or Bambi model. Without one, call "
-            "add_gradients with position= and gradient=."
-        )
-    return parts
+    if (parts := bambi_parts(model)) is not None:
+        return parts
+    if isinstance(inner := getattr(model, "model", None), kind):
+        return inner, None
+    raise ControlVariateError(
+        f"model is a {type(model).__name__}. Pass a PyMC or Bambi model, or an object whose .model "
+        "is one and has been built. Variables are chosen with var_names=. Without a model, call "
+        "add_gradients with position= and gradient=."
+    )
 
 
 def describe(model: pm.Model, variable: Any) -> FreeVariable:
     """A free variable, or a deterministic that stands in for one."""
     value = model.rvs_to_values.get(variable, variable)
-    dims = tuple(model.named_vars_to_dims.get(variable.name, (None,) * variable.type.ndim))
+    dims = distinct(model.named_vars_to_dims.get(variable.name, (None,) * variable.type.ndim))
     circular = getattr(model.rvs_to_transforms.get(variable), "name", None) == "circular"
     return FreeVariable(variable.name, value.name, dims, variable.type.shape, value.dtype, circular)
 
@@ -72,9 +78,19 @@ def split_point(x: Array, shapes: Mapping[str, tuple[int, ...]]) -> dict[str, Ar
     return point
 
 
-def interpret(inputs: Sequence[Any], outputs: Sequence[Any]) -> Callable[..., list[Array]]:
+class Interpreted:
     """A function that runs on NumPy at once, for a few calls that would not repay a compile."""
-    return pytensor.function(inputs, outputs, mode="FAST_COMPILE", on_unused_input="ignore")
+
+    def __init__(self, inputs: Sequence[Any], outputs: Sequence[Any]) -> None:
+        with LIBRARIES:
+            self.function = pytensor.function(
+                inputs, outputs, mode="FAST_COMPILE", on_unused_input="ignore"
+            )
+
+    def __call__(self, *arrays: Any) -> list[Array]:
+        """The outputs."""
+        with LIBRARIES:
+            return self.function(*arrays)
 
 
 class AtEachDraw:
@@ -97,11 +113,11 @@ class AtEachDraw:
             np.require(draws[n], v.dtype, ["A", "E"])
             for n, v in zip(self.names, self.inputs, strict=True)
         ]
-        with np.errstate(all="ignore"):
+        with LIBRARIES, np.errstate(all="ignore"):
             try:
                 results = self._all_at_once(arrays)
             except Exception:  # PyTensor cannot vectorise every graph, and fails in many ways
-                self.single = self.single or interpret(self.inputs, self.outputs)
+                self.single = self.single or Interpreted(self.inputs, self.outputs)
                 each = [self.single(*point) for point in zip(*arrays, strict=True)]
                 results = [np.stack(result) for result in zip(*each, strict=True)]
         return dict(draws) | dict(zip(self.results, results, strict=True))
@@ -110,7 +126,7 @@ class AtEachDraw:
         if self.batched is None:
             inputs = [TensorType(v.dtype, (None, *v.type.shape))() for v in self.inputs]
             outputs = vectorize_graph(self.outputs, dict(zip(self.inputs, inputs, strict=True)))
-            self.batched = interpret(inputs, outputs)
+            self.batched = Interpreted(inputs, outputs)
         return self.batched(*arrays)
 
 

@@ -1,6 +1,5 @@
 """Measuring a model's variables at points of its own, once, while the model is at hand."""
 
-import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -12,6 +11,7 @@ from arviz_cv.core.draws.sample import Array, parts
 from arviz_cv.core.integration.choice import Variable
 from arviz_cv.core.integration.measure import Draws, Outcome, measure
 from arviz_cv.core.integration.model import linked
+from arviz_cv.core.threads import quietly
 from arviz_cv.models.batched.graphs import is_transparent
 from arviz_cv.models.batched.joint import BatchedJoint, BatchedQuantities
 from arviz_cv.models.batched.prepared import batched
@@ -98,7 +98,7 @@ def _built(
         if room >= 0 and is_transparent([variable], sampled.basic_RVs):
             derived.append(variable)
     try:
-        with warnings.catch_warnings(action="ignore"):
+        with quietly():
             joint, quantities = batched(sampled, density, point, derived, at.shifts)
             some = at.points.x[:: -(-len(at.points.x) // 16)]
             ours, theirs = joint(some.T), density.anywhere(some)

@@ -15,7 +15,7 @@ from arviz_cv.core.laplace.oracle import Oracle
 from arviz_cv.core.mass.paths import Terrain
 from arviz_cv.models import intercepts
 from arviz_cv.models.absent import sampled_part
-from arviz_cv.models.agreement import disagreement
+from arviz_cv.models.agreement import disagreement, signed
 from arviz_cv.models.density import Compiled, Density
 from arviz_cv.models.internals import minibatches
 from arviz_cv.models.points import Evaluator, Points
@@ -27,8 +27,6 @@ from arviz_cv.traces.gradient_group import require_finite
 from arviz_cv.traces.lazy import blockwise, compute, is_lazy, seen_draws
 from arviz_cv.traces.sampler_stats import SamplerStats
 
-MOST_ON_A_BOUND = 0.01
-"""With more draws than this rounded onto a bound, too much of the tail is lost."""
 _INTERPRETED_DRAWS = 24
 """Enough to verify a sampler's gradients, and so few that compiling would not pay."""
 _READ_DRAWS = 400
@@ -62,12 +60,18 @@ class Evaluation:
     values: Array
     recorded: Array | None
     """The sampler's log density, on the draws where ``values`` is the model's."""
+    places: Array
+    """Those draws, among the points."""
+    doubts: Callable[[Array], Array]
+    """From some of the points to how far the rounding of their draws may have moved them."""
     doubtful: list[str]
     """The variables whose labels can be read in two ways that the trace does not tell apart."""
     left_out: list[str]
     """The model's free variables that were not sampled."""
     rounded: float
     """The share of the draws that were stored on a bound."""
+    on_a_bound: Array
+    """The coordinates in which they were."""
     shifts: Sequence[intercepts.Shift]
 
     def anywhere(self, points: Array) -> tuple[Array, Array]:
@@ -124,13 +128,15 @@ def evaluate_model(
         if not np.isfinite(array).all():
             raise ControlVariateError(f"Some draws of {name} are not finite. Drop those draws.")
 
-    recorded = stats.log_density(seen, source.log_weights)
+    recorded = stats.log_density(seen)
+    logs = 0.0 if source.log_weights is None else source.log_weights[seen].ravel()
     epsilon = max(precision_of(array, continuous=True) for array in loaded)
     compiled = Compiled(model)
     if source.same_data:
-        evaluator = _with_shifts(evaluator, source, posterior, loaded, recorded, compiled)
+        evaluator = _with_shifts(evaluator, source, posterior, loaded, recorded, logs, compiled)
     points = _attempt(evaluator.points, *loaded)
-    if 0 < (rounded := float(np.mean(~np.isfinite(points.x).all(1)))) <= MOST_ON_A_BOUND:
+    lost = ~np.isfinite(points.x)
+    if rounded := float(lost.any(1).mean()):
         evaluator = replace(evaluator, rounding=epsilon)
         points = evaluator.points(*loaded)
     moving = [v for v in variables if v.continuous]
@@ -159,7 +165,9 @@ def evaluate_model(
         if not (np.abs(theirs[checked] - slopes) <= 1e-7 * np.abs(theirs).mean(0)).all():
             stored, checked = None, slice(None)
         else:
-            stored = *stored, stats.every_log_density
+            sign = 1 if recorded is None else signed(values, recorded[checked])
+            every = stats.every_log_density
+            stored = *stored, None if every is None else sign * every
         slopes = theirs
     if stored is None:
         with progress("Gradients", len(points.x), progressbar) as advance:
@@ -176,20 +184,31 @@ def evaluate_model(
 
     owners = [v for v, part in zip(moving, named, strict=True) for _ in part]
     discrete = [v.name for v in variables if not v.continuous]
-    epsilon = max(epsilon, precision(density.dtype))
-    theirs = None if recorded is None else recorded[checked]
-    facts = (
-        stored[0],
-        stored[1] if density.has_gradient else None,
-        stored[2],
-        labels,
-        owners,
-        discrete,
-        epsilon,
-    )
-    doubts = doubtful, left_out, rounded
+    theirs = None
+    if recorded is not None:  # with weights, it is their target's
+        theirs = signed(values - logs, recorded[checked]) * recorded[checked] + logs
+    places = np.arange(len(points.x))[checked]
     return Evaluation(
-        *facts, density, compiled, points, slopes, values, theirs, *doubts, evaluator.shifts
+        position=stored[0],
+        gradient=stored[1] if density.has_gradient else None,
+        log_density=stored[2],
+        labels=labels,
+        owners=owners,
+        discrete=discrete,
+        epsilon=max(epsilon, precision(density.dtype)),
+        density=density,
+        compiled=compiled,
+        points=points,
+        score=slopes,
+        values=values,
+        recorded=theirs,
+        places=places,
+        doubts=lambda chosen: evaluator.doubts(loaded, points.x, chosen, epsilon),
+        doubtful=doubtful,
+        left_out=left_out,
+        rounded=rounded,
+        on_a_bound=lost.any(0),
+        shifts=evaluator.shifts,
     )
 
 
@@ -199,6 +218,7 @@ def _with_shifts(
     posterior: xr.Dataset,
     loaded: Sequence[Array],
     recorded: Array | None,
+    log_weights: Array | float,
     compiled: Compiled,
 ) -> Evaluator:
     """With whatever undoes Bambi's shift of the intercepts."""
@@ -221,7 +241,7 @@ def _with_shifts(
         compiled.first = evaluator.first(replace(points, x=np.nan_to_num(points.x)))
         return compiled()(points.x, points.discrete)[0]
 
-    shifts = _attempt(intercepts.fit_shifts, terms, known, draws, recorded, evaluate)
+    shifts = _attempt(intercepts.fit_shifts, terms, known, draws, recorded + log_weights, evaluate)
     return replace(evaluator, shifts=shifts)
 
 

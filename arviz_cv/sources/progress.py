@@ -1,8 +1,12 @@
 """Progress bars, drawn with the library that PyMC's use."""
 
+import threading
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+
+_SCREEN = threading.Lock()
+"""A bar takes over the standard streams, so only one is shown at a time."""
 
 
 @contextmanager
@@ -10,7 +14,7 @@ def progress(
     description: str, total: float, enabled: bool, delay: float = 0.0
 ) -> Iterator[Callable[[float], None]]:
     """Yields a function to call with each amount done. The bar appears after ``delay`` seconds."""
-    if not enabled:
+    if not (enabled and _SCREEN.acquire(blocking=False)):
         yield lambda amount: None
         return
     from rich.progress import Progress, TimeElapsedColumn
@@ -30,3 +34,4 @@ def progress(
     finally:
         if bar.live.is_started:
             bar.stop()
+        _SCREEN.release()

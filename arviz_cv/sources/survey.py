@@ -7,7 +7,6 @@ from typing import TYPE_CHECKING, NamedTuple, TypeAlias
 
 import numpy as np
 import xarray as xr
-from threadpoolctl import threadpool_limits
 
 from arviz_cv.core.draws.pilot import PILOT_DRAWS
 from arviz_cv.core.draws.sample import Array, Sample
@@ -17,6 +16,7 @@ from arviz_cv.core.mass.marginal import Marginal
 from arviz_cv.core.mass.missed import Tail
 from arviz_cv.core.mass.paths import Terrain
 from arviz_cv.core.mass.search import SUSPICIOUS, Search, search
+from arviz_cv.sources.blas import one_blas_thread
 from arviz_cv.sources.progress import progress
 from arviz_cv.traces.gradient_group import usable_coordinates
 from arviz_cv.traces.lazy import make_sample
@@ -60,7 +60,7 @@ def with_survey(
     movable, scales = usable_coordinates(gradients), bounded | ~bounded.any()
     smooth = smooth and len(terrain.x) >= FEWEST_DRAWS / 2 and _varies(terrain)
     with (
-        threadpool_limits(1, "blas"),
+        one_blas_thread(),
         progress("Beyond the draws", 1.0, progressbar, delay=1.0) as advance,
         np.errstate(all="ignore"),
     ):

@@ -12,6 +12,7 @@ from arviz_cv.core.draws.sample import Array
 from arviz_cv.core.errors import ControlVariateError
 from arviz_cv.core.laplace.oracle import Oracle
 from arviz_cv.core.mass.paths import Terrain
+from arviz_cv.core.threads import InTurns
 from arviz_cv.sources.progress import progress
 from arviz_cv.sources.user_arrays import Form, read_array, read_gradient, read_position
 from arviz_cv.traces.gradient_group import make_gradients, require_finite
@@ -43,7 +44,7 @@ def user_gradients(
             each.name.capitalize(), here.shape[0] * here.shape[1], progressbar
         ) as advance:
             found = each(here, advance)
-        return found, blockwise(each, [x], found.shape[2]) if is_lazy(x) else found
+        return found, blockwise(InTurns(each), [x], found.shape[2]) if is_lazy(x) else found
 
     if callable(gradient):
         found, score = evaluated(each := AtEachDraw(gradient, form, "gradient", len(labels)), seen)

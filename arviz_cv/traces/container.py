@@ -1,14 +1,15 @@
 """The one place that knows an ``arviz.InferenceData`` from an ``xarray.DataTree``."""
 
-import warnings
 from collections.abc import Mapping
 from typing import Any, TypeAlias
 
 import numpy as np
 import xarray as xr
 
+from arviz_cv.core.draws.names import distinct
 from arviz_cv.core.draws.sample import Array
 from arviz_cv.core.errors import ControlVariateError
+from arviz_cv.core.threads import LIBRARIES, quietly
 
 Trace: TypeAlias = Any
 """An ``arviz.InferenceData`` or an ``xarray.DataTree``."""
@@ -28,23 +29,41 @@ def is_tree(idata: Trace) -> bool:
 
 def group(idata: Trace, name: str) -> xr.Dataset | None:
     """A group, if the trace has it."""
-    if is_tree(idata):
-        return idata[name].to_dataset() if name in idata.children else None
-    return idata[name] if name in idata.groups() else None
+    if name not in (idata.children if is_tree(idata) else idata.groups()):
+        return None
+    with quietly(UserWarning):
+        return with_distinct_dims(idata[name].to_dataset() if is_tree(idata) else idata[name])
+
+
+def with_distinct_dims(data: xr.Dataset) -> xr.Dataset:
+    """Xarray cannot work on a variable that has a dimension twice, so the second is renamed."""
+    twice = {name: v for name, v in data.variables.items() if len(set(v.dims)) < v.ndim}
+    if not twice:
+        return data
+    variables = {name: data.variables[name] for name in data.data_vars}
+    coords = {name: data.variables[name] for name in data.coords if name not in twice}
+    for name in twice.keys() & variables.keys():
+        old, dims = twice[name], distinct(twice[name].dims)
+        variables[name] = xr.Variable(dims, old.data, old.attrs)
+        renamed = [(dim, new) for dim, new in zip(old.dims, dims, strict=True) if dim != new]
+        coords |= {
+            new: xr.Variable(new, coords[dim].values) for dim, new in renamed if dim in coords
+        }
+    return xr.Dataset(variables, coords, data.attrs)
 
 
 def with_groups(idata: Trace, groups: Mapping[str, xr.Dataset | None], inplace: bool) -> Trace:
     """The trace with groups added, replaced, or removed by None. A copy shares its arrays."""
     if is_tree(idata):
-        result = idata if inplace else idata.copy()
+        with quietly(UserWarning):  # of any variable that has a dimension twice
+            result = idata if inplace else idata.copy()
         for name, dataset in groups.items():
             if name in result.children:
                 del result[name]
             if dataset is not None:
                 result[name] = xr.DataTree(dataset)
         return result
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", message=".*not defined in the InferenceData scheme")
+    with quietly(UserWarning):  # that our groups are not in ArviZ's scheme
         result = idata
         if not inplace:
             result = type(idata)(attrs=dict(idata.attrs))
@@ -74,8 +93,7 @@ def pareto_k_of_logs(logs: Array) -> float:
     """ArviZ's estimate of a tail's shape, whose entry point differs by version."""
     import arviz as az
 
-    with warnings.catch_warnings(), np.errstate(all="ignore"):
-        warnings.simplefilter("ignore")
+    with LIBRARIES, quietly(), np.errstate(all="ignore"):
         if az.__version__.startswith("0."):
             return float(az.psislw(logs.flatten())[1])
         from arviz_stats.base import array_stats

@@ -1,11 +1,10 @@
 """What the summary takes from ArviZ: diagnostics of the draws, and an interval's probability."""
 
-import warnings
-
 import numpy as np
 import xarray as xr
 
 from arviz_cv.core.draws.sample import Array
+from arviz_cv.core.threads import LIBRARIES, quietly
 from arviz_cv.traces.draws import SAMPLE_DIMS
 from arviz_cv.traces.layout import Layout
 from arviz_cv.traces.lazy import compute
@@ -27,8 +26,7 @@ def diagnostics(layout: Layout) -> dict[str, Array]:
         if not len(finite := np.flatnonzero(np.isfinite(block).all((0, 1)))):
             continue
         data = xr.Dataset({"x": ((*SAMPLE_DIMS, "entry"), block[..., finite])})
-        with warnings.catch_warnings(), np.errstate(all="ignore"):
-            warnings.simplefilter("ignore", RuntimeWarning)  # of constant entries
+        with LIBRARIES, quietly(RuntimeWarning), np.errstate(all="ignore"):  # of constant entries
             found[0, start + finite] = az.ess(data, method="tail")["x"]
             found[1, start + finite] = az.rhat(data)["x"] if chains > 1 else np.nan
     return dict(zip(DIAGNOSTICS, found, strict=True))

@@ -57,12 +57,11 @@ class SamplerStats:
             xr.Dataset() if data is None else _usual_names(data).transpose(*SAMPLE_DIMS, ...)
         )
 
-    def log_density(self, seen: Any, log_weights: Any = None) -> Array | None:
+    def log_density(self, seen: Any) -> Array | None:
         """On some draws, with chain and draw flattened, if a usable one was recorded.
 
         Of a compound step only the last records one. ``HamiltonianMC`` records its proposal's,
-        so that is NaN here unless the proposal was accepted. With ``log_weights``, it is
-        their target's.
+        so that is NaN here unless the proposal was accepted. Its sign may be either.
         """
         for name in ("lp", "logp"):
             if name not in self.data or self.data[name].ndim > 3:
@@ -73,9 +72,6 @@ class SamplerStats:
                 kept = self._of_last_step("accepted", seen) > 0
             usable = recorded[kept]
             if len(usable) > len(recorded) / 5 and np.isfinite(usable).all() and np.ptp(usable) > 0:
-                if log_weights is not None:
-                    sign = -1 if self.data.attrs.get("inference_library") == "numpyro" else 1
-                    recorded = sign * recorded + log_weights[seen].ravel()
                 return np.where(kept, recorded, np.nan)
         return None
 

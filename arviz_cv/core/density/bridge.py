@@ -2,6 +2,10 @@
 
 The warped form (Meng and Schilling 2002) makes the density symmetric first. Both of its averages
 are then of even functions, and each takes the Stein columns of odd fields under its own law.
+
+Those columns are polynomials. Once they have cancelled the bulk, what is left lies in the tails,
+where few points do. So a share of the normal's points are drawn wider, and weighted. The draws
+cannot be, and the mass beyond the outermost of n, about 1 / n, joins the error as a bound.
 """
 
 from collections.abc import Callable
@@ -22,6 +26,8 @@ LogDensity: TypeAlias = Callable[[Array], tuple[Array, Array | None]]
 """From points (point, coordinate) to the log density, and its gradient if that is known."""
 DRAWS_PER_COLUMN = 8
 MOST_COLUMNS = 250
+WIDE = 0.25
+"""Tuned. That share."""
 TIED = 0.5
 """The correlation allowed between the errors of two halves, each of which shapes the other's
 normal. It is 1 if those shapes cause all the error, and about 0.3 on small hierarchical models."""
@@ -54,7 +60,7 @@ def plain_bridge(draws: Draws, density: LogDensity, rng: np.random.Generator) ->
     own, new = (
         _excess(frame, *pair) for pair in ((y, used.values), (z, density(_out(frame, z))[0]))
     )
-    return _bridged(own, new, None, None)
+    return _bridged(own, new, None, None, np.ones(len(new)))
 
 
 def warped_bridge(draws: Draws, density: LogDensity, rng: np.random.Generator) -> Evidence:
@@ -66,25 +72,36 @@ def warped_bridge(draws: Draws, density: LogDensity, rng: np.random.Generator) -
     turns = [halves] if draws.score is None else [halves, halves[::-1]]
     count = len(halves[0].x) // (2 * len(turns))
     found = [_warped(_frame(fitted), used, density, rng, count) for fitted, used in turns]
-    own, new, y, z, *u = (np.concatenate(parts, axis=-1) for parts in zip(*found, strict=True))
-    value, error = _bridged(own, new, (y, u[0]) if u else None, (z, -z))
-    return Evidence(value, error * (1 + TIED * (len(turns) - 1)) ** 0.5)
+    own, new, weights, y, z, *u = (
+        np.concatenate(parts, axis=-1) for parts in zip(*found, strict=True)
+    )
+    value, error = _bridged(own, new, (y, u[0]) if u else None, (z, -z), weights)
+    error *= (1 + TIED * (len(turns) - 1)) ** 0.5
+    return Evidence(value, float(np.hypot(error, 1 / len(own))))
 
 
 def _warped(
     frame: Frame, used: Draws, density: LogDensity, rng: np.random.Generator, count: int
 ) -> list[Array]:
-    """The symmetric density's excess at the draws y and at new points z; y, z, and any score."""
-    y, z = frame.position(used.x), rng.standard_normal((count, used.x.shape[1])).T
+    """The symmetric density's excess at the draws y and at new z; z's weights, y, z, and any score."""
+    y, (z, weights) = frame.position(used.x), _covering_normals(used.x.shape[1], count, rng)
     mirrored, their_score = density(_out(frame, -y))
     both = np.logaddexp(used.values, mirrored)
     new = np.logaddexp(*(density(_out(frame, sign * z))[0] for sign in (1, -1)))
-    found = [_excess(frame, y, both) - np.log(2), _excess(frame, z, new) - np.log(2), y, z]
+    found = [_excess(frame, y, both) - np.log(2), _excess(frame, z, new) - np.log(2), weights, y, z]
     if used.score is None:
         return found
     share = np.exp(used.values - both)[:, None]
     score = used.score if their_score is None else share * used.score - (1 - share) * their_score
     return [*found, frame({"position": used.x, "gradient": score})[1]]
+
+
+def _covering_normals(dimension: int, count: int, rng: np.random.Generator) -> tuple[Array, Array]:
+    """Points (coordinate, point), and the weights under which they are standard normal."""
+    wider = 1 + 1.5 / dimension**0.5
+    z = rng.standard_normal((dimension, count)) * np.where(rng.random(count) < WIDE, wider, 1)
+    ratio = np.exp((z * z).sum(0) * (1 - wider**-2) / 2 - dimension * np.log(wider))
+    return z, 1 / (1 - WIDE + WIDE * ratio)
 
 
 def _halves(draws: Draws) -> tuple[Draws, Draws]:
@@ -116,29 +133,35 @@ def _excess(frame: Frame, y: Array, values: Array) -> Array:
 
 
 def _bridged(
-    own: Array, new: Array, stein: tuple[Array, Array] | None, normal: tuple[Array, Array] | None
+    own: Array,
+    new: Array,
+    stein: tuple[Array, Array] | None,
+    normal: tuple[Array, Array] | None,
+    weights: Array,
 ) -> Evidence:
-    """From the excess at the density's draws and at the normal's."""
+    """From the excess at the density's draws and at the normal's weighted points."""
     odds = np.log(len(own) / len(new))
 
     def terms(level: float) -> tuple[Array, Array]:
         return scipy.special.expit(level - own - odds), scipy.special.expit(new - level + odds)
 
     def imbalance(level: float) -> float:
-        return float(np.subtract(*(part.sum() for part in terms(level))))
+        below, above = terms(level)
+        return float(below.sum() - np.average(above, weights=weights) * len(new))
 
     every = np.r_[own, new[np.isfinite(new)]]
     level = scipy.optimize.brentq(imbalance, every.min() - 50, every.max() + 50, xtol=1e-13)
-    below, above = (_mean(*pair) for pair in zip(terms(level), (stein, normal), strict=True))
+    below, above = map(_mean, terms(level), (stein, normal), (np.ones(len(own)), weights))
     if not (below[0] > 0 and above[0] > 0):
         return Evidence(level, np.inf)
     error = np.hypot(below[1] / below[0], above[1] / above[0])
     return Evidence(float(level + np.log(above[0] / below[0]) - odds), float(error))
 
 
-def _mean(values: Array, scored: tuple[Array, Array] | None) -> tuple[float, float]:
+def _mean(values: Array, scored: tuple[Array, Array] | None, weights: Array) -> tuple[float, float]:
     y, u = (a.T[None] for a in scored or (values[None], values[None]))
     sample = Sample({"position": y, "gradient": u, "values": values[None, :, None]})
+    sample = sample.having(weight=weights[None] / weights.mean()) if np.ptp(weights) else sample
     estimators = [] if scored is None else [_odd_fields(y.shape[2], len(values))]
     accuracy = Accuracy(np.full(1, 1e-13), np.zeros(1))
     table = estimate(sample, estimators, LagWindow(), accuracy, powers=1, keep=False).table

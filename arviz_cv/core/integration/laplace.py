@@ -99,7 +99,7 @@ def _solved(upper: Array, z: Array) -> Array:
 
 
 def _small_roots(precision: Array) -> Array:
-    """Upper U with U Uᵀ = precision⁻¹, by elimination on all (block, row, column, point) at once."""
+    """Upper U with U Uᵀ = precision⁻¹, by elimination on (block, row, column, point)."""
     left, size = precision.copy(), precision.shape[1]
     upper = np.zeros(left.shape)
     upper[:, range(size), range(size)] = 1

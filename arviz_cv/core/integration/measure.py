@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from arviz_cv.core.draws.sample import Array
+from arviz_cv.core.integration import fields
 from arviz_cv.core.integration.choice import Variable, rules
 from arviz_cv.core.integration.lattice import Lattice
 from arviz_cv.core.integration.laws import Laws
@@ -43,7 +44,7 @@ SURE = 0.15
 """Tuned. A variance that does not exist is never measured to within this share."""
 UNCOVERED = 30.0
 """Tuned. A draw with this many times the mean weight lies where few points come."""
-AMPLE = (100.0, 2.0)
+AMPLE = (100.0, 1.0)
 FEW_COORDINATES = 100
 """Tuned. With this gain no fit on the draws is tried as well: among few coordinates, and among
 many, where such a fit outlasts the sampling. A long run's own draws are always worth the first."""
@@ -61,7 +62,7 @@ class Effort(NamedTuple):
     """In additions, of which a second has about a billion."""
 
 
-EFFORTS = (Effort(1e6, 0.05, 1e8), Effort(1e4, 0.2, 3e8), Effort(500, 0.6, 2.5e9))
+EFFORTS = (Effort(1e6, 0.05, 1e8), Effort(1e4, 0.2, 3e8), Effort(500, 0.6, 2e9))
 """Tuned, for a call that takes about as long as nutpie did; see ``benchmarks/hierarchical.py``."""
 
 
@@ -141,7 +142,8 @@ def measure(
             continue
         rule = _refined(rule, hubs, rng)
         scanned = scan(rule, hubs, draws.variances, rng)
-        if draws.easy and scanned.far < (1 / draws.x.shape[1] / LARGEST_GAIN) ** 0.5:
+        least_error = (draws.x.shape[1] * LARGEST_GAIN) ** -0.5
+        if draws.easy and scanned.far < least_error and not scanned.unbounded.any():
             return None
         for _ in range(1 + (len(hubs) <= RETRIED)):
             if outcome := _by_points(rule, quantities, draws, hubs, scanned, budgets, rng, advance):
@@ -221,10 +223,13 @@ def _by_points(
     proposal, share = explore(rule, hubs, scanned.outposts, pilots, rng, done)
     if share < LEAST_SHARE / 2:
         return None
-    points = draw_points(rule, proposal, min(FIRST_POINTS, most), rng, done)
+    linear = (
+        fields.POINTS_FOR_A_COLUMN * len(hubs) * (len(hubs) + 2)
+    )  # points for all linear fields
+    points = draw_points(rule, proposal, min(max(FIRST_POINTS, linear), most), rng, done)
     if not _covers(rule, proposal, points, draws.x, rng):
         return None
-    unbounded = scanned.remainders > 1e-2
+    unbounded = scanned.unbounded
     judged, margins = (draws.variances > 0) & ~unbounded[1], proposal.margins
     while True:
         found, errors, fit = moments(points, margins, draws.plain)
@@ -233,7 +238,7 @@ def _by_points(
         gain = np.nanmin(draws.plain[judged] / errors[0, judged] ** 2, initial=np.inf)
         allowed = max(budget * (gain < e.gain) for e, budget in zip(EFFORTS, budgets, strict=True))
         count = len(points.weights) + points.failed.shape[1]
-        more = int(min(allowed / cost, most, count * (4 if gain < 50 else 2)) - count)
+        more = int(min(allowed / cost, most, 2 * count) - count)
         if more < count / 3:
             break
         points = Points.joined(points, draw_points(rule, proposal, more, rng, done))

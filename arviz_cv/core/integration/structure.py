@@ -20,7 +20,7 @@ class Blocks:
 
     @classmethod
     def of(cls, pattern: Any, coordinates: Array, largest: int) -> "Blocks":
-        """Coordinates join from the least connected up, unless a block would outgrow ``largest``."""
+        """The least connected coordinates join first, until a block is of the ``largest`` size."""
         linked = scipy.sparse.csr_array(pattern[coordinates][:, coordinates])
         neighbours = np.split(linked.indices, linked.indptr[1:-1])
         owner, blocks = np.full(len(coordinates), -1), dict[int, list[int]]()

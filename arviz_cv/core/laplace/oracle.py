@@ -1,12 +1,12 @@
 """The gradient as a function, for points that no chain visited."""
 
-import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
 from arviz_cv.core.draws.sample import Array
+from arviz_cv.core.threads import quietly
 
 
 @dataclass
@@ -27,7 +27,7 @@ class Oracle:
             return gradients
         self.calls += len(points)
         try:
-            with warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):
+            with quietly(), np.errstate(all="ignore"):
                 return np.asarray(self.function(points), dtype=float)
         except Exception:  # the user's operations may raise anything outside their domain
             if len(points) == 1:

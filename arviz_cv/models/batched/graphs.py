@@ -8,14 +8,13 @@ import pytensor
 import pytensor.scalar as ps
 import pytensor.tensor as pt
 from pytensor.graph import rewrite_graph
-from pytensor.graph.replace import clone_replace
 from pytensor.graph.traversal import ancestors
 from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor.elemwise import Elemwise
 from pytensor.tensor.math import Sum
 from pytensor.tensor.random.op import RNGConsumerOp
 
-from arviz_cv.models.internals import lowered
+from arviz_cv.models.internals import in_plain_tensors
 
 
 class Terms(NamedTuple):
@@ -41,17 +40,6 @@ def is_transparent(outputs: Sequence[Any], blockers: Sequence[Any] = ()) -> bool
     return True
 
 
-def _plain(model: pm.Model, outputs: Sequence[Any]) -> tuple[list[Any], list[Any]]:
-    """A copy of some expressions, in new inputs that are ordinary tensors."""
-    inputs = [pt.tensor(dtype=v.dtype, shape=v.type.shape) for v in model.value_vars]
-    stand_ins = {
-        value: value.type.filter_variable(own)
-        for value, own in zip(model.value_vars, inputs, strict=True)
-    }
-    tensors = [getattr(output, "values", output) for output in outputs]
-    return inputs, lowered(clone_replace(tensors, stand_ins))
-
-
 def _stable(outputs: Sequence[Any]) -> list[Any]:
     """With PyTensor's rewrites for accuracy, such as log(1 + x) to log1p(x)."""
     return list(rewrite_graph(list(outputs), include=("canonicalize", "stabilize"), clone=False))
@@ -69,7 +57,7 @@ def _summands(term: Any) -> list[Any]:
 
 def density_terms(model: pm.Model) -> Terms:
     """Jacobians included."""
-    inputs, logs = _plain(model, model.logp(sum=False))
+    inputs, logs = in_plain_tensors(model.value_vars, model.logp(sum=False))
     if not is_transparent(logs):
         raise ValueError("the model has a loop, or an operation of the user's")
     terms = [part.astype("float64") for log in _stable(logs) for part in _summands(log)]
@@ -91,7 +79,9 @@ class Expressions(NamedTuple):
 
 def expressions(model: pm.Model, variables: Sequence[Any]) -> Expressions:
     """For free variables, deterministics, or expressions in them."""
-    inputs, values = _plain(model, model.replace_rvs_by_values(list(variables)))
+    inputs, values = in_plain_tensors(
+        model.value_vars, model.replace_rvs_by_values(list(variables))
+    )
     return Expressions(inputs, values, [_inner(value, set(inputs)) for value in values])
 
 

@@ -16,6 +16,7 @@ from pytensor.tensor.blockwise import Blockwise
 from pytensor.tensor.elemwise import CAReduce, Elemwise
 
 from arviz_cv.core.draws.sample import Array
+from arviz_cv.core.threads import LIBRARIES, quietly
 from arviz_cv.models.batched import elementwise
 from arviz_cv.models.internals import numpy_index, perform
 
@@ -371,7 +372,9 @@ def _looped(node: Any, inputs: list[Any], results: list[Array]) -> Rule:
         for point in range(count):
             own = [np.array(a[..., point], dtype) for a, dtype in zip(arrays, types, strict=True)]
             try:
-                for whole, part in zip(found, perform(node, _filled(inputs, own)), strict=True):
+                with LIBRARIES, quietly():
+                    results_here = perform(node, _filled(inputs, own))
+                for whole, part in zip(found, results_here, strict=True):
                     whole[..., point] = part
             except Exception:  # an operation may raise anything outside its domain
                 for whole in found:

@@ -1,0 +1,65 @@
+"""What threads share whether they like it or not, and how they take turns with it."""
+
+import threading
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from typing import Any
+
+LIBRARIES = threading.RLock()
+"""Held for every call into PyTensor, PyMC or ArviZ, and never while waiting for a Dask task.
+
+A compiled function keeps its arguments in storage of its own. Rewriting a graph changes PyTensor's
+global flags, and ArviZ swaps the global list of warning filters.
+"""
+
+
+class _ThisThread:
+    """In a warning filter's place for a message, it matches whatever one thread warns of."""
+
+    pattern = "warnings of a thread inside arviz_cv"
+
+    def __init__(self) -> None:
+        self.thread: int | None = threading.get_ident()
+
+    def match(self, message: str) -> bool:
+        return self.thread == threading.get_ident()
+
+
+@contextmanager
+def quietly(category: type[Warning] = Warning) -> Iterator[None]:
+    """Ignore this thread's warnings, and no other's.
+
+    ``warnings.catch_warnings`` swaps a global list, so two threads in it leave each other's filters
+    behind. This adds one filter and takes it out again. A copy of it that survives matches nothing.
+    """
+    mine, filters = _ThisThread(), _filters()
+    filters.insert(0, entry := ("ignore", mine, category, None, 0))
+    try:
+        yield
+    finally:
+        mine.thread = None
+        spent = [f for f in _filters() if isinstance(f[1], _ThisThread) and f[1].thread is None]
+        for held, each in [(filters, entry), *((_filters(), f) for f in spent)]:
+            with suppress(ValueError):
+                held.remove(each)
+
+
+def _filters() -> list[Any]:
+    """From Python 3.14 on, they may belong to a context."""
+    return getattr(warnings, "_get_filters", lambda: warnings.filters)()
+
+
+class InTurns:
+    """A function that one thread runs at a time, as a compiled one of the user's may need."""
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        self.function, self.lock = function, threading.Lock()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return InTurns, (self.function,)
+
+    def __call__(self, *args: Any) -> Any:
+        """Its result."""
+        with self.lock:
+            return self.function(*args)
