@@ -166,7 +166,9 @@ def correct(inputs: Inputs, layout: Layout, keep: bool, given: xr.Dataset | None
     tails = (
         check_tails(pilot, layout.labels, settled, unbounded) if found or not inputs.plain else []
     )
-    no_sd = np.any([np.zeros(count), *(finding.entries for finding in tails)], axis=0)
+    no_sd = np.zeros(count, dtype=bool)
+    for finding in tails:
+        no_sd[finding.entries] = True
     wanted = ~no_sd & ~found.ample if found else ~no_sd
     accuracy = Accuracy(layout.epsilon, np.where(wanted, 0, np.inf))
     result = fit(inputs, {"values": values}, {"values": trained}, accuracy, keep=keep)

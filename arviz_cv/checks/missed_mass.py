@@ -121,7 +121,7 @@ def by_outcome(
             recovered = np.where(
                 covered, is_covered(finding), holds & figures["missed"].recoverable
             )
-            quiet = recovered.any() and figures["share"] < ROUTINE
+            quiet = bool(recovered.any() and figures["share"] < ROUTINE)
             fault = replace(
                 finding, figures={**figures, "recovered": False}, entries=varies, quiet=quiet
             )

@@ -47,7 +47,8 @@ def quietly(category: type[Warning] = Warning) -> Iterator[None]:
 
 def _filters() -> list[Any]:
     """From Python 3.14 on, they may belong to a context."""
-    return getattr(warnings, "_get_filters", lambda: warnings.filters)()
+    current: Any = getattr(warnings, "_get_filters", lambda: warnings.filters)
+    return current()
 
 
 class InTurns:

@@ -149,8 +149,8 @@ def _region(model: pm.Model, rv: Any, point: Point) -> Term:
     ends = np.sort([backward(np.full(here.shape, far)) for far in (-700.0, 700.0)], axis=0)
     for probe in _probes(backward(here), ends):
         logs, reached = logp(probe), np.isclose(backward(forward(probe)), probe, 1e-10, 1e-12)
-        reached = reached if logs.shape == reached.shape == here.shape else reached.all()
-        if (np.isfinite(logs) & ~reached).any():
+        entrywise = logs.shape == reached.shape == here.shape
+        if (np.isfinite(logs) & ~(reached if entrywise else reached.all())).any():
             return _narrowed(model, rv, point, ends)
     return Term()
 

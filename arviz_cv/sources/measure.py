@@ -1,5 +1,6 @@
 """Measuring a model's variables at points of its own, once, while the model is at hand."""
 
+import zlib
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -69,7 +70,8 @@ def measure_model(
         Variable(np.flatnonzero(owners == v.name), v.value_name != v.name)
         for v in dict.fromkeys(at.owners)
     ]
-    rng = np.random.default_rng(seed)
+    # Independent runs get independent points, so that their spread shows the true error.
+    rng = np.random.default_rng([seed, zlib.crc32(x[:, 0].astype(np.float32).tobytes())])
     outcome = measure(joint, quantities, draws, variables, rng, advance, served)
     if outcome is None or (outcome.points is not None and _wild(outcome.points.weights)):
         return None

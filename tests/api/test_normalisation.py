@@ -115,7 +115,7 @@ PRIORS = {
     "ZeroSumNormal": lambda: {"sigma": 2, "shape": (3, 2), "n_zerosum_axes": 2},
 }
 IMPROPER = {"Flat": {}, "HalfFlat": {}, "ICAR": {"W": RING.astype(int)}}
-NOT_PRIORS = {"Continuous", "Discrete", "Distribution", "SymbolicRandomVariable"}
+NOT_PRIORS = {"Continuous", "Distribution", "SymbolicRandomVariable"}
 NOT_PRIORS |= {"CustomDist", "DensityDist", "DiracDelta", "Simulator"}  # tested below
 NOT_PRIORS |= {"Lognormal", "WishartBartlett"}  # another name, and a product of the others
 NOT_PRIORS |= {"PolyaGamma"}  # it needs a package of its own
@@ -153,10 +153,12 @@ def test_a_prior_alone(name):
         pytest.skip("PyMC 5 has no transform for it, so it cannot be sampled")
     with pm.Model() as model:
         getattr(pm, name)("x", **PRIORS[name]())
-    inside = (
-        np.random.default_rng(0).normal(0, 1, 400).clip(-3.4, 3.4) if name == "Censored" else None
-    )
-    found, said = evidence_of(model, inside)
+    rng = np.random.default_rng(0)
+    own = {
+        "Censored": rng.normal(0, 1, 400).clip(-3.4, 3.4),  # as a sampler sees it
+        "CAR": rng.multivariate_normal(np.zeros(4), np.linalg.inv(2 * np.eye(4) - RING / 2), 400),
+    }
+    found, said = evidence_of(model, own.get(name))
     if name in MAY_WARN:
         assert " of x " in said[0]
     else:

@@ -83,7 +83,7 @@ def warped_bridge(draws: Draws, density: LogDensity, rng: np.random.Generator) -
 def _warped(
     frame: Frame, used: Draws, density: LogDensity, rng: np.random.Generator, count: int
 ) -> list[Array]:
-    """The symmetric density's excess at the draws y and at new z; z's weights, y, z, and any score."""
+    """The symmetric density's excess at the draws y and at new z; z's weights, y, z, any score."""
     y, (z, weights) = frame.position(used.x), _covering_normals(used.x.shape[1], count, rng)
     mirrored, their_score = density(_out(frame, -y))
     both = np.logaddexp(used.values, mirrored)

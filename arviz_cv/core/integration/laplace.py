@@ -266,7 +266,9 @@ class Newton:
         starts = np.flatnonzero(np.diff(self.groups, prepend=-1))
         return root(pull)[:, 0], np.sqrt(np.add.reduceat(pull[:, 0] ** 2, starts))
 
-    def _descend(self, root: Root, x: Array, values: Array, score: Array) -> tuple[Array, ...]:
+    def _descend(
+        self, root: Root, x: Array, values: Array, score: Array
+    ) -> tuple[Array, Array, Array]:
         """A step that is quartered wherever it lowers the density, and at last not taken."""
         step, distance = self._step(root, score)
         length = np.ones(distance.shape)

@@ -14,6 +14,7 @@ All blocks move at once, so a t costs one evaluation of the model for each node.
 """
 
 from dataclasses import dataclass, replace
+from functools import partial
 from itertools import product
 from typing import Any, ClassVar, NamedTuple
 
@@ -216,7 +217,7 @@ class Lattice:
 
         for some in parts(points, self.nodes * len(self.term_blocks)):
             if scored:
-                score[..., some] = self.joint.by_terms(x[..., some], lambda a, s=some: weigh(a, s))
+                score[..., some] = self.joint.by_terms(x[..., some], partial(weigh, some=some))
             else:
                 weigh(self.joint.values(x[..., some]), some)
         if scored and len(

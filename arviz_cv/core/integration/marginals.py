@@ -22,7 +22,7 @@ def hub_marginals(hubs: fields.Hubs, t: Array, draws: Array, coordinates: Array)
     shared = fields.fields(x, score, fields.WIDE, 3 * len(x))[1].reshape(-1, len(weights))
     covariance = np.atleast_2d(np.cov(x.clip(-5, 5), aweights=weights))
     along = covariance @ score / np.diag(covariance)[:, None]  # the other hubs follow each
-    cells, found = min(MOST_CELLS, used.sum() // POINTS_FOR_A_CELL), []
+    cells, found = min(MOST_CELLS, int(used.sum()) // POINTS_FOR_A_CELL), []
     for j, coordinate in enumerate(coordinates.tolist()):
         order = np.flatnonzero(used)[np.argsort(x[j, used])]
         spread = np.arcsinh(x[j, order] / 2)

@@ -244,6 +244,7 @@ def _by_points(
         points = Points.joined(points, draw_points(rule, proposal, more, rng, done))
 
     lost, *lacking = lost_moments(rule, proposal, points, rng)
+    lost += scanned.mass
     if lost > MOST_LOST or effective_count(points.log_weights) < LEAST_SHARE * count:
         return None
     units = np.stack([draws.variances**0.5, draws.variances])

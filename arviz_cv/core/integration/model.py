@@ -54,7 +54,7 @@ class Quantities(Protocol):
     cost: float
     pattern: Any
     """Sparse (target, coordinate): where the graph lets a target depend."""
-    links: Sequence[Link]
+    links: list[Link]
     free: int
     """So many of the first targets are the model's free variables."""
     centre: Array
@@ -108,16 +108,17 @@ class Integrals(NamedTuple):
 
     def some(self, chosen: Array) -> "Integrals":
         """At some of the points."""
-        *arrays, slices = self
-        kept = Slices(*(array[:, chosen] for array in slices))
-        return Integrals(*(array[..., chosen] for array in arrays), kept)  # type: ignore[call-arg]
+        arrays: list[Any] = [array[..., chosen] for array in self[:-1]]
+        arrays.append(Slices(*(array[:, chosen] for array in self.slices)))
+        return Integrals(*arrays)
 
     @classmethod
     def joined(cls, parts: Sequence["Integrals"]) -> "Integrals":
         """End to end."""
         *arrays, slices = zip(*parts, strict=True)
-        whole = [np.concatenate(each, axis=-1) for each in (*arrays, *zip(*slices, strict=True))]
-        return cls(*whole[: len(arrays)], Slices(*whole[len(arrays) :]))  # type: ignore[call-arg]
+        whole: list[Any] = [np.concatenate(each, axis=-1) for each in arrays]
+        whole.append(Slices(*(np.concatenate(each, axis=-1) for each in zip(*slices, strict=True))))
+        return cls(*whole)
 
 
 class Rule(Protocol):

@@ -8,8 +8,10 @@ from arviz_cv.core.integration.model import Quantities, linked, of_hubs_alone
 from arviz_cv.core.integration.points import Points
 from arviz_cv.core.integration.proposal import Margins
 from arviz_cv.core.integration.regression import Regression
-from arviz_cv.core.variance.mcse import LARGEST_GAIN
+from arviz_cv.core.variance.mcse import spanning
 
+RIVAL = 10.0
+"""Tuned. The other family checks the better one if its error is within this factor."""
 WEAK = 3e3
 """Tuned. A function of the hubs that gains less than this gets fields of its own."""
 MOST_WEAK = 6
@@ -20,24 +22,25 @@ def moments(points: Points, margins: Margins, plain: Array) -> tuple[Array, Arra
     """(mean about the centre or variance, target), their errors, and the last fit.
 
     ``plain`` holds the squared errors of the draws' means, and 0 for a target that is not wanted.
-    A target takes the better family of fields, unless the first has reached the floor.
+    A target takes the better family of fields. The two go wrong in different ways where the points
+    are thin, so if they disagree, and the other is not far worse, the error spans both.
     """
     hubs, first, second = points.hubs(margins), points.integrals.first, points.integrals.second
-    found, errors = np.full((2, 2, len(first)), np.inf)
+    found, errors = np.full((2, 2, 2, len(first)), np.inf)
     targets, counted = np.flatnonzero(plain > 0), hubs.weights > 0
-    for family in (fields.WIDE, fields.NARROW):
+    for i, family in enumerate((fields.WIDE, fields.NARROW)):
         fit = fields.regression(hubs, family)
         for some in parts(len(targets), len(counted) // 4):
             own = targets[some]
             values = np.where(counted, first[own], 0)
             mean, error = fit(values)
             square, its = fit(np.where(counted, second[own], 0) - 2 * mean[:, None] * values)
-            better = np.array([error, its]) < errors[:, own]
-            found[:, own] = np.where(better, [mean, square + mean**2], found[:, own])
-            errors[:, own] = np.where(better, [error, its], errors[:, own])
-        if not len(targets := targets[plain[targets] < LARGEST_GAIN * errors[0, targets] ** 2]):
-            break
-    return found, errors, fit
+            found[i][:, own], errors[i][:, own] = (mean, square + mean**2), (error, its)
+    errors = np.nan_to_num(errors, nan=np.inf, posinf=np.inf)
+    least, distance = errors.min(0), np.abs(found[0] - found[1])
+    apart = (distance > 2 * np.hypot(*errors)) & (errors.max(0) < RIVAL * least)
+    chosen = np.where(errors[0] <= errors[1], *found)
+    return chosen, np.where(apart, spanning(least, distance), least), fit
 
 
 def sharpen(

@@ -119,10 +119,10 @@ class ConditionalNormal:
         marginal = straightened[self.hubs]
         if not self.exactly:  # the mode follows the hubs; with ±w, a linear score cancels by itself
             marginal += np.einsum("ihp,isp->hsp", self._mode_slopes(mode), pull)
-        means = [
+        score, first, second = [
             np.einsum("isp,sp->ip", a, shares / len(shares)) for a in (marginal, first, second)
         ]
-        return Integrals(log_mass, *means, shares[0], slices)  # type: ignore[call-arg]
+        return Integrals(log_mass, score, first, second, shares[0], slices)
 
     @cached_property
     def _start(self) -> Start:

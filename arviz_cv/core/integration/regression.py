@@ -20,8 +20,8 @@ from arviz_cv.core.draws.sample import Array
 from arviz_cv.core.fitting.solve import cholesky, inverse_norms
 from arviz_cv.core.variance.mcse import student_factor, tail_share
 
-_RIDGE = 1e-9
-"""Tuned. With less, coefficients of a million can hide a flux; see `fields`."""
+_RIDGE = 1e-7
+"""Tuned. With less, huge coefficients can hide a flux; see `fields`."""
 
 
 @dataclass(frozen=True)

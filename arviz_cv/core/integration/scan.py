@@ -32,8 +32,9 @@ class Scan(NamedTuple):
 
     outposts: Array
     remainders: Array
-    """The part of each moment that lay in the last sd of a path, in units of the sd or variance.
-    Unless the path faded away, about as much again lies beyond it."""
+    """About how much of each moment lies past the paths' ends, in units of the sd or variance."""
+    mass: float
+    """Likewise of the mass."""
     unbounded: Array
     far: float
     """About how far the mass that lies well past all draws moves any mean, in sd."""
@@ -52,6 +53,7 @@ def scan(rule: Rule, draws: Array, variances: Array, rng: np.random.Generator) -
     slopes = correlation[:, lead] * np.repeat([-1, 1], count)  # of y, with the distance gone
     y, active = np.zeros(slopes.shape), np.arange(2 * count)
     gone, before, retreats = np.zeros((3, 2 * count))
+    density = np.zeros(2 * count)
     failed_at = np.full(2 * count, np.inf)
     last, growing = (
         np.full((*units.shape, 2 * count), np.inf),
@@ -75,7 +77,7 @@ def scan(rule: Rule, draws: Array, variances: Array, rng: np.random.Generator) -
         there = trials[:, good] + correction[:, sound]
         parts = np.nan_to_num(np.exp(found.log_mass - home + np.log(moments))[..., sound])
         growing[..., good] = (parts > GROWING) & (parts > last[..., good] / 2)
-        last[..., good] = parts
+        last[..., good], density[good] = parts, np.exp(found.log_mass - home)[sound]
         past = ((centre + scale * there < low) | (centre + scale * there > high)).any(0)
         far += (parts[0].max(0) * step * past).sum()
         for share in np.linspace(0.125, 0.875, 4):
@@ -90,7 +92,12 @@ def scan(rule: Rule, draws: Array, variances: Array, rng: np.random.Generator) -
         retreats += failed_at < np.inf
         active = active[((before > NEGLIGIBLE) & (retreats <= RETREATS))[active]]
     outposts = outposts_among(np.concatenate(places, axis=1), np.concatenate(logs), rng)
-    return Scan(outposts, np.where(np.isfinite(last), last, 1).max(2), growing.any(2), far)
+    # A power tail has about its density times its distance beyond. Where the model failed, the
+    # points that fail there tell more.
+    lengths = np.where(failed_at < np.inf, 1, gone)
+    remainders = (np.where(np.isfinite(last), last, 1) * lengths).max(2)
+    mass = (density * lengths * (failed_at == np.inf)).sum()
+    return Scan(outposts, remainders, float(mass), growing.any(2), far)
 
 
 def _towards_the_mode(score: Array, correlation: Array, lead: Array) -> tuple[Array, Array]:

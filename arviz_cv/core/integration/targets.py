@@ -87,11 +87,11 @@ class Leanings:
             columns[0] = linear[own]
             for moment, values in ((first, h), (second, h * h)):
                 moment[own] += np.einsum("tnp,ntsp->tsp", _rule()[1] @ values, columns)
-        own = slice(None) if straight.all() else straight
-        column = sd[own, None] * linear[own]
-        first[own] += column
-        second[own] += 2 * (level - centre)[own, None] * column
-        second[own] += (sd**2 * ~self.wide[:, None])[own, None] * (y[own] * p[own] + 1)
+        rest = slice(None) if straight.all() else straight
+        column = sd[rest, None] * linear[rest]
+        first[rest] += column
+        second[rest] += 2 * (level - centre)[rest, None] * column
+        second[rest] += (sd**2 * ~self.wide[:, None])[rest, None] * (y[rest] * p[rest] + 1)
         sd[self.wide] = np.nan
         slices = eta[:, 0], level, sd, y[:, 0], y[:, 0] + p[:, 0]
         return first, second, Slices(*slices)

@@ -46,7 +46,7 @@ def _power(base: Array, exponent: Array) -> Array:
     return np.asarray(base) ** power
 
 
-_OWN: dict[str, Callable[..., Array]] = {
+_OWN: dict[str, Any] = {
     "Add": lambda *arrays: reduce(np.add, arrays),
     "Mul": lambda *arrays: reduce(np.multiply, arrays),
     "Sigmoid": lambda x: 1 / (1 + np.exp(-x)),
