@@ -14,7 +14,7 @@ from arviz_cv.core.fitting.estimate import Estimate
 from arviz_cv.core.fitting.fit import Candidate
 from arviz_cv.core.fitting.probabilities import Edges, probability_table
 from arviz_cv.core.integration.measure import Measured
-from arviz_cv.core.variance.mcse import floored
+from arviz_cv.core.variance.mcse import floored, mostly_a_bound
 from arviz_cv.sources.blas import one_blas_thread
 from arviz_cv.traces.layout import Layout
 from arviz_cv.traces.lazy import is_lazy
@@ -94,6 +94,7 @@ def with_measured(
     known = found.known & allowed & result.finite & ~result.constant
     has_sd = known & ~found.no_variance & (variance > 0)
     sd = np.where(has_sd, np.sqrt(np.abs(variance)), np.where(known, table["sd"], 1))
+    sampling = np.sqrt(np.abs(measured.errors[0, found.targets] ** 2 - (measured.lost * sd) ** 2))
     rounding = 4 * np.finfo(float).eps * np.abs(mean)
     errors[0] = np.sqrt(errors[0] ** 2 + (inputs.bias * sd) ** 2 + rounding**2)
     plain = np.hypot(table["plain_mcse_mean"], result.missed)
@@ -120,6 +121,7 @@ def with_measured(
         table=table,
         basis=np.where(used, np.array(Candidate(measured.name)), result.basis),
         covered=used & measured.covers,
+        bounded=np.where(used, mostly_a_bound(error, sampling, vrf), result.bounded),
         control_variates=_control_variates(result.control_variates, values, table, used),
     ), []
 

@@ -22,7 +22,7 @@ from arviz_cv.api.weights import target_gradients
 from arviz_cv.checks import messages
 from arviz_cv.checks.basis import check_basis, check_user_columns
 from arviz_cv.checks.density import check_density_columns
-from arviz_cv.checks.findings import Effect, Finding, Kind, having
+from arviz_cv.checks.findings import MISSED, Effect, Finding, Kind, having
 from arviz_cv.checks.identity import stein_test
 from arviz_cv.checks.missed_mass import by_outcome, is_covered
 from arviz_cv.checks.mixing import check_mixing
@@ -222,11 +222,13 @@ def label(inputs: Inputs, layout: Layout, result: Estimate, more: list[Finding])
     held = ~result.corrected | np.isin(layout.names, inputs.held)
     varies = result.finite & (~result.constant | (result.missed > 0))
     found = by_outcome(inputs.findings, result.holds, result.covered, varies, layout.names)
+    missed = any(finding.kind in MISSED for finding in found)  # whose own note says so
     findings = [
         *(replace(f, entries=held) if f.kind == Kind.HELD_FIELDS else f for f in found),
         Finding(Kind.NOT_FINITE, Effect.PLAIN, entries=~result.finite),
         Finding(Kind.CONSTANT, Effect.PLAIN, entries=result.constant),
         Finding(Kind.NO_GAIN, Effect.PLAIN, entries=~result.corrected),
+        Finding(Kind.BOUNDED, Effect.NOTE, entries=result.bounded & (not missed), quiet=True),
         *more,
     ]
     if (scheme := inputs.stats.unadjusted) and scheme != Scheme.EULER:

@@ -106,11 +106,14 @@ def corrected_quantiles(
         table["plain_value"] = unweighted.quantiles(probabilities)
     basis = np.array([Candidate("threshold") if vrf > 1 else PLAIN for vrf in table["vrf"].max(0)])
     holds = (last.holds & (table["vrf"].ravel() > 1)).reshape(-1, len(finite)).all(0)
+    bounded = last.bounded.reshape(-1, len(finite)).any(0)
     covered = np.zeros(len(finite), dtype=bool)
     if own is not None:
         table, used = own.joined(table)
         covered, basis = used.all(0), np.where(used.any(0), np.array(Candidate("points")), basis)
-    overall = replace(last, basis=basis, finite=finite, holds=holds, covered=covered)
+    overall = replace(
+        last, basis=basis, finite=finite, holds=holds, covered=covered, bounded=bounded
+    )
     overall = replace(
         overall, constant=last.constant[: len(finite)], missed=last.missed[: len(finite)]
     )

@@ -109,6 +109,7 @@ _SENTENCES = {
     "holds no log density to tell whether the draws were moved or relabelled; give the labels to "
     "the model as coords, and keep their order",
     Kind.NO_GAIN: "no correction helped on held-out draws",
+    Kind.BOUNDED: "most of the error is a bound on what no draw or point could measure",
     Kind.UNADJUSTED: "{scheme} has a step-size bias that the errors do not cover; compare with a "
     "smaller step_size, or use MALA",
     Kind.STEP_BIAS: _STEP,

@@ -28,7 +28,7 @@ USUAL_STEPS = 15
 """The gradients for each draw, where the sampler does not say."""
 BATCHES = 32
 WILD_WEIGHTS = 0.7
-"""Published. Pareto's k beyond which importance sampling fails (Vehtari et al., 2024)."""
+"""Published. ArviZ's limit on Pareto's k, beyond which importance sampling fails."""
 
 
 class Found(NamedTuple):

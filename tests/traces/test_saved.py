@@ -56,3 +56,16 @@ def test_a_saved_trace_keeps_its_log_density_and_marginals(name):
     assert axes.get_title() == "tau: no gap found"
     tau, density = axes.lines[0].get_data()
     assert np.average(tau, weights=density) == pytest.approx(scale_by_quadrature()[0], rel=0.03)
+
+
+@pytest.mark.parametrize("name", ["format3-pymc5.nc", "format3-pymc6.nc"])
+def test_a_saved_trace_keeps_what_its_points_measured(name):
+    trace = az.from_netcdf(str(Path(__file__).parents[1] / "saved" / name))
+    stored = azcv.summary(trace, var_names="tau", round_to="none")
+    assert stored["mcse_sd"].item() == entry(trace["cv_stats"]["tau"], "mcse_sd")
+    for table in (stored, table_of(trace, var_names="tau")):
+        assert table["basis"].item() == "lattice"
+        assert_honest(table, *scale_by_quadrature(), gain=1e5)
+    found = azcv.quantile(trace, 0.5, var_names=["tau", "effect"])
+    assert entry(found["tau"], "vrf") > 1e4
+    assert np.median(entry(found["effect"], "vrf")) > 30

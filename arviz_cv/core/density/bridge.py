@@ -14,6 +14,7 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 import scipy
 
+from arviz_cv.core.draws import wide
 from arviz_cv.core.draws.frames import Frame, diagonal_frame, whitening_frame
 from arviz_cv.core.draws.sample import Array, Rows, Sample
 from arviz_cv.core.fitting.estimate import estimate
@@ -26,8 +27,6 @@ LogDensity: TypeAlias = Callable[[Array], tuple[Array, Array | None]]
 """From points (point, coordinate) to the log density, and its gradient if that is known."""
 DRAWS_PER_COLUMN = 8
 MOST_COLUMNS = 250
-WIDE = 0.25
-"""Tuned. That share."""
 TIED = 0.5
 """The correlation allowed between the errors of two halves, each of which shapes the other's
 normal. It is 1 if those shapes cause all the error, and about 0.3 on small hierarchical models."""
@@ -84,7 +83,9 @@ def _warped(
     frame: Frame, used: Draws, density: LogDensity, rng: np.random.Generator, count: int
 ) -> list[Array]:
     """The symmetric density's excess at the draws y and at new z; z's weights, y, z, any score."""
-    y, (z, weights) = frame.position(used.x), _covering_normals(used.x.shape[1], count, rng)
+    y, size = frame.position(used.x), used.x.shape[1]
+    z = wide.widened(rng.standard_normal((size, count)), size, rng)
+    weights = np.exp(wide.log_weights(z, size))
     mirrored, their_score = density(_out(frame, -y))
     both = np.logaddexp(used.values, mirrored)
     new = np.logaddexp(*(density(_out(frame, sign * z))[0] for sign in (1, -1)))
@@ -94,14 +95,6 @@ def _warped(
     share = np.exp(used.values - both)[:, None]
     score = used.score if their_score is None else share * used.score - (1 - share) * their_score
     return [*found, frame({"position": used.x, "gradient": score})[1]]
-
-
-def _covering_normals(dimension: int, count: int, rng: np.random.Generator) -> tuple[Array, Array]:
-    """Points (coordinate, point), and the weights under which they are standard normal."""
-    wider = 1 + 1.5 / dimension**0.5
-    z = rng.standard_normal((dimension, count)) * np.where(rng.random(count) < WIDE, wider, 1)
-    ratio = np.exp((z * z).sum(0) * (1 - wider**-2) / 2 - dimension * np.log(wider))
-    return z, 1 / (1 - WIDE + WIDE * ratio)
 
 
 def _halves(draws: Draws) -> tuple[Draws, Draws]:

@@ -34,6 +34,8 @@ class Estimate:
     """Which means are corrected by a fit that holds beyond the draws."""
     covered: Array
     """Which were measured on points that cover the whole posterior."""
+    bounded: Array
+    """Which have an error that is mostly a bound on what could not be measured."""
     missed: Array
     """A bound on the bias of each plain mean, from mass that the sampler missed."""
     plain_mcse_sd: Array
@@ -94,6 +96,7 @@ def estimate(
                 "constant",
                 "holds",
                 "covered",
+                "bounded",
                 "missed",
                 "plain_mcse_sd",
             )
@@ -134,12 +137,18 @@ def _estimate(
     basis = np.where(helped, basis, np.array(PLAIN))
     holds, short = helped & np.isfinite(doubts.residual[0]), accuracy.shortfall
     missed = none[0] if short is None else np.hypot(*short.shifts[:, 0])
-    constant, covered, spread = (
-        finite & ~targets.varies,
-        np.zeros_like(holds),
-        table.pop("plain_mcse_sd"),
+    return Estimate(
+        table,
+        basis,
+        finite,
+        constant=finite & ~targets.varies,
+        holds=holds,
+        covered=np.zeros_like(holds),
+        bounded=table.pop("bounded") > 0,
+        missed=missed,
+        plain_mcse_sd=table.pop("plain_mcse_sd"),
+        control_variates=values,
     )
-    return Estimate(table, basis, finite, constant, holds, covered, missed, spread, values)
 
 
 def _fit(

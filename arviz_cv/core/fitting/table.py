@@ -7,7 +7,7 @@ import numpy as np
 from arviz_cv.core.draws.sample import Array
 from arviz_cv.core.fitting.folds import Targets
 from arviz_cv.core.mass.missed import Shortfall
-from arviz_cv.core.variance.mcse import average, floored, spanning
+from arviz_cv.core.variance.mcse import average, floored, mostly_a_bound, spanning
 
 ENTRIES = (
     "mean",
@@ -86,7 +86,9 @@ def tabulate(
     floors = np.stack([floor, np.hypot(floor, np.where(targets.varies, accuracy.bias, 0) * scale)])
 
     means, errors = _both(sums[:, 0], counts)
-    errors[1] = np.hypot(spanning(errors[1], disagreement[0]), bias[0])
+    errors[1] = spanning(errors[1], disagreement[0])
+    measured = np.hypot(errors[1] * scale, floor)
+    errors[1] = np.hypot(errors[1], bias[0])
     errors = np.hypot(errors * scale, floors)
     noise, errors = errors, np.hypot(errors, missed[:, 0])
     errors[1], gain = floored(errors[1], errors[0])
@@ -119,6 +121,7 @@ def tabulate(
             "plain_mean": targets.centre + scale * means[0],
             "plain_mcse_mean": noise[0],
             "vrf": np.where(helped, gain, 1.0),
+            "bounded": helped & mostly_a_bound(error, measured, gain),
             "plain_mcse_sd": plain_variance_error * scale / (2 * sd),
         }
     return table, helped, mean

@@ -13,13 +13,15 @@ from arviz_cv.core.integration.normal import ConditionalNormal
 MOST_HUBS = 32
 """Tuned. With more, too few fresh points have any weight."""
 FEW_HUBS = 8
-"""Tuned. Up to this many, fields in the hubs leave less than a nearly normal z would."""
+"""Tuned. Up to this many, fields in the hubs can follow a funnel."""
 EXACT = 1e-12
 """Derived. A departure below this is rounding."""
 MOST_DEPARTURE = (3.0, 30.0)
 """Tuned. Beyond the first, fresh points' weights collapse. Beyond the second, nothing is gained."""
+SMALL = 6
+"""Tuned. A bounded variable with no more entries than this is a hub from the start."""
 WORTH = 4.0
-"""Tuned. A variable with no bounds becomes a hub if that cuts the departure by this factor."""
+"""Tuned. Any other variable becomes a hub if that cuts the departure by this factor."""
 _PROBES = 12
 _STEP = 0.25
 
@@ -43,29 +45,42 @@ def rules(
     joint: Joint, quantities: Quantities, x: Array, score: Array, variables: Sequence[Variable]
 ) -> list[Choice]:
     """Those that may serve, the most promising first, from draws and scores (coordinate, draw)."""
-    ranked: list[tuple[int, Choice]] = []
+    ranked: list[tuple[float, Choice]] = []
     if (blocks := independent_blocks(joint)) is not None:
         rule: Rule = Lattice.of(joint, quantities, x, score, blocks)
-        count = len(rule.hubs)
-        # A lattice costs more than an exact normal, and the more so the larger its blocks are.
-        rank = count + blocks.members.shape[1] ** 3
-        ranked.append((rank, Choice(rule, count <= MOST_HUBS, 2 * count <= len(x))))
-    for hubs, departure in _normal_splits(_Departure(joint, x), variables):
+        count, most = len(rule.hubs), 2 * len(rule.hubs) <= len(x)
+        # Larger blocks cost far more nodes, and so leave fewer points.
+        left = _left(count, structured=most) * 1.01 * blocks.members.shape[1] ** 3
+        ranked.append((left, Choice(rule, count <= MOST_HUBS, most)))
+    splits = _normal_splits(_Departure(joint, x), variables)
+    for hubs, departure in sorted(splits, key=lambda split: _left(len(split[0]), split[1]))[:2]:
         rule = ConditionalNormal.of(joint, quantities, x, score, hubs, departure < EXACT)
         choice = Choice(rule, departure < MOST_DEPARTURE[0], len(hubs) <= FEW_HUBS)
-        ranked.append((len(hubs) + FEW_HUBS * (departure >= EXACT), choice))
+        ranked.append((_left(len(hubs), departure), choice))
     if len(x) <= MOST_HUBS:
-        ranked.append((len(x), Choice(AllHubs(joint, quantities, np.arange(len(x))), True, False)))
+        choice = Choice(AllHubs(joint, quantities, np.arange(len(x))), True, False)
+        ranked.append((_left(len(x), structured=False), choice))
     return [choice for _, choice in sorted(ranked, key=lambda pair: pair[0])]
+
+
+def _left(hubs: int, departure: float = 0.0, structured: bool = True) -> float:
+    """Tuned. Roughly the share of the variance that a rule leaves, by which rules are ranked.
+
+    It doubles with each hub, and triples if z is only nearly normal, as its noise then enters
+    every column. Many hubs that still hold the effects hold their funnels too.
+    """
+    funnels = 0.2 if hubs > FEW_HUBS and not structured else 0
+    return (2.0 if departure < EXACT else 3.0) ** hubs / 3e6 + departure / 30 + funnels
 
 
 def _normal_splits(
     departure: "_Departure", variables: Sequence[Variable]
 ) -> list[tuple[Array, float]]:
-    """The bounded variables, as scales are, and then whichever others help most."""
+    """The small bounded variables, as scales are, and then whichever others help most."""
     hubs, rest = np.empty(0, dtype=int), []
     for variable in sorted(variables, key=lambda variable: len(variable.coordinates)):
-        if variable.bounded and len(hubs) + len(variable.coordinates) <= MOST_HUBS:
+        small = len(variable.coordinates) <= SMALL
+        if variable.bounded and small and len(hubs) + len(variable.coordinates) <= MOST_HUBS:
             hubs = np.union1d(hubs, variable.coordinates)
         else:
             rest.append(variable.coordinates)
@@ -80,9 +95,7 @@ def _normal_splits(
         best = max(helpful, key=lambda i: np.log(before / found[i]) / len(rest[i]))
         splits.append((trials[best], found[best]))
         del rest[best]
-    usable = [split for split in splits if len(split[0]) and split[1] < MOST_DEPARTURE[1]]
-    few = [split for split in usable if len(split[0]) <= FEW_HUBS] or usable[:1]
-    return few[-1:] + [split for split in usable[-1:] if split is not few[-1]]
+    return [split for split in splits if len(split[0]) and split[1] < MOST_DEPARTURE[1]]
 
 
 class _Departure:

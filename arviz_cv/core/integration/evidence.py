@@ -1,9 +1,8 @@
 """The integral Z of the density, from the weighted points.
 
 The mean weight is one estimate. For any normalised density n of the hubs, the posterior mean of
-n / π is 1 / Z (Gelfand and Dey, 1994), and that is another. On draws its variance is often
-infinite. On the points it is not, as weight × n / π = n / q is bounded, and Stein columns cancel
-most of it.
+n / π is 1 / Z, and that is another. On draws its variance is often infinite. On the points it is
+not, as weight × n / π = n / q is bounded, and Stein columns cancel most of it.
 """
 
 import numpy as np

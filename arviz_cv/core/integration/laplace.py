@@ -6,7 +6,7 @@ A_j⁻¹ = U_j U_jᵀ, E = Uᵀ C and (D - Eᵀ E)⁻¹ = G Gᵀ, a root R of H�
     (R w)_border = G w_border,    (R w)_blocks = U (w_blocks - E G w_border).
 
 Second derivatives are differences of gradients, in which coordinates that the graph keeps apart
-move together (Curtis, Powell and Reid's colouring). Nothing here has to be accurate for an
+move together. Nothing here has to be accurate for an
 estimate to be unbiased. It only may not depend on the z at which the model is then evaluated.
 """
 

@@ -1,7 +1,7 @@
 """Integrating z out by importance sampling from its conditional normal.
 
 At each t, z = m + R w for pairs ±w of standard normals, with the weight π(t, z) det R / n(w).
-That is unbiased for any m and R.
+That is unbiased for any m and R. Unless z is exactly normal, a share of the w are drawn wider.
 
 The score s is linear in w but for ½ T[·, w, w], where T is the third derivative of log π at the
 mode. With u the score in w, K = T[·, w, u] + tr T has mean zero, by Stein's identity for linear
@@ -15,6 +15,7 @@ from typing import ClassVar
 
 import numpy as np
 
+from arviz_cv.core.draws import wide
 from arviz_cv.core.draws.sample import Array
 from arviz_cv.core.integration.laplace import Differences, Mode, Newton, Start, conditional_scales
 from arviz_cv.core.integration.model import Integrals, Joint, Quantities, verified
@@ -136,6 +137,8 @@ class ConditionalNormal:
     def _normals(self, mode: Mode, rng: np.random.Generator, through: Array | None) -> Array:
         blocks = self.newton.blocks
         w = rng.standard_normal((len(blocks.places), self.pairs, mode.x.shape[1]))
+        if not self.exactly:
+            w = wide.widened(w, len(blocks.real), rng)
         if through is not None:
             w[:, 0] = mode.root.inverse(blocks.take(through - mode.x))
         w[blocks.places < 0] = 0
@@ -150,6 +153,8 @@ class ConditionalNormal:
         sound = mode.found & verified(self.joint, points[:, 0], values[0])
         if self.exactly:  # the weights do not depend on w, unless rounding has taken over
             sound &= np.abs(values + (w * w).sum(0) / 2 - mode.log_density).max(0) < 0.1
+        else:
+            logs += wide.log_weights(w, len(self.newton.blocks.real))
         return np.where(sound, logs, np.nan), score
 
     def _curvature(self, mode: Mode, w: Array, u: Array, score: Array) -> Array:

@@ -5,8 +5,8 @@ copies of that, moved to outposts: along the paths of the `scan`, and at earlier
 drawn from a tempered posterior.
 
 It starts from the draws, and is refitted to its own weighted points, all of which are weighed by
-the mixture of all the laws so far (Cornuet, Marin, Mira and Robert's adaptive multiple importance
-sampling). The points that give the estimates are drawn afterwards, and are independent.
+the mixture of all the laws so far. The points that give the estimates are drawn afterwards, and
+are independent.
 """
 
 from dataclasses import dataclass

@@ -70,3 +70,8 @@ def floored(error: Array, plain: Array) -> tuple[Array, Array]:
     with np.errstate(invalid="ignore", divide="ignore", over="ignore"):
         gain = np.minimum((plain / error) ** 2, LARGEST_GAIN)
     return np.maximum(error, plain / LARGEST_GAIN**0.5), gain
+
+
+def mostly_a_bound(error: Array, measured: Array, gain: Array) -> Array:
+    """Where what was ``measured`` is under half of an error that is above the floor."""
+    return (error > 2 * measured) & (gain < LARGEST_GAIN)
