@@ -169,7 +169,8 @@ def _probes(x: Array, ends: Array) -> Iterator[Array]:
 def _narrowed(model: pm.Model, rv: Any, point: Point, ends: Array) -> Term:
     """The prior's mass between the ends, if that is a constant."""
     alone = not set(ancestors(rv.owner.inputs)) & set(model.free_RVs)
-    if not alone or getattr(model.rvs_to_transforms[rv], "ndim_supp", None) != 0:
+    jacobian = model.rvs_to_transforms[rv].log_jac_det(model.rvs_to_values[rv], *rv.owner.inputs)
+    if not alone or jacobian.ndim != rv.ndim:  # one that ties entries together sums over them
         return Term(doubt=Doubt.UNNORMALISED)
     x = rv.type()
     try:

@@ -160,7 +160,7 @@ def test_a_prior_alone(name):
     }
     found, said = evidence_of(model, own.get(name))
     if name in MAY_WARN:
-        assert " of x " in said[0]
+        assert " of x " in said[0].replace(",", " ")
     else:
         assert not any("evidence" in text for text in said), said
         assert_one(found, 0.2)

@@ -35,7 +35,7 @@ def test_every_row_prints_its_estimate_error_and_gain(long, how):
     header, rows = lines[0].split(), [line.split() for line in lines[1 : 1 + len(table)]]
     assert [row[0] for row in rows] == list(table.index)
     for name in ("mean", "mcse_mean", "vrf"):
-        printed = [float(row[1 + header.index(name)]) for row in rows]
+        printed = [float(row[1 + header.index(name)].lstrip(">")) for row in rows]
         np.testing.assert_allclose(printed, table[name], rtol=1e-14)
 
 
