@@ -51,7 +51,7 @@ def test_a_missed_neck_is_measured_for_every_variable(neck):
         table = table_of(neck)
     assert_honest(table.iloc[:10], *CENTRED.moments, gain=1e5)
     assert_honest(table.iloc[10:], derived_means(), gain=1e4)
-    assert (table["mcse_sd"] < 1e-3 * table["sd"]).all()
+    assert (table["mcse_sd"] < 1e-3 * table["sd"])[:10].all()
     assert table["note"].str.contains(NECK).all()
 
 

@@ -133,7 +133,7 @@ def test_a_jump_whose_margin_cannot_be_evaluated_is_found_by_scanning(monkeypatc
     def fail(*args):
         raise RuntimeError("no compiler")
 
-    monkeypatch.setattr(switches, "interpret", fail)
+    monkeypatch.setattr(switches, "Interpreted", fail)
     (draws, mean, sd), rest = step_draws(), ar1(0, (4, 1000, 60))
     with pm.Model(), one_warning("wall or jump"):
         total = 1e-9 * pm.Normal("rest", shape=60).sum() + pm.Normal("x")

@@ -71,7 +71,8 @@ def test_a_distribution_still_tells_its_default_transform():
     with pm.Model() as model:
         usual = pm.HalfNormal("usual")
         own = pm.Normal("own", shape=2, transform=pm.distributions.transforms.ordered)
-    assert [internals.has_own_transform(model, rv) for rv in (usual, own)] == [False, True]
+    assert internals.default_transform(usual) is model.rvs_to_transforms[usual] is not None
+    assert internals.default_transform(own) is None
 
 
 def test_pymc_still_names_the_constant_of_an_lkj_prior():

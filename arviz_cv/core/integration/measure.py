@@ -8,7 +8,7 @@ import numpy as np
 
 from arviz_cv.core.draws.sample import Array
 from arviz_cv.core.integration import fields
-from arviz_cv.core.integration.choice import Variable, rules
+from arviz_cv.core.integration.choice import MOST_HUBS, Variable, rules
 from arviz_cv.core.integration.lattice import Lattice
 from arviz_cv.core.integration.laws import Laws
 from arviz_cv.core.integration.marginals import hub_marginals
@@ -149,6 +149,8 @@ def measure(
             if outcome := _by_points(rule, quantities, draws, hubs, scanned, budgets, rng, advance):
                 return outcome
     for rule in (choice.rule for choice in choices if choice.through and not draws.easy):
+        if not rule.complete and len(draws.x) <= MOST_HUBS and served():
+            return None
         if outcome := _by_draws(rule, quantities, draws, budgets[-1], rng, advance):
             return outcome
     if any(choice.fresh and len(choice.rule.hubs) <= RETRIED for choice in choices):

@@ -7,7 +7,8 @@ import pymc as pm
 import pytensor
 import pytensor.scalar as ps
 import pytensor.tensor as pt
-from pytensor.graph import rewrite_graph
+from pytensor.graph import FunctionGraph, rewrite_graph
+from pytensor.graph.features import Feature
 from pytensor.graph.traversal import ancestors
 from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor.elemwise import Elemwise
@@ -40,9 +41,33 @@ def is_transparent(outputs: Sequence[Any], blockers: Sequence[Any] = ()) -> bool
     return True
 
 
+class _Endless(BaseException):
+    """It has to pass the rewriter, which logs any `Exception` and goes on."""
+
+
+class _Limit(Feature):
+    """Ends rewrites that keep adding nodes. PyTensor's own limit grows with the graph."""
+
+    def __init__(self, graph: FunctionGraph) -> None:
+        self.most = 1000 + 5 * len(graph.apply_nodes)
+
+    def on_import(self, fgraph: Any, node: Any, reason: Any) -> None:
+        if len(fgraph.apply_nodes) > self.most:
+            raise _Endless
+
+
 def _stable(outputs: Sequence[Any]) -> list[Any]:
-    """With PyTensor's rewrites for accuracy, such as log(1 + x) to log1p(x)."""
-    return list(rewrite_graph(list(outputs), include=("canonicalize", "stabilize"), clone=False))
+    """With PyTensor's rewrites for accuracy, such as log(1 + x) to log1p(x).
+
+    Its rewrite of 0 / x asks for the shape of 0 / x, which in PyTensor 2 can go on for ever.
+    """
+    graph = FunctionGraph(outputs=list(outputs), clone=False)
+    graph.attach_feature(_Limit(graph))
+    try:
+        rewrite_graph(graph, include=("canonicalize", "stabilize"), exclude=("local_zero_div",))
+    except _Endless:
+        raise ValueError("PyTensor's rewrites of the model do not end") from None
+    return list(graph.outputs)
 
 
 def _summands(term: Any) -> list[Any]:

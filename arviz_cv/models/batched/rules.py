@@ -68,7 +68,7 @@ def rule_for(node: Any, inputs: list[Any], results: list[Array]) -> Rule:
     elif name in ("Dot", "Cholesky", "SolveTriangular"):
         found = _linear_algebra(name, node, inputs, results[0].shape)
     elif isinstance(op, Blockwise):
-        found = None
+        found = _diagonal_matrices(op.core_op, inputs[0]) if name == "AllocDiag" else None
     elif "IncSubtensor" in name and not op.set_instead_of_inc:
         found = _scatter(node, inputs)
     elif name in _COPYING:
@@ -223,6 +223,20 @@ def _gather(name: str, node: Any, inputs: list[Any]) -> Rule | None:
     links = [[_grouped(origin, labels) for labels in own] for origin in origins]
     free = unmoved or name == "Alloc"
     return Rule(run, sources, links, 0 if free else sum(origin.size for origin in origins))
+
+
+def _diagonal_matrices(op: Any, slot: Slot) -> Rule | None:
+    """One for each vector along the last axis."""
+    if op.offset:
+        return None
+    on = np.eye(slot.shape[-1], dtype=bool)
+    labels = _labels(slot.shape)
+
+    def run(vectors: Array) -> Array:
+        return np.where(on[..., None], vectors[..., None, :], 0.0)
+
+    link = _grouped(np.where(on, labels[..., None], -1), labels)
+    return Rule(run, [slot], [[link]], slot.entries * len(on))
 
 
 def _scatter(node: Any, inputs: list[Any]) -> Rule | None:
