@@ -11,6 +11,9 @@ from arviz_cv.models.density import Density
 from arviz_cv.models.intercepts import Shift
 from arviz_cv.models.variables import AtEachDraw, FreeVariable, split_point
 
+TINY = 1e-300
+"""A draw below this counts as having underflowed, as a gradient's 1 / x would overflow there."""
+
 
 @dataclass(frozen=True)
 class Points:
@@ -59,8 +62,8 @@ class Evaluator:
         if draws.dtype.kind != "f":
             return draws[lost]
         nudged = draws[lost] + self.rounding * (draws.mean(0, float) - draws[lost])
-        least = np.where(draws > 0, draws, np.inf).min(0).clip(1e-300)
-        return np.where(draws[lost] == 0, np.minimum(nudged, least), nudged)
+        least = np.where(draws > 0, draws, np.inf).min(0).clip(TINY)
+        return np.where(np.abs(draws[lost]) < TINY, np.minimum(nudged, least), nudged)
 
     def doubts(self, arrays: Sequence[Array], x: Array, chosen: Array, epsilon: float) -> Array:
         """How far some of the points x may be off, from the rounding of the draws that they are of.
@@ -80,6 +83,7 @@ class Evaluator:
 
     def joined(self, draws: Mapping[str, Array]) -> Points:
         """The points of draws by name."""
+        draws = {name: _flushed(a) for name, a in draws.items()}
         for shift in self.shifts:
             draws = shift(draws)
         values = self.unconstrain(self.rebuild(draws))
@@ -104,3 +108,9 @@ class Evaluator:
         points = self.points(*arrays)
         values, gradient = self.density(points.x, points.discrete)
         return np.column_stack([points.x, gradient, values]).reshape(*arrays[0].shape[:2], -1)
+
+
+def _flushed(draws: Array) -> Array:
+    if draws.dtype != float or not (tiny := np.abs(draws) < TINY).any():
+        return draws
+    return np.where(tiny, 0.0, draws)

@@ -1,5 +1,7 @@
 """The batched graph against PyTensor's own evaluation, and its patterns against moves."""
 
+from contextlib import suppress
+
 import numpy as np
 import pymc as pm
 import pytensor
@@ -7,6 +9,7 @@ import pytensor.tensor as pt
 import pytest
 
 from arviz_cv.core.integration.lattice import independent_blocks
+from arviz_cv.models.batched import graphs
 from arviz_cv.models.batched.graphs import density_terms
 from arviz_cv.models.batched.program import Program
 from tests.integrated import batched
@@ -104,3 +107,14 @@ def test_a_loop_is_refused():
         pm.Potential("p", pytensor.scan(lambda v: -(v**4), [z], return_updates=False))
     with pytest.raises(ValueError, match="loop"):
         density_terms(model)
+
+
+def test_rewrites_that_never_end_are_stopped(monkeypatch):
+    def grow(graph, **options):
+        while True:
+            with suppress(Exception):  # as PyTensor's rewriter does
+                graph.import_var(graph.outputs[0] + 1)
+
+    monkeypatch.setattr(graphs, "rewrite_graph", grow)
+    with pytest.raises(ValueError, match="do not end"):
+        graphs.density_terms(mixed_model())

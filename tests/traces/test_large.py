@@ -37,7 +37,7 @@ def test_second_order_gains_around_a_group_scale():
 
 
 def test_more_parameters_than_draws():
-    shapes = np.linspace(5, 20, 1500)
+    shapes = np.linspace(1, 4, 1500)
     table = table_of(gamma_trace(shapes=shapes, draws=250))
     misses = np.abs(table["mean"] - scipy.special.digamma(shapes)) / table["mcse_mean"]
     misses = misses[table["vrf"] < 1e6]
