@@ -104,7 +104,7 @@ def test_effects_that_any_term_ties_are_not_independent(tie):
 def test_a_loop_is_refused():
     with pm.Model() as model:
         z = pm.Normal("z", shape=3)
-        pm.Potential("p", pytensor.scan(lambda v: -(v**4), [z], return_updates=False))
+        pm.Potential("p", pytensor.scan(lambda v: -(v**4), [z])[0])
     with pytest.raises(ValueError, match="loop"):
         density_terms(model)
 
