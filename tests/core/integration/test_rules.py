@@ -39,7 +39,8 @@ def test_a_rule_is_unbiased_at_one_value_of_the_hubs(kind, noise):
     ):
         terms = values * weights
         assert (np.abs(terms.mean(-1) - truth) < 4 * terms.std(-1) / 4000**0.5 + 1e-6).all()
-    assert np.log(weights).std() < noise
+    # A fifth of a normal's points are drawn wider, and are meant to weigh little.
+    assert scipy.stats.iqr(np.log(weights), scale="normal") < noise
 
 
 def test_a_lattice_through_the_draws_keeps_their_means_and_cuts_their_spread():
