@@ -236,7 +236,7 @@ def test_a_model_that_cannot_be_followed_falls_back(obstacle):
         tau = pm.HalfNormal("tau", 3)
         theta = pm.Normal("theta", pm.Normal("mu", 0, 5), tau, shape=8)
         if obstacle == "loop":
-            theta = pytensor.scan(lambda v: v + 0, [theta], return_updates=False)
+            theta = pytensor.scan(lambda v: v + 0, [theta])[0]
         else:
             pm.Potential("fails", 1e-300 * pt.sqrt(1e4 - tau))
         pm.Normal("y", theta, noise, observed=y)
