@@ -13,7 +13,7 @@ from distributed import Client
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import arviz_cv as azcv
-from arviz_cv.core.threads import quietly
+from arviz_cv.core.threads import keeps_filters, quietly
 from arviz_cv.traces.container import group
 from tests.helpers import ar1, assert_honest, changed, table_of, trace_of
 from tests.integrated import CENTRED, centred_model, centred_trace
@@ -91,6 +91,27 @@ def test_overlapping_calls_leave_the_filters_as_they_were():
     with ThreadPoolExecutor(2) as pool:
         list(pool.map(job, range(4)))
     assert [entry for entry in warnings.filters if entry[1] is None] == before
+
+
+def test_filters_that_a_library_leaves_behind_in_overlapping_calls_are_taken_out():
+    first_in, second_in, first_out = (threading.Event() for _ in range(3))
+
+    @keeps_filters
+    def call(entered, awaited):
+        with warnings.catch_warnings(action="ignore"):
+            entered.set()
+            assert awaited.wait(10)
+
+    held, entries = warnings.filters, list(warnings.filters)
+    with ThreadPoolExecutor(2) as pool:
+        first = pool.submit(call, first_in, second_in)
+        first_in.wait(10)
+        second = pool.submit(call, second_in, first_out)
+        first.result()
+        first_out.set()
+        second.result()
+    assert warnings.filters is held
+    assert held == entries
 
 
 def test_one_thread_is_quiet_while_another_is_heard():

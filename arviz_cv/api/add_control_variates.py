@@ -7,12 +7,14 @@ from arviz_cv.api.gradients import OptionalModel
 from arviz_cv.api.pipeline import correct
 from arviz_cv.checks.messages import warn
 from arviz_cv.core.options import AnyBasis, Seed
+from arviz_cv.core.threads import keeps_filters
 from arviz_cv.traces.container import Trace, with_groups
 from arviz_cv.traces.gradient_group import for_storage
 from arviz_cv.traces.layout import Coords, Names, entries
 from arviz_cv.traces.result_groups import make_stats
 
 
+@keeps_filters
 def add_control_variates(
     idata: Trace,
     model: OptionalModel = None,

@@ -4,11 +4,13 @@ from typing import Any
 
 from arviz_cv.api.gradients import OptionalModel, new_gradients, users_gradients
 from arviz_cv.core.errors import ControlVariateError
+from arviz_cv.core.threads import keeps_filters
 from arviz_cv.traces.container import Trace, with_groups
 from arviz_cv.traces.draws import posterior_of
 from arviz_cv.traces.gradient_group import for_storage
 
 
+@keeps_filters
 def add_gradients(
     idata: Trace,
     model: OptionalModel = None,

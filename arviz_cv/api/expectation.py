@@ -15,6 +15,7 @@ from arviz_cv.checks.messages import warn
 from arviz_cv.core.errors import ControlVariateError
 from arviz_cv.core.fitting.probabilities import Edges, as_probabilities, find_sources
 from arviz_cv.core.fitting.table import Accuracy
+from arviz_cv.core.threads import keeps_filters
 from arviz_cv.traces.container import Trace, with_distinct_dims
 from arviz_cv.traces.draws import SAMPLE_DIMS, aligned, posterior_of, unstacked
 from arviz_cv.traces.layout import Layout, select
@@ -22,6 +23,7 @@ from arviz_cv.traces.lazy import make_sample
 from arviz_cv.traces.result_groups import make_stats
 
 
+@keeps_filters
 def expectation(idata: Trace, values: Any, **options: Any) -> xr.Dataset:
     """The posterior mean and sd of any function of the draws; for an event, its probability.
 

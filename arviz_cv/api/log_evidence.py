@@ -23,6 +23,7 @@ from arviz_cv.core.fitting.quantiles import ENTRIES
 from arviz_cv.core.integration.evidence import by_points
 from arviz_cv.core.integration.measure import Outcome
 from arviz_cv.core.options import Options, Seed, seed_from
+from arviz_cv.core.threads import keeps_filters
 from arviz_cv.core.variance.mcse import floored
 from arviz_cv.sources.blas import one_blas_thread
 from arviz_cv.sources.progress import progress
@@ -51,6 +52,7 @@ class _Source(NamedTuple):
     findings: list[Finding]
 
 
+@keeps_filters
 def log_evidence(
     idata: Trace,
     model: OptionalModel = None,

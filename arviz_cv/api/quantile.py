@@ -19,12 +19,14 @@ from arviz_cv.core.fitting.estimate import Estimate
 from arviz_cv.core.fitting.fit import PLAIN, Candidate
 from arviz_cv.core.fitting.quantiles import ENTRIES, quantiles
 from arviz_cv.core.fitting.table import Accuracy
+from arviz_cv.core.threads import keeps_filters
 from arviz_cv.traces.container import Trace
 from arviz_cv.traces.layout import Layout, Names, entries
 from arviz_cv.traces.lazy import make_sample
 from arviz_cv.traces.result_groups import pack
 
 
+@keeps_filters
 def quantile(idata: Trace, prob: Any, *, var_names: Names = None, **options: Any) -> xr.Dataset:
     """Posterior quantiles, sharpened by fields that bend at each of them.
 

@@ -19,6 +19,7 @@ from arviz_cv.core.draws.sample import Array
 from arviz_cv.core.errors import ControlVariateError, require_between, require_choice
 from arviz_cv.core.fitting.shortest import Shortest
 from arviz_cv.core.fitting.table import ENTRIES
+from arviz_cv.core.threads import keeps_filters
 from arviz_cv.traces.container import Trace, group
 from arviz_cv.traces.diagnostics import DIAGNOSTICS, diagnostics, usual_probability
 from arviz_cv.traces.layout import Coords, Layout, Names, entries
@@ -29,6 +30,7 @@ from arviz_cv.traces.rounding import rounded
 _ESTIMATES = ("mean", "sd", "plain_mean")
 
 
+@keeps_filters
 def summary(
     idata: Trace,
     model: "OptionalModel | Names" = None,

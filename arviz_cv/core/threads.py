@@ -4,7 +4,11 @@ import threading
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
-from typing import Any
+from functools import wraps
+from typing import Any, ParamSpec, TypeVar
+
+_Arguments = ParamSpec("_Arguments")
+_Result = TypeVar("_Result")
 
 LIBRARIES = threading.RLock()
 """Held for every call into PyTensor, PyMC or ArviZ, and never while waiting for a Dask task.
@@ -49,6 +53,47 @@ def _filters() -> list[Any]:
     """From Python 3.14 on, they may belong to a context."""
     current: Any = getattr(warnings, "_get_filters", lambda: warnings.filters)
     return current()
+
+
+class _Calls:
+    """The public calls that are under way, and the warning filters from before the first."""
+
+    def __init__(self) -> None:
+        self.lock, self.running, self.threads = threading.Lock(), 0, set[int]()
+        self.before: tuple[Any, list[Any]] = (None, [])
+
+    def __enter__(self) -> None:
+        with self.lock:
+            if not self.running:
+                self.before, self.threads = (warnings.filters, list(warnings.filters)), set()
+            self.running += 1
+            self.threads.add(threading.get_ident())
+
+    def __exit__(self, *failure: object) -> None:
+        with self.lock:
+            self.running -= 1
+            if not self.running and len(self.threads) > 1:
+                held, entries = self.before
+                warnings.filters = held
+                warnings.resetwarnings()  # which tells Python that they changed
+                held[:] = entries
+
+
+_CALLS = _Calls()
+
+
+def keeps_filters(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
+    """For a public function. After calls that overlapped, the warning filters are as before them.
+
+    xarray and pandas use ``warnings.catch_warnings`` in many small steps, which no lock covers.
+    """
+
+    @wraps(function)
+    def call(*args: _Arguments.args, **options: _Arguments.kwargs) -> _Result:
+        with _CALLS:
+            return function(*args, **options)
+
+    return call
 
 
 class InTurns:
