@@ -204,7 +204,8 @@ def test_missed_mass_of_a_funnel_whose_neck_was_cut_off(round_trip):
     np.testing.assert_allclose(density, stats.norm.pdf(np.log(at), 0, 1.5), atol=0.005)
     assert axes.get_title() in ("tau: 11% missed", "tau: 12% missed")  # Φ(-1.2) is 0.115
     (shade,) = (p for p in axes.patches if p.get_label() == "missed")
-    assert max(shade.get_x(), shade.get_x() + shade.get_width()) == pytest.approx(tau.min(), 0.05)
+    corners = shade.get_patch_transform().transform(shade.get_path().vertices)
+    assert corners[:, 0].max() == pytest.approx(tau.min(), 0.05)
     assert len(azcv.plot_missed_mass(trace, var_names="effect", coords={"effect_dim_0": [2]})) == 1
 
 
