@@ -36,7 +36,8 @@ def check_model(at: Evaluation, data_changed: bool) -> list[Finding]:
     places, values, theirs = at.places[some], at.values[some], at.recorded[some]
     with np.errstate(invalid="ignore"):
         moved = np.nan_to_num((np.abs(at.score[places]) * at.doubts(places)).sum(1), nan=np.inf)
-    gap = disagreement(values, theirs, NOISES * np.minimum(moved, 1e300))
+    slack = NOISES * np.minimum(moved, 1e300)
+    gap = disagreement(values, theirs, slack)
     recorded = at.recorded[np.isfinite(at.recorded)]
     epsilon = max(written := precision_of(recorded, continuous=True), at.epsilon)
     single = min(written, precision(np.float32))  # a sampler in single precision has such draws
@@ -44,7 +45,7 @@ def check_model(at: Evaluation, data_changed: bool) -> list[Finding]:
     tolerance = NOISES * (DOUBLE + noise + written * np.abs(recorded).mean())
     if gap > tolerance:  # some tools record the density of the variables, with no Jacobian
         bare = values - log_jacobians(at.compiled.model, at.points.some(places))
-        gap = min(gap, disagreement(bare, theirs, NOISES * np.minimum(moved, 1e300)))
+        gap = min(gap, disagreement(bare, theirs, slack))
     if gap > tolerance:
         figures = {"gap": gap, "names": ", ".join(at.left_out)}
         kind = Kind.LEFT_OUT if at.left_out else Kind.OTHER_DENSITY

@@ -70,13 +70,14 @@ class Evaluator:
 
         That is far more than the draws' own rounding where they crowd against a bound.
         """
-        draws = {name: a[chosen] for name, a in self.named(*arrays).items()}
+        every = self.named(*arrays)
+        draws = {name: a[chosen] for name, a in every.items()}
         lost = ~np.isfinite(self.joined(draws).x)
-        for name, a in self.named(*arrays).items():
+        for name, a in draws.items():
             if a.dtype.kind == "f":
-                step = np.maximum(epsilon * np.abs(a[chosen]), np.finfo(a.dtype).smallest_subnormal)
-                inward = np.where(a[chosen] < a.mean(0, float), 1, -1)
-                draws[name] = a[chosen] + step * inward
+                step = np.maximum(epsilon * np.abs(a), np.finfo(a.dtype).smallest_subnormal)
+                inward = np.where(a < every[name].mean(0, float), 1, -1)
+                draws[name] = a + step * inward
         return np.where(
             lost, np.inf, np.nan_to_num(np.abs(self.joined(draws).x - x[chosen]), nan=np.inf)
         )
