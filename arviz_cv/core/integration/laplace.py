@@ -11,7 +11,7 @@ estimate to be unbiased. It only may not depend on the z at which the model is t
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -24,6 +24,8 @@ from arviz_cv.core.integration.structure import Blocks, colouring
 
 MOST_HESSIANS = 10
 """Tuned. Newton's method needs two or three, and up to ten far out in a neck."""
+SHORTENINGS = (0.25, 0.2, 0.1, 0.1, 0.1, 0)
+"""Tuned. At an inflection of a heavy tail, Newton's step is a thousand times too long."""
 
 
 class Root(NamedTuple):
@@ -255,6 +257,11 @@ class Newton:
         assert whole is not None
         return Mode(x, values.sum(0), score, whole, found)
 
+    def centred(self, start: Start) -> Start:
+        """Moved from the draws' mean to the mode, which saves a Hessian at most points."""
+        mode = self(start.centre)
+        return replace(start, centre=mode.x) if mode.found.all() else start
+
     def _root(self, x: Array, score: Array) -> Root:
         moves = self.differences.moves
         moved = self.blocks.moved(x, np.broadcast_to(moves[..., None], (*moves.shape, x.shape[1])))
@@ -269,12 +276,12 @@ class Newton:
     def _descend(
         self, root: Root, x: Array, values: Array, score: Array
     ) -> tuple[Array, Array, Array]:
-        """A step that is quartered wherever it lowers the density, and at last not taken."""
+        """A step that is shortened wherever it lowers the density, and at last not taken."""
         step, distance = self._step(root, score)
         length = np.ones(distance.shape)
         after = self.blocks.moved(x, step)
         reached, slope = (np.array(part) for part in self.evaluate(after))
-        for shortening in (0.25, 0.2, 0.05, 0):
+        for shortening in SHORTENINGS:
             worse = ~(reached >= values - 1e-3) & np.isfinite(distance + values)
             if not len(again := np.flatnonzero(worse.any(0))):
                 break

@@ -44,13 +44,14 @@ class Grid(NamedTuple):
 
 
 GRIDS = {
-    1: (Grid(12, 4.5, 0.5), Grid(20, 5.5, 0.5)),
+    1: (Grid(12, 4.5, 0.5), Grid(20, 8.0, 0.5)),
     2: (Grid(7, 4.2, 0.25), Grid(10, 4.4, 0.5)),
     3: (Grid(6, 4.0, 0.25),),
 }
 """Tuned. By the size of a block: a grid for nearly normal effects, and one for heavy tails."""
-NOISY = 0.015
-"""Tuned. With this much noise in the hubs' standardised score, the second grid is tried."""
+NOISY = (0.015, 0.1)
+"""Tuned. The second grid is tried with this much noise in the standardised score of a hub, or in
+the standardised mean of an effect. See ``benchmarks/groups.py``."""
 MOST_PAIRS = 5e7
 """Terms that tie more pairs of coordinates than this leave no independent effects."""
 
@@ -134,17 +135,22 @@ class Lattice:
     def refined(self, t: Array, rng: np.random.Generator) -> "Lattice":
         """With the grid that suits it, by the noise between two shifts at draws of the hubs."""
         few = t[:, np.linspace(0, t.shape[1] - 1, 12).astype(int)]
-        mode = self.newton(self.start(few))
+        start = self.newton.centred(self.start)
+        mode = self.newton(start(few))
+
+        def averages(lattice: Lattice) -> tuple[Array, Array]:
+            nodes = lattice._nodes(mode, rng, None, True)
+            effects = (nodes.v * nodes.weights[self.newton.groups]).sum(1)
+            return nodes.score[self.hubs].sum(1) * t.std(1, keepdims=True), effects
 
         def noise(lattice: Lattice) -> float:
-            one, other = (
-                lattice._nodes(mode, rng, None, True).score[self.hubs].sum(1) for _ in "ab"
-            )
-            return float(((one - other).std(1) * t.std(1)).max())
+            pairs = zip(averages(lattice), averages(lattice), NOISY, strict=True)
+            return max(float((one - other).std(1).max()) / limit for one, other, limit in pairs)
 
-        finer = replace(self, grid=GRIDS[self.newton.blocks.members.shape[1]][-1])
-        first = noise(self)
-        return finer if first > NOISY and noise(finer) < first / 2 else self
+        coarse = replace(self, start=start)
+        fine = replace(coarse, grid=GRIDS[self.newton.blocks.members.shape[1]][-1])
+        first = noise(coarse)
+        return fine if first > 1 and noise(fine) < first / 2 else coarse
 
     @property
     def cost(self) -> float:

@@ -9,7 +9,7 @@ fields, and s + K / 2 has no such quadratic part. That one vector serves the sco
 every target. T is never formed: a product with it is a second difference of gradients.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import ClassVar
 
@@ -127,9 +127,7 @@ class ConditionalNormal:
 
     @cached_property
     def _start(self) -> Start:
-        """Moved from the draws' mean to the mode, which saves a Hessian at most points."""
-        mode = self.newton(self.start.centre)
-        return replace(self.start, centre=mode.x) if mode.found.all() else self.start
+        return self.newton.centred(self.start)
 
     def _mode(self, t: Array) -> Mode:
         return self.newton(self._start(t))
