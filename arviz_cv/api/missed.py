@@ -16,7 +16,7 @@ from arviz_cv.core.mass.missed import Missed, Shortfall
 from arviz_cv.traces.gradient_group import PARAMETER, require_finite, usable_coordinates
 from arviz_cv.traces.lazy import make_sample
 from arviz_cv.traces.naming import as_the_user_named, monotone_entry
-from arviz_cv.traces.survey_attrs import decode_marginals
+from arviz_cv.traces.survey_attrs import decode, decode_marginals
 
 
 class Seen(NamedTuple):
@@ -56,7 +56,9 @@ def find_missed(inputs: Inputs) -> list[Finding]:
     """Compare the draws with their marginal laws."""
     if (seen := seen_by_search(inputs)) is None:
         return [Finding(Kind.NOT_SEARCHED, Effect.NOTE)]
-    found = check_missed_mass(*seen)
+    attrs = {} if inputs.gradients is None else inputs.gradients.attrs
+    conditional = decode(attrs.get("conditional"), seen.x.shape[2])
+    found = check_missed_mass(*seen, conditional is not None and conditional.is_normal)
     if inputs.pilot.modes is None:
         return found
     # The draws are in other proportions than the marginal laws, so only a whole mode can be missed.

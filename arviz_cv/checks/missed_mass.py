@@ -34,8 +34,12 @@ def check_missed_mass(
     gradient: Array,
     marginals: list[Marginal] | None,
     naming: Naming,
+    normal: bool,
 ) -> list[Finding]:
-    """For pilot draws. Without the search's ``marginals``, their scores can still show a neck."""
+    """For pilot draws. Without the search's ``marginals``, their scores can still show a neck.
+
+    A conditional normal recovers a whole neck only if the effects are exactly ``normal``.
+    """
     x, score = (a.reshape(-1, a.shape[2]) for a in (position, gradient))
     findings = []
     if marginals is None:
@@ -49,14 +53,14 @@ def check_missed_mass(
             neck = marginal.route != Route.LINE and narrows(tail.offsets, score, others)
             if marginal.route == Route.HUB:  # however little it lacks, the fit should know
                 findings.append(Finding(Kind.SMALL_MASS, Effect.NOTE, {"tail": tail}))
-            for kind, missed in _judged(tail, neck, x.shape[1]):
+            for kind, missed in _judged(tail, neck, normal, x.shape[1]):
                 words = {} if kind == Kind.SMALL_MASS else _words(missed, x, naming)
                 figures = {"missed": missed, "share": missed.share} | words
                 findings.append(Finding(kind, Effect.WIDER_ERROR, figures))
     return sorted(findings, key=lambda finding: -finding.figures.get("share", 0))
 
 
-def _judged(tail: Tail, neck: bool, dimension: int) -> Iterator[tuple[Kind, Missed]]:
+def _judged(tail: Tail, neck: bool, normal: bool, dimension: int) -> Iterator[tuple[Kind, Missed]]:
     """Another mode, and the rest of what one tail lacks."""
     marginal, (unexpected, modes) = tail.marginal, tail.unexpected
     if modes.sum() > NEGLIGIBLE:
@@ -73,7 +77,7 @@ def _judged(tail: Tail, neck: bool, dimension: int) -> Iterator[tuple[Kind, Miss
     if cells.sum() > NEGLIGIBLE:
         kind = Kind.MISSED_TAIL if gap and cells.sum() > modes.sum() / 2 else Kind.SMALL_MASS
         kind = Kind.MISSED_NECK if neck and tail.draws > NECK[1] else kind
-        yield kind, Missed(tail, cells, hub)
+        yield kind, Missed(tail, cells, hub and (normal or kind == Kind.SMALL_MASS))
 
 
 def _words(missed: Missed, x: Array, naming: Naming) -> dict[str, object]:

@@ -23,7 +23,7 @@ def moments(points: Points, margins: Margins, plain: Array) -> tuple[Array, Arra
 
     ``plain`` holds the squared errors of the draws' means, and 0 for a target that is not wanted.
     A target takes the better family of fields. The two go wrong in different ways where the points
-    are thin, so if they disagree, and the other is not far worse, the error spans both.
+    are thin. So unless the other is far worse, the error reaches to the other's 95% interval.
     """
     hubs, first, second = points.hubs(margins), points.integrals.first, points.integrals.second
     found, errors = np.full((2, 2, 2, len(first)), np.inf)
@@ -37,10 +37,10 @@ def moments(points: Points, margins: Margins, plain: Array) -> tuple[Array, Arra
             square, its = fit(np.where(counted, second[own], 0) - 2 * mean[:, None] * values)
             found[i][:, own], errors[i][:, own] = (mean, square + mean**2), (error, its)
     errors = np.nan_to_num(errors, nan=np.inf, posinf=np.inf)
-    least, distance = errors.min(0), np.abs(found[0] - found[1])
-    apart = (distance > 2 * np.hypot(*errors)) & (errors.max(0) < RIVAL * least)
+    least, rival = errors.min(0), errors.max(0)
+    unexplained = np.abs(found[0] - found[1]) - 1.96 * rival
     chosen = np.where(errors[0] <= errors[1], *found)
-    return chosen, np.where(apart, spanning(least, distance), least), fit
+    return chosen, np.where(rival < RIVAL * least, spanning(least, unexplained), least), fit
 
 
 def sharpen(

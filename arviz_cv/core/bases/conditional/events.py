@@ -47,9 +47,7 @@ class EventTerms:
             made = made if known and made else self._own(found.without(fit), found, rich)
             own, bias = made
             basis = shared.basis("conditional threshold", own, _EXACT_COLUMNS, own.width)
-            bases[fit] = replace(
-                basis, bias=bias, holds=found.recognised & self.conditional.is_normal
-            )
+            bases[fit] = replace(basis, bias=bias, holds=found.recognised)
         return bases
 
     def _own(self, leaning: Leaning, found: Leanings, rich: bool) -> tuple["_Own", Array]:

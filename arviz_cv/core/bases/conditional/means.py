@@ -52,9 +52,7 @@ class MeanTerms:
         for fit in folds.fits:
             own = _Own(self.fields, common or found.without(fit), solved, rich, curved)
             basis = shared.basis("conditional normal", own, _EXACT_COLUMNS, own.width)
-            bases[fit] = replace(
-                basis, bias=bias, holds=found.recognised & self.conditional.is_normal
-            )
+            bases[fit] = replace(basis, bias=bias, holds=found.recognised)
         return bases
 
     def _guessed(self, found: Leanings) -> Array:
