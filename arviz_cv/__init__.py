@@ -12,6 +12,7 @@ from arviz_cv.api.quantile import quantile
 from arviz_cv.api.simulate_sde import simulate_sde
 from arviz_cv.api.spectral_variance import spectral_variance
 from arviz_cv.api.summary import summary
+from arviz_cv.api.thin import thin
 from arviz_cv.core.bases.custom import Basis
 from arviz_cv.core.bases.kernel import Kernel
 from arviz_cv.core.bases.polynomial import Polynomial
@@ -64,6 +65,7 @@ __all__ = [
     "simulate_sde",
     "spectral_variance",
     "summary",
+    "thin",
 ]
 
 

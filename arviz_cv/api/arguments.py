@@ -60,17 +60,19 @@ def as_asked(idata: Trace, **arguments: Any) -> Inputs:
     return replace(inputs.surveyed(other, inputs), train=other.surveyed(other, inputs))
 
 
-def as_before(idata: Trace, model: OptionalModel = None) -> Inputs:
+def as_before(
+    idata: Trace, model: OptionalModel = None, progressbar: bool = False, seed: int = 0
+) -> Inputs:
     """The trace, prepared with its stored settings or else with the defaults."""
     euler = Scheme.EULER in SamplerStats.of(idata, posterior_of(idata)).schemes
-    options = stored_options(idata) or Options("martingale" if euler else "esvm")
+    options = stored_options(idata) or Options("martingale" if euler else "esvm", seed=seed)
     stored: Any = stored_gradients(idata, posterior_of(idata))
     if stored is not None and "log_weight" in stored:
-        return prepare(idata, None, options, False, log_weights=True)
+        return prepare(idata, None, options, progressbar, log_weights=True)
     if (stats := group(idata, "cv_stats")) is not None and stats.attrs.get("log_weights"):
         raise ControlVariateError(
             "The results were for log_weights that these draws no longer have. Call "
             "add_control_variates with them again."
         )
-    inputs = prepare(idata, model, options, progressbar=False)
+    inputs = prepare(idata, model, options, progressbar)
     return inputs.surveyed(inputs)

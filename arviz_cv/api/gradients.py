@@ -15,7 +15,7 @@ from arviz_cv.checks.sampler import MOST_DIVERGENT, divergent_share
 from arviz_cv.checks.user_function import check_cliffs, check_function
 from arviz_cv.core.draws.sample import Array
 from arviz_cv.core.draws.transitions import Scheme
-from arviz_cv.core.errors import ControlVariateError
+from arviz_cv.core.errors import ControlVariateError, NoGradientError
 from arviz_cv.sources.survey import Surveyed, with_survey
 from arviz_cv.sources.user import user_gradients
 from arviz_cv.traces.container import Trace, group
@@ -63,7 +63,7 @@ def new_gradients(
         return _nutpie_gradients(posterior, stats)
     if model is None:
         stale = group(idata, "gradients") is not None
-        raise ControlVariateError(
+        raise NoGradientError(
             (
                 "The gradients group belongs to other draws or to log_weights, and there"
                 if stale

@@ -18,7 +18,7 @@ from arviz_cv.core.variance.mcse import floored, mostly_a_bound
 from arviz_cv.sources.blas import one_blas_thread
 from arviz_cv.traces.layout import Layout
 from arviz_cv.traces.lazy import is_lazy
-from arviz_cv.traces.measured_attrs import decode_measured
+from arviz_cv.traces.measured_attrs import Witnesses, decode_measured
 
 AMPLE_FOR_EVENTS = 50.0
 """Tuned. With this gain on a probability, no fit on the draws is tried as well."""
@@ -31,6 +31,7 @@ class Matched(NamedTuple):
 
     measured: Measured
     targets: Array
+    witnesses: Witnesses
 
     @property
     def known(self) -> Array:
@@ -71,7 +72,7 @@ def matched(inputs: Inputs, layout: Layout, values: Any, laws: bool = False) -> 
     if faults or inputs.stats.unadjusted or not (measured.covers or witnesses.whole(layout.data)):
         return None
     targets = witnesses.matches(layout, values, inputs.posterior)
-    return Matched(measured, targets) if (targets >= 0).any() else None
+    return Matched(measured, targets, witnesses) if (targets >= 0).any() else None
 
 
 def uncovered(inputs: Inputs, covers: bool, **fields: Any) -> Array:

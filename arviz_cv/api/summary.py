@@ -13,16 +13,17 @@ from arviz_cv.api.gradients import OptionalModel, require_a_model
 from arviz_cv.api.inputs import Inputs
 from arviz_cv.api.pipeline import correct
 from arviz_cv.api.quantile import corrected_quantiles, require_draws, weighted
-from arviz_cv.checks.findings import Finding
-from arviz_cv.checks.messages import warn
-from arviz_cv.core.draws.sample import Array
+from arviz_cv.checks.findings import Effect, Finding, Kind
+from arviz_cv.checks.messages import sentence, warn
+from arviz_cv.core.draws.sample import Array, Sample
 from arviz_cv.core.errors import ControlVariateError, require_between, require_choice
 from arviz_cv.core.fitting.shortest import Shortest
 from arviz_cv.core.fitting.table import ENTRIES
 from arviz_cv.core.threads import keeps_filters
 from arviz_cv.traces.container import Trace, group
 from arviz_cv.traces.diagnostics import DIAGNOSTICS, diagnostics, usual_probability
-from arviz_cv.traces.layout import Coords, Layout, Names, entries
+from arviz_cv.traces.draws import is_thinned, posterior_of
+from arviz_cv.traces.layout import Coords, Layout, Names, select
 from arviz_cv.traces.printing import SummaryTable
 from arviz_cv.traces.result_groups import make_stats, stored_rows
 from arviz_cv.traces.rounding import rounded
@@ -100,16 +101,21 @@ def summary(
         ci_prob = usual_probability()
     if ci_prob is not None:
         require_between("ci_prob", ci_prob, 0, 1)
-    layout = entries(idata, var_names, filter_vars, coords)
-    table, findings, inputs = corrected_rows(idata, model, layout)
+    layout = Layout(select(posterior_of(idata, thinned=True), var_names, filter_vars, coords))
     ends: dict[str, Array] = {}
     errors: dict[str, Array] = {}
-    if ci_prob is not None and kind != "diagnostics":
-        inputs = inputs or as_before(idata, model)
-        ends, errors, more = _interval(inputs, layout, ci_prob, ci_kind)
-        findings += more
-    table = table.assign(**ends, **errors, **({} if kind == "stats" else diagnostics(layout)))
-    warn(findings)
+    if is_thinned(idata):
+        inputs = None
+        table, ends = _of_thinned(layout, ci_prob, ci_kind)
+    else:
+        table, findings, inputs = corrected_rows(idata, model, layout)
+        if ci_prob is not None and kind != "diagnostics":
+            inputs = inputs or as_before(idata, model)
+            ends, errors, more = _interval(inputs, layout, ci_prob, ci_kind)
+            findings += more
+        table = table.assign(**({} if kind == "stats" else diagnostics(layout)))
+        warn(findings)
+    table = table.assign(**ends, **errors)
     if isinstance(round_to, Integral):
         table = table.round(int(round_to))
     elif round_to == "auto":
@@ -139,20 +145,57 @@ def corrected_rows(
 ) -> tuple[pd.DataFrame, list[Finding], Inputs | None]:
     """The stored rows, and any others afresh, with the findings and the inputs of those."""
     table = stored_rows(idata, layout)
-    missing = list(dict.fromkeys(layout.names[~pd.Index(layout.labels).isin(table.index)]))
-    if not missing:
+    if not _missing(table, layout):
         return table, [], None
     inputs = as_before(idata, model)
+    whole, findings = completed(table, inputs, layout)
+    return whole.loc[layout.labels] if len(table) else whole, findings, inputs
+
+
+def _missing(table: pd.DataFrame, layout: Layout) -> list[str]:
+    return list(dict.fromkeys(layout.names[~pd.Index(layout.labels).isin(table.index)]))
+
+
+def completed(
+    table: pd.DataFrame, inputs: Inputs, layout: Layout
+) -> tuple[pd.DataFrame, list[Finding]]:
+    """Followed by the rows of ``layout`` that it lacks, with the findings on those."""
+    if not (missing := _missing(table, layout)):
+        return table, []
     fresh = correct(inputs, Layout(layout.data[missing]), keep=False)
-    table = pd.concat([table, fresh.rows]).loc[layout.labels] if len(table) else fresh.rows
-    return table, fresh.findings, inputs
+    return pd.concat([table, fresh.rows]) if len(table) else fresh.rows, fresh.findings
+
+
+def _of_thinned(
+    layout: Layout, probability: float | None, kind: str
+) -> tuple[pd.DataFrame, dict[str, Array]]:
+    """The draws' own figures, and the ends of their interval. Chosen draws tell no error."""
+    draws = np.asarray(layout.flat(), dtype=float)
+    mean, note = draws.mean((0, 1)), sentence(Finding(Kind.THINNED, Effect.PLAIN))
+    table = pd.DataFrame(np.nan, layout.labels, [*ENTRIES, *DIAGNOSTICS])
+    table = table.assign(mean=mean, plain_mean=mean, sd=draws.std((0, 1)), basis="none", note=note)
+    if probability is None:
+        return table, {}
+    if kind == "eti":
+        ends = np.quantile(draws, _equal_tails(probability), axis=(0, 1))
+    else:
+        ends = Shortest.of(Sample({"values": draws}), probability).plain
+    return table, dict(zip(_end_names(probability, kind), ends, strict=True))
+
+
+def _equal_tails(probability: float) -> Array:
+    return np.array([1 - probability, 1 + probability]) / 2
+
+
+def _end_names(probability: float, kind: str) -> list[str]:
+    return [f"{kind}_{100 * end:g}%" for end in _equal_tails(probability)]
 
 
 def _interval(
     inputs: Inputs, layout: Layout, probability: float, kind: str
 ) -> tuple[dict[str, Array], dict[str, Array], list[Finding]]:
     """The columns of the ends and of their errors, and what was found."""
-    require_draws(inputs, equal := np.array([1 - probability, 1 + probability]) / 2)
+    require_draws(inputs, equal := _equal_tails(probability))
     if kind == "eti":
         found, findings = corrected_quantiles(inputs, layout, equal)
         ends, errors = found["value"], found["mcse"]
@@ -162,6 +205,6 @@ def _interval(
         shortest = Shortest.of(weighted(inputs, draws), probability)
         found, findings = corrected_quantiles(inputs, layout, shortest.probabilities)
         ends, errors = shortest.ends(found["value"], found["mcse"])
-    names = [f"{kind}_{100 * end:g}%" for end in equal]
+    names = _end_names(probability, kind)
     own = {f"mcse_{name}": error for name, error in zip(names, errors, strict=True)}
     return dict(zip(names, ends, strict=True)), own, findings

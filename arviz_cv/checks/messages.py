@@ -116,6 +116,13 @@ _SENTENCES = {
     Kind.STEP_BIAS_BOUND: _STEP + ": in the mean, up to about {mean:.1g}",
     Kind.STEP_BIAS_SIZE: f"{_STEP}: about {_SIZES}",
     Kind.STEP_BIAS_REMOVED: f"{_STEP}: the correction removes most of {_SIZES}",
+    Kind.THINNED: "these draws were chosen by thin; take errors and diagnostics from the whole run",
+    Kind.NOT_FILLED: _MISSED + ", and the kept draws lack it too; pass the model, or mend the "
+    "sampling",
+    Kind.NOT_COMPUTED: "{count} new draws fill what the sampler missed, so the result leaves out "
+    "{names}; a log likelihood needs the model, and predictions can be made again",
+    Kind.OTHER_DRAWS: "the result leaves out {names}, which lacks some of the posterior's draws; "
+    "compute it again from the result",
     Kind.MODEL_FAILS: "It cannot be evaluated at the draws ({reason}).",
     Kind.ZERO_DENSITY: "It gives some of the draws a density of zero.",
     Kind.NOT_COMPARABLE: "The trace holds no log density to compare.",

@@ -8,6 +8,10 @@ class ControlVariateError(ValueError):
     """The input cannot be used. The trace is left as it was."""
 
 
+class NoGradientError(ControlVariateError):
+    """Neither the trace nor a model can give a gradient."""
+
+
 class ControlVariateWarning(UserWarning):
     """There is a doubt about an estimate. The ``note`` column of ``summary`` repeats it."""
 

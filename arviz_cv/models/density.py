@@ -10,16 +10,12 @@ import pytensor
 from pytensor.gradient import NullTypeGradError
 
 from arviz_cv.core.draws.sample import Array
-from arviz_cv.core.errors import ControlVariateError
+from arviz_cv.core.errors import NoGradientError
 from arviz_cv.core.threads import LIBRARIES, quietly
 
 T = TypeVar("T")
 _COMPILED: "WeakKeyDictionary[pm.Model, tuple[Any, Density]]" = WeakKeyDictionary()
 """Each model's last density, and what it was made from. It follows ``pm.set_data`` by itself."""
-
-
-class NoGradientError(ControlVariateError):
-    """Some operation of a model cannot be differentiated."""
 
 
 def value_and_gradient(model: pm.Model, point: Mapping[str, Array], **options: Any) -> Any:

@@ -12,7 +12,7 @@ from pytensor.tensor import TensorType
 
 from arviz_cv.core.draws.names import distinct
 from arviz_cv.core.draws.sample import Array
-from arviz_cv.core.errors import ControlVariateError
+from arviz_cv.core.errors import ControlVariateError, NoGradientError
 from arviz_cv.core.threads import LIBRARIES
 from arviz_cv.models.internals import bambi_parts
 
@@ -63,7 +63,7 @@ def free_variables(model: pm.Model) -> list[FreeVariable]:
     """The free variables, in the order in which their coordinates are joined."""
     found = [describe(model, rv) for rv in model.free_RVs]
     if not any(variable.continuous for variable in found):
-        raise ControlVariateError(
+        raise NoGradientError(
             "The model has only discrete variables, so it has no gradient. Marginalise them, or "
             "use the plain estimates of az.summary."
         )

@@ -27,9 +27,14 @@ def is_tree(idata: Trace) -> bool:
     return False
 
 
+def group_names(idata: Trace) -> list[str]:
+    """Those of all its groups."""
+    return list(idata.children if is_tree(idata) else idata.groups())
+
+
 def group(idata: Trace, name: str) -> xr.Dataset | None:
     """A group, if the trace has it."""
-    if name not in (idata.children if is_tree(idata) else idata.groups()):
+    if name not in group_names(idata):
         return None
     with quietly(UserWarning):
         return with_distinct_dims(idata[name].to_dataset() if is_tree(idata) else idata[name])
@@ -74,6 +79,13 @@ def with_groups(idata: Trace, groups: Mapping[str, xr.Dataset | None], inplace: 
             if dataset is not None:
                 result.add_groups({name: dataset})
     return result
+
+
+def like(idata: Trace, groups: Mapping[str, xr.Dataset]) -> Trace:
+    """A new trace of the same kind and with the same attrs."""
+    empty = type(idata)()
+    empty.attrs = dict(idata.attrs)
+    return with_groups(empty, groups, inplace=True)
 
 
 def new_trace(groups: Mapping[str, xr.Dataset]) -> Trace:

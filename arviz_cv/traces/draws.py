@@ -9,16 +9,32 @@ from arviz_cv.core.errors import ControlVariateError
 from arviz_cv.traces.container import Trace, group
 
 SAMPLE_DIMS = ("chain", "draw")
+SOURCES = ("source_chain", "source_draw")
+"""The coordinates by which a trace from `thin` is known."""
 FEWEST_DRAWS = 40
 FEWEST_IN_A_CHAIN = 10
 Labelled = TypeVar("Labelled", xr.Dataset, xr.DataArray)
 
 
-def posterior_of(idata: Trace) -> xr.Dataset:
-    """The posterior's numeric variables, without the padding that an interrupted run leaves."""
+def is_thinned(idata: Trace) -> bool:
+    """Whether `thin` chose its draws."""
+    posterior = group(idata, "posterior")
+    return posterior is not None and SOURCES[1] in posterior.coords
+
+
+def posterior_of(idata: Trace, thinned: bool = False) -> xr.Dataset:
+    """The posterior's numeric variables, without the padding that an interrupted run leaves.
+
+    Only a caller that gives no errors may take a ``thinned`` one.
+    """
     posterior = group(idata, "posterior")
     if posterior is None:
         raise ControlVariateError("The trace has no posterior group. Pass the result of pm.sample.")
+    if SOURCES[1] in posterior.coords and not thinned:
+        raise ControlVariateError(
+            "These draws were chosen by thin, so they are no Markov chain, and the errors of one "
+            "would be wrong. Pass the whole run."
+        )
     names = [
         name
         for name, variable in posterior.data_vars.items()
@@ -31,7 +47,7 @@ def posterior_of(idata: Trace) -> xr.Dataset:
         )
     posterior = _unpadded(posterior[names])
     chains, draws = (posterior.sizes[dim] for dim in SAMPLE_DIMS)
-    if chains * draws < FEWEST_DRAWS or draws < FEWEST_IN_A_CHAIN:
+    if not thinned and (chains * draws < FEWEST_DRAWS or draws < FEWEST_IN_A_CHAIN):
         raise ControlVariateError(
             f"Too few draws: the posterior has {chains} chains of {draws}. Draw at least "
             f"{FEWEST_DRAWS} in all, and {FEWEST_IN_A_CHAIN} in each chain."

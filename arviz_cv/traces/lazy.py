@@ -128,6 +128,14 @@ class LazySample(Sample):
         loaded = compute(*(_copied(v[:, draws]) for v in self.fields.values()))
         return Sample(dict(zip(self.fields, loaded, strict=True)), self.constants)
 
+    def at(self, chains: Array, draws: Array) -> Rows:
+        """Single draws, in the order of their chains."""
+        each = [(chain, draws[chains == chain]) for chain in range(self.shape[0])]
+        return {
+            name: np.concatenate(compute(*(value[chain][some] for chain, some in each)))
+            for name, value in self.fields.items()
+        }
+
     def collect(self, job: Callable[[Rows, Span], Any], spans: Sequence[Span]) -> list[Any]:
         """The result of ``job`` on each span."""
         results = compute(*(task for _, task in self._tasks(list, job, spans)))

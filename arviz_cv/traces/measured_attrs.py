@@ -10,6 +10,7 @@ from arviz_cv.core.draws.sample import Array
 from arviz_cv.core.integration.fields import Hubs
 from arviz_cv.core.integration.laws import Laws
 from arviz_cv.core.integration.measure import Measured
+from arviz_cv.core.integration.spares import Spares
 from arviz_cv.traces.layout import Layout
 from arviz_cv.traces.lazy import compute
 from arviz_cv.traces.survey_attrs import arrays_of, text_of
@@ -41,9 +42,10 @@ class Witnesses:
     def whole(self, data: xr.Dataset) -> bool:
         """Whether these are still all the draws."""
         sizes = [data.sizes["chain"], data.sizes["draw"]]
-        return sizes == self.shape[:2].tolist() and bool(self._left(data)[2].all())
+        return sizes == self.shape[:2].tolist() and bool(self.located(data)[2].all())
 
-    def _left(self, data: xr.Dataset) -> tuple[Array, Array, Array]:
+    def located(self, data: xr.Dataset) -> tuple[Array, Array, Array]:
+        """The places of the chains and draws that ``data`` still has, and which those are."""
         found = []
         for dim, labels in (("chain", self.chains), ("draw", self.draws)):
             place = {str(label): i for i, label in enumerate(data[dim].values)}
@@ -53,7 +55,7 @@ class Witnesses:
 
     def matches(self, layout: Layout, values: Any, posterior: xr.Dataset) -> Array:
         """The target that each entry is, or -1. ``values`` are its draws."""
-        chains, draws, left = self._left(layout.data)
+        chains, draws, left = self.located(layout.data)
         if left.sum() < 2:
             return np.full(values.shape[2], -1)
         ours, theirs = self.values[left], compute(values[:, draws])[0][chains, range(len(draws))]
@@ -95,11 +97,13 @@ def encode_measured(measured: Measured, witnesses: Witnesses) -> str:
     if (laws := arrays.pop("laws")) is not None:
         arrays |= _parts(laws, "law_")
         arrays |= {f"point_{name}": part for name, part in arrays.pop("law_hubs")._asdict().items()}
+    if (spares := arrays.pop("spares")) is not None:
+        arrays |= {f"spare_{name}": part for name, part in spares._asdict().items()}
     return text_of(arrays)
 
 
 def decode_measured(text: object, laws: bool) -> tuple[Measured, Witnesses] | None:
-    """None unless the text is there. The ``laws`` are large, and are only read if asked for."""
+    """None unless the text is there. The ``laws`` and spares are large, and read if asked for."""
     if not (isinstance(text, str) and text):
         return None
     arrays = arrays_of(text)
@@ -107,8 +111,10 @@ def decode_measured(text: object, laws: bool) -> tuple[Measured, Witnesses] | No
     def having(prefix: str) -> dict[str, Any]:
         return {key.removeprefix(prefix): arrays[key] for key in arrays if key.startswith(prefix)}
 
-    own = {field.name: arrays[field.name] for field in fields(Measured) if field.name != "laws"}
+    own = {field.name: arrays[field.name] for field in fields(Measured) if field.name in arrays}
     own |= {name: own[name].item() for name in ("name", "lost", "covers")}
     if laws and "law_slices" in arrays:
         own["laws"] = Laws(Hubs(**having("point_")), **having("law_"))
+    if laws and "spare_values" in arrays:
+        own["spares"] = Spares(**having("spare_"))
     return Measured(**own), Witnesses(**having("witness_"))

@@ -108,6 +108,10 @@ class Sample:
         """Some draws of every chain, in memory."""
         return Sample({k: v[:, draws] for k, v in self.fields.items()}, self.constants)
 
+    def at(self, chains: Array, draws: Array) -> Rows:
+        """Single draws, in the order of their chains."""
+        return {name: value[chains, draws] for name, value in self.fields.items()}
+
     def collect(self, job: Callable[[Rows, Span], Any], spans: Sequence[Span]) -> list[Any]:
         """The result of ``job`` on each span."""
         return [job(self.read(span), span) for span in spans]

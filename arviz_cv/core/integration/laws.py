@@ -1,7 +1,7 @@
 """The distribution function of each target, from what the weighted points keep of it."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -72,15 +72,20 @@ class Laws:
     def _regression(self) -> Regression:
         return fields.regression(self.hubs, fields.NARROW)
 
+    def first(self, count: int) -> "Laws":
+        """From fewer of the points, which is quicker."""
+        hubs = fields.Hubs(*(part[..., :count] for part in self.hubs))
+        return replace(self, hubs=hubs, share=self.share[:count], slices=self.slices[..., :count])
+
     def chances(self, targets: Array, values: Array) -> tuple[Array, Array]:
         """P(f ≤ value) for some targets and a value each, and its error. NaN if it is unknown."""
         eta = (values - self.centre[targets]) / self.scale[targets]
-        for i in np.flatnonzero(self.rows[targets] >= 0):
-            place = np.interp(values[i], self.tables[self.rows[targets[i]]], GRID, np.nan, np.nan)
-            for _ in range(3):
-                value, slope = self._values(targets[[i]], np.array([place]))
-                place -= ((value - values[i]) / slope).item()
-            eta[i] = place
+        own = np.flatnonzero(self.rows[targets] >= 0)
+        for i in own:
+            eta[i] = np.interp(values[i], self.tables[self.rows[targets[i]]], GRID, np.nan, np.nan)
+        for _ in range(3):
+            value, slope = self._values(targets[own], eta[own])
+            eta[own] -= (value - values[own]) / slope
         known = np.isfinite(eta + self.scale[targets])
         return tuple(np.where(known, self._below(targets, np.where(known, eta, 0)), np.nan))
 

@@ -24,6 +24,7 @@ from arviz_cv.core.integration.points import (
 )
 from arviz_cv.core.integration.proposal import Margins, Proposal
 from arviz_cv.core.integration.scan import Scan, scan
+from arviz_cv.core.integration.spares import Spares, spare_points
 from arviz_cv.core.integration.through import through_draws
 from arviz_cv.core.mass.marginal import FAR, Marginal
 from arviz_cv.core.variance.mcse import LARGEST_GAIN
@@ -104,6 +105,7 @@ class Measured:
     covers: bool
     """Whether the points cover the whole posterior, and not only what the draws do."""
     laws: Laws | None = None
+    spares: Spares | None = None
 
 
 class Outcome(NamedTuple):
@@ -256,6 +258,8 @@ def _by_points(
     if isinstance(rule, Lattice):
         scannable &= of_hubs_alone(quantities, rule.hubs)
     found[0] += quantities.centre
+    marginals = hub_marginals(points.hubs(margins), points.t, hubs, rule.hubs)
+    position = draws.x.T.reshape(draws.chains, -1, len(draws.x))
     measured = Measured(
         rule.name,
         rule.hubs,
@@ -268,8 +272,8 @@ def _by_points(
         ample=~judged | _ample(draws, errors),
         covers=True,
         laws=Laws.of(points, margins, quantities),
+        spares=spare_points(points, marginals, position, quantities),
     )
-    marginals = hub_marginals(points.hubs(margins), points.t, hubs, rule.hubs)
     return Outcome(measured, rule, points, proposal, marginals)
 
 
