@@ -83,6 +83,12 @@ def test_examples(name, trace, variable, gain, tmp_path, monkeypatch):
     assert azcv.summary(result, var_names=variable)["vrf"].median() > gain
 
 
+def test_the_example_of_thinning():
+    script = Path(__file__).parents[1] / "examples" / "thinning.py"
+    ran = runpy.run_path(str(script))
+    assert abs(ran["chosen"].mean() - ran["exact"]) < 0.3 * ran["every"].std() / 4000**0.5
+
+
 @pytest.mark.usefixtures("figures")
 def test_the_tutorial(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)

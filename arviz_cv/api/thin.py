@@ -115,10 +115,13 @@ def thin(
     found = None if inputs is None else matched(inputs, layout, values, laws=True)
     spares = _usable_spares(found, draws)
     samples = _samples(values, _weights(idata, posterior, inputs), found, spares)
+    table = table[~table.index.duplicated()].reindex(layout.labels, columns=list(ENTRIES))
     entries = _entries(layout, len(named.labels), table, samples[0])
+    effective = np.fmin((table["ess_mean"] / table["vrf"]).to_numpy(float), size)
+    chances = partial(_chances, found, effective * (spares is None))
     with one_blas_thread(), progress("Thinning", 1.0, progressbar, delay=1.0) as advance:
         rng = np.random.default_rng(seed)
-        chosen = choose(samples, entries, partial(_chances, found), draws, rng, advance)
+        chosen = choose(samples, entries, chances, draws, rng, advance)
 
     groups, new = Groups.of(idata, posterior), chosen.places >= size
     places = Places(*np.where(new, NEW, np.divmod(chosen.places, posterior.sizes["draw"])))
@@ -166,8 +169,7 @@ def _samples(
 
 
 def _entries(layout: Layout, named: int, table: pd.DataFrame, run: Sample) -> Entries:
-    """The first so many were ``named``. The ``table`` may lack any."""
-    table = table[~table.index.duplicated()].reindex(layout.labels, columns=list(ENTRIES))
+    """The first so many were ``named``. The ``table`` has NaN for any that it lacks."""
     heavy = (table["sd"].isna() & table["mean"].notna()).to_numpy(copy=True)
     if len(unknown := np.flatnonzero(table["mean"].isna())):
         seen, none = pilot.thin(run).fields["values"][..., unknown], np.zeros(len(unknown), bool)
@@ -183,15 +185,16 @@ def _entries(layout: Layout, named: int, table: pd.DataFrame, run: Sample) -> En
     return Entries(mean, sd, mean_error, sd_error, heavy, priority)
 
 
-def _chances(found: Matched | None, entries: Array, values: Array) -> Array:
+def _chances(found: Matched | None, effective: Array, entries: Array, values: Array) -> Array:
+    """From the model's own points, where those do better than so many ``effective`` draws."""
     chances = np.full(len(entries), np.nan)
-    if found is not None and (laws := found.measured.laws) is not None:
-        known = found.known[entries]
-        with np.errstate(all="ignore"):
-            own, error = laws.first(LAW_POINTS).chances(
-                found.targets[entries[known]], values[known]
-            )
-        chances[known] = np.where(error**2 < own * (1 - own) / LAW_POINTS, own, np.nan)
+    if found is None or found.measured.laws is None:
+        return chances
+    laws, known = found.measured.laws.first(LAW_POINTS), found.known[entries]
+    with np.errstate(all="ignore"):
+        own, error = laws.chances(found.targets[entries[known]], values[known], bent=False)
+    better = error**2 * effective[entries[known]] < own * (1 - own)
+    chances[known] = np.where(better, own, np.nan)
     return chances
 
 

@@ -47,11 +47,11 @@ def measure_model(
     always: bool,
     easy: bool,
     advance: Callable[[float], None],
-    served: Callable[[], bool],
+    served: Callable[[bool], bool],
 ) -> Found | None:
     """None if the graph cannot be followed, or if no rule covers the posterior."""
     if (built := _built(model, at, posterior)) is None:
-        served()  # nothing is known of its structure, so that has to look for itself
+        served(True)  # nothing is known of its structure, so that has to look for itself
         return None
     (joint, quantities), x = built, at.points.x.T
     chains, length = posterior.sizes["chain"], posterior.sizes["draw"]

@@ -25,7 +25,9 @@ from arviz_cv.traces.survey_attrs import encode, encode_marginals
 if TYPE_CHECKING:
     from arviz_cv.sources.measure import Found
 
-Measure: TypeAlias = "Callable[[bool, Callable[[float], None], Callable[[], bool]], Found | None]"
+Measure: TypeAlias = (
+    "Callable[[bool, Callable[[float], None], Callable[[bool], bool]], Found | None]"
+)
 
 
 class Surveyed(NamedTuple):
@@ -77,11 +79,14 @@ def with_survey(
         def searched(normal: bool) -> Search | None:
             return search(some, interpolated(normal).conditional, movable, scales)
 
-        def served() -> bool:
+        def served(normal: bool) -> bool:
             asked.append(True)
-            if diverged or interpolated(True).conditional is None or not (beyond := searched(True)):
+            if diverged or (normal and interpolated(True).conditional is None):
                 return False
-            return not any(_lacks_mass(marginal, some.x) for marginal in beyond.marginals)
+            beyond = searched(True)
+            return beyond is not None and not any(
+                _lacks_mass(marginal, some.x) for marginal in beyond.marginals
+            )
 
         with suppress(ValueError):
             measured = measure(easy, advance, served) if smooth and measure else None

@@ -1,25 +1,32 @@
-"""Standard normals of which a share are drawn wider, so that a heavier tail has points too."""
+"""Standard normals of which a few coordinates are drawn wider, so that a heavier tail has points.
+
+A skewed effect has one long tail, along its own axis. Widening all coordinates at once cannot
+reach that in many dimensions, and the weights there are then rare and huge.
+"""
 
 import numpy as np
 
 from arviz_cv.core.draws.sample import Array
 
-WIDE = 0.2
-"""Tuned. That share. No weight is then above 1 / (1 - WIDE)."""
+WIDE = (2.0, 0.3)
+"""Tuned. How many coordinates are wider on average, and their largest share. No weight is then
+above 11. See ``benchmarks/broad.py``."""
+FACTOR = 2.0
+"""Tuned. By how much."""
 
 
-def _factor(dimension: int) -> float:
-    """The wider points stay within a few sd of the usual radius, in any dimension."""
-    return 1 + 1.5 / dimension**0.5
+def _chance(dimension: int) -> float:
+    return min(WIDE[0] / max(dimension, 1), WIDE[1])
 
 
 def widened(z: Array, dimension: int, rng: np.random.Generator) -> Array:
     """From standard normals (coordinate, ...), of which ``dimension`` are not held at zero."""
-    return z * np.where(rng.random(z.shape[1:]) < WIDE, _factor(dimension), 1)
+    return z * np.where(rng.random(z.shape) < _chance(dimension), FACTOR, 1)
 
 
 def log_weights(z: Array, dimension: int) -> Array:
     """The log of the standard normal density over that of such points."""
-    factor = _factor(dimension)
-    ratio = (z * z).sum(0) * (1 - factor**-2) / 2 - dimension * np.log(factor)
-    return -np.logaddexp(np.log(1 - WIDE), np.log(WIDE) + ratio)
+    chance = _chance(dimension)
+    narrow, wide = np.log1p(-chance), np.log(chance / FACTOR)
+    held = (len(z) - dimension) * np.logaddexp(narrow, wide)
+    return held - np.logaddexp(narrow, wide + z * z * (1 - FACTOR**-2) / 2).sum(0)

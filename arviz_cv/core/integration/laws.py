@@ -77,8 +77,11 @@ class Laws:
         hubs = fields.Hubs(*(part[..., :count] for part in self.hubs))
         return replace(self, hubs=hubs, share=self.share[:count], slices=self.slices[..., :count])
 
-    def chances(self, targets: Array, values: Array) -> tuple[Array, Array]:
-        """P(f ≤ value) for some targets and a value each, and its error. NaN if it is unknown."""
+    def chances(self, targets: Array, values: Array, bent: bool = True) -> tuple[Array, Array]:
+        """P(f ≤ value) for some targets and a value each, and its error. NaN if it is unknown.
+
+        Fields that are ``bent`` at each value gain far more for a hub, and take far longer.
+        """
         eta = (values - self.centre[targets]) / self.scale[targets]
         own = np.flatnonzero(self.rows[targets] >= 0)
         for i in own:
@@ -87,7 +90,7 @@ class Laws:
             value, slope = self._values(targets[own], eta[own])
             eta[own] -= (value - values[own]) / slope
         known = np.isfinite(eta + self.scale[targets])
-        return tuple(np.where(known, self._below(targets, np.where(known, eta, 0)), np.nan))
+        return tuple(np.where(known, self._below(targets, np.where(known, eta, 0), bent), np.nan))
 
     def quantiles(self, targets: Array, probabilities: Array) -> tuple[Array, Array, Array]:
         """For some targets and a probability each, by secants in the normal score.
@@ -134,14 +137,15 @@ class Laws:
             found[:, some] = np.take_along_axis(np.sort(eta, axis=1), ranks.T, 1).T
         return found[1], np.maximum((found[2] - found[0]) / 0.6, 1e-3)
 
-    def _below(self, targets: Array, eta: Array) -> Array:
+    def _below(self, targets: Array, eta: Array, bent: bool = True) -> Array:
         """(chance or error, target), at standardised η."""
         found = np.empty((2, len(targets)))
         for some in parts(len(targets), len(self.hubs.weights) // 2):
             slices = Slices(*self.slices[:, targets[some]].astype(float))
             given = chances(slices, self.share, eta[some])
             found[:, some] = self._regression(given)
-            for i in np.flatnonzero(~slices.sd.any(1)):  # of the hubs alone, so still an indicator
+            indicators = ~slices.sd.any(1)  # of the hubs alone, so nothing has smoothed them
+            for i in np.flatnonzero(indicators & bent):
                 own = self._bends(slices.eta[i] - eta[some][i])
                 found[:, some.start + i] = np.ravel(self._regression(given[[i]], own))
         return found

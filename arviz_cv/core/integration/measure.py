@@ -12,7 +12,7 @@ from arviz_cv.core.integration.choice import MOST_HUBS, Variable, rules
 from arviz_cv.core.integration.lattice import Lattice
 from arviz_cv.core.integration.laws import Laws
 from arviz_cv.core.integration.marginals import hub_marginals
-from arviz_cv.core.integration.model import Joint, Quantities, Rule, of_hubs_alone
+from arviz_cv.core.integration.model import AllHubs, Joint, Quantities, Rule, of_hubs_alone
 from arviz_cv.core.integration.moments import moments, sharpen
 from arviz_cv.core.integration.points import (
     Points,
@@ -125,18 +125,21 @@ def measure(
     variables: Sequence[Variable],
     rng: np.random.Generator,
     advance: Callable[[float], None],
-    served: Callable[[], bool] = lambda: False,
+    served: Callable[[bool], bool] = lambda normal: False,
 ) -> Outcome | None:
     """By the first rule that can, on fresh points or else at the draws.
 
-    ``advance`` hears of each share that is done. Before z is taken as only nearly normal, which
-    costs several Hessians at each point, ``served`` is asked whether something cheaper will do.
+    ``advance`` hears of each share that is done. ``served`` is asked whether a fit on the draws
+    will do. It needs an interpolated normal to replace a z that is only nearly normal, which costs
+    several Hessians at each point. It needs none to replace points in many hubs.
     """
     budgets = [max(e.share * draws.gradients * joint.cost, e.least) for e in EFFORTS]
     few = slice(None, None, -(-draws.x.shape[1] // 500))
     choices = rules(joint, quantities, draws.x[:, few], draws.score[:, few], variables)
     for rule in [choice.rule for choice in choices if choice.fresh][:2]:
-        if not (rule.complete or draws.easy) and served():
+        if not (rule.complete or draws.easy) and served(True):
+            return None
+        if isinstance(rule, AllHubs) and len(rule.hubs) > RETRIED and served(False):
             return None
         hubs = np.unique(draws.x[rule.hubs], axis=1)  # a chain that is stuck counts once
         affordable = rule.cost * _fewest(rule) <= 2 * budgets[-1]
@@ -151,12 +154,12 @@ def measure(
             if outcome := _by_points(rule, quantities, draws, hubs, scanned, budgets, rng, advance):
                 return outcome
     for rule in (choice.rule for choice in choices if choice.through and not draws.easy):
-        if not rule.complete and len(draws.x) <= MOST_HUBS and served():
+        if not rule.complete and len(draws.x) <= MOST_HUBS and served(True):
             return None
         if outcome := _by_draws(rule, quantities, draws, budgets[-1], rng, advance):
             return outcome
     if any(choice.fresh and len(choice.rule.hubs) <= RETRIED for choice in choices):
-        served()  # better than nothing, though the sampler may have missed some mass
+        served(True)  # better than nothing, though the sampler may have missed some mass
     return None
 
 
