@@ -6,6 +6,8 @@ from typing import TYPE_CHECKING, Any
 from arviz_cv import bounds
 from arviz_cv.api.add_control_variates import add_control_variates
 from arviz_cv.api.add_gradients import add_gradients
+from arviz_cv.api.bayes_factor import bayes_factor
+from arviz_cv.api.density import density
 from arviz_cv.api.expectation import expectation
 from arviz_cv.api.log_evidence import log_evidence
 from arviz_cv.api.quantile import quantile
@@ -49,7 +51,9 @@ __all__ = [
     "Polynomial",
     "add_control_variates",
     "add_gradients",
+    "bayes_factor",
     "bounds",
+    "density",
     "expectation",
     "log_evidence",
     "plot_autocorr",

@@ -137,10 +137,12 @@ def model_gradients(
     log_weights: Array | None = None,
     seed: int = 0,
     always: bool = False,
+    survey: bool = True,
 ) -> tuple[Surveyed, "Evaluation"]:
     """The group, and the model at the draws. With ``log_weights`` it is their target.
 
     It gets points of its own where the draws alone would gain too little, or else ``always``.
+    With no ``survey`` the model is only checked.
     """
     from arviz_cv.checks import model_match, walls
     from arviz_cv.models import agreement, switches, variables
@@ -177,7 +179,7 @@ def model_gradients(
     )
     gradients = gradients.assign_coords(source=(PARAMETER, [v.name for v in at.owners]))
     gradients.attrs["sampled"] = int(at.recorded is not None and log_weights is None)
-    if at.gradient is None or log_weights is not None:
+    if at.gradient is None or log_weights is not None or not survey:
         return Surveyed(gradients), at
     bounded = np.array([variable.value_name != variable.name for variable in at.owners])
     smooth = not at.discrete and bool(gradients["usable"].all())

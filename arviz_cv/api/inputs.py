@@ -57,6 +57,13 @@ class Inputs:
         return bool(having(Effect.PLAIN, self.findings))
 
     @property
+    def doubts(self) -> list[Finding]:
+        """The findings, and that of a step-size bias."""
+        if scheme := self.stats.unadjusted:
+            return [Finding(Kind.UNADJUSTED, Effect.NOTE, {"scheme": scheme.name}), *self.findings]
+        return self.findings
+
+    @property
     def held(self) -> list[str]:
         """The variables with a coordinate that no field may move."""
         if self.gradients is None or "source" not in self.gradients.coords:

@@ -1,7 +1,6 @@
 """`log_evidence`."""
 
 from collections.abc import Callable
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,11 +8,12 @@ import xarray as xr
 
 from arviz_cv.api.gradients import OptionalModel, model_gradients, model_in_context
 from arviz_cv.api.inputs import Inputs, read_sample
+from arviz_cv.api.measured import points_hold
 from arviz_cv.api.pipeline import checked
 from arviz_cv.checks.density import require_same_density
-from arviz_cv.checks.findings import OF_THE_SAMPLER, Effect, Finding, Kind, having
+from arviz_cv.checks.findings import OF_FIELDS, Effect, Finding, having
 from arviz_cv.checks.messages import notes, warn
-from arviz_cv.checks.missed_mass import ROUTINE, is_covered
+from arviz_cv.checks.missed_mass import is_covered, with_outcome
 from arviz_cv.core.density.bridge import Draws, Evidence, LogDensity, plain_bridge, warped_bridge
 from arviz_cv.core.draws.pilot import thin
 from arviz_cv.core.draws.sample import Array
@@ -37,8 +37,6 @@ from arviz_cv.traces.sampler_stats import SamplerStats
 from arviz_cv.traces.survey_attrs import decode
 
 FEWEST_DRAWS = 200
-_HARMLESS = {Kind.NO_FIELDS, Kind.HELD_FIELDS, Kind.NO_STAND_IN}
-"""Limits on fields. A bridge needs none, and a wall is a place where the density is zero."""
 
 
 class _Source(NamedTuple):
@@ -110,9 +108,7 @@ def log_evidence(
         source = _from_function(idata, posterior, log_density)
     gradients, density, outcome, constant, findings = source
     inputs = checked(read_sample(posterior, stats, gradients, None, Options(seed=seed)))
-    if scheme := stats.unadjusted:
-        findings = [*findings, Finding(Kind.UNADJUSTED, Effect.NOTE, {"scheme": scheme.name})]
-    findings = findings + [f for f in inputs.findings if f.kind not in _HARMLESS]
+    findings = findings + [f for f in inputs.doubts if f.kind not in OF_FIELDS]
 
     with one_blas_thread(), progress("Evidence", 1, progressbar, delay=1) as advance:
         draws = _draws(inputs, density, log_density is not None)
@@ -127,7 +123,7 @@ def log_evidence(
     widened = np.linalg.norm([plain.error, _log_share(lacking), rounding])
     mcse, vrf = floored(np.linalg.norm([best.error, lacks, rounding]), widened)
     values = [best.value - constant, mcse, plain.value - constant, plain.error, max(vrf, 1.0)]
-    findings = [_with_outcome(finding, measured is not None) for finding in findings]
+    findings = [with_outcome(finding, measured is not None) for finding in findings]
     warn(findings)
     attrs = provenance() | inputs.verdicts | {"note": notes(findings, 1)[0]}
     return xr.DataArray(values, {"summary": list(ENTRIES)}, "summary", "log_evidence", attrs)
@@ -135,8 +131,7 @@ def log_evidence(
 
 def _measured(inputs: Inputs, outcome: Outcome | None) -> Evidence | None:
     """From the model's own points, unless the checks of the draws speak against those too."""
-    faults = {finding.kind for finding in having(Effect.PLAIN, inputs.findings)} - OF_THE_SAMPLER
-    if not (outcome and outcome.points and outcome.proposal) or faults or inputs.pilot.modes:
+    if not (outcome and outcome.points and outcome.proposal and points_hold(inputs)):
         return None
     return by_points(outcome.points, outcome.proposal, outcome.measured.lost)
 
@@ -144,15 +139,6 @@ def _measured(inputs: Inputs, outcome: Outcome | None) -> Evidence | None:
 def _log_share(findings: list[Finding]) -> float:
     shares = [finding.figures.get("share", 0) for finding in findings]
     return float(-np.log1p(-np.minimum(shares, 1 - 1e-12)).sum())
-
-
-def _with_outcome(finding: Finding, measured: bool) -> Finding:
-    if finding.kind == Kind.RECOVERED_DIVERGENCES:
-        finding = Finding(Kind.DIVERGENCES, finding.effect, finding.figures)
-    missed = "missed" in finding.figures
-    recovered = measured and (not missed or is_covered(finding))
-    quiet = finding.quiet or (missed and finding.figures["share"] < ROUTINE)
-    return replace(finding, figures={**finding.figures, "recovered": recovered}, quiet=quiet)
 
 
 def _from_model(

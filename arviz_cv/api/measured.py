@@ -59,6 +59,12 @@ class Matched(NamedTuple):
         return self.known & self.measured.ample[self.targets]
 
 
+def points_hold(inputs: Inputs) -> bool:
+    """Whether fresh points can be trusted. They need the draws to be of this model, not good."""
+    faults = {finding.kind for finding in having(Effect.PLAIN, inputs.findings)}
+    return not (faults - OF_THE_SAMPLER or inputs.pilot.modes)
+
+
 def matched(inputs: Inputs, layout: Layout, values: Any, laws: bool = False) -> Matched | None:
     """None unless some of the entries were measured, and the options and the checks allow it."""
     if inputs.gradients is None or not (inputs.options.uses_survey and inputs.is_surveyed):
@@ -66,10 +72,11 @@ def matched(inputs: Inputs, layout: Layout, values: Any, laws: bool = False) -> 
     if (stored := decode_measured(inputs.gradients.attrs.get("measured"), laws)) is None:
         return None
     measured, witnesses = stored
-    faults = {finding.kind for finding in having(Effect.PLAIN, inputs.findings)}
-    if measured.covers:  # the points do not need the draws to be good, only to be of this model
-        faults -= OF_THE_SAMPLER
-    if faults or inputs.stats.unadjusted or not (measured.covers or witnesses.whole(layout.data)):
+    if measured.covers:
+        holds = points_hold(inputs)
+    else:
+        holds = not inputs.plain and witnesses.whole(layout.data)
+    if inputs.stats.unadjusted or not holds:
         return None
     targets = witnesses.matches(layout, values, inputs.posterior)
     return Matched(measured, targets, witnesses) if (targets >= 0).any() else None

@@ -21,7 +21,7 @@ Kind = Enum(
     "VALLEY TRAIN_UNUSED RECOVERED_DIVERGENCES NO_GAIN BOUNDED MISSED_MODE MISSED_NECK MISSED_TAIL "
     "SMALL_BIAS SMALL_MASS NOT_SEARCHED NOT_COMPARED NO_MODEL STORED_UNCHECKED "
     "UNADJUSTED STEP_BIAS STEP_BIAS_BOUND STEP_BIAS_SIZE STEP_BIAS_REMOVED "
-    "THINNED NOT_FILLED NOT_COMPUTED OTHER_DRAWS "
+    "SMOOTHED FEW_LINES PRIOR_POTENTIAL UNSETTLED THINNED NOT_FILLED NOT_COMPUTED OTHER_DRAWS "
     "MODEL_FAILS ZERO_DENSITY NOT_COMPARABLE OTHER_DENSITY LEFT_OUT",
 )
 """What was found. Of the findings that touch an entry, the first in this order is its note, to
@@ -35,6 +35,8 @@ OF_THE_SAMPLER = {
     Kind.DISTORTED,
 }
 """Faults of the draws, on which an estimate from the model's own points does not depend."""
+OF_FIELDS = {Kind.NO_FIELDS, Kind.HELD_FIELDS, Kind.NO_STAND_IN}
+"""Limits on fields. They only cost gain where the model itself is evaluated."""
 UNCHECKED = {Kind.NOT_SEARCHED, Kind.NOT_COMPARED, Kind.NO_MODEL, Kind.STORED_UNCHECKED}
 """Checks that could not run. They are listed once, in the results' attrs."""
 

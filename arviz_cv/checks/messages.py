@@ -116,6 +116,14 @@ _SENTENCES = {
     Kind.STEP_BIAS_BOUND: _STEP + ": in the mean, up to about {mean:.1g}",
     Kind.STEP_BIAS_SIZE: f"{_STEP}: about {_SIZES}",
     Kind.STEP_BIAS_REMOVED: f"{_STEP}: the correction removes most of {_SIZES}",
+    Kind.SMOOTHED: "it cannot be slid along a line, so its density is smoothed with a kernel, and "
+    "the error leaves out the bias of that",
+    Kind.FEW_LINES: "a few draws carry the density at that value, so the error may be too small; "
+    "compare two models by log_evidence",
+    Kind.PRIOR_POTENTIAL: "the prior is taken without the potentials {names}, which is right only "
+    "if they are terms of the likelihood",
+    Kind.UNSETTLED: "the integral over its effects still moved by {change:.1g} on the finest "
+    "lattice; check it by refitting without it",
     Kind.THINNED: "these draws were chosen by thin; take errors and diagnostics from the whole run",
     Kind.NOT_FILLED: _MISSED + ", and the kept draws lack it too; pass the model, or mend the "
     "sampling",
@@ -133,6 +141,7 @@ _SENTENCES = {
 }
 _STEP_BIAS = {Kind.STEP_BIAS, Kind.STEP_BIAS_BOUND, Kind.STEP_BIAS_SIZE, Kind.STEP_BIAS_REMOVED}
 _ADDED = {Kind.NO_VARIANCE, Kind.HEAVY_TAIL, Kind.NORMALISED, Kind.NOT_INTEGRATED}
+_ADDED |= {Kind.SMOOTHED, Kind.FEW_LINES, Kind.PRIOR_POTENTIAL}
 _ADDED |= {Kind.IMPROPER, Kind.POTENTIAL, Kind.UNNORMALISED, Kind.LKJ_CONSTANT}
 """Each says what no other note does, so none gives way to an earlier one."""
 _NO_WORDS = {Kind.SMALL_BIAS, Kind.SMALL_MASS, *UNCHECKED}

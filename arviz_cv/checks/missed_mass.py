@@ -99,6 +99,16 @@ def is_covered(finding: Finding) -> bool:
     return bool(finding.figures["missed"].tail.marginal.route == Route.POINTS)
 
 
+def with_outcome(finding: Finding, measured: bool) -> Finding:
+    """A fault of the draws, for one result that was ``measured`` on the model's points or not."""
+    if finding.kind == Kind.RECOVERED_DIVERGENCES:
+        finding = Finding(Kind.DIVERGENCES, finding.effect, finding.figures)
+    missed = "missed" in finding.figures
+    recovered = measured and (not missed or is_covered(finding))
+    quiet = finding.quiet or (missed and finding.figures["share"] < ROUTINE)
+    return replace(finding, figures={**finding.figures, "recovered": recovered}, quiet=quiet)
+
+
 def by_outcome(
     findings: list[Finding], holds: Array, covered: Array, varies: Array, names: Array
 ) -> list[Finding]:

@@ -43,7 +43,7 @@ def sampled_part(model: pm.Model, stored: Collection[Any]) -> Sampled:
     used = set(ancestors(list(solved.values()), blockers=held))
     read = [v for v in held if v in model.free_RVs or v in used]
     rebuild = AtEachDraw(model, read, {rv.name: found for rv, found in solved.items()})
-    return Sampled(_keeping(model, kept) if lost else model, read, rebuild, [v.name for v in lost])
+    return Sampled(keeping(model, kept) if lost else model, read, rebuild, [v.name for v in lost])
 
 
 def _solved(model: pm.Model, rv: Any, held: Sequence[Any], absent: Sequence[Any]) -> Any:
@@ -66,14 +66,14 @@ def _solved(model: pm.Model, rv: Any, held: Sequence[Any], absent: Sequence[Any]
     return None
 
 
-def _keeping(model: pm.Model, free: Sequence[Any]) -> pm.Model:
-    """A model of the same variables, with only some of those that are free."""
+def keeping(model: pm.Model, free: Sequence[Any], data: bool = True) -> pm.Model:
+    """A model with only some of the free variables, and with the ``data`` and potentials or not."""
     part = pm.Model(model=None, check_bounds=model.check_bounds)
-    for rv in (*free, *model.observed_RVs):
+    for rv in (*free, *(model.observed_RVs if data else ())):
         transform, value = model.rvs_to_transforms.get(rv), model.rvs_to_values[rv]
         (part.free_RVs if rv in free else part.observed_RVs).append(rv)
         part.rvs_to_values[rv], part.values_to_rvs[value] = value, rv
         part.rvs_to_transforms[rv] = transform
-    part.potentials.extend(model.potentials)
+    part.potentials.extend(model.potentials if data else ())
     part.named_vars_to_dims.update(model.named_vars_to_dims)
     return part

@@ -54,6 +54,8 @@ class Evaluation:
     density: Density
     compiled: Compiled
     """The same, or if that is interpreted, one that compiles when it is first asked for."""
+    seen: tuple[slice, slice]
+    """The chains and draws of the ``points``: all, unless the trace is lazy."""
     points: Points
     score: Array
     """The gradient at those."""
@@ -198,6 +200,7 @@ def evaluate_model(
         epsilon=max(epsilon, precision(density.dtype)),
         density=density,
         compiled=compiled,
+        seen=seen,
         points=points,
         score=slopes,
         values=values,

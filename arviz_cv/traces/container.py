@@ -111,3 +111,16 @@ def pareto_k_of_logs(logs: Array) -> float:
         from arviz_stats.base import array_stats
 
         return float(array_stats.psislw(-logs.flatten())[1])
+
+
+def kernel_density(draws: Array, at: Any) -> Any:
+    """ArviZ's estimate at some places. Beyond the draws it keeps its last value, as ArviZ does."""
+    import arviz as az
+
+    draws = draws[np.isfinite(draws)]
+    with LIBRARIES, quietly(), np.errstate(all="ignore"):
+        if az.__version__.startswith("0."):
+            return np.interp(at, *az.kde(draws))
+        from arviz_stats.base import array_stats
+
+        return np.interp(at, *array_stats.kde(draws)[:2])

@@ -181,8 +181,7 @@ class Lattice:
 
         # One node of each block, drawn by its weight, makes a z from the conditional law. It
         # serves the targets that depend on several blocks, and the quantiles.
-        passed = weights.cumsum(1) < rng.random((len(weights), 1, t.shape[1]))
-        drawn = passed.sum(1, keepdims=True).clip(max=self.nodes - 1)
+        drawn = _drawn_nodes(weights, rng)
         at = drawn[self.newton.groups]
         own = np.take_along_axis(blocks.take(score), at, 1)
         own /= np.take_along_axis(weights, drawn, 1)[self.newton.groups]
@@ -200,6 +199,13 @@ class Lattice:
         return Integrals(
             log_mass, score[self.hubs].sum(1), *moments, np.ones(len(log_mass)), slices
         )
+
+    def drawn(self, t: Array, rng: np.random.Generator) -> tuple[Array, Array]:
+        """Whole points with these hubs, and the log π(t) by which each is to be weighed."""
+        mode = self.newton(self.start(t))
+        nodes = self._nodes(mode, rng, None, False)
+        v = np.take_along_axis(nodes.v, _drawn_nodes(nodes.weights, rng)[self.newton.groups], 1)
+        return self.newton.blocks.moved(mode.x, mode.root(v))[:, 0], nodes.log_mass
 
     def _nodes(
         self, mode: Mode, rng: np.random.Generator, through: Array | None, scored: bool
@@ -276,6 +282,12 @@ class Lattice:
             a.reshape(count, size, length, points)[:, np.c_[:size], index] for a in (v, logs)
         )
         return v.reshape(count * size, -1, points), logs.sum(1)
+
+
+def _drawn_nodes(weights: Array, rng: np.random.Generator) -> Array:
+    """(block, 1, point): a node of each block, by its weight."""
+    passed = weights.cumsum(1) < rng.random((len(weights), 1, weights.shape[2]))
+    return passed.sum(1, keepdims=True).clip(max=weights.shape[1] - 1)
 
 
 def _owners(blocks: Blocks, pattern: Any) -> Array:

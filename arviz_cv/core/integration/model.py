@@ -150,6 +150,9 @@ class Rule(Protocol):
     ) -> Integrals:
         """All the integrals."""
 
+    def drawn(self, t: Array, rng: np.random.Generator) -> tuple[Array, Array]:
+        """Whole points with these hubs, and the log π(t) by which each is to be weighed."""
+
 
 def verified(joint: Joint, x: Array, log_density: Array) -> Array:
     """Where the sampler's own function agrees, after a change in the last digits of x.
@@ -184,6 +187,10 @@ class AllHubs:
     def log_mass(self, t: Array, rng: np.random.Generator, through: Array | None = None) -> Array:
         """log π(t) alone."""
         return self(t, rng).log_mass
+
+    def drawn(self, t: Array, rng: np.random.Generator) -> tuple[Array, Array]:
+        """The points themselves, and their log densities."""
+        return t, self.log_mass(t, rng)
 
     def __call__(
         self, t: Array, rng: np.random.Generator, through: Array | None = None

@@ -125,6 +125,12 @@ class ConditionalNormal:
         ]
         return Integrals(log_mass, score, first, second, shares[0], slices)
 
+    def drawn(self, t: Array, rng: np.random.Generator) -> tuple[Array, Array]:
+        """Whole points with these hubs, and the log π(t) by which each is to be weighed."""
+        mode = self._mode(t)
+        w = self._normals(mode, rng, None)[:, :1]
+        return self.newton.blocks.moved(mode.x, mode.root(w))[:, 0], self._weighed(mode, w)[0][0]
+
     @cached_property
     def _start(self) -> Start:
         return self.newton.centred(self.start)

@@ -41,6 +41,13 @@ class Points(NamedTuple):
         logs = np.r_[first.log_weights, second.log_weights]
         return cls(np.c_[first.t, second.t], logs, integrals, np.c_[first.failed, second.failed])
 
+    def first(self, count: int) -> "Points":
+        """Fewer of them."""
+        kept = np.arange(min(count, len(self.log_weights)))
+        return Points(
+            self.t[:, kept], self.log_weights[kept], self.integrals.some(kept), self.t[:, :0]
+        )
+
     @property
     def log_scale(self) -> float:
         """The log of the mean weight, which estimates the log evidence."""
@@ -74,13 +81,13 @@ def integrals_at(
 ) -> Integrals:
     """All the integrals, chunk by chunk."""
     found = []
-    for some in _chunks(rule, t.shape[1]):
+    for some in chunks(rule, t.shape[1]):
         found.append(rule(t[:, some], rng, None if through is None else through[:, some]))
         advance(some.stop - some.start)
     return Integrals.joined(found)
 
 
-def _chunks(rule: Rule, count: int) -> list[slice]:
+def chunks(rule: Rule, count: int) -> list[slice]:
     """Groups of points whose arrays fit in memory."""
     pieces = -(-count // max(1, ELEMENTS // rule.width))
     edges = np.linspace(0, count, pieces + 1).astype(int)
@@ -92,7 +99,7 @@ def log_masses(
 ) -> Array:
     """log π(t), chunk by chunk."""
     found = np.empty(t.shape[1])
-    for some in _chunks(rule, len(found)):
+    for some in chunks(rule, len(found)):
         found[some] = rule.log_mass(t[:, some], rng, None if through is None else through[:, some])
     return np.where(found < np.inf, found, np.nan)
 

@@ -80,12 +80,15 @@ def _summands(term: Any) -> list[Any]:
     return [term]
 
 
-def density_terms(model: pm.Model) -> Terms:
-    """Jacobians included."""
-    inputs, logs = in_plain_tensors(model.value_vars, model.logp(sum=False))
+def density_terms(model: pm.Model, pointwise: bool = False) -> Terms:
+    """Jacobians included. If ``pointwise``, each observed variable is one of the last terms."""
+    variables = [*model.free_RVs, *model.potentials, *model.observed_RVs]
+    inputs, logs = in_plain_tensors(model.value_vars, model.logp(variables, sum=False))
     if not is_transparent(logs):
         raise ValueError("the model has a loop, or an operation of the user's")
-    terms = [part.astype("float64") for log in _stable(logs) for part in _summands(log)]
+    logs, split = _stable(logs), len(logs) - pointwise * len(model.observed_RVs)
+    terms = [part for log in logs[:split] for part in _summands(log)] + logs[split:]
+    terms = [term.astype("float64") for term in terms]
     weights = [term.type() for term in terms]
     total = pt.add(*((weight * term).sum() for weight, term in zip(weights, terms, strict=True)))
     gradient = pytensor.grad(total, inputs, disconnected_inputs="ignore")

@@ -100,6 +100,10 @@ class BatchedJoint:
         terms, gradient = self.terms(x)
         return terms.sum(0), gradient
 
+    def log_density(self, x: Array) -> Array:
+        """The log density alone, and -inf where it fails."""
+        return np.fmax(self(x)[0] if self.looped else self.values(x).sum(0), -np.inf)
+
     def values(self, x: Array) -> Array:
         """The terms."""
         return _run(self.forward, self.shapes, x, self.parts[:1])[0]

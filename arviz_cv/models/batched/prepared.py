@@ -17,25 +17,38 @@ from arviz_cv.models.density import Density
 from arviz_cv.models.intercepts import Shift
 
 
-def batched(
+def batched_joint(
+    model: pm.Model, density: Density, point: Sequence[Array], pointwise: bool = False
+) -> BatchedJoint:
+    """If it is ``pointwise``, its last terms are the log likelihoods of the observed variables."""
+    terms = density.remembered(f"terms {pointwise}", None, lambda: density_terms(model, pointwise))
+    data = _digest([*terms.terms, *terms.gradient])
+    return density.remembered(
+        f"joint {pointwise}", data, lambda: BatchedJoint(terms, point, density.anywhere)
+    )
+
+
+def target_variables(model: pm.Model, derived: Sequence[Any], shifts: Sequence[Shift]) -> list[Any]:
+    """The free variables, some deterministics, and Bambi's stored intercepts."""
+    return [*model.free_RVs, *derived, *(shift.stored(model) for shift in shifts)]
+
+
+def batched_targets(
     model: pm.Model,
     density: Density,
     point: Sequence[Array],
     derived: Sequence[Any],
     shifts: Sequence[Shift],
-) -> tuple[BatchedJoint, BatchedQuantities]:
-    """The targets are the free variables, some deterministics, and Bambi's stored intercepts."""
-    terms = density.remembered("terms", None, lambda: density_terms(model))
+) -> BatchedQuantities:
+    """Those of `target_variables`."""
     key = list(derived), [shift.means.tobytes() for shift in shifts]
-
-    def variables() -> list[Any]:
-        return [*model.free_RVs, *derived, *(shift.stored(model) for shift in shifts)]
-
-    targets = density.remembered("targets", key, lambda: expressions(model, variables()))
-    data = _digest([*terms.terms, *terms.gradient, *targets.values])
-    joint = density.remembered("joint", data, lambda: BatchedJoint(terms, point, density.anywhere))
-    made = density.remembered("quantities", (key, data), lambda: BatchedQuantities(targets, point))
-    return joint, copy(made)
+    targets = density.remembered(
+        "targets", key, lambda: expressions(model, target_variables(model, derived, shifts))
+    )
+    key_and_data = key, _digest(targets.values)
+    return copy(
+        density.remembered("quantities", key_and_data, lambda: BatchedQuantities(targets, point))
+    )
 
 
 def _digest(graph: Sequence[Any]) -> bytes:

@@ -1,0 +1,218 @@
+"""`bayes_factor`."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from arviz_cv.api.densities import Densities, Route, continuous
+from arviz_cv.api.fitted import Fitted
+from arviz_cv.api.gradients import OptionalModel
+from arviz_cv.checks.findings import Effect, Finding, Kind
+from arviz_cv.checks.messages import notes, warn
+from arviz_cv.core.draws.sample import Array
+from arviz_cv.core.errors import ControlVariateError
+from arviz_cv.core.options import Seed, seed_from
+from arviz_cv.core.threads import keeps_filters
+from arviz_cv.sources.blas import one_blas_thread
+from arviz_cv.sources.progress import progress
+from arviz_cv.traces.container import Trace, group, kernel_density
+from arviz_cv.traces.gradient_group import provenance
+from arviz_cv.traces.layout import Layout, Names, entries
+from arviz_cv.traces.result_groups import pack
+
+LEVEL = 0.02
+"""Tuned. A prior is finite at a bound if its log moves less than this over a tenfold distance."""
+
+
+class _Priors(NamedTuple):
+    """For each entry."""
+
+    logs: Array
+    errors: Array
+    thin: Array
+    plain: Array
+    """By a kernel density."""
+
+
+@keeps_filters
+def bayes_factor(
+    idata: Trace,
+    model: OptionalModel = None,
+    *,
+    var_names: Names,
+    ref_vals: Any = 0,
+    progressbar: bool = True,
+    random_seed: Seed = None,
+) -> xr.Dataset:
+    """The Bayes factor of the model against the one in which an entry is fixed, with its error.
+
+    It is the Savage-Dickey ratio: the marginal prior density at that value over the marginal
+    posterior density, which `density` finds also far outside the draws. In the nested model, the
+    other variables have their priors conditional on that value [1].
+
+    Parameters
+    ----------
+    idata : InferenceData or DataTree
+        A trace with a posterior. It is not changed.
+    model : pymc.Model or bambi.Model, optional
+        The model that was sampled. It is taken from the ``with`` block when left out.
+    var_names : str or list of str
+        The variables to test. Each entry is tested on its own.
+    ref_vals : float, list or dict
+        The value to test. A list has one for each variable, and so has a dict, by name. Each may
+        be an array of that variable's shape.
+    progressbar : bool
+        Whether to show progress.
+    random_seed : int or numpy.random.Generator, optional
+        For the draws of the prior, and the model's own points. Results repeat without it too.
+
+    Returns
+    -------
+    xarray.Dataset
+        Each variable along ``summary``: ``log_bf10``, which is positive if the data speak against
+        the value; its error ``mcse``; and ``plain_log_bf10``, from ArviZ's kernel densities.
+
+    Raises
+    ------
+    ControlVariateError
+        If a prior is improper, or if its density at the value is zero or infinite.
+
+    References
+    ----------
+    [1] Verdinelli and Wasserman (1995). Computing Bayes factors using a generalization of the
+    Savage-Dickey density ratio. Journal of the American Statistical Association 90.
+
+    Examples
+    --------
+    >>> with pm.Model():  # 25 observations with a mean of 0, so the posterior has the sd 1
+    ...     x = pm.Normal("x", 0, 26**0.5, shape=2)
+    ...     y = pm.Normal("y", x, 26**0.5, observed=np.zeros((25, 2)))
+    ...     found = azcv.bayes_factor(idata, var_names="x", ref_vals=6, progressbar=False)
+    >>> found["x"].sel(summary="log_bf10").values.round(3)  # 18 - 18 / 26 - log(26) / 2
+    array([15.679, 15.679])
+    """
+    if var_names is None:
+        raise ControlVariateError("var_names is None. Name the variables to test.")
+    layout, seed = continuous(entries(idata, var_names, None, None), True), seed_from(random_seed)
+    values = _reference_values(layout, ref_vals)
+    fitted = Fitted.of(idata, model, progressbar, seed)
+    with (
+        one_blas_thread(),
+        np.errstate(all="ignore"),
+        progress("Bayes factors", len(values), progressbar, delay=1.0) as advance,
+    ):
+        densities = Densities(fitted, layout)
+        _require_support(densities, values)
+        prior, findings = _priors(idata, densities, values, seed)
+        found = densities(values[:, None], advance)
+        plain = [kernel_density(*pair) for pair in zip(densities.draws.T, values, strict=True)]
+        plain_factors = np.log(prior.plain) - np.log(plain)
+    if (lost := ~np.isfinite(found.logs[:, 0]) | (found.routes == Route.SMOOTH)).any():
+        raise _unknown(layout, lost, values)
+    errors = np.hypot(prior.errors, found.errors[:, 0])
+    table = {"log_bf10": prior.logs - found.logs[:, 0], "mcse": errors}
+    table["plain_log_bf10"] = plain_factors
+    findings += densities.findings(found)
+    if (thin := prior.thin | found.thin[:, 0]).any():
+        labels = [layout.labels[i] for i in np.flatnonzero(thin)]
+        findings.append(Finding(Kind.FEW_LINES, Effect.NOTE, {"labels": labels}, thin))
+    result = layout.like_entries(np.stack(list(table.values())), {"summary": list(table)})
+    texts = notes(findings, len(values))
+    for name, _, place in layout:
+        result[name].attrs["note"] = pack(layout.labels[place], texts[place])
+    warn(findings)
+    return result.assign_attrs(provenance() | fitted.inputs.verdicts)
+
+
+def _reference_values(layout: Layout, given: Any) -> Array:
+    """One for each entry."""
+    variables = {name: variable.shape[2:] for name, variable, _ in layout}
+    try:
+        if isinstance(given, Mapping):
+            each = [given[name] for name in variables]
+        elif np.isscalar(given) or (len(variables) == 1 and np.shape(given) != (1,)):
+            each = [given] * len(variables)
+        else:
+            each = list(given)
+        pairs = zip(each, variables.values(), strict=True)
+        values = np.concatenate(
+            [np.broadcast_to(v, shape).ravel() for v, shape in pairs], dtype=float
+        )
+    except (KeyError, TypeError, ValueError):
+        values = np.array(np.nan)
+    if not np.isfinite(values).all():
+        raise ControlVariateError(
+            f"ref_vals is {given!r}. Pass one number, or one for each of {list(variables)}."
+        )
+    return values
+
+
+def _unknown(layout: Layout, which: Array, values: Array) -> ControlVariateError:
+    i = int(which.argmax())
+    return ControlVariateError(
+        f"The density of {layout.labels[i]} at {values[i]:g} is unknown, since it cannot be slid "
+        "there. Test a free variable of a model that has no discrete one, or use log_evidence."
+    )
+
+
+def _require_support(densities: Densities, values: Array) -> None:
+    if (unknown := densities.targets < 0).any():
+        raise _unknown(densities.layout, unknown, values)
+    for label, value, (low, high) in zip(
+        densities.layout.labels, values, densities.bounds, strict=True
+    ):
+        if not low <= value <= high:
+            raise ControlVariateError(
+                f"{value:g} is outside the support of {label}, which runs from {low:g} to "
+                f"{high:g}. Pass ref_vals inside it."
+            )
+
+
+def _priors(
+    idata: Trace, densities: Densities, values: Array, seed: int
+) -> tuple[_Priors, list[Finding]]:
+    """A value on a bound is taken just inside it, as it is for the posterior."""
+    from arviz_cv.models.batched.prepared import target_variables
+    from arviz_cv.sources.prior import Prior
+
+    assert densities.known is not None
+    at, (quantities, derived, *_) = densities.fitted.at, densities.known
+    variables = target_variables(at.compiled.model, derived, at.shifts)
+    owners = np.searchsorted(
+        [place.stop for place in quantities.places], densities.targets, "right"
+    )
+    inside = densities.scales.inside(densities.targets, values[:, None])[:, 0]
+    further = inside + 9 * (inside - values)
+    found, potentials = np.empty((4, len(values))), list[str]()
+    for owner in np.unique(owners):
+        own = np.flatnonzero(owners == owner)
+        name = str(densities.layout.names[own[0]])
+        prior = Prior(at.compiled.model, variables[owner], name, seed)
+        places = densities.targets[own] - quantities.places[owner].start
+        logs, errors, thin = prior.at(places, np.stack([inside, further])[:, own])
+        if (unsteady := ~(np.abs(logs[0] - logs[1]) < LEVEL)).any():
+            i = own[unsteady.argmax()]
+            raise ControlVariateError(
+                f"The prior density of {densities.layout.labels[i]} at {values[i]:g} is zero or "
+                "infinite, so it gives no ratio. Test another value, or use a prior that is "
+                "finite there, such as a half-normal."
+            )
+        draws = _stored_prior(idata, densities.layout, name)
+        draws = prior.draws[places] if draws is None or len(draws) != len(own) else draws
+        plain = [kernel_density(*pair) for pair in zip(draws, values[own], strict=True)]
+        found[:, own] = logs[0], errors[0], thin[0], plain
+        potentials += prior.potentials
+    names = {"names": ", ".join(dict.fromkeys(potentials))}
+    findings = [Finding(Kind.PRIOR_POTENTIAL, Effect.NOTE, names)] if potentials else []
+    return _Priors(found[0], found[1], found[2] > 0, found[3]), findings
+
+
+def _stored_prior(idata: Trace, layout: Layout, name: str) -> Array | None:
+    """(entry, draw), if the trace has a prior group that ArviZ would use."""
+    prior = group(idata, "prior")
+    if prior is None or name not in prior or set(prior[name].dims) != set(layout.data[name].dims):
+        return None
+    draws = np.asarray(Layout(prior[[name]]).flat(), dtype=float)
+    return draws.reshape(-1, draws.shape[2]).T

@@ -1,0 +1,139 @@
+"""`density`."""
+
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from arviz_cv.api.densities import Densities, continuous
+from arviz_cv.api.fitted import Fitted
+from arviz_cv.api.gradients import OptionalModel
+from arviz_cv.checks.findings import Finding
+from arviz_cv.checks.messages import notes, warn
+from arviz_cv.core.draws.sample import Array
+from arviz_cv.core.errors import ControlVariateError, require_count
+from arviz_cv.core.options import Seed, seed_from
+from arviz_cv.core.threads import keeps_filters
+from arviz_cv.sources.blas import one_blas_thread
+from arviz_cv.sources.progress import progress
+from arviz_cv.traces.container import Trace
+from arviz_cv.traces.gradient_group import provenance
+from arviz_cv.traces.layout import Coords, Layout, Names, entries
+from arviz_cv.traces.result_groups import pack
+
+POINTS = 100
+TAIL = 5e-4
+"""The share of the draws that lies beyond each end of the default places."""
+WIDEST = 10
+"""Those stay within this many central 80% intervals of the median, however heavy a tail is."""
+
+
+@keeps_filters
+def density(
+    idata: Trace,
+    model: OptionalModel = None,
+    *,
+    var_names: Names = None,
+    filter_vars: str | None = None,
+    coords: Coords = None,
+    points: Any = None,
+    progressbar: bool = True,
+    random_seed: Seed = None,
+) -> xr.Dataset:
+    """Marginal posterior densities, with no bandwidth and with an error at each point.
+
+    The model is evaluated along a line through each draw, which gives an exact conditional density
+    [1]. Their mean is the marginal one, also at a bound and far outside the draws. A deterministic
+    that cannot be slid along a line gets a smoothed estimate, with a warning.
+
+    Parameters
+    ----------
+    idata : InferenceData or DataTree
+        A trace with a posterior. It is not changed.
+    model : pymc.Model or bambi.Model, optional
+        The model that was sampled. It is taken from the ``with`` block when left out.
+    var_names, filter_vars, coords
+        As in `add_control_variates`. By default, every continuous variable.
+    points : int or array, optional
+        How many even places to spread over each entry's range, 100 by default; or the places.
+    progressbar : bool
+        Whether to show progress.
+    random_seed : int or numpy.random.Generator, optional
+        For the model's own points. Results repeat without it too.
+
+    Returns
+    -------
+    xarray.Dataset
+        Each variable along ``summary`` (``x``, ``value`` and ``mcse``), ``point`` and its own
+        dimensions, on its own scale. Its attrs ``basis`` and ``note`` say how each entry was found.
+
+    References
+    ----------
+    [1] Chen (1994). Importance-weighted marginal Bayesian posterior density estimation. Journal of
+    the American Statistical Association 89.
+
+    Examples
+    --------
+    >>> with pm.Model():
+    ...     x = pm.Normal("x", shape=2)
+    ...     found = azcv.density(idata, points=[0, 5], progressbar=False)
+    >>> found["x"].sel(summary="value", x_dim_0=0).values.round(7).tolist()
+    [0.3989423, 1.5e-06]
+    """
+    named = var_names is not None and filter_vars is None and "~" not in str(var_names)
+    layout = continuous(entries(idata, var_names, filter_vars, coords), named)
+    places = _parsed(POINTS if points is None else points)
+    fitted = Fitted.of(idata, model, progressbar, seed_from(random_seed))
+    result, findings = density_table(fitted, layout, places, progressbar)
+    warn(findings)
+    return result
+
+
+def density_table(
+    fitted: Fitted, layout: Layout, places: int | Array, progressbar: bool
+) -> tuple[xr.Dataset, list[Finding]]:
+    """The result of `density`, and what was found."""
+    count = len(layout.labels)
+    with (
+        one_blas_thread(),
+        np.errstate(all="ignore"),
+        progress("Densities", count, progressbar, delay=1.0) as advance,
+    ):
+        densities = Densities(fitted, layout)
+        x = _grid(densities, places) if isinstance(places, int) else np.tile(places, (count, 1))
+        found = densities(x, advance)
+        values = np.exp(found.logs)
+    leading = {"summary": ["x", "value", "mcse"], "point": range(x.shape[1])}
+    result = layout.like_entries(np.stack([x.T, values.T, (values * found.errors).T]), leading)
+    findings = densities.findings(found)
+    texts = {"basis": list(map(str, found.routes)), "note": notes(findings, count)}
+    for name, _, place in layout:
+        result[name].attrs |= {k: pack(layout.labels[place], v[place]) for k, v in texts.items()}
+    return result.assign_attrs(provenance() | fitted.inputs.verdicts), findings
+
+
+def _parsed(points: Any) -> int | Array:
+    if isinstance(points, Integral):
+        require_count("points", points, least=2)
+        return int(points)
+    places = np.asarray(points)
+    if (
+        places.ndim != 1
+        or not places.size
+        or places.dtype.kind not in "iuf"
+        or np.isnan(places).any()
+    ):
+        raise ControlVariateError(f"points is {points!r}. Pass a count, or a list of places.")
+    return places.astype(float)
+
+
+def _grid(densities: Densities, count: int) -> Array:
+    """Over the range of the draws, and on to a bound that they come near."""
+    quantiles = np.quantile(densities.draws, [TAIL, 0.1, 0.5, 0.9, 1 - TAIL], axis=0)
+    reach = np.where(quantiles[3] > quantiles[1], WIDEST * (quantiles[3] - quantiles[1]), np.inf)
+    low, high = quantiles[[0, -1]].clip(quantiles[2] - reach, quantiles[2] + reach)
+    width, (least, most) = high - low, densities.bounds.T
+    low = np.where(low - least < 0.15 * width, least + 1e-3 * width, low - 0.05 * width)
+    high = np.where(most - high < 0.15 * width, most - 1e-3 * width, high + 0.05 * width)
+    return np.linspace(low, high, count, axis=1)

@@ -1,0 +1,51 @@
+"""A density at some places, as the mean of conditional densities; and that mean over the draws."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from arviz_cv.core.draws.sample import Array
+from arviz_cv.core.sliding.lines import Conditionals
+
+FEWEST_COUNTING = 10
+"""Tuned. A mean that rests on fewer lines than this has no reliable error."""
+
+
+class Curve(NamedTuple):
+    """The density of y."""
+
+    logs: Array
+    errors: Array
+    """Relative to the density."""
+    lost: float
+    """The mass that no line has placed."""
+    thin: Array
+    """Where a few lines carry the mean."""
+
+    @classmethod
+    def of(cls, found: Conditionals, shares: Array, mean: Array, error: Array) -> "Curve":
+        """From each line's share, and the corrected mean of the densities with its error.
+
+        Far out, a correction can make the mean negative. The plain one then stands.
+        """
+        parts = found.densities * shares[:, None]
+        plain = parts.sum(0)
+        counting = plain**2 / np.einsum("lp,lp->p", parts, parts)
+        usable = mean > 2 * error
+        mean, error = np.where(usable, mean, plain), np.where(usable, error, plain / counting**0.5)
+        errors = np.nan_to_num(np.hypot(error, shares @ found.doubts) / mean)
+        thin = ~(counting >= FEWEST_COUNTING)
+        return cls(np.log(mean) + found.shift, errors, float(shares @ found.lost), thin)
+
+
+def smoothed(y: Array, width: float, places: Array) -> Conditionals:
+    """A normal kernel at each draw, for a target that cannot be slid."""
+    logs = -(((places - y[:, None]) / width) ** 2) / 2 - np.log(np.sqrt(2 * np.pi) * width)
+    shift = logs.max(0)
+    return Conditionals(np.exp(logs - shift), shift, np.zeros(logs.shape), np.zeros(len(y)))
+
+
+def bandwidth(y: Array) -> float:
+    """Silverman's rule."""
+    quartiles = np.diff(np.quantile(y, [0.25, 0.75])).item() / 1.34
+    return float(0.9 * min(y.std(), quartiles or np.inf) * len(y) ** -0.2)

@@ -1,0 +1,156 @@
+"""The conditional density of a target y along many lines at once.
+
+log π and y are evaluated at a few nodes, and interpolated by local polynomials, which is exact for
+a normal. The nodes are even in u = asinh(s / 2), where s is about standard. A line gets twice the
+nodes for as long as dropping every other one changes its answer.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from arviz_cv.core.draws.sample import Array
+
+FIRST_NODES = 17
+MOST_NODES = 129
+STENCIL = 6
+FINE = 8
+"""The nodes of one polynomial, and the steps between two nodes at which it is integrated."""
+MARGIN = 0.7
+"""Tuned. In u, beyond all draws. Further out the density is taken to fall as a power."""
+SETTLED = 0.03
+"""Tuned. The relative change at which a line has enough nodes."""
+CONVERGENCE = 8
+"""Derived. Twice the nodes leave at most this fraction of a settled change, at third order."""
+DEEPEST = 1e7
+FAR_DOWN = 30.0
+"""Below the highest node: where a density of zero stands, and where no second mode can matter."""
+
+Evaluate = Callable[[Array, Array], tuple[Array, Array]]
+"""From some lines and some s to log π and y, as (line, s). log π is NaN where it is unknown."""
+
+
+class Conditionals(NamedTuple):
+    """The densities of y, as (line, place), over exp(``shift``)."""
+
+    densities: Array
+    shift: Array
+    doubts: Array
+    """What the interpolation may have left in each, with its sign."""
+    lost: Array
+    """For each line, the mass at which y does not rise."""
+
+
+def conditionals(
+    evaluate: Evaluate, count: int, seen: Array, places: Array, far: Array
+) -> Conditionals:
+    """At rising ``places`` of y, which lie at about s = ``far``. The draws have s in ``seen``."""
+    ends = np.arcsinh(np.array([seen.min(), seen.max(), far.min(), far.max()]) / 2)
+    low, high = min(ends[0] - MARGIN, ends[2] - 0.1), max(ends[1] + MARGIN, ends[3] + 0.1)
+    active, u = np.arange(count), np.linspace(low, high, FIRST_NODES)
+    logs, y = evaluate(active, 2 * np.sinh(u))
+    found, before = np.empty((2, count, len(places)))
+    lost, factor = np.empty(count), np.ones((count, 1))
+    coarse = _on_nodes(u[::2], logs[:, ::2], y[:, ::2], places)
+    while True:
+        fine = _on_nodes(u, logs, y, places)
+        found[active], before[active], lost[active] = fine.logs, coarse.logs, fine.lost
+        shift = np.maximum(found.max(0), -DEEPEST)
+        densities = np.exp(found - shift)
+        changes = densities - np.exp(np.minimum(before - shift, 50))
+        steady = np.abs(changes[active]) <= SETTLED * (densities[active] + densities.mean(0))
+        settled = steady.all(1) & (np.abs(fine.log_total - coarse.log_total) < SETTLED)
+        factor[active[settled]] = 1 / CONVERGENCE
+        if settled.all() or len(u) >= MOST_NODES:
+            return Conditionals(densities, shift, changes * factor, lost)
+        active, coarse = active[~settled], _Level(*(part[~settled] for part in fine))
+        u = np.linspace(low, high, 2 * len(u) - 1)
+        between = evaluate(active, 2 * np.sinh(u[1::2]))
+        logs, y = (_woven(old[~settled], new) for old, new in zip((logs, y), between, strict=True))
+
+
+def _woven(even: Array, odd: Array) -> Array:
+    both = np.empty((len(even), even.shape[1] + odd.shape[1]))
+    both[:, ::2], both[:, 1::2] = even, odd
+    return both
+
+
+class _Level(NamedTuple):
+    logs: Array
+    log_total: Array
+    lost: Array
+
+
+def _on_nodes(u: Array, logs: Array, y: Array, places: Array) -> _Level:
+    s, steps = 2 * np.sinh(u), np.linspace(u[0], u[-1], FINE * (len(u) - 1) + 1)
+    walled = logs == -np.inf
+    logs = _continued(s, np.where(np.isfinite(logs), logs, np.nan), falling=True)
+    top = logs.max(1, keepdims=True)
+    logs = np.maximum(logs - top, -DEEPEST)
+    y = _continued(s, np.where(np.isfinite(y), y, np.nan), falling=False)
+    values, slopes = _interpolation(s, 2 * np.sinh(steps))
+    curve, slope, y = np.minimum(logs @ values, _ceiling(logs)), y @ slopes, y @ values
+    if walled.any():
+        curve[walled[:, (np.arange(len(steps)) + FINE // 2) // FINE]] = -DEEPEST
+
+    in_u = curve + np.log(2 * np.cosh(steps) * (steps[1] - steps[0]))
+    peak = in_u.max(1, keepdims=True)
+    masses = np.exp(in_u - peak)
+    for end, inner in ((0, 1), (-1, -2)):  # a geometric series
+        masses[:, end] /= -np.expm1(np.minimum(in_u[:, end] - in_u[:, inner], -1e-3))
+    total = masses.sum(1, keepdims=True)
+    highest = np.maximum.accumulate(y, axis=1)
+    rising = (slope > 0) & (y >= highest)
+    curve -= peak + np.log(total * np.where(rising, slope, np.nan))
+    lost = 1 - (masses * rising).sum(1) / total[:, 0]
+    log_total = (top + peak + np.log(total))[:, 0]
+    return _Level(_at_places(highest, curve, places), log_total, np.nan_to_num(lost, nan=1))
+
+
+def _ceiling(logs: Array) -> Array:
+    """At each step. Far down a cliff a polynomial swings, and is held below its nodes."""
+    higher = np.maximum(logs[:, :-1], logs[:, 1:])
+    ceiling = np.where(higher < -FAR_DOWN, higher, np.inf)
+    return np.c_[ceiling.repeat(FINE, axis=1), ceiling[:, -1]]
+
+
+def _continued(s: Array, values: Array, falling: bool) -> Array:
+    """With a straight line in the place of NaN, beyond the nodes that have a value."""
+    values = values.copy() if np.isnan(values).any() else values
+    for line in np.flatnonzero(np.isnan(values).any(1)):
+        if len(known := np.flatnonzero(~np.isnan(values[line]))) < 2:
+            continue
+        row = np.interp(s, s[known], values[line, known])
+        for side, (end, inner) in ((-1, known[:2]), (1, known[:-3:-1])):
+            rate = (row[end] - row[inner]) / abs(s[end] - s[inner])
+            row += (min(rate, 0) if falling else rate) * np.maximum(side * (s - s[end]), 0)
+        values[line] = row
+    return values
+
+
+def _interpolation(s: Array, at: Array) -> tuple[Array, Array]:
+    """The matrices (node, point) of Lagrange's polynomials, and of their slopes."""
+    first = (np.searchsorted(s, at) - STENCIL // 2).clip(0, len(s) - STENCIL)
+    near = first[:, None] + np.arange(STENCIL)
+    width = s[near[:, -1:]] - s[near[:, :1]]
+    powers = ((s[near] - at[:, None]) / width)[..., None] ** np.arange(STENCIL)
+    coefficients = np.linalg.inv(powers)
+    values, slopes = np.zeros((2, len(s), len(at)))
+    values[near, np.c_[: len(at)]] = coefficients[:, 0]
+    slopes[near, np.c_[: len(at)]] = coefficients[:, 1] / width
+    return values, slopes
+
+
+def _at_places(y: Array, curve: Array, places: Array) -> Array:
+    """Each curve against its own rising y, by parabolas. It is -inf where a line does not reach."""
+    lines, width = np.c_[: len(y)], len(places) + 1
+    passed = np.bincount(
+        (np.searchsorted(places, y) + width * lines).ravel(), minlength=len(y) * width
+    )
+    below = passed.reshape(-1, width).cumsum(1)[:, :-1]
+    middle = below.clip(1, y.shape[1] - 2) + y.shape[1] * lines
+    (y0, y1, y2), (c0, c1, c2) = ([a.take(middle + i) for i in (-1, 0, 1)] for a in (y, curve))
+    left, right = (c1 - c0) / (y1 - y0), (c2 - c1) / (y2 - y1)
+    found = c0 + (places - y0) * (left + (places - y1) * (right - left) / (y2 - y0))
+    return np.where((below > 0) & (below < y.shape[1]) & np.isfinite(found), found, -np.inf)

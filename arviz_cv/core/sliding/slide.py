@@ -1,0 +1,135 @@
+"""The direction in which a target is slid, and its conditional densities along that.
+
+The wider the law along a line, the less its density differs from draw to draw. So the direction d
+is the one, for a unit change in the target, along which the score d·s is least. For a normal
+posterior that is the regression of all coordinates on the target, and every draw gives the answer.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import scipy
+
+from arviz_cv.core.draws.frames import spread
+from arviz_cv.core.draws.sample import Array, parts
+from arviz_cv.core.fitting.solve import cholesky
+from arviz_cv.core.sliding.lines import Conditionals, conditionals
+from arviz_cv.core.sliding.scales import Scales
+
+PILOT_LINES = 24
+MOST_PIVOTS = 3
+MOST_LOST = 1e-4
+"""Tuned. A direction will not do if the target fails to rise over more of the mass than this."""
+MOST_REGRESSED = 1000
+CLEAR = 4.0
+"""Derived. In standard errors. Chance gives one correlation in 16,000 that is larger."""
+
+
+@dataclass(frozen=True)
+class Space:
+    """A density and its targets, with draws (coordinate, draw) that show its shape."""
+
+    x: Array
+    score: Array
+    log_density: Callable[[Array, Array], Array]
+    """From points (coordinate, line, node) and the numbers of their lines."""
+    eta: Callable[[Array], Array]
+    pattern: Any
+    """Sparse (target, coordinate): where a target may depend."""
+    scales: Scales
+    movable: Array
+
+    def holding(self, held: Array) -> "Space":
+        """With some coordinates that no line moves."""
+        return replace(self, movable=self.movable & ~held)
+
+    @cached_property
+    def _eta_at_draws(self) -> Array:
+        return self.eta(self.x)
+
+    @cached_property
+    def _standard(self) -> Array:
+        return (self.x - self.x.mean(1, keepdims=True)) / spread(self.x, 1)[:, None]
+
+    @cached_property
+    def _on_scores(self) -> Array | None:
+        """From a function at the draws to its regression on the scores, which is -Σ ∇f."""
+        if self.movable.sum() > min(MOST_REGRESSED, self.x.shape[1] / 4):
+            return None
+        score, size = self.score[self.movable], spread(self.score[self.movable], 1)[:, None]
+        score = (score - score.mean(1, keepdims=True)) / size
+        return scipy.linalg.cho_solve((cholesky(score @ score.T, 1e-9), True), score) / size
+
+    def _following(self, values: Array) -> list[Array]:
+        """Directions in which the other coordinates follow some values."""
+        standard = (values - values.mean()) / values.std()
+        correlations = self._standard @ standard / len(values)
+        clear = np.abs(correlations) > CLEAR / len(values) ** 0.5
+        found = [correlations * spread(self.x, 1) * kept for kept in (1, clear)]
+        if self._on_scores is not None:
+            found.append(np.zeros(len(self.x)))
+            found[-1][self.movable] = -self._on_scores @ standard
+        return [direction * self.movable for direction in found]
+
+    def _directions(self, target: int, y: Array) -> list[Array]:
+        """With a mean slope of one `Scales.spread`, the best first.
+
+        A target of several coordinates may rise along none of those that move them all. So there
+        are also directions that move only one of them, the pivot.
+        """
+        own = self.pattern[[target]].indices
+        own = own[self.movable[own]]
+        found = self._following(y) if len(own) > 1 else []
+        for pivot in own[np.argsort(-np.abs(self._standard[own] @ y))][:MOST_PIVOTS]:
+            axis = 1.0 * (np.arange(len(self.x)) == pivot)
+            free = ~np.isin(np.arange(len(self.x)), own) | (axis > 0)
+            found += [
+                axis * self.x[pivot].std(),
+                *(d * free for d in self._following(self.x[pivot])),
+            ]
+        if not found:
+            return []
+        some = np.linspace(0, len(y) - 1, PILOT_LINES).astype(int)
+        moved = self.x[:, None, some] + 1e-5 * np.array(found).T[..., None]
+        slopes = (self.scales.of_one(target, self.eta(moved)) - y[some]).mean(1) / 1e-5
+        scaled = np.array(found) * (self.scales.spread[target] / slopes)[:, None]
+        sizes = np.abs(scaled @ self.score).mean(1)
+        return [scaled[i] for i in np.argsort(sizes) if np.isfinite(sizes[i])]
+
+    def slid(self, target: int, starts: Array, places: Array) -> Conditionals | None:
+        """From points (coordinate, line), at rising places of y. None if it cannot be slid."""
+        y = self.scales.of_one(target, self._eta_at_draws)
+        if not (np.isfinite(y).all() and self.scales.spread[target] > 0):
+            return None
+        single = len(self.pattern[[target]].indices) == 1
+        pilot = self.x[:, np.linspace(0, len(y) - 1, PILOT_LINES).astype(int)]
+        for direction in self._directions(target, y):
+            if single or self._along(target, direction, pilot, y, places).lost.mean() < MOST_LOST:
+                found = self._along(target, direction, starts, y, places)
+                if np.median(found.lost) < MOST_LOST:
+                    return found
+        return None
+
+    def _along(
+        self, target: int, direction: Array, starts: Array, seen: Array, places: Array
+    ) -> Conditionals:
+        def standard(y: Array) -> Array:
+            return (y - self.scales.centre[target]) / self.scales.spread[target]
+
+        own = np.nan_to_num(
+            standard(self.scales.of_one(target, self.eta(starts))), posinf=0, neginf=0
+        )
+        origins = starts - direction[:, None] * own
+
+        def evaluate(lines: Array, s: Array) -> tuple[Array, Array]:
+            logs, y = np.empty((2, len(lines), len(s)))
+            for some in parts(len(lines), len(s) * len(direction) // 4 + 1):
+                points = origins[:, lines[some], None] + np.outer(direction, s)[:, None]
+                logs[some] = self.log_density(points, lines[some])
+                y[some] = self.scales.of_one(target, self.eta(points))
+            return logs, y
+
+        return conditionals(evaluate, len(own), standard(seen), places, standard(places))

@@ -1,0 +1,62 @@
+"""The part of a model's prior that a variable depends on."""
+
+from typing import Any
+
+import numpy as np
+import pymc as pm
+from pytensor.graph.traversal import ancestors
+
+from arviz_cv.core.draws.sample import Array
+from arviz_cv.core.errors import ControlVariateError
+from arviz_cv.core.threads import LIBRARIES, quietly
+from arviz_cv.models.absent import keeping
+from arviz_cv.models.internals import default_transform
+from arviz_cv.models.variables import Interpreted, unconstraining
+
+
+def prior_of(model: pm.Model, variable: Any) -> pm.Model:
+    """A model of only the free variables that it depends on, with no data and no potential."""
+    above = set(ancestors([variable]))
+    return keeping(model, [rv for rv in model.free_RVs if rv in above], data=False)
+
+
+def potentials_on(model: pm.Model, prior: pm.Model) -> list[str]:
+    """Those that depend on some of its variables."""
+    return [p.name for p in model.potentials if set(prior.free_RVs) & set(ancestors([p]))]
+
+
+def is_elementary(prior: pm.Model, variable: Any) -> bool:
+    """Whether each entry's density is PyMC's own, with fixed parameters and its usual support."""
+    if prior.free_RVs != [variable] or getattr(variable.owner.op, "ndim_supp", 1):
+        return False
+    transform, usual = prior.rvs_to_transforms[variable], default_transform(variable)
+    return (
+        transform is None
+        or transform is usual
+        or (type(transform) is type(usual) and not hasattr(usual, "args_fn"))
+    )
+
+
+def log_density(variable: Any, values: Array) -> Array:
+    """Of an elementary variable, entry by entry."""
+    with LIBRARIES, quietly(), np.errstate(all="ignore"):
+        return Interpreted([], [pm.logp(variable, values)])()[0]
+
+
+def prior_draws(prior: pm.Model, name: str, count: int, seed: int) -> dict[str, Array]:
+    """Of its variables on the unconstrained scale, as (draw, ...).
+
+    A transform that narrows the support, as an ordering does, drops the draws that lie outside.
+    """
+    try:
+        with LIBRARIES, quietly():
+            draws = pm.draw(prior.free_RVs, count, random_seed=seed, mode="FAST_COMPILE")
+    except NotImplementedError as error:
+        raise ControlVariateError(
+            f"The prior of {name} is improper, or cannot be drawn from, so it has no density to "
+            "compare. Give it, and all that it depends on, a proper prior."
+        ) from error
+    named = {rv.name: np.asarray(each) for rv, each in zip(prior.free_RVs, draws, strict=True)}
+    free = unconstraining(prior)(named)
+    inside = np.all([np.isfinite(a.reshape(count, -1)).all(1) for a in free.values()], axis=0)
+    return {name: a[inside] for name, a in free.items()}

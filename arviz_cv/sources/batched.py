@@ -1,0 +1,102 @@
+"""A model's density and targets on many points at once, as far as its graph can be followed."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import pymc as pm
+import xarray as xr
+
+from arviz_cv.core.draws.sample import Array, parts
+from arviz_cv.core.integration.model import linked
+from arviz_cv.core.threads import quietly
+from arviz_cv.models.batched.graphs import is_transparent
+from arviz_cv.models.batched.joint import BatchedJoint, BatchedQuantities
+from arviz_cv.models.batched.prepared import batched_joint, batched_targets
+from arviz_cv.models.variables import split_point
+from arviz_cv.sources.model import Evaluation
+from arviz_cv.traces.measured_attrs import Witnesses
+
+MOST_DERIVED = 20_000
+"""The entries of deterministics that are targets, the smallest variables first."""
+BATCHES = 32
+
+
+class Targets(NamedTuple):
+    """The model's variables, and what the draws tell of each entry."""
+
+    quantities: BatchedQuantities
+    derived: list[Any]
+    """The deterministics among them."""
+    witnesses: Witnesses
+    times: Array
+    """Their correlation times."""
+
+
+def _first_point(at: Evaluation) -> list[Array]:
+    return list(split_point(at.points.x[0], at.points.shapes).values())
+
+
+def joint_of(at: Evaluation, pointwise: bool = False) -> BatchedJoint | None:
+    """It is trusted only if it gives the compiled density and gradient at some draws."""
+    try:
+        with quietly():
+            joint = batched_joint(at.compiled.model, at.compiled(), _first_point(at), pointwise)
+            some = at.points.x[:: -(-len(at.points.x) // 16)]
+            ours, theirs = joint(some.T), at.anywhere(some)
+    except Exception:  # PyTensor has many operations, and its rewrites fail in many ways
+        return None
+    same_slopes = (abs(ours[1].T - theirs[1]) <= 1e-6 * np.abs(theirs[1]).max(0)).all()
+    return joint if same_slopes and np.allclose(ours[0], theirs[0], 1e-10, 1e-6) else None
+
+
+def targets_of(model: pm.Model, at: Evaluation, posterior: xr.Dataset) -> Targets | None:
+    """The free variables, and the deterministics that the posterior holds."""
+    chains, length = posterior.sizes["chain"], posterior.sizes["draw"]
+    sampled, x = at.compiled.model, at.points.x.T
+    derived, room = [], MOST_DERIVED
+    stored = [v for v in model.deterministics if v.name in posterior]
+    for variable in sorted(stored, key=lambda v: posterior[v.name].size):
+        room -= posterior[variable.name].size // (chains * length)
+        if room >= 0 and is_transparent([variable], sampled.basic_RVs):
+            derived.append(variable)
+    try:
+        with quietly():
+            quantities = batched_targets(
+                sampled, at.compiled(), _first_point(at), derived, at.shifts
+            )
+    except Exception:  # as above
+        return None
+    stride = at.seen[1].step
+    chain, draw = Witnesses.places(chains, x.shape[1] // chains)
+    seen = linked(quantities, quantities(x[:, chain * (x.shape[1] // chains) + draw]))
+    means, variances, times = _moments(quantities, x, seen.mean(1))
+    quantities.centre = np.nan_to_num(means)
+    labels = posterior["chain"].values[chain], posterior["draw"].values[draw * stride]
+    texts = [np.array([str(label) for label in each]) for each in labels]
+    shape = np.array([chains, length, stride])
+    witnesses = Witnesses(texts[0], texts[1], seen.T, shape, means, variances**0.5)
+    return Targets(quantities, derived, witnesses, times)
+
+
+def _moments(quantities: BatchedQuantities, x: Array, near: Array) -> tuple[Array, Array, Array]:
+    """The targets' means, variances and, by batch means, correlation times over the draws.
+
+    A variance is 0 if there is nothing to measure.
+    """
+    batches = np.array_split(x, BATCHES, axis=1)
+    sums, squares = np.zeros((BATCHES, len(near))), np.zeros(len(near))
+    for total, batch in zip(sums, batches, strict=True):
+        for some in parts(batch.shape[1], max(len(near), len(x)) // 4 + 1):
+            gaps = linked(quantities, quantities(batch[:, some])) - near[:, None]
+            total += gaps.sum(1)
+            squares += np.einsum("tp,tp->t", gaps, gaps)
+    shift = sums.sum(0) / x.shape[1]
+    variances = squares / x.shape[1] - shift**2
+    times = (
+        (sums - np.outer([b.shape[1] for b in batches], shift)).var(0)
+        * BATCHES
+        / x.shape[1]
+        / variances
+    )
+    varies = np.isfinite(variances) & (variances > 1e-26 * near**2)
+    return near + shift, np.where(varies, variances, 0), np.where(varies, np.fmax(times, 1), 1)
