@@ -10,6 +10,7 @@ from arviz_cv.api.bayes_factor import bayes_factor
 from arviz_cv.api.density import density
 from arviz_cv.api.expectation import expectation
 from arviz_cv.api.log_evidence import log_evidence
+from arviz_cv.api.loo import loo
 from arviz_cv.api.quantile import quantile
 from arviz_cv.api.simulate_sde import simulate_sde
 from arviz_cv.api.spectral_variance import spectral_variance
@@ -26,6 +27,7 @@ if TYPE_CHECKING:
     from arviz_cv.plots import (
         plot_autocorr,
         plot_bandwidth,
+        plot_dist,
         plot_estimates,
         plot_missed_mass,
         plot_replications,
@@ -56,8 +58,10 @@ __all__ = [
     "density",
     "expectation",
     "log_evidence",
+    "loo",
     "plot_autocorr",
     "plot_bandwidth",
+    "plot_dist",
     "plot_estimates",
     "plot_missed_mass",
     "plot_replications",

@@ -22,6 +22,9 @@ from arviz_cv.traces.gradient_group import provenance
 from arviz_cv.traces.layout import Layout, Names, entries
 from arviz_cv.traces.result_groups import pack
 
+FIRST_EFFORT = 0.2
+PRECISE = 0.005
+"""Tuned. The share of the draws that is slid first, and the error at which that is enough."""
 LEVEL = 0.02
 """Tuned. A prior is finite at a bound if its log moves less than this over a tenfold distance."""
 
@@ -30,6 +33,7 @@ class _Priors(NamedTuple):
     """For each entry."""
 
     logs: Array
+    """At each of its two places."""
     errors: Array
     thin: Array
     plain: Array
@@ -105,14 +109,20 @@ def bayes_factor(
     ):
         densities = Densities(fitted, layout)
         _require_support(densities, values)
-        prior, findings = _priors(idata, densities, values, seed)
-        found = densities(values[:, None], advance)
+        # A value on a bound is taken at two places just inside, whose gap joins the error.
+        inside = densities.scales.inside(densities.targets, values[:, None])[:, 0]
+        places = np.stack([inside, inside + 9 * (inside - values)], axis=1)
+        prior, findings = _priors(idata, densities, places, values, seed)
+        found = densities(places, advance, FIRST_EFFORT)
+        if (found.errors[found.routes == Route.DRAWS] > PRECISE).any():
+            found = densities(places, advance)
         plain = [kernel_density(*pair) for pair in zip(densities.draws.T, values, strict=True)]
         plain_factors = np.log(prior.plain) - np.log(plain)
     if (lost := ~np.isfinite(found.logs[:, 0]) | (found.routes == Route.SMOOTH)).any():
         raise _unknown(layout, lost, values)
-    errors = np.hypot(prior.errors, found.errors[:, 0])
-    table = {"log_bf10": prior.logs - found.logs[:, 0], "mcse": errors}
+    factors, further = prior.logs - found.logs.T
+    errors = np.linalg.norm([prior.errors, found.errors[:, 0], further - factors], axis=0)
+    table = {"log_bf10": factors, "mcse": errors}
     table["plain_log_bf10"] = plain_factors
     findings += densities.findings(found)
     if (thin := prior.thin | found.thin[:, 0]).any():
@@ -171,9 +181,9 @@ def _require_support(densities: Densities, values: Array) -> None:
 
 
 def _priors(
-    idata: Trace, densities: Densities, values: Array, seed: int
+    idata: Trace, densities: Densities, inside: Array, values: Array, seed: int
 ) -> tuple[_Priors, list[Finding]]:
-    """A value on a bound is taken just inside it, as it is for the posterior."""
+    """At the places ``inside``, (entry, 2), that stand for the values."""
     from arviz_cv.models.batched.prepared import target_variables
     from arviz_cv.sources.prior import Prior
 
@@ -183,15 +193,13 @@ def _priors(
     owners = np.searchsorted(
         [place.stop for place in quantities.places], densities.targets, "right"
     )
-    inside = densities.scales.inside(densities.targets, values[:, None])[:, 0]
-    further = inside + 9 * (inside - values)
-    found, potentials = np.empty((4, len(values))), list[str]()
+    found, potentials = np.empty((5, len(values))), list[str]()
     for owner in np.unique(owners):
         own = np.flatnonzero(owners == owner)
         name = str(densities.layout.names[own[0]])
         prior = Prior(at.compiled.model, variables[owner], name, seed)
         places = densities.targets[own] - quantities.places[owner].start
-        logs, errors, thin = prior.at(places, np.stack([inside, further])[:, own])
+        logs, errors, thin = prior.at(places, inside[own].T)
         if (unsteady := ~(np.abs(logs[0] - logs[1]) < LEVEL)).any():
             i = own[unsteady.argmax()]
             raise ControlVariateError(
@@ -202,11 +210,11 @@ def _priors(
         draws = _stored_prior(idata, densities.layout, name)
         draws = prior.draws[places] if draws is None or len(draws) != len(own) else draws
         plain = [kernel_density(*pair) for pair in zip(draws, values[own], strict=True)]
-        found[:, own] = logs[0], errors[0], thin[0], plain
+        found[:, own] = *logs, errors[0], thin[0], plain
         potentials += prior.potentials
     names = {"names": ", ".join(dict.fromkeys(potentials))}
     findings = [Finding(Kind.PRIOR_POTENTIAL, Effect.NOTE, names)] if potentials else []
-    return _Priors(found[0], found[1], found[2] > 0, found[3]), findings
+    return _Priors(found[:2], found[2], found[3] > 0, found[4]), findings
 
 
 def _stored_prior(idata: Trace, layout: Layout, name: str) -> Array | None:

@@ -16,20 +16,22 @@ from arviz_cv.core.sliding.at_draws import over_draws
 from arviz_cv.core.sliding.at_points import AtPoints
 from arviz_cv.core.sliding.curves import Curve, bandwidth, smoothed
 from arviz_cv.core.sliding.lines import FIRST_NODES, Conditionals
-from arviz_cv.core.sliding.scales import INSIDE, Places, Scales
+from arviz_cv.core.sliding.scales import Places, Scales
 from arviz_cv.core.sliding.slide import Space
 from arviz_cv.core.variance.mcse import LARGEST_GAIN
 from arviz_cv.traces.layout import Layout
 from arviz_cv.traces.lazy import compute
 
-EVALUATIONS = (70_000, 500_000)
+EVALUATIONS = (55_000, 250_000)
 """Tuned. Of the model, for one entry and for many. See ``benchmarks/model_checks.py``."""
-LINES = (250, 4000)
+LINES = (180, 4000)
 """The fewest and the most draws that are slid for one entry."""
 POINTS = (160, 800)
 """Likewise of the model's own points."""
 LEAST_WORK = 3e8
 """In additions. A hub gets as much work as the points took, or this."""
+PRECISION = 1e-4
+"""Measured. The relative error of interpolating between the steps of a line."""
 AT_ONCE = 25
 """The entries whose lines are held together."""
 
@@ -124,8 +126,13 @@ class Densities:
 
         return route
 
-    def __call__(self, values: Array, advance: Callable[[float], None]) -> Estimates:
-        """At values (entry, place). ``advance`` hears of each entry that is done."""
+    def __call__(
+        self, values: Array, advance: Callable[[float], None], effort: float = 1.0
+    ) -> Estimates:
+        """At values (entry, place). ``advance`` hears of each entry that is done.
+
+        Less ``effort`` slides that share of the usual draws.
+        """
         logs, errors = np.full((2, *values.shape), np.nan)
         found = Estimates(
             logs, errors, np.zeros(values.shape, bool), np.full(len(values), "", object)
@@ -133,7 +140,7 @@ class Densities:
         logs[self.varies], errors[self.varies] = -np.inf, 0
         places = self._places(values)
         work = np.clip(len(values) * EVALUATIONS[0], *EVALUATIONS) / len(values) / FIRST_NODES
-        sample, lines = self.fitted.sample(int(np.clip(work, *LINES)))
+        sample, lines = self.fitted.sample(int(np.clip(effort * work, *LINES)))
         starts, by_points = self.fitted.at.points.x[lines].T, self._by_points()
         waiting: dict[int, Conditionals] = {}
         for i in np.flatnonzero(self.varies).tolist():
@@ -195,7 +202,7 @@ class Densities:
         height = np.exp(curve.logs) * spread
         noise = (3.5 / self.fitted.inputs.sample.size / height) ** 0.5  # of a kernel density
         floor = np.fmin(noise, 1) / LARGEST_GAIN**0.5
-        parts = curve.errors, small + curve.lost + 10 * INSIDE, np.fmin(0.4 * large / height, 1e9)
+        parts = curve.errors, small + curve.lost + PRECISION, np.fmin(0.4 * large / height, 1e9)
         errors = np.maximum(np.sqrt(sum(np.nan_to_num(part) ** 2 for part in parts)), floor)
         found.logs[i, inside] = curve.logs[back] + places.log_slope[i, inside]
         found.errors[i, inside], found.thin[i, inside] = errors[back], curve.thin[back]

@@ -38,7 +38,7 @@ class Fitted(NamedTuple):
     def of(
         cls, idata: Trace, model: OptionalModel, progressbar: bool, seed: int, points: bool = True
     ) -> "Fitted":
-        """If no ``points`` are needed, what the trace holds of an earlier call serves the checks."""
+        """If no ``points`` are needed, what an earlier call stored serves the checks."""
         posterior = posterior_of(idata)
         if (model := model_in_context(model)) is None:
             raise ControlVariateError(

@@ -1,6 +1,7 @@
-"""Diagnostic plots. Each works on a trace from disk, with no model."""
+"""Diagnostic plots. All but `plot_dist` work on a trace from disk, with no model."""
 
 from arviz_cv.plots.chains import plot_autocorr, plot_running_mean
+from arviz_cv.plots.densities import plot_dist
 from arviz_cv.plots.estimates import plot_estimates, plot_vrf
 from arviz_cv.plots.missed import plot_missed_mass
 from arviz_cv.plots.replications import plot_replications
@@ -10,6 +11,7 @@ from arviz_cv.plots.stein import plot_stein_check
 __all__ = [
     "plot_autocorr",
     "plot_bandwidth",
+    "plot_dist",
     "plot_estimates",
     "plot_missed_mass",
     "plot_replications",

@@ -52,7 +52,7 @@ class Prior:
 
     @property
     def draws(self) -> Array:
-        """(entry, draw)"""
+        """As (entry, draw)."""
         return linked(self.quantities, self.quantities(self.x))[self.place]
 
     def _unknown(self, reason: str) -> ControlVariateError:

@@ -107,10 +107,10 @@ class Lattice:
     ) -> "Lattice":
         """From draws and their scores, (coordinate, draw)."""
         blocks, hubs = Blocks(split.members, split.border[:0]), split.border
-        (count, size), owners = blocks.members.shape, _owners(blocks, joint.term_pattern)
-        assert (owners >= 0).all()
-        entries = np.ones(len(owners)), (owners, np.arange(len(owners)))
-        sums = scipy.sparse.csr_array(entries, (count + 1, len(owners)))
+        (count, size), own = blocks.members.shape, owners(blocks, joint.term_pattern)
+        assert (own >= 0).all()
+        entries = np.ones(len(own)), (own, np.arange(len(own)))
+        sums = scipy.sparse.csr_array(entries, (count + 1, len(own)))
 
         effects = joint.along(blocks.places[blocks.real])
 
@@ -124,7 +124,7 @@ class Lattice:
         newton = Newton(evaluate, effects.gradient, blocks, groups, differences, 1.0, 1)
         made = Start.of(x, hubs), newton, Leanings.of(quantities, blocks)
         return cls(
-            joint, hubs, *made, owners, sums, _owners(blocks, quantities.pattern), GRIDS[size][0]
+            joint, hubs, *made, own, sums, owners(blocks, quantities.pattern), GRIDS[size][0]
         )
 
     @property
@@ -290,7 +290,7 @@ def _drawn_nodes(weights: Array, rng: np.random.Generator) -> Array:
     return passed.sum(1, keepdims=True).clip(max=weights.shape[1] - 1)
 
 
-def _owners(blocks: Blocks, pattern: Any) -> Array:
+def owners(blocks: Blocks, pattern: Any) -> Array:
     """The one block of each row; -1 for several, and one more than the last for none."""
     touched = blocks.touched_by(pattern)
     counts, first = np.diff(touched.indptr), np.r_[touched.indices, 0][touched.indptr[:-1]]

@@ -12,8 +12,8 @@ import numpy as np
 
 from arviz_cv.core.draws.sample import Array
 
-FIRST_NODES = 17
-MOST_NODES = 129
+FIRST_NODES = 13
+MOST_NODES = 193
 STENCIL = 6
 FINE = 8
 """The nodes of one polynomial, and the steps between two nodes at which it is integrated."""
