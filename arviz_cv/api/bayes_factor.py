@@ -22,9 +22,8 @@ from arviz_cv.traces.gradient_group import provenance
 from arviz_cv.traces.layout import Layout, Names, entries
 from arviz_cv.traces.result_groups import pack
 
-FIRST_EFFORT = 0.2
-PRECISE = 0.005
-"""Tuned. The share of the draws that is slid first, and the error at which that is enough."""
+PRECISE = 0.01
+"""An error of this size in the log is not worth more work."""
 LEVEL = 0.02
 """Tuned. A prior is finite at a bound if its log moves less than this over a tenfold distance."""
 
@@ -113,9 +112,7 @@ def bayes_factor(
         inside = densities.scales.inside(densities.targets, values[:, None])[:, 0]
         places = np.stack([inside, inside + 9 * (inside - values)], axis=1)
         prior, findings = _priors(idata, densities, places, values, seed)
-        found = densities(places, advance, FIRST_EFFORT)
-        if (found.errors[found.routes == Route.DRAWS] > PRECISE).any():
-            found = densities(places, advance)
+        found = densities(places, PRECISE, advance)
         plain = [kernel_density(*pair) for pair in zip(densities.draws.T, values, strict=True)]
         plain_factors = np.log(prior.plain) - np.log(plain)
     if (lost := ~np.isfinite(found.logs[:, 0]) | (found.routes == Route.SMOOTH)).any():

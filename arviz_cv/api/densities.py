@@ -26,8 +26,9 @@ EVALUATIONS = (55_000, 250_000)
 """Tuned. Of the model, for one entry and for many. See ``benchmarks/model_checks.py``."""
 LINES = (180, 4000)
 """The fewest and the most draws that are slid for one entry."""
-POINTS = (160, 800)
+POINTS = (48, 800)
 """Likewise of the model's own points."""
+FIRST_EFFORT = 0.15
 LEAST_WORK = 3e8
 """In additions. A hub gets as much work as the points took, or this."""
 PRECISION = 1e-4
@@ -96,6 +97,15 @@ class Densities:
             bounds[known] = self.scales.bounds[self.targets[known]]
         return bounds
 
+    def quantiles(self, probabilities: Array) -> Array:
+        """Rough ones, (probability, entry). The model's points reach further than the draws."""
+        found, known = np.quantile(self.draws, probabilities, axis=0), self.targets >= 0
+        if known.any() and (own := self._at_points(np.inf)) is not None:
+            theirs = own.quantiles(self.targets[known], probabilities)
+            further = np.sign(theirs - found[:, known]) == np.sign(probabilities - 0.5)[:, None]
+            found[:, known] = np.where(further, theirs, found[:, known])
+        return found
+
     def _at_points(self, count: float) -> AtPoints | None:
         outcome = self.fitted.outcome
         if outcome is None or outcome.points is None or outcome.proposal is None:
@@ -104,47 +114,72 @@ class Densities:
         seed = self.fitted.inputs.options.seed + int(abs(points.t[0, 0]) * 1e9) % 2**31
         return AtPoints(outcome.rule, points, outcome.proposal.margins, self.space, seed)
 
-    def _by_points(self) -> Callable[[int, Array], Curve | None]:
-        """Effects that are not normal are left to the draws, unless those are at fault."""
-        known = self.targets[self.targets >= 0]
-        if not len(known) or (effects := self._at_points(np.inf)) is None:
+    def _by_points(self, targets: Array, effort: float) -> Callable[[int, Array], Curve | None]:
+        """What is not exact on them is left to the draws, unless those are at fault."""
+        outcome, findings = self.fitted.outcome, self.fitted.inputs.findings
+        faulty = any(finding.kind in MISSED | OF_THE_SAMPLER for finding in findings)
+        every = self._at_points(np.inf) if len(targets) else None
+        if not (every and outcome and outcome.points and (faulty or outcome.rule.complete)):
             return lambda target, places: None
-        assert self.fitted.outcome is not None
-        assert self.fitted.outcome.points is not None
-        cost, count = effects.rule.cost, max(1, effects.of_hubs[known].sum())
-        work = max(len(self.fitted.outcome.points.weights) * cost, LEAST_WORK) * min(count, 4)
-        hubs = self._at_points(work / (count * FIRST_NODES * cost))
-        assert hubs is not None
-        faulty = any(f.kind in MISSED | OF_THE_SAMPLER for f in self.fitted.inputs.findings)
+        cost, count = outcome.rule.cost, max(1, every.of_hubs[targets].sum())
+        work = effort * max(len(outcome.points.weights) * cost, LEAST_WORK) * min(count, 4)
+        hubs = (
+            self._at_points(min(work / (count * FIRST_NODES * cost), effort * POINTS[1])) or every
+        )
+        effects = self._at_points(self._lines(effort)) or every
 
         def route(target: int, places: Array) -> Curve | None:
-            if effects.of_hubs[target]:
+            if every.of_hubs[target]:
                 return hubs.hub(target, places)
-            if (curve := effects.normal_effect(target, places)) is None and faulty:
+            if (curve := every.normal_effect(target, places)) is None and faulty:
                 return effects.effect(target, places)
             return curve
 
         return route
 
+    def _lines(self, effort: float) -> int:
+        count = len(self.targets)
+        work = effort * np.clip(count * EVALUATIONS[0], *EVALUATIONS)
+        return int(np.clip(work / count / FIRST_NODES, *LINES))
+
     def __call__(
-        self, values: Array, advance: Callable[[float], None], effort: float = 1.0
+        self, values: Array, precision: float, advance: Callable[[float], None]
     ) -> Estimates:
         """At values (entry, place). ``advance`` hears of each entry that is done.
 
-        Less ``effort`` slides that share of the usual draws.
+        An entry gets the whole effort unless less finds it to within a share of its largest value.
         """
         logs, errors = np.full((2, *values.shape), np.nan)
-        found = Estimates(
-            logs, errors, np.zeros(values.shape, bool), np.full(len(values), "", object)
-        )
+        routes = np.full(len(values), "", object)
+        found = Estimates(logs, errors, np.zeros(values.shape, bool), routes)
         logs[self.varies], errors[self.varies] = -np.inf, 0
-        places = self._places(values)
-        work = np.clip(len(values) * EVALUATIONS[0], *EVALUATIONS) / len(values) / FIRST_NODES
-        sample, lines = self.fitted.sample(int(np.clip(effort * work, *LINES)))
-        starts, by_points = self.fitted.at.points.x[lines].T, self._by_points()
-        waiting: dict[int, Conditionals] = {}
-        for i in np.flatnonzero(self.varies).tolist():
-            target, rising = self.targets[i], _rising(places.y[i])
+        places, waiting = self._places(values), np.flatnonzero(self.varies)
+        if self._lines(FIRST_EFFORT) < self._lines(1) / 2:
+            self._estimate(found, waiting, values, places, FIRST_EFFORT, lambda count: None)
+            shares = np.exp(logs - logs.max(1, keepdims=True))
+            rough = ((shares * errors > precision) | (found.thin & (shares > 0.1))).any(1)
+            waiting = np.flatnonzero(rough & (routes != Route.SMOOTH))
+        advance(len(values) - len(waiting))
+        self._estimate(found, waiting, values, places, 1, advance)
+        return found
+
+    def _estimate(
+        self,
+        found: Estimates,
+        entries: Array,
+        values: Array,
+        places: Places,
+        effort: float,
+        advance: Callable[[float], None],
+    ) -> None:
+        sample, lines = self.fitted.sample(self._lines(effort))
+        targets, starts = self.targets[entries], self.fitted.at.points.x[lines].T
+        by_points, waiting = (
+            self._by_points(targets[targets >= 0], effort),
+            dict[int, Conditionals](),
+        )
+        for i, target in zip(entries.tolist(), targets.tolist(), strict=True):
+            rising = _rising(places.y[i])
             if target >= 0 and not len(rising):
                 found.routes[i] = Route.DRAWS
             elif target >= 0 and (curve := by_points(target, rising)):
@@ -157,7 +192,6 @@ class Densities:
                 self._average(found, sample, waiting, places)
             advance(1)
         self._average(found, sample, waiting, places)
-        return found
 
     def _places(self, values: Array) -> Places:
         places = Places(np.full(values.shape, np.nan), np.zeros(values.shape))
@@ -195,14 +229,14 @@ class Densities:
     def _record(
         self, found: Estimates, i: int, route: Route, curve: Curve, places: Places, spread: float
     ) -> None:
-        """Mass that was missed could lie anywhere, and is taken to be spread as the rest is."""
+        """Mass that was missed or lost could lie anywhere, at the height of a normal's peak."""
         inside = np.isfinite(places.y[i])
         back = np.searchsorted(_rising(places.y[i]), places.y[i, inside])
         small, large = self._missed(route)
         height = np.exp(curve.logs) * spread
         noise = (3.5 / self.fitted.inputs.sample.size / height) ** 0.5  # of a kernel density
         floor = np.fmin(noise, 1) / LARGEST_GAIN**0.5
-        parts = curve.errors, small + curve.lost + PRECISION, np.fmin(0.4 * large / height, 1e9)
+        parts = curve.errors, small + PRECISION, np.fmin(0.4 * (large + curve.lost) / height, 1e9)
         errors = np.maximum(np.sqrt(sum(np.nan_to_num(part) ** 2 for part in parts)), floor)
         found.logs[i, inside] = curve.logs[back] + places.log_slope[i, inside]
         found.errors[i, inside], found.thin[i, inside] = errors[back], curve.thin[back]

@@ -23,6 +23,8 @@ from arviz_cv.traces.layout import Coords, Layout, Names, entries
 from arviz_cv.traces.result_groups import pack
 
 POINTS = 100
+PRECISE = 1e-3
+"""An error of this share of the peak is not worth more work."""
 TAIL = 5e-4
 """The share of the draws that lies beyond each end of the default places."""
 WIDEST = 10
@@ -102,7 +104,7 @@ def density_table(
     ):
         densities = Densities(fitted, layout)
         x = _grid(densities, places) if isinstance(places, int) else np.tile(places, (count, 1))
-        found = densities(x, advance)
+        found = densities(x, PRECISE, advance)
         values = np.exp(found.logs)
     leading = {"summary": ["x", "value", "mcse"], "point": range(x.shape[1])}
     result = layout.like_entries(np.stack([x.T, values.T, (values * found.errors).T]), leading)
@@ -130,7 +132,7 @@ def _parsed(points: Any) -> int | Array:
 
 def _grid(densities: Densities, count: int) -> Array:
     """Over the range of the draws, and on to a bound that they come near."""
-    quantiles = np.quantile(densities.draws, [TAIL, 0.1, 0.5, 0.9, 1 - TAIL], axis=0)
+    quantiles = densities.quantiles(np.array([TAIL, 0.1, 0.5, 0.9, 1 - TAIL]))
     reach = np.where(quantiles[3] > quantiles[1], WIDEST * (quantiles[3] - quantiles[1]), np.inf)
     low, high = quantiles[[0, -1]].clip(quantiles[2] - reach, quantiles[2] + reach)
     width, (least, most) = high - low, densities.bounds.T

@@ -218,7 +218,10 @@ def _groups(
     fitted: Fitted, plain: "Likelihood", effects: Effects | None, advance: Callable[[float], None]
 ) -> tuple[_Units, list[Any]]:
     """With their labels. An observation that is in no group follows, on its own."""
-    if effects is None:
+    if (
+        effects is None
+        or np.mean(effects.term_blocks[plain.terms] == len(effects.blocks.members)) > 0.5
+    ):
         raise ControlVariateError(
             "The model has no groups to leave out: no effects, of up to three a group, that are "
             'continuous and independent given the other parameters. Use leave_out="observation".'

@@ -4,7 +4,9 @@ from typing import Any
 
 import numpy as np
 import pymc as pm
+from pymc.distributions.shape_utils import change_dist_size
 from pytensor.graph.traversal import ancestors
+from pytensor.tensor.random.op import RandomVariable
 
 from arviz_cv.core.draws.sample import Array
 from arviz_cv.core.errors import ControlVariateError
@@ -38,9 +40,19 @@ def is_elementary(prior: pm.Model, variable: Any) -> bool:
 
 
 def log_density(variable: Any, values: Array) -> Array:
-    """Of an elementary variable, entry by entry."""
+    """Of an elementary variable, entry by entry, at each of some values."""
     with LIBRARIES, quietly(), np.errstate(all="ignore"):
-        return Interpreted([], [pm.logp(variable, values)])()[0]
+        value = variable.type()
+        function = Interpreted([value], [pm.logp(variable, value)])
+        return np.array([function(np.array(each, value.dtype))[0] for each in values])
+
+
+def _drawn(variables: list[Any], count: int, seed: int) -> list[Array]:
+    """One variable with no parents is drawn in one call, which is far quicker."""
+    if len(variables) == 1 and isinstance(variables[0].owner.op, RandomVariable):
+        many = change_dist_size(variables[0], (count,), expand=True)
+        return [pm.draw(many, random_seed=seed, mode="FAST_COMPILE")]
+    return pm.draw(variables, count, random_seed=seed, mode="FAST_COMPILE")
 
 
 def prior_draws(prior: pm.Model, name: str, count: int, seed: int) -> dict[str, Array]:
@@ -50,7 +62,7 @@ def prior_draws(prior: pm.Model, name: str, count: int, seed: int) -> dict[str, 
     """
     try:
         with LIBRARIES, quietly():
-            draws = pm.draw(prior.free_RVs, count, random_seed=seed, mode="FAST_COMPILE")
+            draws = _drawn(prior.free_RVs, count, seed)
     except NotImplementedError as error:
         raise ControlVariateError(
             f"The prior of {name} is improper, or cannot be drawn from, so it has no density to "

@@ -67,9 +67,10 @@ class Prior:
             return self._slid(entries, values)
         whole = np.tile(self.draws[:, 0], (len(values), 1))
         whole[:, entries] = values
-        shape = np.shape(self.point[0])
-        logs = [priors.log_density(self.variable, row.reshape(shape)).ravel() for row in whole]
-        return Density(np.array(logs)[:, entries], 0 * values, np.zeros(values.shape, dtype=bool))
+        logs = priors.log_density(self.variable, whole.reshape(-1, *np.shape(self.point[0])))
+        return Density(
+            logs.reshape(whole.shape)[:, entries], 0 * values, np.zeros(values.shape, dtype=bool)
+        )
 
     def _slid(self, entries: Array, values: Array) -> Density:
         compiled = Compiled(self.part)

@@ -13,7 +13,7 @@ import numpy as np
 
 from arviz_cv.core.draws.sample import Array
 from arviz_cv.core.integration import fields
-from arviz_cv.core.integration.model import Quantities, Rule, of_hubs_alone
+from arviz_cv.core.integration.model import Quantities, Rule, linked, of_hubs_alone
 from arviz_cv.core.integration.points import Points, chunks
 from arviz_cv.core.integration.proposal import Margins
 from arviz_cv.core.integration.regression import Regression
@@ -71,6 +71,13 @@ class AtPoints:
     def _used(self) -> Array:
         return np.flatnonzero(self.points.weights > NO_WEIGHT)
 
+    def quantiles(self, targets: Array, probabilities: Array) -> Array:
+        """The weighted points' own, (probability, target)."""
+        found = self.points.integrals
+        values = linked(self.quantities, found.slices.eta[:, self._used])[targets]
+        weights = (self.points.weights * found.share)[self._used]
+        return np.quantile(values, probabilities, axis=1, weights=weights, method="inverted_cdf")
+
     def _weights(self, log_mass: Array) -> Array:
         """Those of the points that are used, with other unbiased estimates of their masses."""
         change = log_mass - self.points.integrals.log_mass[self._used]
@@ -116,7 +123,8 @@ class AtPoints:
         logs = -(((places - level[:, None]) / sd[:, None]) ** 2) / 2
         logs -= np.log(np.sqrt(2 * np.pi) * sd[:, None])
         shift = (logs + np.log(weights)[:, None]).max(0)
-        return self._averaged(Conditionals(np.exp(logs - shift), shift, 0 * logs, 0 * sd), weights)
+        exact = Conditionals(np.exp(logs - shift), shift, np.zeros((0, *logs.shape)), 0 * sd)
+        return self._averaged(exact, weights)
 
     @cached_property
     def _whole_points(self) -> tuple[Space, Array, Array]:

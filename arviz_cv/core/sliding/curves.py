@@ -33,7 +33,7 @@ class Curve(NamedTuple):
         counting = plain**2 / np.einsum("lp,lp->p", parts, parts)
         usable = mean > 2 * error
         mean, error = np.where(usable, mean, plain), np.where(usable, error, plain / counting**0.5)
-        errors = np.nan_to_num(np.hypot(error, shares @ found.doubts) / mean)
+        errors = np.nan_to_num(np.linalg.norm([error, *(shares @ found.doubts)], axis=0) / mean)
         thin = ~(counting >= FEWEST_COUNTING)
         return cls(np.log(mean) + found.shift, errors, float(shares @ found.lost), thin)
 
@@ -42,7 +42,7 @@ def smoothed(y: Array, width: float, places: Array) -> Conditionals:
     """A normal kernel at each draw, for a target that cannot be slid."""
     logs = -(((places - y[:, None]) / width) ** 2) / 2 - np.log(np.sqrt(2 * np.pi) * width)
     shift = logs.max(0)
-    return Conditionals(np.exp(logs - shift), shift, np.zeros(logs.shape), np.zeros(len(y)))
+    return Conditionals(np.exp(logs - shift), shift, np.zeros((0, *logs.shape)), np.zeros(len(y)))
 
 
 def bandwidth(y: Array) -> float:

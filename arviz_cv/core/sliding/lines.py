@@ -14,6 +14,8 @@ from arviz_cv.core.draws.sample import Array
 
 FIRST_NODES = 13
 MOST_NODES = 193
+REFINING = 16
+"""Tuned. More nodes may take this many times the work of the first ones."""
 STENCIL = 6
 FINE = 8
 """The nodes of one polynomial, and the steps between two nodes at which it is integrated."""
@@ -21,6 +23,9 @@ MARGIN = 0.7
 """Tuned. In u, beyond all draws. Further out the density is taken to fall as a power."""
 SETTLED = 0.03
 """Tuned. The relative change at which a line has enough nodes."""
+TRIED_LINES = 6
+ENOUGH = 3e-3
+"""Tuned. So many lines choose the first nodes, which have to be as good as this at each place."""
 CONVERGENCE = 8
 """Derived. Twice the nodes leave at most this fraction of a settled change, at third order."""
 DEEPEST = 1e7
@@ -37,9 +42,9 @@ class Conditionals(NamedTuple):
     densities: Array
     shift: Array
     doubts: Array
-    """What the interpolation may have left in each, with its sign."""
+    """(kind, line, place): what too few nodes may have left in each, with its sign."""
     lost: Array
-    """For each line, the mass at which y does not rise."""
+    """For each line, the mass that has no place: where y does not rise, or beyond the nodes."""
 
 
 def conditionals(
@@ -47,27 +52,53 @@ def conditionals(
 ) -> Conditionals:
     """At rising ``places`` of y, which lie at about s = ``far``. The draws have s in ``seen``."""
     ends = np.arcsinh(np.array([seen.min(), seen.max(), far.min(), far.max()]) / 2)
-    low, high = min(ends[0] - MARGIN, ends[2] - 0.1), max(ends[1] + MARGIN, ends[3] + 0.1)
-    active, u = np.arange(count), np.linspace(low, high, FIRST_NODES)
+    low, high = min(ends[0] - MARGIN, ends[2] - 0.2), max(ends[1] + MARGIN, ends[3] + 0.2)
+    u, bias = _first_nodes(evaluate, count, np.linspace(low, high, FIRST_NODES), places)
+    active, room = np.arange(count), REFINING * count * len(u)
     logs, y = evaluate(active, 2 * np.sinh(u))
     found, before = np.empty((2, count, len(places)))
-    lost, factor = np.empty(count), np.ones((count, 1))
+    lost, at_walls, factor = np.empty(count), np.empty((count, 1)), np.ones((count, 1))
     coarse = _on_nodes(u[::2], logs[:, ::2], y[:, ::2], places)
     while True:
         fine = _on_nodes(u, logs, y, places)
-        found[active], before[active], lost[active] = fine.logs, coarse.logs, fine.lost
+        found[active], before[active] = fine.logs, coarse.logs
+        lost[active], at_walls[active, 0] = fine.lost, fine.at_walls
         shift = np.maximum(found.max(0), -DEEPEST)
         densities = np.exp(found - shift)
-        changes = densities - np.exp(np.minimum(before - shift, 50))
+        changes = densities - np.exp(np.minimum(before - shift, 0))
         steady = np.abs(changes[active]) <= SETTLED * (densities[active] + densities.mean(0))
-        settled = steady.all(1) & (np.abs(fine.log_total - coarse.log_total) < SETTLED)
+        moved = np.abs(fine.log_total - coarse.log_total) + CONVERGENCE * fine.at_walls
+        settled = steady.all(1) & (moved < SETTLED)
         factor[active[settled]] = 1 / CONVERGENCE
-        if settled.all() or len(u) >= MOST_NODES:
-            return Conditionals(densities, shift, changes * factor, lost)
+        room -= (~settled).sum() * len(u)
+        if settled.all() or len(u) >= MOST_NODES or room < 0:
+            doubts = np.stack([changes * factor, densities * bias, densities * at_walls])
+            return Conditionals(densities, shift, doubts, lost)
         active, coarse = active[~settled], _Level(*(part[~settled] for part in fine))
-        u = np.linspace(low, high, 2 * len(u) - 1)
-        between = evaluate(active, 2 * np.sinh(u[1::2]))
-        logs, y = (_woven(old[~settled], new) for old, new in zip((logs, y), between, strict=True))
+        u, logs, y = _doubled(evaluate, active, u, logs[~settled], y[~settled])
+
+
+def _first_nodes(evaluate: Evaluate, count: int, u: Array, places: Array) -> tuple[Array, Array]:
+    """Nodes that serve a few lines as well as twice as many do, and their relative change."""
+    lines = np.unique(np.linspace(0, count - 1, TRIED_LINES).astype(int))
+    logs, y = evaluate(lines, 2 * np.sinh(u))
+    here = _on_nodes(u, logs, y, places).logs
+    while True:
+        more, logs, y = _doubled(evaluate, lines, u, logs, y)
+        finer = _on_nodes(more, logs, y, places).logs
+        change = np.logaddexp.reduce(here) - np.logaddexp.reduce(finer)
+        change = np.nan_to_num(change, posinf=0, neginf=0).clip(-1, 1)
+        if np.abs(change).max() < ENOUGH or len(u) > 2 * FIRST_NODES:
+            return u, change
+        u, here = more, finer
+
+
+def _doubled(
+    evaluate: Evaluate, lines: Array, u: Array, logs: Array, y: Array
+) -> tuple[Array, Array, Array]:
+    u = np.linspace(u[0], u[-1], 2 * len(u) - 1)
+    between = evaluate(lines, 2 * np.sinh(u[1::2]))
+    return u, _woven(logs, between[0]), _woven(y, between[1])
 
 
 def _woven(even: Array, odd: Array) -> Array:
@@ -80,6 +111,8 @@ class _Level(NamedTuple):
     logs: Array
     log_total: Array
     lost: Array
+    at_walls: Array
+    """The mass within half a step of a wall, whose place is known no better."""
 
 
 def _on_nodes(u: Array, logs: Array, y: Array, places: Array) -> _Level:
@@ -91,8 +124,10 @@ def _on_nodes(u: Array, logs: Array, y: Array, places: Array) -> _Level:
     y = _continued(s, np.where(np.isfinite(y), y, np.nan), falling=False)
     values, slopes = _interpolation(s, 2 * np.sinh(steps))
     curve, slope, y = np.minimum(logs @ values, _ceiling(logs)), y @ slopes, y @ values
+    beside = np.zeros(curve.shape, dtype=bool)
     if walled.any():
         curve[walled[:, (np.arange(len(steps)) + FINE // 2) // FINE]] = -DEEPEST
+        beside[:, :-1] = (walled[:, :-1] != walled[:, 1:]).repeat(FINE, axis=1)
 
     in_u = curve + np.log(2 * np.cosh(steps) * (steps[1] - steps[0]))
     peak = in_u.max(1, keepdims=True)
@@ -103,9 +138,14 @@ def _on_nodes(u: Array, logs: Array, y: Array, places: Array) -> _Level:
     highest = np.maximum.accumulate(y, axis=1)
     rising = (slope > 0) & (y >= highest)
     curve -= peak + np.log(total * np.where(rising, slope, np.nan))
-    lost = 1 - (masses * rising).sum(1) / total[:, 0]
+    masses /= total
+    at_walls = (masses * beside).sum(1)
+    masses[:, 0] *= y[:, 0] < places[0]
+    masses[:, -1] *= y[:, -1] > places[-1]
+    lost = np.nan_to_num(1 - (masses * rising).sum(1), nan=1)
+    lost[lost < 1e-12] = 0  # rounding
     log_total = (top + peak + np.log(total))[:, 0]
-    return _Level(_at_places(highest, curve, places), log_total, np.nan_to_num(lost, nan=1))
+    return _Level(_at_places(highest, curve, places), log_total, lost, at_walls)
 
 
 def _ceiling(logs: Array) -> Array:

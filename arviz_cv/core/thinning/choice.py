@@ -13,6 +13,8 @@ from arviz_cv.core.thinning.swaps import balanced
 POOL = (3, 10, 4000)
 """Tuned. The draws to choose from: at least and at most so many for each that is kept, but this
 many if they fit in memory."""
+WIDEST = 1.25
+"""Tuned. A choice among the draws can widen an entry by this factor without harm."""
 MOST_VALUES = 2**24
 """The draws to choose from, times the entries."""
 
@@ -54,6 +56,7 @@ def choose(
         values, typical = values[:, usable], typical[:, usable]
         entries = Entries(*(part[usable] for part in entries))
 
+    entries = _within_reach(entries, typical)
     features = Features.of(typical, entries)
     means = feature_means(samples, features, entries)
     known = chances(np.flatnonzero(usable)[features.owners], features.thresholds)
@@ -68,6 +71,16 @@ def choose(
     sd = np.sqrt(square + 1 - mean**2)
     gaps[:, usable] = np.where(entries.heavy, np.nan, [z.mean(0) - mean, z.std(0) - sd] / sd)
     return Chosen(places[kept], *gaps)
+
+
+def _within_reach(entries: Entries, typical: Array) -> Entries:
+    """A variance that comes from mass too rare for any draw is taken for a heavy tail.
+
+    To chase it would distort the quantiles.
+    """
+    rare = entries.sd > WIDEST * typical.std(0)
+    mean, sd = np.where(rare, np.nan, [entries.mean, entries.sd])
+    return entries._replace(mean=mean, sd=sd, heavy=entries.heavy | rare)
 
 
 def _systematic(shares: Array, count: int, rng: np.random.Generator) -> Array:
