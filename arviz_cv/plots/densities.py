@@ -2,6 +2,7 @@
 
 from typing import Any, NamedTuple
 
+import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.axes import Axes
 
@@ -103,8 +104,9 @@ def plot_dist(
         else:
             shown.append((name, place))
     shown = shown[: within_limit(len(shown))]
-    longest = max((p.stop - p.start for _, p in shown if isinstance(p, slice)), default=0)
-    result, each = panels(ax, len(shown), width=float(np.clip(longest / 8, 4.4, 12)))
+    shown.sort(key=lambda panel: isinstance(panel[1], slice))
+    long = sum(isinstance(place, slice) for _, place in shown)
+    result, each = panels(_rows(len(shown) - long, long) if ax is None and long else ax, len(shown))
     for axes, (name, place) in zip(each, shown, strict=True):
         title(axes, name)
         if isinstance(place, slice):
@@ -114,6 +116,18 @@ def plot_dist(
     legend(each[0], above=False)
     warn(findings)
     return result
+
+
+def _rows(single: int, long: int) -> Array:
+    """Axes for single entries, three in a row, and then a whole row for each long variable."""
+    above = -(-single // 3)
+    figure = plt.figure(figsize=(13, 2.6 * (above + long)), layout="constrained")
+    grid = figure.add_gridspec(above + long, 3)
+    cells = [
+        *(grid[divmod(i, 3)] for i in range(single)),
+        *(grid[above + i, :] for i in range(long)),
+    ]
+    return np.array([figure.add_subplot(cell) for cell in cells])
 
 
 def _plain(draws: Array, x: Array) -> Array:
