@@ -4,11 +4,21 @@ A target is a function from points (chain, d) to their log densities and gradien
 """
 
 import itertools
+import time
 
 import numpy as np
 import xarray as xr
 
 import arviz_cv as azcv
+
+TUNE, DRAWS = 500, 1000
+"""Of each of nutpie's four chains."""
+
+
+def timed(function, *args, **options):
+    """Its result, and the CPU seconds that it took."""
+    begun = time.process_time()
+    return function(*args, **options), time.process_time() - begun
 
 
 def run(target, start, sampler, step, draws, burn, rng, leaps=8):
@@ -71,6 +81,11 @@ def figure(number):
         if 1e3 <= float(text) < 1e6
         else text.replace("e+0", "e").replace("e+", "e")
     )
+
+
+def gain(ratio):
+    """A true gain. Above a million it measures rounding, or that the basis holds the target."""
+    return "over 1e6" if ratio > 1e6 else figure(float(ratio))
 
 
 def table(header, rows):

@@ -14,8 +14,7 @@ import pymc as pm
 from scipy.special import expit
 
 import arviz_cv as azcv
-from benchmarks.chains import table
-from benchmarks.hierarchical import DRAWS, TUNE, timed
+from benchmarks.chains import DRAWS, TUNE, table, timed
 from benchmarks.scaling import apart
 
 

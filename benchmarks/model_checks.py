@@ -17,8 +17,7 @@ from scipy.special import expit, log_expit, logsumexp
 
 import arviz_cv as azcv
 from arviz_cv.traces.container import kernel_density
-from benchmarks.chains import table
-from benchmarks.hierarchical import DRAWS, TUNE, timed
+from benchmarks.chains import DRAWS, TUNE, table, timed
 
 QUIET = {"progressbar": False}
 HEADER = ["what", "error", "ArviZ's error", "95% intervals that hold", "time / the main call's"]

@@ -20,8 +20,7 @@ import xarray as xr
 from scipy.special import expit
 
 import arviz_cv as azcv
-from benchmarks.chains import as_trace, table
-from benchmarks.hierarchical import DRAWS, TUNE, timed
+from benchmarks.chains import DRAWS, TUNE, as_trace, table, timed
 
 KEPT, TAIL = 400, 0.055
 

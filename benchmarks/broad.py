@@ -1,0 +1,68 @@
+"""The true gain of the default call on many kinds of model, with its cost and its coverage.
+
+usage: python -m benchmarks.broad [--runs 10] [--data FOLDER] [NAME ...]
+Each run is 4 x 1,000 draws of nutpie, and those that warn count. The answer is taken to be the mean
+of the other runs' corrected means.
+"""
+
+import warnings
+
+import numpy as np
+import nutpie
+
+import arviz_cv as azcv
+from benchmarks.chains import DRAWS, TUNE, gain, table, timed
+from benchmarks.kinds import KINDS
+from benchmarks.models import chosen_models
+
+
+def measure(model, runs):
+    compiled, found, costs, warned = nutpie.compile_pymc_model(model), [], [], 0
+    names = [variable.name for variable in model.free_RVs + model.deterministics]
+    options = {"draws": DRAWS, "tune": TUNE, "chains": 4, "cores": 1, "target_accept": 0.9}
+    for seed in range(1, runs + 1):
+        trace, sampling = timed(nutpie.sample, compiled, seed=seed, progress_bar=False, **options)
+        with warnings.catch_warnings(record=True, action="always") as caught:
+            call = timed(
+                azcv.add_control_variates, trace, model, var_names=names, progressbar=False
+            )
+        warned += any(w.category is azcv.ControlVariateWarning for w in caught)
+        costs.append(call[1] / sampling)
+        found.append(trace["cv_stats"])
+    gains, covered = {}, []
+    for name in names:
+        plain, mean, error = (
+            np.array([stats[name].sel(summary=entry).values.ravel() for stats in found])
+            for entry in ("plain_mean", "mean", "mcse_mean")
+        )
+        squares = ((plain - mean.mean(0)) ** 2).mean(0)
+        gains[name] = float(np.median(squares / mean.var(0, ddof=1)))
+        miss = (mean - mean.mean(0)) * runs / (runs - 1)
+        doubt = ((error**2).sum(0) - error**2) / (runs - 1) ** 2
+        covered.append(np.mean(np.abs(miss) <= 1.96 * np.sqrt(error**2 + doubt)))
+    worst, typical = min(gains, key=gains.get), float(np.median(list(gains.values())))
+    return [
+        typical,
+        gains[worst],
+        worst,
+        float(np.mean(covered)),
+        warned,
+        float(np.median(costs[1:])),
+    ]
+
+
+def rows(models, runs):
+    every = []
+    for name, build in models.items():
+        every.append(measure(build(), runs))
+        yield [name, *map(gain, every[-1][:2]), *every[-1][2:]]
+    typical, worst, _, covered, _, cost = zip(*every, strict=True)
+    for title, low, high in (("median", np.median, np.median), ("worst", np.min, np.max)):
+        gains = [gain(low(each)) for each in (typical, worst)]
+        yield [f"**{title}**", *gains, "", float(low(covered)), "", float(high(cost))]
+
+
+if __name__ == "__main__":
+    models, args = chosen_models(__doc__, runs=10, built_in=KINDS)
+    header = ["model", "true gain, median variable", "worst variable", "which", "coverage"]
+    table([*header, "runs that warned", "time / sampling's"], rows(models, args.runs))
