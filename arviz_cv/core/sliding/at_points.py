@@ -103,7 +103,7 @@ class AtPoints:
         typical = np.searchsorted(below, (np.arange(2000) + 0.5) / 2000 * below[-1])
         t, score = self.points.t[:, typical], self.points.integrals.score[:, typical]
         pattern, movable = self.space.pattern[:, hubs], np.ones(len(hubs), dtype=bool)
-        space = Space(t, score, self._log_mass, self._eta, pattern, self.space.scales, movable)
+        space = Space(t, score, self._log_mass, self._eta, pattern, self.space.scales, movable, 2)
         own = self._log_mass(self.points.t[:, self._used, None], np.arange(len(self._used)))
         return space, self._weights(own[:, 0])
 

@@ -14,8 +14,6 @@ from arviz_cv.core.draws.sample import Array
 
 FIRST_NODES = 13
 MOST_NODES = 193
-REFINING = 16
-"""Tuned. More nodes may take this many times the work of the first ones."""
 STENCIL = 6
 FINE = 8
 """The nodes of one polynomial, and the steps between two nodes at which it is integrated."""
@@ -48,13 +46,16 @@ class Conditionals(NamedTuple):
 
 
 def conditionals(
-    evaluate: Evaluate, count: int, seen: Array, places: Array, far: Array
+    evaluate: Evaluate, count: int, seen: Array, places: Array, far: Array, refining: int
 ) -> Conditionals:
-    """At rising ``places`` of y, which lie at about s = ``far``. The draws have s in ``seen``."""
+    """At rising ``places`` of y, which lie at about s = ``far``. The draws have s in ``seen``.
+
+    More nodes may take ``refining`` times the work of the first ones.
+    """
     ends = np.arcsinh(np.array([seen.min(), seen.max(), far.min(), far.max()]) / 2)
     low, high = min(ends[0] - MARGIN, ends[2] - 0.2), max(ends[1] + MARGIN, ends[3] + 0.2)
     u, bias = _first_nodes(evaluate, count, np.linspace(low, high, FIRST_NODES), places)
-    active, room = np.arange(count), REFINING * count * len(u)
+    active, room = np.arange(count), refining * count * len(u)
     logs, y = evaluate(active, 2 * np.sinh(u))
     found, before = np.empty((2, count, len(places)))
     lost, at_walls, factor = np.empty(count), np.empty((count, 1)), np.ones((count, 1))

@@ -41,6 +41,8 @@ class Space:
     """Sparse (target, coordinate): where a target may depend."""
     scales: Scales
     movable: Array
+    refining: int = 16
+    """As for `conditionals`. Finding a wall takes this much."""
 
     def holding(self, held: Array) -> "Space":
         """With some coordinates that no line moves."""
@@ -132,4 +134,6 @@ class Space:
                 y[some] = self.scales.of_one(target, self.eta(points))
             return logs, y
 
-        return conditionals(evaluate, len(own), standard(seen), places, standard(places))
+        return conditionals(
+            evaluate, len(own), standard(seen), places, standard(places), self.refining
+        )
