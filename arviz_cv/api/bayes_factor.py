@@ -15,6 +15,7 @@ from arviz_cv.core.draws.sample import Array
 from arviz_cv.core.errors import ControlVariateError
 from arviz_cv.core.options import Seed, seed_from
 from arviz_cv.core.threads import keeps_filters
+from arviz_cv.core.variance.budget import ErrorBudget
 from arviz_cv.sources.blas import one_blas_thread
 from arviz_cv.sources.progress import progress
 from arviz_cv.traces.container import Trace, group, kernel_density
@@ -118,7 +119,9 @@ def bayes_factor(
     if (lost := ~np.isfinite(found.logs[:, 0]) | (found.routes == Route.SMOOTH)).any():
         raise _unknown(layout, lost, values)
     factors, further = prior.logs - found.logs.T
-    errors = np.linalg.norm([prior.errors, found.errors[:, 0], further - factors], axis=0)
+    errors = ErrorBudget(
+        np.hypot(prior.errors, found.errors[:, 0]), numerical=further - factors
+    ).total
     table = {"log_bf10": factors, "mcse": errors}
     table["plain_log_bf10"] = plain_factors
     findings += densities.findings(found)

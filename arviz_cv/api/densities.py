@@ -9,7 +9,6 @@ import numpy as np
 
 from arviz_cv.api.fitted import Fitted
 from arviz_cv.checks.findings import MISSED, OF_THE_SAMPLER, Effect, Finding, Kind
-from arviz_cv.checks.missed_mass import is_covered
 from arviz_cv.core.draws.sample import Array, Sample
 from arviz_cv.core.errors import ControlVariateError
 from arviz_cv.core.sliding.at_draws import over_draws
@@ -18,7 +17,7 @@ from arviz_cv.core.sliding.curves import Curve, bandwidth, smoothed
 from arviz_cv.core.sliding.lines import FIRST_NODES, Conditionals
 from arviz_cv.core.sliding.scales import Places, Scales
 from arviz_cv.core.sliding.slide import Space
-from arviz_cv.core.variance.mcse import LARGEST_GAIN
+from arviz_cv.core.variance.budget import ErrorBudget, floored
 from arviz_cv.traces.layout import Layout
 from arviz_cv.traces.lazy import compute
 
@@ -232,25 +231,22 @@ class Densities:
         """Mass that was missed or lost could lie anywhere, at the height of a normal's peak."""
         inside = np.isfinite(places.y[i])
         back = np.searchsorted(_rising(places.y[i]), places.y[i, inside])
-        small, large = self._missed(route)
+        unseen, failed = self.fitted.inputs.unseen, 0.0
+        if route == Route.POINTS and self.fitted.outcome is not None:
+            unseen, failed = unseen.uncovered(), self.fitted.outcome.measured.lost
         height = np.exp(curve.logs) * spread
-        noise = (3.5 / self.fitted.inputs.sample.size / height) ** 0.5  # of a kernel density
-        floor = np.fmin(noise, 1) / LARGEST_GAIN**0.5
-        parts = curve.errors, small + PRECISION, np.fmin(0.4 * (large + curve.lost) / height, 1e9)
-        errors = np.maximum(np.sqrt(sum(np.nan_to_num(part) ** 2 for part in parts)), floor)
+        anywhere = curve.lost + sum(part.share for part in unseen.missed if part.told)
+        missed = unseen.shares.sum() + np.nan_to_num(np.fmin(0.4 * anywhere / height, 1e9)) * (
+            anywhere > 0
+        )
+        budget = ErrorBudget(
+            curve.errors, numerical=PRECISION, missed_mass=missed, failed_mass=failed
+        )
+        of_a_kernel = np.fmin((3.5 / self.fitted.inputs.sample.size / height) ** 0.5, 1)
+        errors = floored(budget.total, of_a_kernel)[0]
         found.logs[i, inside] = curve.logs[back] + places.log_slope[i, inside]
         found.errors[i, inside], found.thin[i, inside] = errors[back], curve.thin[back]
         found.routes[i] = route
-
-    def _missed(self, route: Route) -> tuple[float, float]:
-        """The shares of the posterior that a route has not seen: those untold, and those told."""
-        missed = [finding for finding in self.fitted.inputs.findings if "missed" in finding.figures]
-        lost = 0.0
-        if route == Route.POINTS and self.fitted.outcome is not None:
-            missed = [finding for finding in missed if not is_covered(finding)]
-            lost = self.fitted.outcome.measured.lost
-        told = sum(finding.figures["share"] for finding in missed if finding.kind in MISSED)
-        return lost + sum(finding.figures["share"] for finding in missed), told
 
     def findings(self, found: Estimates) -> list[Finding]:
         """Those on the draws, and those on single entries."""

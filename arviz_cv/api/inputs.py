@@ -11,19 +11,21 @@ from arviz_cv.checks.findings import UNCHECKED, Effect, Finding, Kind, having
 from arviz_cv.checks.identity import SteinTest
 from arviz_cv.checks.messages import sentence
 from arviz_cv.checks.missed_mass import stored_share
-from arviz_cv.core.draws.pilot import Pilot, thin
 from arviz_cv.core.draws.precision import precision
 from arviz_cv.core.draws.sample import Sample
+from arviz_cv.core.draws.strides import thin
 from arviz_cv.core.errors import ControlVariateError
-from arviz_cv.core.laplace.survey import FEWEST_DRAWS
-from arviz_cv.core.mass.missed import on_points
+from arviz_cv.core.mass.missed import Unseen, on_points
 from arviz_cv.core.options import Options
+from arviz_cv.core.pilot import Pilot
+from arviz_cv.core.survey import FEWEST_DRAWS
 from arviz_cv.traces.gradient_group import PARAMETER, provenance, usable_coordinates
 from arviz_cv.traces.layout import Layout
 from arviz_cv.traces.lazy import blockwise, is_lazy, make_sample
 from arviz_cv.traces.sampler_stats import SamplerStats
 from arviz_cv.traces.survey_attrs import decode
 
+NOTHING_UNSEEN = Unseen()
 MOST_COVARIATES = 4
 """Each coordinate that enters the fields but may not move multiplies the columns."""
 
@@ -45,6 +47,7 @@ class Inputs:
     """The precision of what the columns are made from."""
     bias: float
     """A bound on the bias of any correction, in standard deviations."""
+    unseen: Unseen = NOTHING_UNSEEN
     test: SteinTest | None = None
     train: "Inputs | None" = None
     stored: bool = False
@@ -114,7 +117,7 @@ class Inputs:
     @property
     def can_recover(self) -> bool:
         """Whether a conditional normal will be among the bases."""
-        enough = self.sample.size >= FEWEST_DRAWS / 2 and self.options.uses_survey
+        enough = self.sample.size >= FEWEST_DRAWS / 2 and "survey" in self.options.plan.needs
         stored = self.gradients is not None and "conditional" in self.gradients.attrs
         return enough and stored and self.smooth and self.is_surveyed
 
@@ -126,7 +129,7 @@ class Inputs:
         traces = self, source, *others
         groups = [i.gradients for i in traces if i.gradients and i.smooth and i.is_surveyed]
         enough = source.sample.size >= FEWEST_DRAWS / 2
-        if len(groups) < len(traces) or not (enough and self.options.uses_survey):
+        if len(groups) < len(traces) or not (enough and "survey" in self.options.plan.needs):
             return self
         x, s, fields = self.sample.fields["position"], self.sample.fields["gradient"], {}
         conditional = decode(groups[1].attrs.get("conditional"), x.shape[2])
@@ -139,7 +142,7 @@ class Inputs:
         if not fields:
             return self
         sample = self.holding(**fields)
-        tails = [f.figures["tail"] for f in (source, *others)[-1].findings if "tail" in f.figures]
+        tails = (source, *others)[-1].unseen.tails
         lacking = None if conditional is None else on_points(tails, conditional)
         pilot = replace(self.pilot, sample=thin(sample), conditional=conditional, lacking=lacking)
         return replace(self, sample=sample, pilot=pilot)
@@ -176,7 +179,7 @@ def read_sample(
 ) -> Inputs:
     """The arrays that the method needs, with the findings that the gradients were stored with."""
     fields, facts = dict(noise.fields if noise else {}), {}
-    if gradients is None or options.method == "martingale":
+    if gradients is None or "gradient" not in options.plan.needs:
         labels = [f"position[{i}]" for i in range(fields["position"].shape[2])]
     else:
         moving, labels = _stein_fields(gradients, posterior)

@@ -13,18 +13,19 @@ from arviz_cv.api.pipeline import checked
 from arviz_cv.checks.density import require_same_density
 from arviz_cv.checks.findings import OF_FIELDS, Effect, Finding, having
 from arviz_cv.checks.messages import notes, warn
-from arviz_cv.checks.missed_mass import is_covered, with_outcome
+from arviz_cv.checks.missed_mass import with_outcome
 from arviz_cv.core.density.bridge import Draws, Evidence, LogDensity, plain_bridge, warped_bridge
-from arviz_cv.core.draws.pilot import thin
 from arviz_cv.core.draws.sample import Array
+from arviz_cv.core.draws.strides import thin
 from arviz_cv.core.errors import ControlVariateError
 from arviz_cv.core.evidence import given_hubs, over_modes
 from arviz_cv.core.fitting.quantiles import ENTRIES
 from arviz_cv.core.integration.evidence import by_points
 from arviz_cv.core.integration.measure import Outcome
+from arviz_cv.core.mass.missed import Unseen
 from arviz_cv.core.options import Options, Seed, seed_from
 from arviz_cv.core.threads import keeps_filters
-from arviz_cv.core.variance.mcse import floored
+from arviz_cv.core.variance.budget import ErrorBudget, floored
 from arviz_cv.sources.blas import one_blas_thread
 from arviz_cv.sources.progress import progress
 from arviz_cv.sources.user import AtEachDraw
@@ -115,13 +116,15 @@ def log_evidence(
         measured = _measured(inputs, outcome)
         doubts = having(Effect.PLAIN, findings)
         best, plain = _estimates(inputs, draws, density, bool(doubts or measured), advance)
-    # Draws that lack a share of the posterior may give the integral of the rest alone.
-    lacking = having(Effect.WIDER_ERROR, findings)
-    unseen = [f for f in lacking if "missed" in f.figures and not is_covered(f)]
-    best, lacks = (measured, _log_share(unseen)) if measured else (best, _log_share(lacking))
     rounding = 8 * inputs.epsilon * (1 + np.abs(draws.values).max())
-    widened = np.linalg.norm([plain.error, _log_share(lacking), rounding])
-    mcse, vrf = floored(np.linalg.norm([best.error, lacks, rounding]), widened)
+    of_plain = ErrorBudget(plain.error, numerical=rounding, missed_mass=_log_share(inputs.unseen))
+    budget = of_plain._replace(sampling=best.error)
+    if measured:
+        best = measured
+        budget = budget._replace(
+            sampling=best.error, missed_mass=_log_share(inputs.unseen.uncovered())
+        )
+    mcse, vrf = floored(budget.total, of_plain.total)
     values = [best.value - constant, mcse, plain.value - constant, plain.error, max(vrf, 1.0)]
     findings = [with_outcome(finding, measured is not None) for finding in findings]
     warn(findings)
@@ -136,8 +139,9 @@ def _measured(inputs: Inputs, outcome: Outcome | None) -> Evidence | None:
     return by_points(outcome.points, outcome.proposal, outcome.measured.lost)
 
 
-def _log_share(findings: list[Finding]) -> float:
-    shares = [finding.figures.get("share", 0) for finding in findings]
+def _log_share(unseen: Unseen) -> float:
+    """Draws that lack a share of the posterior may give the integral of the rest alone."""
+    shares = np.r_[unseen.shares, unseen.divergent]
     return float(-np.log1p(-np.minimum(shares, 1 - 1e-12)).sum())
 
 
@@ -201,8 +205,7 @@ def _draws(inputs: Inputs, density: LogDensity, foreign: bool) -> Draws:
     """The pilot draws, with the density's own constant. A ``foreign`` one is checked first."""
     assert inputs.gradients is not None
     names = [name for name in ("position", "gradient", "log_density") if name in inputs.gradients]
-    fields = thin(make_sample({name: inputs.gradients[name].data for name in names})).fields
-    rows = {k: np.asarray(v, dtype=float).reshape(-1, *v.shape[2:]) for k, v in fields.items()}
+    rows = thin(make_sample({name: inputs.gradients[name].data for name in names})).rows
     x, stored = rows["position"], rows.get("log_density")
     few = np.linspace(0, len(x) - 1, 12).astype(int)
     values = (

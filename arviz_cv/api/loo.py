@@ -10,14 +10,15 @@ from arviz_cv.api.fitted import Fitted
 from arviz_cv.api.gradients import OptionalModel
 from arviz_cv.checks.findings import Effect, Finding, Kind
 from arviz_cv.checks.messages import warn
-from arviz_cv.core.draws.pilot import PILOT_DRAWS, typical_correlation_time
+from arviz_cv.core.bases.quick import quick_means
 from arviz_cv.core.draws.sample import Array, Sample
+from arviz_cv.core.draws.strides import PILOT_DRAWS
 from arviz_cv.core.draws.tails import tail_index
 from arviz_cv.core.errors import ControlVariateError, require_choice
-from arviz_cv.core.fitting.quick import quick_means
 from arviz_cv.core.integration.leaving_out import Effects, groups_of
 from arviz_cv.core.options import Seed, seed_from
 from arviz_cv.core.threads import keeps_filters
+from arviz_cv.core.variance.spectral import typical_correlation_time
 from arviz_cv.sources.blas import one_blas_thread
 from arviz_cv.sources.progress import progress
 from arviz_cv.traces.container import Trace

@@ -6,15 +6,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from arviz_cv.api.inputs import Inputs
-from arviz_cv.api.missed import shortfall
 from arviz_cv.checks.findings import MISSED, OF_THE_SAMPLER, Effect, Finding, Kind, having
-from arviz_cv.checks.missed_mass import is_covered
 from arviz_cv.core.draws.sample import Array
 from arviz_cv.core.fitting.estimate import Estimate
 from arviz_cv.core.fitting.fit import Candidate
 from arviz_cv.core.fitting.probabilities import Edges, probability_table
 from arviz_cv.core.integration.measure import Measured
-from arviz_cv.core.variance.mcse import floored, mostly_a_bound
+from arviz_cv.core.mass.missed import Unseen
+from arviz_cv.core.variance.budget import ErrorBudget, floored, mostly_a_bound
 from arviz_cv.sources.blas import one_blas_thread
 from arviz_cv.traces.layout import Layout
 from arviz_cv.traces.lazy import is_lazy
@@ -67,7 +66,9 @@ def points_hold(inputs: Inputs) -> bool:
 
 def matched(inputs: Inputs, layout: Layout, values: Any, laws: bool = False) -> Matched | None:
     """None unless some of the entries were measured, and the options and the checks allow it."""
-    if inputs.gradients is None or not (inputs.options.uses_survey and inputs.is_surveyed):
+    if inputs.gradients is None or not (
+        "survey" in inputs.options.plan.needs and inputs.is_surveyed
+    ):
         return None
     if (stored := decode_measured(inputs.gradients.attrs.get("measured"), laws)) is None:
         return None
@@ -82,12 +83,15 @@ def matched(inputs: Inputs, layout: Layout, values: Any, laws: bool = False) -> 
     return Matched(measured, targets, witnesses) if (targets >= 0).any() else None
 
 
-def uncovered(inputs: Inputs, covers: bool, **fields: Any) -> Array:
-    """(mean or variance, target): bounds on the bias from missed mass that no point has seen."""
-    missed = [finding for finding in inputs.findings if "missed" in finding.figures]
-    left = [finding for finding in missed if not (covers and is_covered(finding))]
-    short = shortfall(left, inputs.holding(**fields)) if left else None
-    return np.zeros((2, fields["values"].shape[2])) if short is None else np.hypot(*short.shifts)
+def _unseen(inputs: Inputs, measured: Measured) -> Unseen:
+    """The mass that the measurement lacks. Its own points need no allowance for divergences."""
+    return inputs.unseen.uncovered() if measured.covers else Unseen(inputs.unseen.missed)
+
+
+def _chance_budget(inputs: Inputs, measured: Measured, sampling: Array) -> ErrorBudget:
+    """That of any probability."""
+    missed = float(np.linalg.norm(inputs.unseen.uncovered().shares))
+    return ErrorBudget(sampling, walls=inputs.bias, missed_mass=missed, failed_mass=measured.lost)
 
 
 def with_measured(
@@ -96,27 +100,30 @@ def with_measured(
     """The means and sds of the ``allowed`` entries, wherever their errors are the smaller."""
     measured, table = found.measured, result.table
     (mean, variance), beyond = measured.moments[:, found.targets], measured.beyond[:, found.targets]
-    errors = np.hypot(
-        measured.errors[:, found.targets], uncovered(inputs, measured.covers, values=values)
-    )
+    errors = measured.errors[:, found.targets]
+    short = _unseen(inputs, measured).shortfall(inputs.holding(values=values))
+    lacking = np.zeros(errors.shape) if short is None else np.hypot(*short.shifts)
     known = found.known & allowed & result.finite & ~result.constant
     has_sd = known & ~found.no_variance & (variance > 0)
     sd = np.where(has_sd, np.sqrt(np.abs(variance)), np.where(known, table["sd"], 1))
     sampling = np.sqrt(np.abs(measured.errors[0, found.targets] ** 2 - (measured.lost * sd) ** 2))
     rounding = 4 * np.finfo(float).eps * np.abs(mean)
-    errors[0] = np.sqrt(errors[0] ** 2 + (inputs.bias * sd) ** 2 + rounding**2)
-    plain = np.hypot(table["plain_mcse_mean"], result.missed)
+    of_sd = ErrorBudget(
+        errors[1] / (2 * sd), walls=inputs.bias * sd, missed_mass=lacking[1] / (2 * sd)
+    )
+    of_mean = of_sd._replace(sampling=errors[0], numerical=rounding, missed_mass=lacking[0])
+    plain = ErrorBudget(table["plain_mcse_mean"], missed_mass=result.missed).total
     gaps = np.abs(mean - table["plain_mean"])
     explained = any(finding.kind in MISSED | OF_THE_SAMPLER for finding in inputs.findings)
-    apart = known & has_sd & (gaps > DISAGREEMENT * np.hypot(plain, errors[0]) + beyond[0])
+    apart = known & has_sd & (gaps > DISAGREEMENT * np.hypot(plain, of_mean.total) + beyond[0])
     if apart.any() and not explained:
         return _spanning(result, gaps, known), [
             Finding(Kind.DISAGREE, Effect.WIDER_ERROR, {}, known)
         ]
 
-    error, vrf = floored(errors[0], plain)
+    error, vrf = floored(of_mean.total, plain)
     used = known & (error < np.hypot(table["mcse_mean"], beyond[0]))
-    spread = floored(np.hypot(errors[1] / (2 * sd), inputs.bias * sd), result.plain_mcse_sd)[0]
+    spread = floored(of_sd.total, result.plain_mcse_sd)[0]
     used_sd = has_sd & (spread < np.hypot(table["mcse_sd"], beyond[1] / (2 * sd)))
     own = {"mean": mean, "mcse_mean": error, "vrf": np.maximum(vrf, 1)}
     table = table | {name: np.where(used, column, table[name]) for name, column in own.items()}
@@ -135,13 +142,12 @@ def with_measured(
 
 
 def _spanning(result: Estimate, gaps: Array, known: Array) -> Estimate:
-    error = np.where(known, np.hypot(result.table["mcse_mean"], gaps), result.table["mcse_mean"])
+    rival = np.where(known, gaps, 0)
+    error = ErrorBudget(result.table["mcse_mean"], rival).total
     with np.errstate(invalid="ignore", divide="ignore"):
         less = np.where(known, (result.table["mcse_mean"] / error) ** 2, 1)
     table = {"mcse_mean": error, "ess_mean": result.table["ess_mean"] * less}
-    table["mcse_sd"] = np.where(
-        known, np.hypot(result.table["mcse_sd"], gaps), result.table["mcse_sd"]
-    )
+    table["mcse_sd"] = ErrorBudget(result.table["mcse_sd"], rival).total
     table["vrf"] = np.maximum(result.table["vrf"] * less, 1)
     return replace(result, table=result.table | table)
 
@@ -185,20 +191,13 @@ def measured_quantiles(
         return None
     values, errors, gains = np.full((3, len(probabilities), len(found.targets)), np.nan)
     which, entry = np.nonzero(np.broadcast_to(found.known, values.shape))
-    wanted, unseen = probabilities[which], _unseen(inputs, found.measured)
+    wanted = probabilities[which]
     with np.errstate(all="ignore"), one_blas_thread():
         value, error, density = laws.quantiles(found.targets[entry], wanted)
-        error = np.hypot(error, unseen)
+        error = _chance_budget(inputs, found.measured, error).total
         values[which, entry], errors[which, entry] = value, error / density
         gains[which, entry] = wanted * (1 - wanted) / inputs.sample.size / error**2
     return Quantiles(values, errors, np.isfinite(values) & (gains > AMPLE_FOR_EVENTS))
-
-
-def _unseen(inputs: Inputs, measured: Measured) -> float:
-    """A bound on the error of any probability, from mass that no point has seen."""
-    missed = [finding for finding in inputs.findings if "missed" in finding.figures]
-    shares = [finding.figures["share"] for finding in missed if not is_covered(finding)]
-    return float(np.linalg.norm([measured.lost, inputs.bias, *shares]))
 
 
 def with_measured_chances(inputs: Inputs, result: Estimate, edges: Edges) -> Estimate:
@@ -214,12 +213,8 @@ def with_measured_chances(inputs: Inputs, result: Estimate, edges: Edges) -> Est
         # The edge is only known to lie between two draws, and the mass between them is a doubt.
         (low, one), (high, other) = (laws.chances(targets, signs * e[some]) for e in edges.between)
     chance[some] = np.where(signs > 0, (low + high) / 2, 1 - (low + high) / 2).clip(0, 1)
-    doubts = (
-        np.maximum(one, other),
-        np.abs(high - low) / 4,
-        _unseen(inputs, found.measured) + 0 * low,
-    )
-    error[some] = np.linalg.norm(doubts, axis=0)
+    budget = _chance_budget(inputs, found.measured, np.maximum(one, other))
+    error[some] = budget._replace(numerical=np.abs(high - low) / 4).total
     table = result.table
     error, vrf = floored(error, table["mcse_mean"] * table["vrf"] ** 0.5)
     used = error < table["mcse_mean"]

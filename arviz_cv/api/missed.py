@@ -8,11 +8,11 @@ import xarray as xr
 from arviz_cv.api.inputs import Inputs
 from arviz_cv.checks.findings import Effect, Finding, Kind
 from arviz_cv.checks.missed_mass import Naming, check_missed_mass
-from arviz_cv.core.draws.pilot import pilot_stride, thin
-from arviz_cv.core.draws.sample import Array, Sample
+from arviz_cv.core.draws.sample import Array
+from arviz_cv.core.draws.strides import pilot_stride, thin
 from arviz_cv.core.draws.transitions import Scheme
 from arviz_cv.core.mass.marginal import Marginal
-from arviz_cv.core.mass.missed import Missed, Shortfall
+from arviz_cv.core.mass.missed import Unseen
 from arviz_cv.traces.gradient_group import PARAMETER, require_finite, usable_coordinates
 from arviz_cv.traces.lazy import make_sample
 from arviz_cv.traces.naming import as_the_user_named, monotone_entry
@@ -34,7 +34,7 @@ def seen_by_search(inputs: Inputs) -> Seen | None:
     if gradients is None or "gradient" not in gradients or other:
         return None
     pilot, labels = inputs.pilot.sample, list(gradients[PARAMETER].values)
-    if inputs.options.method == "martingale" or inputs.pilot.dimension < len(labels):
+    if "gradient" not in inputs.options.plan.needs or inputs.pilot.dimension < len(labels):
         pilot = thin(make_sample({name: gradients[name].data for name in ("position", "gradient")}))
     x, score = pilot.fields["position"], pilot.fields["gradient"]
     require_finite(x, score, labels)
@@ -52,27 +52,24 @@ def seen_by_search(inputs: Inputs) -> Seen | None:
     return Seen(x, score, decode_marginals(gradients.attrs.get("marginals"), len(labels)), naming)
 
 
-def find_missed(inputs: Inputs) -> list[Finding]:
+def find_missed(inputs: Inputs) -> tuple[list[Finding], Unseen]:
     """Compare the draws with their marginal laws."""
     if (seen := seen_by_search(inputs)) is None:
-        return [Finding(Kind.NOT_SEARCHED, Effect.NOTE)]
+        return [Finding(Kind.NOT_SEARCHED, Effect.NOTE)], Unseen()
     attrs = {} if inputs.gradients is None else inputs.gradients.attrs
     conditional = decode(attrs.get("conditional"), seen.x.shape[2])
-    found = check_missed_mass(*seen, conditional is not None and conditional.is_normal)
+    found, unseen = check_missed_mass(*seen, conditional is not None and conditional.is_normal)
     if inputs.pilot.modes is None:
-        return found
+        return found, unseen
     # The draws are in other proportions than the marginal laws, so only a whole mode can be missed.
-    return [finding for finding in found if finding.kind in (Kind.MISSED_MODE, Kind.NOT_SEARCHED)]
+    found = [finding for finding in found if finding.kind in (Kind.MISSED_MODE, Kind.NOT_SEARCHED)]
+    return found, Unseen([part for part in unseen.missed if part.apart and part.told])
 
 
-def _missed(findings: list[Finding]) -> list[Missed]:
-    return [finding.figures["missed"] for finding in findings if "missed" in finding.figures]
-
-
-def cut_short(inputs: Inputs, findings: list[Finding]) -> list[int]:
+def cut_short(inputs: Inputs, unseen: Unseen) -> list[int]:
     """The places, among the coordinates that move, of those that lack over a draw's worth."""
     size = inputs.pilot.sample.size
-    tails = [part.tail for part in _missed(findings) if part.share * size > 1]
+    tails = [part.tail for part in unseen.missed if part.share * size > 1]
     sides = {(tail.marginal.coordinate, tail.side) for tail in tails}
     # Draws that are short on both sides are simply too narrow, as variational ones are.
     cut = [coordinate for coordinate, side in sides if (coordinate, -side) not in sides]
@@ -81,14 +78,3 @@ def cut_short(inputs: Inputs, findings: list[Finding]) -> list[int]:
     return np.flatnonzero(
         np.isin(np.flatnonzero(usable_coordinates(inputs.gradients)), cut)
     ).tolist()
-
-
-def shortfall(findings: list[Finding], sample: Sample) -> Shortfall | None:
-    """What missed mass and divergences mean for a sample's targets."""
-    missed = _missed(findings)
-    divergent = [f.figures["share"] for f in findings if f.kind == Kind.RECOVERED_DIVERGENCES]
-    if not (missed or divergent):
-        return None
-    pilot = thin(sample.only("values", "source")).fields
-    short = Shortfall.of(missed, pilot["values"], pilot.get("source"))
-    return short._replace(share=short.share + sum(divergent), strict=bool(divergent))

@@ -6,7 +6,8 @@ from arviz_cv.api.inputs import Inputs
 from arviz_cv.checks.density import agrees_with_gradient
 from arviz_cv.checks.findings import Effect, Finding, Kind
 from arviz_cv.core.density.modes import MOST_DIMENSIONS, find_modes
-from arviz_cv.core.draws.pilot import pilot_stride, thin, typical_correlation_time
+from arviz_cv.core.draws.strides import pilot_stride, thin
+from arviz_cv.core.variance.spectral import typical_correlation_time
 from arviz_cv.traces.lazy import blockwise, is_lazy
 
 
@@ -16,7 +17,7 @@ def with_modes(inputs: Inputs) -> Inputs:
     if gradients is None or "log_density" not in gradients or pilot.dimension > MOST_DIMENSIONS:
         return inputs
     exact = not inputs.stats.unadjusted and "weight" not in inputs.sample.fields
-    if not (inputs.options.uses_density and inputs.smooth and exact) or pilot.fixed:
+    if not ("modes" in inputs.options.plan.needs and inputs.smooth and exact) or pilot.fixed:
         return inputs
     sample = inputs.holding(log_density=gradients["log_density"].data)
     if gradients.attrs.get("discrete", "[]") != "[]" or not (modes := find_modes(thin(sample))):

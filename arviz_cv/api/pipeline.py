@@ -16,29 +16,31 @@ import xarray as xr
 from arviz_cv.api.gradients import OptionalModel, new_gradients, recorded_gradients, require_a_model
 from arviz_cv.api.inputs import Inputs, read_sample
 from arviz_cv.api.measured import matched, with_measured
-from arviz_cv.api.missed import cut_short, find_missed, shortfall
+from arviz_cv.api.missed import cut_short, find_missed
 from arviz_cv.api.modes import with_modes
 from arviz_cv.api.weights import target_gradients
 from arviz_cv.checks import messages
-from arviz_cv.checks.basis import check_basis, check_user_columns
+from arviz_cv.checks.basis import check_basis, check_user_columns, held_order
 from arviz_cv.checks.density import check_density_columns
 from arviz_cv.checks.findings import MISSED, Effect, Finding, Kind, having
 from arviz_cv.checks.identity import stein_test
-from arviz_cv.checks.missed_mass import by_outcome, is_covered
+from arviz_cv.checks.missed_mass import by_outcome
 from arviz_cv.checks.mixing import check_mixing
-from arviz_cv.checks.sampler import check_sampler
+from arviz_cv.checks.sampler import check_sampler, divergent_share
 from arviz_cv.checks.tails import check_tails
 from arviz_cv.checks.weights import check_weights
+from arviz_cv.core.bases.family import Problem
 from arviz_cv.core.bases.polynomial import Polynomial
-from arviz_cv.core.draws.pilot import pilot_stride, thin
 from arviz_cv.core.draws.sample import Sample
+from arviz_cv.core.draws.strides import pilot_stride, thin
 from arviz_cv.core.draws.transitions import Scheme
 from arviz_cv.core.errors import ControlVariateError
-from arviz_cv.core.estimators import bandwidths_for, estimators_for
 from arviz_cv.core.fitting.estimate import Estimate, estimate
 from arviz_cv.core.fitting.table import Accuracy
+from arviz_cv.core.mass.missed import Unseen
+from arviz_cv.core.methods import estimators_for
 from arviz_cv.core.options import Options
-from arviz_cv.core.variance.mcse import floored
+from arviz_cv.core.variance.budget import floored
 from arviz_cv.core.variance.windows import LagWindow
 from arviz_cv.sources.blas import one_blas_thread
 from arviz_cv.sources.progress import progress
@@ -82,12 +84,13 @@ def prepare(
     posterior = posterior_of(idata)
     require_a_model(model)
     stats = SamplerStats.of(idata, posterior)
-    if log_weights is not None and options.uses_noise:
+    needs = options.plan.needs
+    if log_weights is not None and "noise" in needs:
         raise ControlVariateError(
             'Martingale columns do not have mean zero under log_weights. Use method="esvm".'
         )
-    noise = stats.transitions(options.seed) if options.uses_noise else None
-    if options.method == "combined" and stats.unadjusted:
+    noise = stats.transitions(options.seed) if "noise" in needs else None
+    if {"gradient", "noise"} <= needs and stats.unadjusted:
         raise ControlVariateError(
             f"{stats.unadjusted.name} does not sample the posterior exactly, so Stein and "
             'martingale columns would disagree. Use method="martingale" or "esvm".'
@@ -97,12 +100,12 @@ def prepare(
         gradients = target_gradients(idata, posterior, stored, model, log_weights, progressbar)
     elif log_weights is None and stored is not None and "log_weight" in stored:
         gradients = None  # they are another density's
-    if gradients is None and options.method != "martingale":
+    if gradients is None and "gradient" in needs:
         gradients = new_gradients(idata, posterior, model, progressbar, options.seed)
     elif gradients is None and stats.has_gradient and not stats.piecewise:
         gradients = recorded_gradients(posterior, stats)
     bare = gradients is not None and "gradient" not in gradients
-    if bare and not (options.uses_density or options.method == "martingale"):
+    if bare and "gradient" in needs and "log_density" not in needs:
         raise ControlVariateError(
             "There is no gradient, which that method or basis needs. Supply one, or keep the "
             "defaults, which use the values of the log density."
@@ -121,9 +124,9 @@ def checked(inputs: Inputs) -> Inputs:
 
 def check(inputs: Inputs) -> Inputs:
     """Add what the checks of the draws find. The first reason to correct nothing is enough."""
-    missed = find_missed(inputs)
+    missed, unseen = find_missed(inputs)
     if inputs.plain:
-        return replace(inputs, findings=inputs.findings + missed)
+        return replace(inputs, findings=inputs.findings + missed, unseen=unseen)
     pilot, stats, labels, options = inputs.pilot, inputs.stats, inputs.labels, inputs.options
     position, gradient = pilot.sample.fields["position"], pilot.sample.fields.get("gradient")
     weight = pilot.sample.fields.get("weight") if inputs.log_weights else None
@@ -131,7 +134,7 @@ def check(inputs: Inputs) -> Inputs:
     if gradient is not None:
         require_finite(position, gradient, labels)
         gradient = np.asarray(gradient, dtype=float)
-        test = stein_test(position, gradient, time, cut_short(inputs, missed), weight)
+        test = stein_test(position, gradient, time, cut_short(inputs, unseen), weight)
     exact = None if Scheme.SGLD in stats.schemes else gradient
     findings = check_sampler(stats.data, exact, inputs.can_recover)
     if inputs.gradients is not None and inputs.log_weights:
@@ -139,22 +142,28 @@ def check(inputs: Inputs) -> Inputs:
     if not having(Effect.PLAIN, findings):
         within = position if pilot.modes is None else pilot.modes.standardised(position)
         findings += check_mixing(within, labels, inputs.posterior.get_index("chain"))
-    if gradient is None and options.method != "martingale" and not having(Effect.PLAIN, findings):
+    if gradient is None and "gradient" in options.plan.needs and not having(Effect.PLAIN, findings):
         findings += check_density_columns(pilot, time)
     # A neck that the model's own points have found explains why the identity fails on its draws.
-    neck = any(finding.kind == Kind.MISSED_NECK and is_covered(finding) for finding in missed)
+    neck = any(
+        finding.kind == Kind.MISSED_NECK and finding.figures["covered"] for finding in missed
+    )
     if test and not (having(Effect.PLAIN, findings) or stats.unadjusted):
         failed = test.findings(labels)
         if failed and neck and inputs.gradients is not None and inputs.gradients.attrs["sampled"]:
             failed = [Finding(Kind.DISTORTED, Effect.PLAIN)]
         findings += failed or check_user_columns(options.basis, pilot, time)
-    if not any(finding.kind in (Kind.WARM_UP, Kind.IDENTITY) for finding in findings):
-        findings += missed  # else the draws are from another law, and a gap means nothing
-    for finding in (limits := check_basis(options.basis, pilot)):
-        if finding.kind == Kind.ORDER_HELD:
-            estimators_for(options, pilot)  # a request that is too large is refused as it was made
-            options = replace(options, basis=Polynomial(finding.figures["order"]))
-    return replace(inputs, options=options, findings=findings + inputs.findings + limits, test=test)
+    kinds = {finding.kind for finding in findings}
+    if kinds & {Kind.WARM_UP, Kind.IDENTITY}:  # the draws are from another law; a gap means nothing
+        missed, unseen = [], Unseen()
+    if Kind.RECOVERED_DIVERGENCES in kinds:
+        unseen = unseen._replace(divergent=divergent_share(stats.data))
+    order = held_order(options.basis, pilot)
+    findings = findings + missed + inputs.findings + check_basis(options.basis, pilot, order)
+    if order is not None:
+        estimators_for(options.plan, Problem(pilot))  # a request that is too large is refused
+        options = replace(options, basis=Polynomial(order))
+    return replace(inputs, options=options, findings=findings, unseen=unseen, test=test)
 
 
 def correct(inputs: Inputs, layout: Layout, keep: bool, given: xr.Dataset | None = None) -> Results:
@@ -187,14 +196,14 @@ def fit(
     """Choose bases for the ``values`` among ``fields``, and estimate. A ``source`` marks events."""
     options, seen, sample = inputs.options, (inputs.train or inputs).pilot, inputs.holding(**fields)
     seen = seen if inputs.pilot.modes or not seen.modes else replace(seen, modes=None)
-    short = shortfall(inputs.findings, sample)
+    short = inputs.unseen.shortfall(sample)
     lacking = short is not None and (short.strict or short.share * inputs.pilot.sample.size > 1)
     estimators = (
         []
         if inputs.plain or np.isinf(own.bias).all()
-        else estimators_for(options, seen, "source" in fields, lacking)
+        else estimators_for(options.plan, Problem(seen, "source" in fields, lacking))
     )
-    window = LagWindow(options.window, bandwidths_for(options, seen), inputs.pilot.correlation_time)
+    window = LagWindow(options.window, options.bandwidths(seen), inputs.pilot.correlation_time)
     limits = np.maximum(own.epsilon, inputs.epsilon), np.hypot(own.bias, inputs.bias)
     accuracy = Accuracy(*limits, short)
     train = inputs.train.holding(**trained) if inputs.train else None
@@ -239,7 +248,7 @@ def label(inputs: Inputs, layout: Layout, result: Estimate, more: list[Finding])
 
 def _step_bias(inputs: Inputs, values: Any, accuracy: Accuracy, result: Estimate) -> Finding:
     """The bias is about what separates the chain's own law from the estimate by Stein's method."""
-    own, stats, table = inputs.options.method == "martingale", inputs.stats, result.table
+    own, stats, table = "gradient" not in inputs.options.plan.needs, inputs.stats, result.table
     if inputs.plain or inputs.gradients is None or inputs.log_weights or not stats.has_gradient:
         return Finding(Kind.STEP_BIAS, Effect.NOTE)
     try:

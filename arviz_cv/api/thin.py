@@ -17,7 +17,7 @@ from arviz_cv.api.summary import completed
 from arviz_cv.checks.findings import MISSED, Effect, Finding, Kind
 from arviz_cv.checks.messages import warn
 from arviz_cv.checks.tails import check_tails
-from arviz_cv.core.draws import pilot
+from arviz_cv.core.draws import strides
 from arviz_cv.core.draws.sample import Array, Sample
 from arviz_cv.core.errors import ControlVariateError, NoGradientError, require_count
 from arviz_cv.core.fitting.table import ENTRIES
@@ -172,7 +172,7 @@ def _entries(layout: Layout, named: int, table: pd.DataFrame, run: Sample) -> En
     """The first so many were ``named``. The ``table`` has NaN for any that it lacks."""
     heavy = (table["sd"].isna() & table["mean"].notna()).to_numpy(copy=True)
     if len(unknown := np.flatnonzero(table["mean"].isna())):
-        seen, none = pilot.thin(run).fields["values"][..., unknown], np.zeros(len(unknown), bool)
+        seen, none = strides.thin(run).fields["values"][..., unknown], np.zeros(len(unknown), bool)
         for finding in check_tails(seen, [layout.labels[i] for i in unknown], none, none):
             heavy[unknown[finding.entries]] = True
     sizes = [place.stop - place.start for _, _, place in layout]

@@ -9,22 +9,29 @@ from arviz_cv.core.bases.kernel import Kernel
 from arviz_cv.core.bases.polynomial import Polynomial
 from arviz_cv.core.bases.rbf import RBF
 from arviz_cv.core.draws.gaps import has_gap
-from arviz_cv.core.draws.pilot import Pilot
 from arviz_cv.core.draws.tails import safe_order
 from arviz_cv.core.options import AnyBasis
+from arviz_cv.core.pilot import Pilot
 
 AMPLE_ORDER = 4
 """Tails that allow this order are light, and the draws cannot tell how much more they allow."""
 
 
-def check_basis(basis: AnyBasis | None, pilot: Pilot) -> list[Finding]:
-    """A polynomial that the tails do not allow, or local fields on separated modes."""
-    if isinstance(basis, Polynomial):
-        order = safe_order(pilot.sample.fields["position"], lenient=True)
-        if order < min(basis.order, AMPLE_ORDER):
-            return [Finding(Kind.ORDER_HELD, Effect.FEWER_FIELDS, {"order": order})]
-    valley = isinstance(basis, RBF | Kernel) and has_gap(pilot.rows)
-    return [Finding(Kind.VALLEY, Effect.NOTE)] * valley
+def held_order(basis: AnyBasis | None, pilot: Pilot) -> int | None:
+    """The order that the tails allow, if a polynomial asks for more."""
+    if not isinstance(basis, Polynomial):
+        return None
+    order = safe_order(pilot.sample.fields["position"], lenient=True)
+    return order if order < min(basis.order, AMPLE_ORDER) else None
+
+
+def check_basis(basis: AnyBasis | None, pilot: Pilot, held: int | None) -> list[Finding]:
+    """A polynomial that was ``held`` to some order, or local fields on separated modes."""
+    if held is not None:
+        return [Finding(Kind.ORDER_HELD, Effect.FEWER_FIELDS, {"order": held})]
+    if isinstance(basis, RBF | Kernel) and has_gap(pilot.rows):
+        return [Finding(Kind.VALLEY, Effect.NOTE)]
+    return []
 
 
 def check_user_columns(basis: AnyBasis | None, pilot: Pilot, time: float) -> list[Finding]:

@@ -144,7 +144,7 @@ _ADDED = {Kind.NO_VARIANCE, Kind.HEAVY_TAIL, Kind.NORMALISED, Kind.NOT_INTEGRATE
 _ADDED |= {Kind.SMOOTHED, Kind.FEW_LINES, Kind.PRIOR_POTENTIAL}
 _ADDED |= {Kind.IMPROPER, Kind.POTENTIAL, Kind.UNNORMALISED, Kind.LKJ_CONSTANT}
 """Each says what no other note does, so none gives way to an earlier one."""
-_NO_WORDS = {Kind.SMALL_BIAS, Kind.SMALL_MASS, *UNCHECKED}
+_NO_WORDS = {Kind.SMALL_BIAS, *UNCHECKED}
 _NO_WARNING = {Kind.NOT_FINITE, Kind.CONSTANT, Kind.NO_GAIN, *_STEP_BIAS, *_NO_WORDS}
 
 
@@ -154,7 +154,6 @@ def sentence(finding: Finding, entry: int = 0) -> str:
     but = f", apart from those of {_some(figures['but'])}" if figures.get("but") else ""
     if finding.kind in MISSED:
         figures["outcome"] = _OUTCOMES[figures["recovered"]].format(but=but)
-        figures["remedy"] = "non-centre" if figures["missed"].tail.side < 0 else "reparameterise"
     text = _SENTENCES[finding.kind].format(**figures)
     if finding.kind in OF_THE_SAMPLER and figures.get("recovered"):
         text += f" (the estimates come from fresh points and hold all the same{but})"

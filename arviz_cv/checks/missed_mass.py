@@ -11,7 +11,7 @@ from arviz_cv.checks.findings import MISSED, OF_THE_SAMPLER, Effect, Finding, Ki
 from arviz_cv.core.draws.sample import Array
 from arviz_cv.core.mass.funnels import find_scales, narrows
 from arviz_cv.core.mass.marginal import Marginal
-from arviz_cv.core.mass.missed import Missed, Tail
+from arviz_cv.core.mass.missed import Missed, Tail, Unseen
 from arviz_cv.core.mass.paths import Route
 from arviz_cv.core.mass.search import NEGLIGIBLE
 
@@ -35,7 +35,7 @@ def check_missed_mass(
     marginals: list[Marginal] | None,
     naming: Naming,
     normal: bool,
-) -> list[Finding]:
+) -> tuple[list[Finding], Unseen]:
     """For pilot draws. Without the search's ``marginals``, their scores can still show a neck.
 
     A conditional normal recovers a whole neck only if the effects are exactly ``normal``.
@@ -48,39 +48,43 @@ def check_missed_mass(
         findings.append(Finding(Kind.NOT_SEARCHED, Effect.NOTE))
     hubs = [marginal.coordinate for marginal in marginals if marginal.route == Route.POINTS]
     others = np.setdiff1d(np.arange(x.shape[1]), hubs)
+    missed, tails = list[Missed](), list[Tail]()
     for marginal in marginals:
         for tail in Tail.both(marginal, position):
             neck = marginal.route != Route.LINE and narrows(tail.offsets, score, others)
-            if marginal.route == Route.HUB:  # however little it lacks, the fit should know
-                findings.append(Finding(Kind.SMALL_MASS, Effect.NOTE, {"tail": tail}))
-            for kind, missed in _judged(tail, neck, normal, x.shape[1]):
-                words = {} if kind == Kind.SMALL_MASS else _words(missed, x, naming)
-                figures = {"missed": missed, "share": missed.share} | words
-                findings.append(Finding(kind, Effect.WIDER_ERROR, figures))
-    return sorted(findings, key=lambda finding: -finding.figures.get("share", 0))
+            if marginal.route == Route.HUB:
+                tails.append(tail)
+            for kind, part in _judged(tail, neck, normal, x.shape[1]):
+                missed.append(part._replace(told=kind is not None))
+                if kind is not None:
+                    findings.append(Finding(kind, Effect.WIDER_ERROR, _figures(part, x, naming)))
+    findings.sort(key=lambda finding: -finding.figures.get("share", 0))
+    return findings, Unseen(sorted(missed, key=lambda part: -part.share), tails)
 
 
-def _judged(tail: Tail, neck: bool, normal: bool, dimension: int) -> Iterator[tuple[Kind, Missed]]:
-    """Another mode, and the rest of what one tail lacks."""
+def _judged(
+    tail: Tail, neck: bool, normal: bool, dimension: int
+) -> Iterator[tuple[Kind | None, Missed]]:
+    """Another mode, and the rest of what one tail lacks. What is too small to tell has no kind."""
     marginal, (unexpected, modes) = tail.marginal, tail.unexpected
     if modes.sum() > NEGLIGIBLE:
         visited = modes.sum() < marginal.unexpected[1, tail.distances > 0].sum() / 4
         least = marginal.halves[:, modes > 0].sum(1).min()  # one curve's bump is no mode
         quiet = visited or least < max(LEAST_MODE, modes.sum() / 10)
-        yield Kind.SMALL_MASS if quiet else Kind.MISSED_MODE, Missed(tail, modes, False, True)
-    gap, hub = (
-        tail.draws > GAP[0] and tail.effective > GAP[1] + np.log(dimension),
-        marginal.route == Route.HUB,
-    )
+        yield None if quiet else Kind.MISSED_MODE, Missed(tail, modes, False, True)
+    gap = tail.draws > GAP[0] and tail.effective > GAP[1] + np.log(dimension)
     counted = gap or (neck and tail.draws > NECK[marginal.route == Route.SCORES])
     cells = (np.maximum(tail.lacking * counted, unexpected) - modes).clip(0)
     if cells.sum() > NEGLIGIBLE:
-        kind = Kind.MISSED_TAIL if gap and cells.sum() > modes.sum() / 2 else Kind.SMALL_MASS
-        kind = Kind.MISSED_NECK if neck and tail.draws > NECK[1] else kind
-        yield kind, Missed(tail, cells, hub and (normal or kind == Kind.SMALL_MASS))
+        kind = None
+        if neck and tail.draws > NECK[1]:
+            kind = Kind.MISSED_NECK
+        elif gap and cells.sum() > modes.sum() / 2:
+            kind = Kind.MISSED_TAIL
+        yield kind, Missed(tail, cells, marginal.route == Route.HUB and (normal or kind is None))
 
 
-def _words(missed: Missed, x: Array, naming: Naming) -> dict[str, object]:
+def _figures(missed: Missed, x: Array, naming: Naming) -> dict[str, object]:
     """Which variable, on which side of which value, as the user knows them."""
     tail, (name, values) = missed.tail, naming(missed.tail.marginal.coordinate)
     order = np.argsort(tail.offsets)
@@ -91,20 +95,24 @@ def _words(missed: Missed, x: Array, naming: Naming) -> dict[str, object]:
     else:
         border = np.abs(x[:, tail.marginal.coordinate] - tail.border).argmin()
         where = f"at {name} {side} {values[border]:.3g}"
-    return {"variable": name, "side": side, "where": where, "percent": 100 * missed.share}
-
-
-def is_covered(finding: Finding) -> bool:
-    """Whether some missed mass was found by the model's own points, which therefore include it."""
-    return bool(finding.figures["missed"].tail.marginal.route == Route.POINTS)
+    return {
+        "variable": name,
+        "side": side,
+        "where": where,
+        "share": missed.share,
+        "percent": 100 * missed.share,
+        "remedy": "non-centre" if tail.side < 0 else "reparameterise",
+        "covered": missed.covered,
+        "recoverable": missed.recoverable,
+    }
 
 
 def with_outcome(finding: Finding, measured: bool) -> Finding:
     """A fault of the draws, for one result that was ``measured`` on the model's points or not."""
     if finding.kind == Kind.RECOVERED_DIVERGENCES:
         finding = Finding(Kind.DIVERGENCES, finding.effect, finding.figures)
-    missed = "missed" in finding.figures
-    recovered = measured and (not missed or is_covered(finding))
+    missed = finding.kind in MISSED
+    recovered = measured and (not missed or finding.figures["covered"])
     quiet = finding.quiet or (missed and finding.figures["share"] < ROUTINE)
     return replace(finding, figures={**finding.figures, "recovered": recovered}, quiet=quiet)
 
@@ -132,9 +140,7 @@ def by_outcome(
             split.append(finding)
         elif len(told) < MOST_TOLD and (figures["variable"], figures["side"]) not in told:
             told.add((figures["variable"], figures["side"]))
-            recovered = np.where(
-                covered, is_covered(finding), holds & figures["missed"].recoverable
-            )
+            recovered = np.where(covered, figures["covered"], holds & figures["recoverable"])
             quiet = bool(recovered.any() and figures["share"] < ROUTINE)
             fault = replace(
                 finding, figures={**figures, "recovered": False}, entries=varies, quiet=quiet

@@ -7,11 +7,20 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from arviz_cv.core.bases.custom import Basis
+from arviz_cv.core.bases.combined import Combined
+from arviz_cv.core.bases.custom import Basis, Chosen
+from arviz_cv.core.bases.diffusion import Generator
+from arviz_cv.core.bases.family import Family
 from arviz_cv.core.bases.kernel import Kernel
+from arviz_cv.core.bases.lags import Lags
+from arviz_cv.core.bases.martingale import Poisson
 from arviz_cv.core.bases.polynomial import Polynomial
 from arviz_cv.core.bases.rbf import RBF
+from arviz_cv.core.bases.threshold import Thresholds
 from arviz_cv.core.errors import ControlVariateError, require_choice, require_count
+from arviz_cv.core.methods import METHODS, Method
+from arviz_cv.core.pilot import Pilot
+from arviz_cv.core.variance.windows import automatic_bandwidths
 
 
 @dataclass(frozen=True)
@@ -81,19 +90,19 @@ class Options:
     seed: int = 0
 
     @property
-    def uses_noise(self) -> bool:
-        """Whether the method needs the noise that drove the chain."""
-        return self.method in ("martingale", "combined")
+    def plan(self) -> Method:
+        """A basis that the user chose replaces the method's tiers."""
+        method = METHODS[self.method]
+        if self.basis is None:
+            return method
+        return method._replace(tiers=[_families(self.method, self.basis)], automatic=False)
 
-    @property
-    def uses_survey(self) -> bool:
-        """Whether conditional normals and curvature are among the bases."""
-        return self.basis is None and self.method in ("esvm", "evm", "combined")
-
-    @property
-    def uses_density(self) -> bool:
-        """Whether density columns are."""
-        return self.basis is None and self.method in ("esvm", "evm")
+    def bandwidths(self, pilot: Pilot) -> tuple[int, ...]:
+        """Those to fit with."""
+        bandwidth = self.plan.bandwidth or self.bandwidth
+        if isinstance(bandwidth, str):
+            return automatic_bandwidths(pilot.correlation_time, pilot.chain_length)
+        return (bandwidth,)
 
     def to_json(self) -> str:
         """The settings as text. A basis of the user's own is only named."""
@@ -108,6 +117,22 @@ class Options:
         record = json.loads(text)
         kind, settings = record.pop("basis"), record.pop("basis_settings")
         return cls(basis=None if settings is None else _BUILT_IN[kind](**settings), **record)
+
+
+def _families(method: str, basis: AnyBasis) -> list[Family]:
+    if isinstance(basis, Martingale):
+        if basis.scheme == "poisson":
+            return [Poisson(basis.order, basis.degree, checked=False)]
+        order = basis.order or 2
+        return [
+            Lags(order, basis.degree or order, basis.truncation, basis.scheme == "coefficients")
+        ]
+    if method in ("esvm", "evm"):
+        return [Chosen(basis), Thresholds()]
+    assert isinstance(basis, Polynomial)
+    if method == "martingale":
+        return [Poisson(basis.order, checked=False)]
+    return [Combined(basis.order) if method == "combined" else Generator(basis.order), Thresholds()]
 
 
 def parse_basis(method: str, basis: Any) -> AnyBasis | None:

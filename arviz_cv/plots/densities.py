@@ -12,8 +12,8 @@ from arviz_cv.api.fitted import Fitted
 from arviz_cv.api.gradients import OptionalModel
 from arviz_cv.api.quantile import corrected_quantiles, require_draws
 from arviz_cv.checks.messages import warn
-from arviz_cv.core.draws.pilot import thin
 from arviz_cv.core.draws.sample import Array
+from arviz_cv.core.draws.strides import thin
 from arviz_cv.core.errors import require_between
 from arviz_cv.core.options import Seed, seed_from
 from arviz_cv.core.threads import keeps_filters

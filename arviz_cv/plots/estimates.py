@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from arviz_cv.core.draws.sample import Array
-from arviz_cv.core.variance.mcse import LARGEST_GAIN
+from arviz_cv.core.variance.budget import LARGEST_GAIN
 from arviz_cv.plots.canvas import CORRECTED, MARKED, PLAIN, legend
 from arviz_cv.plots.rows import FEW_ENTRIES, Rows
 from arviz_cv.plots.series import table_of

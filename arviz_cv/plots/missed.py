@@ -8,7 +8,6 @@ from matplotlib.ticker import MaxNLocator, ScalarFormatter
 
 from arviz_cv.api.arguments import as_before
 from arviz_cv.api.missed import Seen, seen_by_search
-from arviz_cv.checks.findings import MISSED
 from arviz_cv.core.draws.gaps import has_gap
 from arviz_cv.core.draws.sample import Array
 from arviz_cv.core.errors import ControlVariateError
@@ -73,7 +72,7 @@ def plot_missed_mass(
             "Missed mass is found from exact gradients at unweighted draws, which this trace "
             "lacks. Call add_gradients with the model."
         )
-    missed = [f.figures["missed"] for f in inputs.findings if f.kind in MISSED]
+    missed = [part for part in inputs.unseen.missed if part.told]
     lacking = [part.tail.marginal for part in missed]
     found = lacking + [m for m in seen.marginals or () if m.route != Route.LINE]
     chosen = list(dict.fromkeys(marginal.coordinate for marginal in found))

@@ -17,10 +17,11 @@ from arviz_cv.api.summary import corrected_rows
 from arviz_cv.checks.findings import Effect, having
 from arviz_cv.checks.identity import stein_test
 from arviz_cv.checks.messages import warn
-from arviz_cv.core.draws.pilot import thin, typical_correlation_time
 from arviz_cv.core.draws.sample import Array
+from arviz_cv.core.draws.strides import thin
 from arviz_cv.core.errors import ControlVariateError
 from arviz_cv.core.options import Options
+from arviz_cv.core.variance.spectral import typical_correlation_time
 from arviz_cv.traces.container import Trace, group
 from arviz_cv.traces.draws import SAMPLE_DIMS, aligned, posterior_of
 from arviz_cv.traces.gradient_group import PARAMETER, stored_gradients

@@ -9,10 +9,10 @@ from matplotlib.axes import Axes
 
 from arviz_cv.api.arguments import as_before
 from arviz_cv.api.pipeline import prepare
-from arviz_cv.core.bases.hermite import count_terms
+from arviz_cv.core.bases.lags import truncations as usual_truncations
 from arviz_cv.core.draws.sample import Array
 from arviz_cv.core.errors import ControlVariateError
-from arviz_cv.core.estimators import truncations as usual_truncations
+from arviz_cv.core.hermite import count_terms
 from arviz_cv.core.options import Martingale, Options
 from arviz_cv.core.variance.windows import check_window
 from arviz_cv.plots.canvas import CORRECTED, legend, one_panel, panels, within_limit

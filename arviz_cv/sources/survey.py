@@ -8,14 +8,14 @@ from typing import TYPE_CHECKING, NamedTuple, TypeAlias
 import numpy as np
 import xarray as xr
 
-from arviz_cv.core.draws.pilot import PILOT_DRAWS
 from arviz_cv.core.draws.sample import Array, Sample
+from arviz_cv.core.draws.strides import PILOT_DRAWS
 from arviz_cv.core.integration.measure import Outcome
-from arviz_cv.core.laplace.survey import FEWEST_DRAWS, Survey, is_easy, survey
 from arviz_cv.core.mass.marginal import Marginal
 from arviz_cv.core.mass.missed import Tail
 from arviz_cv.core.mass.paths import Terrain
 from arviz_cv.core.mass.search import SUSPICIOUS, Search, search
+from arviz_cv.core.survey import FEWEST_DRAWS, Survey, is_easy, survey
 from arviz_cv.sources.blas import one_blas_thread
 from arviz_cv.sources.progress import progress
 from arviz_cv.traces.gradient_group import usable_coordinates

@@ -11,7 +11,7 @@ import xarray as xr
 from arviz_cv.core.draws.precision import precision_of
 from arviz_cv.core.draws.sample import Array
 from arviz_cv.core.errors import ControlVariateError
-from arviz_cv.core.laplace.survey import CURVATURE_DIMENSIONS
+from arviz_cv.core.survey import CURVATURE_DIMENSIONS
 from arviz_cv.traces.container import Trace, group, is_tree
 from arviz_cv.traces.draws import SAMPLE_DIMS, aligned, sample_coords
 from arviz_cv.traces.lazy import FIRST_DRAWS, compute, is_lazy

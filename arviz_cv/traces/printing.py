@@ -8,7 +8,7 @@ from typing import Any
 
 import pandas as pd
 
-from arviz_cv.core.variance.mcse import LARGEST_GAIN
+from arviz_cv.core.variance.budget import LARGEST_GAIN
 from arviz_cv.traces.rounding import shortest
 
 CEILING = ">1e6"

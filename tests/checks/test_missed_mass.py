@@ -11,9 +11,9 @@ from hypothesis import strategies as st
 
 import arviz_cv as azcv
 from arviz_cv.core.laplace.oracle import Oracle
-from arviz_cv.core.laplace.survey import Survey
 from arviz_cv.core.mass.marginal import Marginal
 from arviz_cv.core.mass.paths import Terrain, line
+from arviz_cv.core.survey import Survey
 from arviz_cv.sources import survey
 from arviz_cv.traces.container import group, with_groups
 from tests.helpers import (

@@ -14,10 +14,14 @@ from dataclasses import dataclass
 import numpy as np
 import scipy
 
+from arviz_cv.core.bases.family import Problem
 from arviz_cv.core.bases.martingale import Increments
-from arviz_cv.core.density.surface import Surface
+from arviz_cv.core.density.surface import Surface, distinct
 from arviz_cv.core.draws.sample import Array, Rows
 from arviz_cv.core.draws.transitions import proposal
+from arviz_cv.core.fitting.esvm import Fixed, NestedBasis
+from arviz_cv.core.fitting.fit import Candidate, Estimator
+from arviz_cv.core.hermite import count_terms
 
 LATTICE = 31
 """Points for each draw. They leave about a hundredth of the variance of the acceptance."""
@@ -28,6 +32,12 @@ def _generator(dimension: int) -> Array:
     vectors = np.array([[pow(a, j, LATTICE) for j in range(dimension)] for a in range(1, LATTICE)])
     points = np.arange(1, LATTICE)[:, None, None] * vectors % LATTICE
     return vectors[(np.minimum(points, LATTICE - points) ** 2).sum(2).min(0).argmax()]
+
+
+RARELY_REJECTS = 0.98
+"""Tuned. Above this rate of acceptance, polynomials in the noise do as well."""
+MOST_TERMS = 130
+"""Tuned. Each is evaluated at a lattice of points for every draw."""
 
 
 @dataclass(frozen=True)
@@ -58,3 +68,25 @@ class AcceptanceColumns:
         total = own + sum(move(scipy.special.ndtri(u.clip(1e-15, 1 - 1e-15))) for u in shifted)
         columns = [*self.increments(rows), own - total / LATTICE]
         return np.stack(columns, axis=1).reshape(3 * len(own), -1)
+
+
+class Acceptance:
+    """The family, for a chain that rejects often and whose log density a polynomial can follow."""
+
+    needs = frozenset({"noise"})
+
+    def propose(self, problem: Problem) -> list[Estimator]:
+        """For any target."""
+        pilot, rows = problem.pilot, problem.pilot.rows
+        if "log_density" not in rows or "acceptance" not in rows:
+            return []
+        kept = distinct(rows["position"])
+        surface = Surface.fit(rows["position"][kept], rows["log_density"][kept], MOST_TERMS)
+        sizes = [count_terms(pilot.dimension + 1, k) - 1 for k in range(1, pilot.trusted_order + 1)]
+        sizes = [size for size in sizes if size <= min(MOST_TERMS, problem.budget / 6)]
+        if surface is None or rows["acceptance"].mean() > RARELY_REJECTS or not sizes:
+            return []
+        candidates = [Candidate(f"acceptance order {k + 1}", 3 * n) for k, n in enumerate(sizes)]
+        langevin = bool((rows["centre"] != rows["position"]).any())
+        columns = AcceptanceColumns(Increments.fit(pilot, len(sizes)), surface, langevin)
+        return [Fixed(NestedBasis(columns, candidates), skip_at=1000)]

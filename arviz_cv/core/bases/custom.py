@@ -5,12 +5,15 @@ from typing import Protocol, runtime_checkable
 
 import numpy as np
 
-from arviz_cv.core.bases.polynomial import RIDGES, refuse_if_too_large
-from arviz_cv.core.draws.pilot import Pilot
+from arviz_cv.core.bases.family import Problem
+from arviz_cv.core.bases.kernel import Kernel
+from arviz_cv.core.bases.polynomial import RIDGES, Polynomial, refuse_if_too_large
+from arviz_cv.core.bases.rbf import RBF
 from arviz_cv.core.draws.sample import Array, Rows
 from arviz_cv.core.errors import ControlVariateError
 from arviz_cv.core.fitting.esvm import Fixed, NestedBasis
 from arviz_cv.core.fitting.fit import Candidate, Estimator
+from arviz_cv.core.pilot import Pilot
 
 
 @runtime_checkable
@@ -68,3 +71,17 @@ def custom_estimator(basis: Basis, pilot: Pilot) -> Estimator:
     refuse_if_too_large(name, width)
     ridges = (0.0,) if 4 * width <= pilot.training_draws else RIDGES
     return Fixed(NestedBasis(columns, [Candidate(name, width)], ridges))
+
+
+@dataclass(frozen=True)
+class Chosen:
+    """The family of the one basis that the user chose."""
+
+    basis: Polynomial | RBF | Kernel | Basis
+    needs = frozenset({"gradient"})
+
+    def propose(self, problem: Problem) -> list[Estimator]:
+        """For any target."""
+        if isinstance(self.basis, Basis):
+            return [custom_estimator(self.basis, problem.pilot)]
+        return [self.basis._estimator(problem.pilot)]

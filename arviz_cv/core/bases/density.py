@@ -9,16 +9,17 @@ from functools import partial
 
 import numpy as np
 
+from arviz_cv.core.bases.family import Problem
 from arviz_cv.core.bases.polynomial import PolynomialColumns, nested_orders
 from arviz_cv.core.density.modes import Modes
 from arviz_cv.core.density.patch import Patch
 from arviz_cv.core.density.surface import distinct
 from arviz_cv.core.draws.frames import Frame
-from arviz_cv.core.draws.pilot import Pilot
 from arviz_cv.core.draws.sample import Array, Rows
 from arviz_cv.core.fitting.esvm import Fixed, Learned, NestedBasis
 from arviz_cv.core.fitting.fit import Candidate, Estimator
 from arviz_cv.core.fitting.folds import Training
+from arviz_cv.core.pilot import Pilot
 
 HIDDEN_WALL = 2.0
 """A slanted wall that cuts off no more than about d draws' worth cannot be told from chance. It
@@ -110,3 +111,24 @@ def mode_estimator(pilot: Pilot, modes: Modes, most: float) -> Estimator:
     bias += _hidden_wall(pilot) * ("gradient" not in pilot.rows)
     basis = NestedBasis(ModeColumns(modes, order, found[-1].size), candidates)
     return Fixed(basis, bias=float(bias), interleaved=True)
+
+
+class Patches:
+    """The family for draws that come with their log density and no gradient."""
+
+    needs = frozenset({"log_density"})
+
+    def propose(self, problem: Problem) -> list[Estimator]:
+        """For any target."""
+        return [density_estimator(problem.pilot, problem.budget)]
+
+
+class SeparatedModes:
+    """The family for draws in several modes."""
+
+    needs = frozenset({"modes"})
+
+    def propose(self, problem: Problem) -> list[Estimator]:
+        """For any target."""
+        assert problem.pilot.modes is not None
+        return [mode_estimator(problem.pilot, problem.pilot.modes, problem.budget)]

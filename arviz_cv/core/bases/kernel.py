@@ -7,12 +7,12 @@ import scipy
 
 from arviz_cv.core.bases.polynomial import count_columns, polynomial_columns, refuse_if_too_large
 from arviz_cv.core.draws.frames import Frame, whitening_frame
-from arviz_cv.core.draws.pilot import Pilot
 from arviz_cv.core.draws.sample import Array, Rows
 from arviz_cv.core.errors import require_between, require_count
 from arviz_cv.core.fitting.esvm import Learned, NestedBasis
 from arviz_cv.core.fitting.fit import Candidate, Estimator, Stacked
 from arviz_cv.core.fitting.folds import Training
+from arviz_cv.core.pilot import Pilot
 
 
 @dataclass(frozen=True)

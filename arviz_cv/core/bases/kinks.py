@@ -8,14 +8,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from arviz_cv.core.bases.family import Problem
 from arviz_cv.core.bases.polynomial import affordable
 from arviz_cv.core.draws.frames import spread
-from arviz_cv.core.draws.pilot import Pilot
 from arviz_cv.core.draws.sample import Array, Rows, parts
 from arviz_cv.core.fitting.esvm import Learned, NestedBasis
 from arviz_cv.core.fitting.fit import Candidate, Estimator, Stacked
 from arviz_cv.core.fitting.folds import Training
 from arviz_cv.core.fitting.solve import regress
+from arviz_cv.core.pilot import Pilot
 
 MOST_COORDINATES = 400
 MOST_TIED = 60
@@ -134,6 +135,16 @@ class JointKinks:
 
 def _curvature(rows: Rows) -> Array:
     return rows["curvature"].T
+
+
+class Kinks:
+    """The family, for smooth targets."""
+
+    needs = frozenset({"gradient"})
+
+    def propose(self, problem: Problem) -> list[Estimator]:
+        """None unless the draws show a kink."""
+        return [] if problem.events else kink_estimators(problem.pilot, problem.budget)
 
 
 def kink_estimators(pilot: Pilot, most: float) -> list[Estimator]:

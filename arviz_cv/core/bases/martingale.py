@@ -8,16 +8,19 @@ The second is used less ψ(next) - ψ(x), which sums to two end terms along a ch
 -α (ψ(Y) - ψ(x)), and a corrected series with no long negative correlations to mislead its error.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from arviz_cv.core.bases.hermite import count_terms, hermite
+from arviz_cv.core.bases.family import Problem
+from arviz_cv.core.bases.polynomial import orders_to_try
 from arviz_cv.core.draws.frames import Frame, diagonal_frame, whitening_frame
-from arviz_cv.core.draws.pilot import Pilot
 from arviz_cv.core.draws.sample import Array, Rows
 from arviz_cv.core.draws.transitions import proposal, proposal_covariance
-from arviz_cv.core.fitting.fit import Candidate
+from arviz_cv.core.fitting.esvm import Fixed, NestedBasis
+from arviz_cv.core.fitting.fit import Candidate, Estimator
+from arviz_cv.core.hermite import count_terms, hermite
+from arviz_cv.core.pilot import Pilot
 
 
 @dataclass(frozen=True)
@@ -82,3 +85,29 @@ def poisson_candidates(pilot: Pilot, order: int) -> list[Candidate]:
     each = 2 if "acceptance" in pilot.sample.fields else 1
     counts = [each * count_terms(pilot.dimension, k) for k in range(1, order + 1)]
     return [Candidate(f"martingale order {k}", sum(counts[:k])) for k in range(1, order + 1)]
+
+
+@dataclass(frozen=True)
+class Poisson:
+    """The family of those columns."""
+
+    order: int | None = None
+    degree: int | None = None
+    checked: bool = True
+    """Whether the next order checks the error, if it is affordable."""
+    needs = frozenset({"noise"})
+
+    def basis(self, problem: Problem) -> NestedBasis:
+        """With a candidate for each order."""
+        pilot = problem.pilot
+        orders = orders_to_try(self.order, problem, lambda k: poisson_candidates(pilot, k)[-1].size)
+        highest = orders[-1]
+        *candidates, richer = poisson_candidates(pilot, highest + 1)[orders[0] - 1 :]
+        if self.checked and 2 * richer.size <= problem.budget:
+            highest += 1
+            candidates.append(replace(richer, selectable=False))
+        return NestedBasis(PoissonColumns(Increments.fit(pilot, highest), self.degree), candidates)
+
+    def propose(self, problem: Problem) -> list[Estimator]:
+        """For any target."""
+        return [Fixed(self.basis(problem))]

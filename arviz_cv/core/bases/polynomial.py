@@ -6,7 +6,7 @@ target, and so pick up its departures from one. Nested in that order, all the ha
 solved by one factorisation.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import lru_cache
 from itertools import takewhile
@@ -15,16 +15,19 @@ from typing import Any
 import numpy as np
 import scipy
 
-from arviz_cv.core.bases.hermite import count_terms, hermite, terms
+from arviz_cv.core.bases.family import Problem
 from arviz_cv.core.draws.frames import Frame, diagonal_frame, whitening_frame
-from arviz_cv.core.draws.pilot import Pilot
 from arviz_cv.core.draws.sample import Array, Rows
 from arviz_cv.core.errors import ControlVariateError, require_count
 from arviz_cv.core.fitting.esvm import Fixed, NestedBasis
 from arviz_cv.core.fitting.fit import Candidate, Estimator, Stacked
+from arviz_cv.core.hermite import count_terms, hermite, terms
+from arviz_cv.core.pilot import Pilot
 
 COLUMN_LIMIT = 6000
 """The most columns that a dense fit takes: its Gram matrices then fill a few gigabytes."""
+MOST_FIRST_ORDER = 2500
+"""Tuned. First-order columns are cheap to make, so this many take no longer than the budget."""
 RIDGES = (0.3, 1e-2, 0.0)
 """The penalties to try when the draws are too few for the columns."""
 
@@ -188,3 +191,45 @@ def _mixing(dimension: int, fixed: int, degree: int) -> tuple[Any, Array, Array]
     )
     shape = (len(used) + len(term), count_terms(dimension, degree - 1) * (dimension - fixed))
     return scipy.sparse.csr_array((signs, entries), shape), moving[used].sum(1)[:, None], used
+
+
+def automatic_basis(problem: Problem) -> NestedBasis | None:
+    """The highest orders that the draws can afford and measure, or else the first."""
+    pilot = problem.pilot
+    highest = min(pilot.trusted_order, 6 if pilot.dimension <= 2 else 4)
+    basis = affordable(pilot, highest, problem.budget)
+    if basis is None or len(basis.candidates) == 1:
+        return affordable(pilot, 1, min(0.6 * pilot.training_draws, MOST_FIRST_ORDER))
+    return with_next_powers(basis) if reaches_third_order(problem) else basis
+
+
+def reaches_third_order(problem: Problem) -> bool:
+    """Whether the automatic basis does."""
+    if problem.pilot.trusted_order < 3:
+        return False
+    second = count_columns(problem.pilot, 2)
+    return any(second < c.size <= problem.budget for c in nested_orders(problem.pilot, 3))
+
+
+@dataclass(frozen=True)
+class Polynomials:
+    """The family of the automatic basis, if that is of the ``first_order`` alone, or if not."""
+
+    first_order: bool
+    needs = frozenset({"gradient"})
+
+    def propose(self, problem: Problem) -> list[Estimator]:
+        """For smooth targets."""
+        basis = None if problem.events else automatic_basis(problem)
+        if basis is None or (len(basis.candidates) == 1) != self.first_order:
+            return []
+        return [Fixed(basis, skip_at=30)]
+
+
+def orders_to_try(asked: int | None, problem: Problem, width: Callable[[int], int]) -> list[int]:
+    """The order that was asked for, or all whose columns fit in half the budget."""
+    pilot = problem.pilot
+    higher = [k for k in range(2, pilot.trusted_order + 1) if 2 * width(k) <= problem.budget]
+    orders = [asked] if asked else [1, *higher]
+    refuse_if_too_large(f"Order {orders[-1]} in {pilot.dimension} dimensions", width(orders[-1]))
+    return orders

@@ -1,20 +1,22 @@
 """Stein columns from Gaussian bumps whose centres and widths are trained by ESVM."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 import scipy
 
+from arviz_cv.core.bases.family import Problem
 from arviz_cv.core.bases.polynomial import affordable, refuse_if_too_large
 from arviz_cv.core.draws.frames import Frame, whitening_frame
-from arviz_cv.core.draws.pilot import Pilot
+from arviz_cv.core.draws.gaps import has_gap
 from arviz_cv.core.draws.sample import Array, Rows
 from arviz_cv.core.errors import require_count
 from arviz_cv.core.fitting.esvm import Learned, NestedBasis
 from arviz_cv.core.fitting.fit import Candidate, Estimator, Stacked
 from arviz_cv.core.fitting.folds import Training
 from arviz_cv.core.fitting.solve import regress
+from arviz_cv.core.pilot import Pilot
 
 _TRAINED_TARGETS = 16
 
@@ -135,3 +137,18 @@ def _loss(
     places = (inward * precision - radial * u).sum(-1)
     widths = ((inward + axial) * offset * precision).sum(-1)
     return float(np.log(variances).sum()), np.stack([places, widths]).ravel()
+
+
+class FewBumps:
+    """The family, for smooth targets in up to three dimensions."""
+
+    needs = frozenset({"gradient"})
+
+    def propose(self, problem: Problem) -> list[Estimator]:
+        """Not across an empty valley, where bumps would weigh the modes with no draw to tell."""
+        pilot = problem.pilot
+        if problem.events or pilot.dimension > 3 or pilot.training_draws < 1000:
+            return []
+        if has_gap(pilot.rows):
+            return []
+        return [replace(RBF(10)._estimator(pilot, iterations=12), skip_at=100)]

@@ -11,13 +11,21 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from arviz_cv.core.bases.family import Problem
 from arviz_cv.core.bases.hubs import ArrowFrame, find_hubs, hub_pairs
+from arviz_cv.core.bases.polynomial import reaches_third_order
 from arviz_cv.core.bases.pooled import PooledTerms
 from arviz_cv.core.draws.frames import Frame, whitening_frame
 from arviz_cv.core.draws.sample import Array, Rows, parts
-from arviz_cv.core.fitting.fit import Candidate
+from arviz_cv.core.fitting.fit import Candidate, Estimator
 from arviz_cv.core.fitting.folds import Training
-from arviz_cv.core.fitting.per_target import MOST_REMEMBERED, PerTargetBasis, Remembered, solve_own
+from arviz_cv.core.fitting.per_target import (
+    MOST_REMEMBERED,
+    PerTarget,
+    PerTargetBasis,
+    Remembered,
+    solve_own,
+)
 from arviz_cv.core.fitting.solve import regress
 
 DRAWS_PER_DENSE_COORDINATE = 8
@@ -168,3 +176,19 @@ class _OwnTerms:
                 sums += 2 * np.take_along_axis(weights, anchors[..., None], 2)
                 slots[9][:, -1] = self.weights[part, -1] @ stretches
             yield part, out
+
+
+class Sparse:
+    """The family, for smooth targets among too many coordinates for the third order."""
+
+    needs = frozenset({"gradient"})
+
+    def propose(self, problem: Problem) -> list[Estimator]:
+        """A conditional normal takes the curvature for itself."""
+        pilot = problem.pilot
+        if problem.events or pilot.dimension <= 3 or pilot.training_draws < 60:
+            return []
+        if reaches_third_order(problem):
+            return []
+        curved = "curvature" in pilot.sample.fields and pilot.conditional is None
+        return [PerTarget(SparseTerms(curved=curved), skip_at=1e5)]

@@ -11,14 +11,18 @@ from dataclasses import dataclass
 import numpy as np
 import scipy
 
+from arviz_cv.core.bases.family import Problem
+from arviz_cv.core.bases.polynomial import affordable
 from arviz_cv.core.bases.surrogate import Surrogate, fit_surrogate
 from arviz_cv.core.draws.frames import Frame, diagonal_frame
 from arviz_cv.core.draws.sample import Array, Rows, parts
-from arviz_cv.core.fitting.fit import Candidate, Columns
+from arviz_cv.core.fitting.fit import Candidate, Columns, Estimator
 from arviz_cv.core.fitting.folds import Training
-from arviz_cv.core.fitting.per_target import PerTargetBasis
+from arviz_cv.core.fitting.per_target import PerTarget, PerTargetBasis
 from arviz_cv.core.fitting.solve import regress
 
+MOST_POLYNOMIALS = 130
+"""Tuned. An indicator gains little from polynomials, and a quantile is fitted three times."""
 PARTNERS = 3
 """How many coordinates may stretch a target's field."""
 
@@ -94,3 +98,17 @@ def bend(z: Array, threshold: Array) -> tuple[Array, Array]:
     mills = np.sqrt(np.pi / 2) * scipy.special.erfcx(np.where(below, -z, z) / np.sqrt(2))
     field = mills * np.where(below, 1 - chance, chance)
     return field, z * field + below - chance
+
+
+class Thresholds:
+    """The family, for indicators."""
+
+    needs = frozenset({"gradient"})
+
+    def propose(self, problem: Problem) -> list[Estimator]:
+        """Beside a few polynomials."""
+        if not problem.events:
+            return []
+        most = min(problem.budget, MOST_POLYNOMIALS)
+        shared = affordable(problem.pilot, min(3, problem.pilot.safe_order), most)
+        return [PerTarget(ThresholdTerms(shared.columns if shared else None))]

@@ -5,12 +5,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 import scipy
 
-from arviz_cv.core.bases.hermite import count_terms
 from arviz_cv.core.density.clusters import find_clusters
 from arviz_cv.core.density.patch import Patch
 from arviz_cv.core.density.surface import DRAWS_PER_TERM, Surface, distinct
 from arviz_cv.core.draws.frames import Frame, matrix_power, whitening_frame
 from arviz_cv.core.draws.sample import Array, Rows, Sample
+from arviz_cv.core.hermite import count_terms
 
 MOST_DIMENSIONS = 24
 """Beyond, a mode's draws are too few to tell its shape, and with that its mass."""
@@ -86,7 +86,7 @@ class Modes:
 
 def find_modes(pilot: Sample) -> Modes | None:
     """None unless the draws fall into groups, each of which covers a whole mode."""
-    rows = {k: np.asarray(v, float).reshape(-1, *v.shape[2:]) for k, v in pilot.fields.items()}
+    rows = pilot.rows
     every, kept = rows["position"], distinct(rows["position"])
     if every.shape[1] > MOST_DIMENSIONS or not np.isfinite(rows["log_density"]).all():
         return None

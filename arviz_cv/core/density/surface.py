@@ -4,10 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from arviz_cv.core.bases.hermite import count_terms, hermite, terms
 from arviz_cv.core.draws.frames import Frame, whitening_frame
 from arviz_cv.core.draws.sample import Array
 from arviz_cv.core.fitting.solve import regress
+from arviz_cv.core.hermite import count_terms, hermite, terms
 
 DRAWS_PER_TERM = 6
 MOST_TERMS = 750

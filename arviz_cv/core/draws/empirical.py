@@ -5,8 +5,8 @@ from functools import partial
 
 import numpy as np
 
-from arviz_cv.core.draws.pilot import thin
 from arviz_cv.core.draws.sample import Array, Rows, Sample, Span, blocks
+from arviz_cv.core.draws.strides import thin
 
 _BINS = 2000
 

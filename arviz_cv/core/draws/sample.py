@@ -90,6 +90,14 @@ class Sample:
         """One span for each chain."""
         return [Span(chain, 0, self.shape[1]) for chain in range(self.shape[0])]
 
+    @property
+    def rows(self) -> Rows:
+        """The chains end to end, in double precision."""
+        return {
+            name: np.asarray(value, dtype=float).reshape(-1, *value.shape[2:])
+            for name, value in self.fields.items()
+        }
+
     def having(self, **fields: Any) -> Self:
         """The same draws with fields added or replaced."""
         return replace(self, fields={**self.fields, **fields})

@@ -166,10 +166,11 @@ def _fit(
         folds = Folds(folds.sample.load(slice(None, None, stride)), folds.targets, window)
     seen = folds if train is None else replace(folds, sample=train, fit_all=True)
     scored: list[selection.Scored] = []
-    for estimator in estimators:
-        needy = selection.needy(scored, wanted, estimator.skip_at)
+    for place, estimator in enumerate(estimators):
+        enough = [earlier.suffices for earlier in estimators[:place] if earlier.suffices]
+        needy = selection.needy(scored, wanted, min([estimator.skip_at, *enough]))
         if needy.any():
-            tried = needy if estimator.selective else wanted | ~folds.targets.varies
+            tried = needy if enough else wanted | ~folds.targets.varies
             where = slice(None) if tried.all() else np.flatnonzero(tried)
             some = seen if tried.all() else seen.for_targets(where)
             scored.append(selection.score(estimator.fit(some), seen, estimator, where))

@@ -9,7 +9,7 @@ import numpy as np
 
 from arviz_cv.core.draws.sample import Array, Rows
 from arviz_cv.core.fitting.folds import Folds
-from arviz_cv.core.variance.mcse import LARGEST_GAIN
+from arviz_cv.core.variance.budget import LARGEST_GAIN
 from arviz_cv.core.variance.spectral import batch_sums
 
 Columns: TypeAlias = Callable[[Rows], Array]
@@ -103,8 +103,8 @@ class Estimator(ABC):
     """One that its columns are known to leave, in standard deviations."""
     interleaved: bool = False
     """Whether the folds have to take turns along each chain."""
-    selective: bool = False
-    """Whether it is tried only on the targets that have not reached that, even if some have not."""
+    suffices: float | None = None
+    """If it has a value, later estimators are tried only on the targets that lack this VRF."""
     automatic: bool = False
     """Whether "auto" chose it. Then the point half way from each candidate to the one before it is
     tried too, and a very long run is fitted on fewer draws."""

@@ -7,8 +7,8 @@ from itertools import pairwise
 
 import numpy as np
 
-from arviz_cv.core.draws.pilot import pilot_stride, thin
 from arviz_cv.core.draws.sample import Array, Rows, Sample, Span, blocks
+from arviz_cv.core.draws.strides import pilot_stride, thin
 from arviz_cv.core.variance.windows import LagWindow, apply_filter, root_filter
 
 

@@ -6,8 +6,8 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 import scipy
 
-from arviz_cv.core.draws.pilot import PILOT_DRAWS
 from arviz_cv.core.draws.sample import Array, Rows, others
+from arviz_cv.core.draws.strides import PILOT_DRAWS
 from arviz_cv.core.fitting.fit import Candidate, Columns, Estimator, Fit, OwnColumns
 from arviz_cv.core.fitting.folds import Folds, Training
 from arviz_cv.core.fitting.solve import cholesky, inverse_norms

@@ -6,11 +6,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from arviz_cv.core.draws.frames import spread
-from arviz_cv.core.draws.pilot import thin
 from arviz_cv.core.draws.sample import Array, Sample
+from arviz_cv.core.draws.strides import thin
 from arviz_cv.core.fitting.estimate import Estimate
 from arviz_cv.core.fitting.fit import PLAIN
-from arviz_cv.core.variance.mcse import floored
+from arviz_cv.core.variance.budget import ErrorBudget, floored
 
 
 class Edges(NamedTuple):
@@ -67,12 +67,14 @@ def as_probabilities(result: Estimate, events: Array, time: float) -> Estimate:
     """Hold the estimates to [0, 1], and allow for where between two draws the edge may lie."""
     table, count = dict(result.table), events.shape[0] * events.shape[1]
     floor = min(time, 4.0) ** 0.5 / count  # a chain that rejects repeats its draws
-    error = np.hypot(table["mcse_mean"], floor)
-    plain_error = np.hypot(table["plain_mcse_mean"], np.where(result.constant, time / count, floor))
-    widened = np.hypot(plain_error, result.missed)
+    error = ErrorBudget(table["mcse_mean"], numerical=floor).total
+    plain = ErrorBudget(
+        table["plain_mcse_mean"], numerical=np.where(result.constant, time / count, floor)
+    )
+    widened = plain._replace(missed_mass=result.missed).total
     helped = result.corrected & (error < widened)
     chance = np.where(helped, table["mean"], table["plain_mean"]).clip(0, 1)
     error = np.where(helped, error, widened)
     table |= probability_table(chance, error)
-    table |= {"plain_mcse_mean": plain_error, "vrf": floored(error, widened)[1]}
+    table |= {"plain_mcse_mean": plain.total, "vrf": floored(error, widened)[1]}
     return replace(result, table=table, basis=np.where(helped, result.basis, np.array(PLAIN)))

@@ -6,10 +6,10 @@ import numpy as np
 import scipy
 
 from arviz_cv.core.draws.empirical import Empirical, for_each
-from arviz_cv.core.draws.pilot import thin
 from arviz_cv.core.draws.sample import Array, Sample
+from arviz_cv.core.draws.strides import thin
 from arviz_cv.core.fitting.estimate import Estimate
-from arviz_cv.core.variance.mcse import floored
+from arviz_cv.core.variance.budget import ErrorBudget, floored
 
 ENTRIES = ("value", "mcse", "plain_value", "plain_mcse", "vrf")
 ALWAYS_REFINED = 48
@@ -48,7 +48,7 @@ def quantiles(
     )
     # Too few draws beyond a threshold would make its error look small, or zero.
     plain_error = np.maximum(plain_error, 0.5 * np.sqrt(wanted * (1 - wanted) / count))
-    widened = np.hypot(plain_error, result.missed.reshape(plain.shape))
+    widened = ErrorBudget(plain_error, missed_mass=result.missed.reshape(plain.shape)).total
     helped = result.corrected.reshape(plain.shape) & ~discrete
     threshold, chance, stride = plain, first, np.ones(plain.shape)
     doubt = np.full(plain.shape, _FIRST_DOUBT)
@@ -56,9 +56,8 @@ def quantiles(
     def whole_error() -> Array:
         """The last step is not tested, and the slope is the less sure the longer it is."""
         rest = np.abs(wanted - chance)
-        return np.hypot(
-            error, rest * np.minimum(doubt + rest / np.minimum(wanted, 1 - wanted), 0.5)
-        )
+        slope_doubt = np.minimum(doubt + rest / np.minimum(wanted, 1 - wanted), 0.5)
+        return ErrorBudget(error, numerical=rest * slope_doubt).total
 
     for last in (False, True) if helped.any() else ():
         trial = np.where(helped, threshold + stride * (wanted - chance) * sparsity, plain).clip(

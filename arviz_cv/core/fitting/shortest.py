@@ -6,8 +6,8 @@ import numpy as np
 import scipy
 
 from arviz_cv.core.draws.empirical import Empirical
-from arviz_cv.core.draws.pilot import thin
 from arviz_cv.core.draws.sample import Array, Sample
+from arviz_cv.core.draws.strides import thin
 
 SPACING = 0.8
 """Of the nodes, in log odds of the lower tail against the upper. The plain interval is off by about

@@ -6,8 +6,8 @@ import numpy as np
 
 from arviz_cv.core.draws.sample import Array
 from arviz_cv.core.fitting.folds import Targets
-from arviz_cv.core.mass.missed import Shortfall
-from arviz_cv.core.variance.mcse import average, floored, mostly_a_bound, spanning
+from arviz_cv.core.variance.budget import ErrorBudget, floored, mostly_a_bound, rival_part
+from arviz_cv.core.variance.mcse import average
 
 ENTRIES = (
     "mean",
@@ -21,6 +21,17 @@ ENTRIES = (
 )
 BEYOND = 1.2
 """The mean residual in a missed neck over the usual one, for a fit that was made to hold there."""
+
+
+class Shortfall(NamedTuple):
+    """What all missed mass means for some targets."""
+
+    shifts: Array
+    """(lost or recoverable, mean or variance, target): bounds on the bias of plain estimates."""
+    share: float = 0.0
+    """Of the posterior, that is recoverable."""
+    strict: bool = False
+    """Whether the draws are so distorted that only a fit that holds beyond them may be used."""
 
 
 class Accuracy(NamedTuple):
@@ -69,48 +80,71 @@ def _missed(short: Shortfall | None, targets: Targets, residual: Array) -> Array
     return np.stack([np.hypot(lost, recoverable), np.hypot(lost, left)])
 
 
-def _both(sums: Array, counts: Array) -> tuple[Array, Array]:
-    """Plain and corrected averages and errors, which are the same if nothing was fitted."""
-    means, errors = average(sums, counts)
-    return means[[0, -1]], errors[[0, -1]]
+class _Pair(NamedTuple):
+    """The plain and the corrected estimate of one moment, in standard units, and their errors."""
+
+    values: Array
+    plain: ErrorBudget
+    corrected: ErrorBudget
+
+
+def _moment(
+    power: int, sums: Array, counts: Array, targets: Targets, accuracy: Accuracy, doubts: Doubts
+) -> _Pair:
+    """``power`` is 0 for the mean and 1 for the variance, which doubles any relative error."""
+    scale = targets.scale
+    values, errors = average(sums, counts)
+    lacking = _missed(accuracy.shortfall, targets, doubts.residual)[:, power]
+    rounding = (
+        accuracy.epsilon * np.abs(targets.centre) + np.maximum(accuracy.epsilon, 2e-13) * scale
+    )
+    plain = ErrorBudget(
+        sampling=scale * errors[0],
+        numerical=(1 + power) * 2 * rounding * targets.varies,
+        missed_mass=lacking[0],
+    )
+    corrected = plain._replace(
+        sampling=scale * errors[-1],
+        rival=scale * rival_part(errors[-1], doubts.disagreement[power]),
+        basis=scale * doubts.bias[power],
+        walls=(1 + power) * np.where(targets.varies, accuracy.bias, 0) * scale,
+        missed_mass=lacking[1],
+    )
+    return _Pair(values[[0, -1]], plain, corrected)
 
 
 def tabulate(
     sums: Array, counts: Array, targets: Targets, accuracy: Accuracy, doubts: Doubts
 ) -> tuple[dict[str, Array], Array, Array]:
-    """The table, where the correction of the mean is kept, and that mean in standard units."""
-    scale, epsilon, (disagreement, bias, _) = targets.scale, accuracy.epsilon, doubts
-    missed = _missed(accuracy.shortfall, targets, doubts.residual)
-    rounding = epsilon * np.abs(targets.centre) + np.maximum(epsilon, 2e-13) * scale
-    floor = 2 * rounding * targets.varies
-    floors = np.stack([floor, np.hypot(floor, np.where(targets.varies, accuracy.bias, 0) * scale)])
+    """The table, where the correction of the mean is kept, and that mean in standard units.
 
-    means, errors = _both(sums[:, 0], counts)
-    errors[1] = spanning(errors[1], disagreement[0])
-    measured = np.hypot(errors[1] * scale, floor)
-    errors[1] = np.hypot(errors[1], bias[0])
-    errors = np.hypot(errors * scale, floors)
-    noise, errors = errors, np.hypot(errors, missed[:, 0])
-    errors[1], gain = floored(errors[1], errors[0])
-    helped = errors[1] < errors[0]
-    mean, error = np.where(helped, means[1], means[0]), np.where(helped, errors[1], errors[0])
+    The sums are (plain or corrected, power, target, chain, batch).
+    """
+    scale = targets.scale
+    means, plain, corrected = _moment(0, sums[:, 0], counts, targets, accuracy, doubts)
+    error, gain = floored(corrected.total, plain.total)
+    helped = error < plain.total
+    mean = np.where(helped, means[1], means[0])
+    error = np.where(helped, error, plain.total)
+    plain_noise, noise = (budget._replace(missed_mass=0).total for budget in (plain, corrected))
+    measured = corrected._replace(basis=0, walls=0, missed_mass=0).total
 
     # Var f = E z² - (E z)², linearised about the estimate of E z for its error.
-    variance, variance_error = np.ones_like(mean), np.full_like(mean, np.nan)
-    plain_variance_error = variance_error
+    variance = np.ones_like(mean)
+    variance_error = plain_variance_error = np.full_like(mean, np.nan)
     if targets.powers == 2:
         first = np.where(helped[:, None, None], sums[-1, 0], sums[0, 0])
-        excess, spreads = _both(sums[:, 1] - 2 * mean[:, None, None] * first, counts)
-        variances = 1 + excess + mean**2
-        spreads[1] = np.hypot(spanning(spreads[1], disagreement[1]), bias[1])
-        spreads = np.hypot(np.hypot(spreads * scale, 2 * floors), missed[:, 1])
-        spreads[1], plain_variance_error = floored(spreads[1], spreads[0])[0], spreads[0]
-        better = (spreads[1] < spreads[0]) & (variances[1] > 0)
+        centred = sums[:, 1] - 2 * mean[:, None, None] * first
+        squares = _moment(1, centred, counts, targets, accuracy, doubts)
+        variances = 1 + squares.values + mean**2
+        plain_variance_error = squares.plain.total
+        variance_error = floored(squares.corrected.total, plain_variance_error)[0]
+        better = (variance_error < plain_variance_error) & (variances[1] > 0)
         variance = np.maximum(np.where(better, variances[1], variances[0]), 0)
-        variance_error = np.where(better, spreads[1], spreads[0])
+        variance_error = np.where(better, variance_error, plain_variance_error)
 
     with np.errstate(invalid="ignore", divide="ignore"):
-        bessel = np.where(helped, noise[1], noise[0])  # for any error of sampling
+        bessel = np.where(helped, noise, plain_noise)  # for any error of sampling
         sd = np.sqrt(variance * scale**2 + bessel**2)
         table = {
             "mean": targets.centre + scale * mean,
@@ -119,7 +153,7 @@ def tabulate(
             "mcse_sd": np.where(targets.varies, variance_error * scale / (2 * sd), 0.0),
             "ess_mean": (sd / error) ** 2,
             "plain_mean": targets.centre + scale * means[0],
-            "plain_mcse_mean": noise[0],
+            "plain_mcse_mean": plain_noise,
             "vrf": np.where(helped, gain, 1.0),
             "bounded": helped & mostly_a_bound(error, measured, gain),
             "plain_mcse_sd": plain_variance_error * scale / (2 * sd),

@@ -12,6 +12,7 @@ from arviz_cv.core.draws.sample import Array
 from arviz_cv.core.integration import fields
 from arviz_cv.core.integration.points import Points
 from arviz_cv.core.integration.proposal import Proposal
+from arviz_cv.core.variance.budget import ErrorBudget
 
 NARROWER = 0.85
 """Tuned. The sd of the normal n over the posterior's, which keeps n / π small in short tails."""
@@ -32,9 +33,11 @@ def by_points(points: Points, proposal: Proposal, lost: float) -> Evidence:
     for family in (fields.WIDE, fields.NARROW):
         fit = fields.regression(hubs, family)
         mean, error = (part.item() for part in fit.of_weighted(ratios[None]))
-        found.append((np.hypot(error / abs(mean), unseen), -np.log(mean)))
+        found.append((ErrorBudget(error / abs(mean), failed_mass=unseen).total, -np.log(mean)))
         # One over the weight has the mean 1 / E_q[W], in the same way.
         mean, error = (part.item() for part in fit.of_weighted(np.ones((1, len(ratios)))))
         found.append((error / abs(mean), np.log(len(ratios) / count / mean)))
     error, value = min(pair for pair in found if np.isfinite(pair[1]))
-    return Evidence(float(points.log_scale + value), float(np.hypot(error, lost)))
+    return Evidence(
+        float(points.log_scale + value), float(ErrorBudget(error, failed_mass=lost).total)
+    )

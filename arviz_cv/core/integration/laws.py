@@ -15,6 +15,7 @@ from arviz_cv.core.integration.points import Points
 from arviz_cv.core.integration.proposal import Margins
 from arviz_cv.core.integration.regression import Regression
 from arviz_cv.core.integration.targets import chances
+from arviz_cv.core.variance.budget import ErrorBudget
 
 GRID = np.linspace(-12, 12, 241)
 """The standardised η at which a link is tabulated. Cubics between them are good to 1e-6."""
@@ -120,7 +121,7 @@ class Laws:
                 break
         value, steepness = self._values(targets, eta + (wanted - reached) * slope)
         known = np.isfinite(self.scale[targets]) & (np.abs(wanted - reached) < 0.5)
-        error = np.hypot(error, doubt * (probabilities - chance))
+        error = ErrorBudget(error, numerical=doubt * (probabilities - chance)).total
         return np.where(known, value, np.nan), error, _normal_density(wanted) / (slope * steepness)
 
     def _first_guess(self, targets: Array, probabilities: Array) -> tuple[Array, Array]:

@@ -27,7 +27,7 @@ from arviz_cv.core.integration.scan import Scan, scan
 from arviz_cv.core.integration.spares import Spares, spare_points
 from arviz_cv.core.integration.through import through_draws
 from arviz_cv.core.mass.marginal import FAR, Marginal
-from arviz_cv.core.variance.mcse import LARGEST_GAIN
+from arviz_cv.core.variance.budget import LARGEST_GAIN, ErrorBudget
 
 FIRST_POINTS = 512
 MOST_POINTS = 8192
@@ -255,7 +255,9 @@ def _by_points(
     if lost > MOST_LOST or effective_count(points.log_weights) < LEAST_SHARE * count:
         return None
     units = np.stack([draws.variances**0.5, draws.variances])
-    errors = np.sqrt(errors**2 + (lacking + lost * units) ** 2 + (scanned.remainders * units) ** 2)
+    errors = ErrorBudget(
+        errors, missed_mass=scanned.remainders * units, failed_mass=lacking + lost * units
+    ).total
     # The scan follows the hubs. It would see neither a pole nor a heavy tail along a lattice.
     scannable = np.arange(len(judged)) < quantities.free
     if isinstance(rule, Lattice):

@@ -8,7 +8,7 @@ from arviz_cv.core.integration.model import Quantities, linked, of_hubs_alone
 from arviz_cv.core.integration.points import Points
 from arviz_cv.core.integration.proposal import Margins
 from arviz_cv.core.integration.regression import Regression
-from arviz_cv.core.variance.mcse import spanning
+from arviz_cv.core.variance.budget import ErrorBudget, rival_part
 
 RIVAL = 10.0
 """Tuned. The other family checks the better one if its error is within this factor."""
@@ -40,7 +40,8 @@ def moments(points: Points, margins: Margins, plain: Array) -> tuple[Array, Arra
     least, rival = errors.min(0), errors.max(0)
     unexplained = np.abs(found[0] - found[1]) - 1.96 * rival
     chosen = np.where(errors[0] <= errors[1], *found)
-    return chosen, np.where(rival < RIVAL * least, spanning(least, unexplained), least), fit
+    spanned = np.where(rival < RIVAL * least, rival_part(least, unexplained), 0)
+    return chosen, ErrorBudget(least, rival=spanned).total, fit
 
 
 def sharpen(

@@ -8,14 +8,15 @@ takes it from there. It sees no more of the hubs than the sampler did.
 
 import numpy as np
 
-from arviz_cv.core.draws.pilot import Pilot
+from arviz_cv.core.bases.family import Problem
 from arviz_cv.core.draws.sample import Array, Sample
-from arviz_cv.core.estimators import bandwidths_for, estimators_for
 from arviz_cv.core.fitting.estimate import estimate
 from arviz_cv.core.fitting.table import Accuracy
 from arviz_cv.core.integration.model import Quantities, Rule, linked
 from arviz_cv.core.integration.points import Advance, integrals_at
+from arviz_cv.core.methods import estimators_for
 from arviz_cv.core.options import Options
+from arviz_cv.core.pilot import Pilot
 from arviz_cv.core.variance.windows import LagWindow
 
 MOST_FAILED = 0.02
@@ -46,10 +47,10 @@ def through_draws(
     rows = {"position": flat[rule.hubs], "gradient": found.score, "values": values}
     sample = Sample({name: a.T.reshape(*x.shape[1:], -1) for name, a in rows.items()})
     pilot, options = Pilot.of(sample.only("position", "gradient")), Options()
-    window = LagWindow(options.window, bandwidths_for(options, pilot), pilot.correlation_time)
+    window = LagWindow(options.window, options.bandwidths(pilot), pilot.correlation_time)
     accuracy = Accuracy(np.full(len(values), 1e-12), np.zeros(len(values)))
     fitted = estimate(
-        sample, estimators_for(options, pilot), window, accuracy, powers=1, keep=False
+        sample, estimators_for(options.plan, Problem(pilot)), window, accuracy, powers=1, keep=False
     )
     moments, errors = (fitted.table[entry].reshape(2, -1) for entry in ("mean", "mcse_mean"))
     moments[1] += moments[0] * (2 * shift[:, 0] - moments[0])

@@ -8,10 +8,12 @@ import numpy as np
 import scipy
 
 from arviz_cv.core.draws.frames import spread
-from arviz_cv.core.draws.sample import Array
+from arviz_cv.core.draws.sample import Array, Sample
+from arviz_cv.core.draws.strides import thin
+from arviz_cv.core.fitting.table import Shortfall
 from arviz_cv.core.laplace.transport import Conditional
 from arviz_cv.core.mass.marginal import SEEN_TAIL, Marginal
-from arviz_cv.core.mass.paths import statistic
+from arviz_cv.core.mass.paths import Route, statistic
 from arviz_cv.core.variance.spectral import correlation_time
 
 SPARSE = 0.25
@@ -98,6 +100,13 @@ class Missed(NamedTuple):
     """Whether the conditional normal's fields are solved there."""
     apart: bool = False
     """Whether it is another mode, of which the draws say nothing."""
+    told: bool = False
+    """Whether it is so large that the user hears of it."""
+
+    @property
+    def covered(self) -> bool:
+        """Whether it was found by the model's own points, which therefore include it."""
+        return self.tail.marginal.route == Route.POINTS
 
     @property
     def share(self) -> float:
@@ -137,25 +146,34 @@ def _chance_shift(events: Array, source: Array, far: Array) -> Array:
     return np.where(settled, np.abs(events[far[0]] - chance), np.maximum(chance, 1 - chance))
 
 
-class Shortfall(NamedTuple):
-    """What all missed mass means for some targets."""
+class Unseen(NamedTuple):
+    """All that the draws lack."""
 
-    shifts: Array
-    """(lost or recoverable, mean or variance, target): bounds on the bias of plain estimates."""
-    share: float = 0.0
-    """Of the posterior, that is recoverable."""
-    strict: bool = False
-    """Whether the draws are so distorted that only a fit that holds beyond them may be used."""
+    missed: Sequence[Missed] = ()
+    """The largest first."""
+    tails: Sequence[Tail] = ()
+    """Of the hubs of a conditional normal, however little they lack."""
+    divergent: float = 0.0
+    """The share of the draws that diverged, if a fit is to allow for them."""
 
-    @classmethod
-    def of(cls, missed: Sequence[Missed], values: Array, source: Array | None) -> "Shortfall":
-        """From pilot arrays (chain, draw, target)."""
-        total = np.zeros((2, 2, values.shape[2]))
-        for part in missed:
-            flat = [
-                None if a is None else np.reshape(a, (-1, a.shape[2])) for a in (values, source)
-            ]
+    def uncovered(self) -> "Unseen":
+        """The mass that the model's own points lack too."""
+        return Unseen([part for part in self.missed if not part.covered])
+
+    @property
+    def shares(self) -> Array:
+        """Of the posterior, for each missed part."""
+        return np.array([part.share for part in self.missed])
+
+    def shortfall(self, sample: Sample) -> Shortfall | None:
+        """What that means for the sample's ``values``. Indicators come with their ``source``."""
+        if not (self.missed or self.divergent):
+            return None
+        rows = thin(sample.only("values", "source")).rows
+        total = np.zeros((2, 2, rows["values"].shape[1]))
+        for part in self.missed:
             with np.errstate(all="ignore"):
-                shifts = np.nan_to_num(part.shifts(np.asarray(flat[0], dtype=float), flat[1]))
+                shifts = np.nan_to_num(part.shifts(rows["values"], rows.get("source")))
             total[int(part.recoverable)] = np.hypot(total[int(part.recoverable)], shifts)
-        return cls(total, sum(part.share for part in missed if part.recoverable))
+        share = sum(part.share for part in self.missed if part.recoverable)
+        return Shortfall(total, share + self.divergent, strict=self.divergent > 0)

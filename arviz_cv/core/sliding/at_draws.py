@@ -4,8 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from arviz_cv.core.bases.quick import quick_means
 from arviz_cv.core.draws.sample import Sample
-from arviz_cv.core.fitting.quick import quick_means
 from arviz_cv.core.sliding.curves import Curve
 from arviz_cv.core.sliding.lines import Conditionals
 

@@ -6,6 +6,7 @@ import numpy as np
 
 from arviz_cv.core.draws.sample import Array
 from arviz_cv.core.sliding.lines import Conditionals
+from arviz_cv.core.variance.budget import ErrorBudget
 
 FEWEST_COUNTING = 10
 """Tuned. A mean that rests on fewer lines than this has no reliable error."""
@@ -33,7 +34,8 @@ class Curve(NamedTuple):
         counting = plain**2 / np.einsum("lp,lp->p", parts, parts)
         usable = mean > 2 * error
         mean, error = np.where(usable, mean, plain), np.where(usable, error, plain / counting**0.5)
-        errors = np.nan_to_num(np.linalg.norm([error, *(shares @ found.doubts)], axis=0) / mean)
+        budget = ErrorBudget(error, numerical=np.linalg.norm(shares @ found.doubts, axis=0))
+        errors = np.nan_to_num(budget.total / mean)
         thin = ~(counting >= FEWEST_COUNTING)
         return cls(np.log(mean) + found.shift, errors, float(shares @ found.lost), thin)
 

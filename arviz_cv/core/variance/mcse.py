@@ -6,11 +6,6 @@ import scipy
 from arviz_cv.core.draws.sample import Array, parts
 from arviz_cv.core.variance.spectral import autocovariance, initial_sequence
 
-LARGEST_GAIN = 1e6
-"""No error is reported below a thousandth of the plain one. Below that lie a model's own constants
-in single precision, and mass too rare for any sample to show."""
-_CHANCE = 2.8
-"""A normal deviate passes this once in 200 times."""
 _MOST_FOR_TAILS = 1 / 8
 """Heavy tails cost at most this in 1 / degrees of freedom.
 
@@ -58,20 +53,3 @@ def tail_share(squares: Array, axis: int | tuple[int, ...]) -> Array:
 def student_factor(inverse_freedom: Array) -> Array:
     """Student's 97.5% point over the normal's."""
     return scipy.special.stdtrit(np.maximum(1 / inverse_freedom, 3), 0.975) / 1.959964
-
-
-def spanning(error: Array, distance: Array) -> Array:
-    """An error that also spans the distance to a rival estimate, if chance cannot explain that."""
-    return np.where(distance > _CHANCE * error, np.hypot(error, 0.6 * distance), error)
-
-
-def floored(error: Array, plain: Array) -> tuple[Array, Array]:
-    """An error as it is reported, and the variance reduction factor that goes with it."""
-    with np.errstate(invalid="ignore", divide="ignore", over="ignore"):
-        gain = np.minimum((plain / error) ** 2, LARGEST_GAIN)
-    return np.maximum(error, plain / LARGEST_GAIN**0.5), gain
-
-
-def mostly_a_bound(error: Array, measured: Array, gain: Array) -> Array:
-    """Where what was ``measured`` is under half of an error that is above the floor."""
-    return (error > 2 * measured) & (gain < LARGEST_GAIN)

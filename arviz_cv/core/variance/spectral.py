@@ -72,3 +72,12 @@ def batch_sums(series: Array, size: int) -> Array:
         part = series[..., shift::size]
         sums[..., : part.shape[-1]] += part
     return sums
+
+
+def typical_correlation_time(series: Array) -> float:
+    """A correlation time that covers most of the series (chain, draw, k) and their squares."""
+    chosen = np.unique(np.linspace(0, series.shape[2] - 1, 32).astype(int))
+    centred = np.moveaxis(np.asarray(series[..., chosen], dtype=float), 2, 0)
+    centred = centred - centred.mean((1, 2), keepdims=True)
+    times = np.maximum(correlation_time(centred), correlation_time(np.abs(centred)))
+    return max(1.0, float(np.quantile(times, 0.8)))

@@ -11,6 +11,7 @@ from arviz_cv.core.bases.conditional.events import EventTerms
 from arviz_cv.core.bases.conditional.hub_fields import HubFields
 from arviz_cv.core.bases.conditional.means import MeanTerms
 from arviz_cv.core.bases.density import PatchColumns
+from arviz_cv.core.bases.diffusion import Diffusion
 from arviz_cv.core.bases.hubs import ArrowFrame
 from arviz_cv.core.bases.polynomial import polynomial_columns
 from arviz_cv.core.bases.pooled import PooledTerms
@@ -18,12 +19,11 @@ from arviz_cv.core.bases.sparse import SparseTerms
 from arviz_cv.core.bases.threshold import ThresholdTerms
 from arviz_cv.core.density.patch import Patch
 from arviz_cv.core.draws.frames import whitening_frame
-from arviz_cv.core.draws.pilot import Pilot
 from arviz_cv.core.draws.sample import Sample
-from arviz_cv.core.fitting.diffusion import Diffusion
 from arviz_cv.core.fitting.folds import Folds, standardise
 from arviz_cv.core.laplace.conditional import build
 from arviz_cv.core.laplace.oracle import Oracle
+from arviz_cv.core.pilot import Pilot
 from arviz_cv.core.variance.windows import LagWindow
 from tests.helpers import gamma_draws
 

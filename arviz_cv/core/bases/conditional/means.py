@@ -14,7 +14,6 @@ from arviz_cv.core.bases.conditional.hub_fields import HubFields
 from arviz_cv.core.bases.conditional.leaning import Leaning
 from arviz_cv.core.bases.conditional.shared import SharedColumns
 from arviz_cv.core.bases.conditional.targets import Leanings
-from arviz_cv.core.draws.pilot import Pilot
 from arviz_cv.core.draws.sample import Array, Rows
 from arviz_cv.core.fitting.folds import Folds
 from arviz_cv.core.fitting.per_target import PerTargetBasis
@@ -59,7 +58,7 @@ class MeanTerms:
         """(power, target): how far another guess at a level beyond the draws moves the estimate."""
         bias = np.zeros((2, len(found.level)))
         if len(some := np.flatnonzero((found.level != found.onward).any(1))):
-            means = self.fields(Pilot(found.folds.pilot, 0, 1.0).rows).mean(1)
+            means = self.fields(found.folds.pilot.rows).mean(1)
             for power in (1, 2):
                 gaps = found.onward[some] ** power - found.level[some] ** power
                 bias[power - 1, some] = np.abs(self.fields.solve(gaps) @ means)

@@ -6,12 +6,15 @@ from functools import partial
 
 import numpy as np
 
-from arviz_cv.core.bases.hermite import hermite
+from arviz_cv.core.bases.family import Problem
 from arviz_cv.core.bases.martingale import Increments, per_step
+from arviz_cv.core.bases.polynomial import refuse_if_too_large
 from arviz_cv.core.draws.sample import Array, Rows, Span, blocks, others
 from arviz_cv.core.fitting.fit import Candidate, Estimator, Fit
 from arviz_cv.core.fitting.folds import Folds, Targets
 from arviz_cv.core.fitting.solve import solve_nested
+from arviz_cv.core.hermite import count_terms, hermite
+from arviz_cv.core.pilot import Pilot
 from arviz_cv.core.variance.windows import apply_filter
 
 
@@ -86,3 +89,32 @@ class LagRegression(Estimator):
         level = (target_sums - theta @ column_sums).reshape(shape) / products[0][0, 0]
         candidates = [Candidate(f"MAD-CV, n0={n}") for n in self.truncations]
         return Fit(candidates, self.columns, theta.reshape(*shape, theta.shape[-1]), level)
+
+
+def truncations(pilot: Pilot) -> list[int]:
+    """Values of n₀ worth a trial, around the chain's correlation time."""
+    lags = pilot.correlation_time * 2 ** np.arange(-3.5, 2, 0.5)
+    return np.unique(lags.round().clip(1, max(1, pilot.chain_length // 8)).astype(int)).tolist()
+
+
+@dataclass(frozen=True)
+class Lags:
+    """The family of the published schemes."""
+
+    order: int
+    degree: int
+    truncation: int | None
+    direct: bool
+    needs = frozenset({"noise"})
+
+    def propose(self, problem: Problem) -> list[Estimator]:
+        """For any target."""
+        pilot = problem.pilot
+        width = count_terms(pilot.dimension + 1, self.order)
+        if self.direct:
+            width *= count_terms(pilot.rows["noise"].shape[1] + 1, self.degree)
+        refuse_if_too_large(f"MAD-CV of order {self.order} in {pilot.dimension} dimensions", width)
+        lags = [self.truncation] if self.truncation else truncations(pilot)
+        acceptance = float(np.mean(pilot.rows.get("acceptance", 1.0)))
+        increments = Increments.fit(pilot, self.order)
+        return [LagRegression(increments, self.degree, lags, self.direct, acceptance)]

@@ -7,14 +7,15 @@ import numpy as np
 
 from arviz_cv.core.bases.polynomial import affordable
 from arviz_cv.core.draws.frames import whitening_frame
-from arviz_cv.core.draws.pilot import Pilot, thin
 from arviz_cv.core.draws.sample import Array, Sample
+from arviz_cv.core.draws.strides import thin
 from arviz_cv.core.fitting.solve import regress
 from arviz_cv.core.laplace import conditional
 from arviz_cv.core.laplace.curvature import MOST_ERROR, Curvature
 from arviz_cv.core.laplace.hubs import find_hubs
 from arviz_cv.core.laplace.oracle import Oracle
 from arviz_cv.core.laplace.transport import Conditional
+from arviz_cv.core.pilot import Pilot
 
 FEWEST_DRAWS = 400
 """With fewer, the hubs' range is a guess, and there is no room to store a transport."""
@@ -54,7 +55,7 @@ def survey(
     ``advance`` hears of each share that is done. A conditional ``normal`` is looked for unless the
     model's graph has shown that there is none.
     """
-    rows, dimension = Pilot(thin(sample), 0, 1.0).rows, len(bounded)
+    rows, dimension = thin(sample).rows, len(bounded)
     x, score = rows["position"], rows["gradient"]
     few = slice(None, None, -(-len(x) // _SEEN))
     if len(x) < FEWEST_DRAWS or dimension < 2:
@@ -91,7 +92,7 @@ def _polynomials_leave(x: Array, score: Array) -> float:
 def _curvature(
     oracle: Oracle, sample: Sample, found: Conditional | None, advance: Callable[[float], None]
 ) -> Array | None:
-    rows = Pilot(sample, 0, 1.0).rows
+    rows = sample.rows
     x, score = rows["position"], rows["gradient"]
     if found is None:
         frame = whitening_frame(x, score=score)

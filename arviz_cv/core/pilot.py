@@ -7,37 +7,16 @@ import numpy as np
 
 from arviz_cv.core.density.modes import Modes
 from arviz_cv.core.draws.sample import Array, Rows, Sample
+from arviz_cv.core.draws.strides import pilot_stride, thin
 from arviz_cv.core.draws.tails import safe_order
 from arviz_cv.core.laplace.transport import Conditional
-from arviz_cv.core.variance.spectral import correlation_time
+from arviz_cv.core.variance.spectral import typical_correlation_time
 
-PILOT_DRAWS = 20_000
-"""Whatever needs all its draws at once works on a trace thinned to about this many."""
 DRAWS_FOR_ORDER = (400, 6000, 90_000)
 """The effective draws that can measure the error of orders 4, 5 and 6: 15 times more for each."""
 NEARLY_NORMAL = 0.02
 """If the score leaves less than this share of each coordinate's variance, the tails hold no
 surprise, and a quarter of those draws will do for order 4."""
-
-
-def pilot_stride(sample: Sample) -> int:
-    """The thinning that leaves about `PILOT_DRAWS`, and at least 100 in a chain."""
-    chains, draws = sample.shape
-    return max(1, min(chains * draws // PILOT_DRAWS, draws // 100))
-
-
-def thin(sample: Sample) -> Sample:
-    """The pilot draws of a sample."""
-    return sample.load(slice(None, None, pilot_stride(sample)))
-
-
-def typical_correlation_time(series: Array) -> float:
-    """A correlation time that covers most of the series (chain, draw, k) and their squares."""
-    chosen = np.unique(np.linspace(0, series.shape[2] - 1, 32).astype(int))
-    centred = np.moveaxis(np.asarray(series[..., chosen], dtype=float), 2, 0)
-    centred = centred - centred.mean((1, 2), keepdims=True)
-    times = np.maximum(correlation_time(centred), correlation_time(np.abs(centred)))
-    return max(1.0, float(np.quantile(times, 0.8)))
 
 
 @dataclass(frozen=True)
@@ -106,7 +85,4 @@ class Pilot:
     @cached_property
     def rows(self) -> Rows:
         """The pilot's chains, end to end."""
-        return {
-            name: np.asarray(value, dtype=float).reshape(-1, *value.shape[2:])
-            for name, value in self.sample.fields.items()
-        }
+        return self.sample.rows

@@ -10,12 +10,14 @@ from functools import partial
 
 import numpy as np
 
-from arviz_cv.core.bases.hermite import count_terms, hermite, terms
-from arviz_cv.core.draws.frames import Frame
+from arviz_cv.core.bases.family import Problem
+from arviz_cv.core.bases.polynomial import orders_to_try
+from arviz_cv.core.draws.frames import Frame, whitening_frame
 from arviz_cv.core.draws.sample import Array, Rows, Span, blocks, others
 from arviz_cv.core.fitting.fit import Candidate, Estimator, Fit
 from arviz_cv.core.fitting.folds import Folds, Targets
 from arviz_cv.core.fitting.solve import solve_nested
+from arviz_cv.core.hermite import count_terms, hermite, terms
 
 
 @dataclass(frozen=True)
@@ -73,3 +75,21 @@ class Diffusion(Estimator):
         level = ((cross[0] - theta @ column_sums) / totals[0]).reshape(shape)
         candidates = [Candidate(f"diffusion order {k}") for k in self.orders]
         return Fit(candidates, self.columns, theta.reshape(*shape, len(gram)), level)
+
+
+@dataclass(frozen=True)
+class Generator:
+    """The family of those columns."""
+
+    order: int | None = None
+    needs = frozenset({"gradient"})
+
+    def propose(self, problem: Problem) -> list[Estimator]:
+        """For indicators only if the order was asked for."""
+        if problem.events and self.order is None:
+            return []
+        pilot = problem.pilot
+        orders = orders_to_try(
+            self.order, problem, lambda k: count_terms(pilot.dimension + 1, k) - 1
+        )
+        return [Diffusion(whitening_frame(pilot.rows["position"]), orders)]

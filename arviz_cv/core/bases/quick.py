@@ -5,11 +5,11 @@ from typing import NamedTuple
 import numpy as np
 
 from arviz_cv.core.bases.polynomial import affordable
-from arviz_cv.core.draws.pilot import Pilot
 from arviz_cv.core.draws.sample import Array, Sample
 from arviz_cv.core.fitting.estimate import estimate
 from arviz_cv.core.fitting.esvm import Fixed
 from arviz_cv.core.fitting.table import Accuracy
+from arviz_cv.core.pilot import Pilot
 from arviz_cv.core.variance.windows import LagWindow
 
 MOST_COLUMNS = 600

@@ -1,0 +1,64 @@
+"""Each method as a table of families. Here "auto" gets its meaning."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+from arviz_cv.core.bases.acceptance import Acceptance
+from arviz_cv.core.bases.combined import Combined
+from arviz_cv.core.bases.conditional.family import InterpolatedNormal
+from arviz_cv.core.bases.density import Patches, SeparatedModes
+from arviz_cv.core.bases.diffusion import Generator
+from arviz_cv.core.bases.family import Family, Problem
+from arviz_cv.core.bases.kinks import Kinks
+from arviz_cv.core.bases.martingale import Poisson
+from arviz_cv.core.bases.polynomial import Polynomials
+from arviz_cv.core.bases.rbf import FewBumps
+from arviz_cv.core.bases.sparse import Sparse
+from arviz_cv.core.bases.threshold import Thresholds
+from arviz_cv.core.fitting.fit import Estimator
+
+
+class Method(NamedTuple):
+    """The first tier that proposes anything is the one that is fitted, in its order."""
+
+    tiers: Sequence[Sequence[Family]]
+    bandwidth: int | None = None
+    """If it allows only one."""
+    automatic: bool = True
+    """False if the user chose the basis."""
+
+    @property
+    def needs(self) -> frozenset[str]:
+        """All that any of its families could use."""
+        return frozenset(need for tier in self.tiers for family in tier for need in family.needs)
+
+
+STEIN: list[Family] = [
+    InterpolatedNormal(),
+    Thresholds(),
+    Polynomials(first_order=False),
+    Sparse(),
+    Polynomials(first_order=True),
+    Kinks(),
+    FewBumps(),
+]
+MISSED_NECK: list[Family] = [InterpolatedNormal(only_if_lacking=True)]
+ESVM = Method([[SeparatedModes()], MISSED_NECK, STEIN, [Patches()]])
+METHODS = {
+    "esvm": ESVM,
+    "evm": ESVM._replace(bandwidth=1),
+    "martingale": Method([[Poisson(), Acceptance()]]),
+    "combined": Method([MISSED_NECK, [*STEIN, Combined()]]),
+    "diffusion": Method([[Generator(), Thresholds()]]),
+}
+
+
+def estimators_for(method: Method, problem: Problem) -> list[Estimator]:
+    """Those to fit and to choose among."""
+    for tier in method.tiers:
+        usable = [family for family in tier if family.needs <= problem.available]
+        proposed = [estimator for family in usable for estimator in family.propose(problem)]
+        if proposed:
+            return [replace(estimator, automatic=method.automatic) for estimator in proposed]
+    return []
