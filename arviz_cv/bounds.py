@@ -144,7 +144,8 @@ def bernstein(
         share = t / (2 if chain.wasserstein else 4)
         settled = bernstein(n, share, chain, variance=variance, norm=norm, growth=growth)
         return min(1.0, settled + _from_start(t / norm, chain, growth, start_v))
-    decay, size = -log(chain.rate), chain._scale * norm
+    decay = -log(chain.rate)
+    size = chain._scale * norm
     if chain.wasserstein:
         size *= (2 * growth) ** (2 * growth)
     spread = n * size**2 / (chain.rate**0.5 * decay)
@@ -156,7 +157,8 @@ def bernstein(
 
 def _from_start(t: float, chain: Ergodicity, growth: float, start_v: float) -> float:
     """What a start away from π adds, for t in units of the norm."""
-    power, decay = 1 / (1 + growth), -log(chain.rate)
+    power = 1 / (1 + growth)
+    decay = -log(chain.rate)
     steep = (1 + growth) / growth if growth else inf
     size = max(t**power, 1e-300)
     if not chain.wasserstein:

@@ -2,10 +2,13 @@
 
 import ast
 import doctest
+import re
 import runpy
 import subprocess
 import sys
+from graphlib import TopologicalSorter
 from importlib import import_module
+from itertools import pairwise
 from pathlib import Path
 
 import numpy as np
@@ -14,8 +17,10 @@ import pytest
 from scipy import stats
 
 import arviz_cv as azcv
+from arviz_cv.core.variance.budget import ErrorBudget
 from tests.helpers import normal_trace
 
+ROOT = Path(__file__).parents[1]
 PACKAGE = Path(azcv.__file__).parent
 FILES = sorted(PACKAGE.rglob("*.py"))
 LAYERS = ["core", "models", "traces", "sources", "checks", "api"]
@@ -33,14 +38,63 @@ MAY_IMPORT["steps"] = {"core", "models", "steps", "numpy", "scipy", "pymc"}
 MAY_IMPORT["plots"] = {*LAYERS, "plots", "numpy", "pandas", "xarray", "arviz", "matplotlib"}
 
 
+CORE = [
+    *("errors", "threads", "draws", "hermite", "variance", "fitting", "laplace", "density", "mass"),
+    *("pilot", "bases", "survey", "evidence", "methods", "options", "integration"),
+    *("sliding", "thinning"),
+]
+CORE_FILES = [file for file in FILES if "core" in file.relative_to(PACKAGE).parts]
+
+
+def parsed(file):
+    return ast.parse(file.read_text(encoding="utf-8"))
+
+
+def imports_of(file):
+    for node in ast.walk(parsed(file)):
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            yield from (f"{node.module}.{alias.name}" for alias in node.names)
+
+
+def test_imports_go_one_way_inside_the_core():
+    uses = {}
+    for file in CORE_FILES:
+        parts = file.relative_to(PACKAGE / "core").with_suffix("").parts
+        own = [name.split(".")[2:] for name in imports_of(file) if name.startswith("arviz_cv.")]
+        assert all(CORE.index(name[0]) <= CORE.index(parts[0]) for name in own), file
+        uses[parts] = [tuple(name[:length]) for name in own for length in (-1, None)]
+    TopologicalSorter(uses).prepare()  # it raises on any cycle among the files
+
+
+def test_each_constant_of_the_core_says_where_it_comes_from():
+    origin = re.compile(r"Derived|Published|Measured|Tuned \(benchmarks\.(\w+)\)")
+    guards = set()
+    for file in CORE_FILES:
+        for node, after in pairwise([*parsed(file).body, ast.Pass()]):
+            if not isinstance(node, ast.Assign) or file.stem == "methods":
+                continue
+            if any(type(getattr(part, "value", "")) in (int, float) for part in ast.walk(node)):
+                found = isinstance(after, ast.Expr) and origin.match(after.value.value)
+                assert found, (file, ast.unparse(node))
+                guards.add(found[1])
+    assert guards - {None} <= {file.stem for file in (ROOT / "benchmarks").glob("*.py")}
+
+
+def test_the_manual_names_real_files_and_every_part_of_an_error():
+    text = (ROOT / "docs" / "architecture.md").read_text(encoding="utf-8")
+    named = re.findall(r"`([\w/]+(?:\.py|/))`", text)
+    assert len(named) > 30
+    assert [n for n in named if not any((top / n).exists() for top in (ROOT, PACKAGE))] == []
+    text = (ROOT / "docs" / "mathematics.md").read_text(encoding="utf-8")
+    assert tuple(re.findall(r"^\| `(\w+)` \|", text, re.MULTILINE)) == ErrorBudget._fields
+
+
 @pytest.mark.parametrize("layer", MAY_IMPORT)
 def test_imports_point_towards_the_core(layer):
-    found = set()
-    for file in (PACKAGE / layer).rglob("*.py"):
-        for node in ast.walk(ast.parse(file.read_text(encoding="utf-8"))):
-            if isinstance(node, ast.Import | ast.ImportFrom):
-                names = [node.module] if hasattr(node, "module") else [a.name for a in node.names]
-                found |= {name.removeprefix("arviz_cv.").split(".")[0] for name in names}
+    names = [name for file in (PACKAGE / layer).rglob("*.py") for name in imports_of(file)]
+    found = {name.removeprefix("arviz_cv.").split(".")[0] for name in names}
     assert "core" in found
     assert found - sys.stdlib_module_names <= MAY_IMPORT[layer]
 

@@ -28,8 +28,10 @@ def as_asked(idata: Trace, **arguments: Any) -> Inputs:
     for name in arguments:
         require_choice("option", name, _DEFAULTS)
     given = _DEFAULTS | arguments
-    method, train = given["method"], given["train"]
-    window, bandwidth = given["window"], given["bandwidth"]
+    method = given["method"]
+    train = given["train"]
+    window = given["window"]
+    bandwidth = given["bandwidth"]
     basis = parse_basis(method, given["basis"])
     check_window(window, bandwidth, posterior_of(idata if train is None else train).sizes["draw"])
     options = Options(method, basis, window, bandwidth, seed_from(given["random_seed"]))
@@ -69,7 +71,8 @@ def as_before(
     stored: Any = stored_gradients(idata, posterior_of(idata))
     if stored is not None and "log_weight" in stored:
         return prepare(idata, None, options, progressbar, log_weights=True)
-    if (stats := group(idata, "cv_stats")) is not None and stats.attrs.get("log_weights"):
+    stats = group(idata, "cv_stats")
+    if stats is not None and stats.attrs.get("log_weights"):
         raise ControlVariateError(
             "The results were for log_weights that these draws no longer have. Call "
             "add_control_variates with them again."

@@ -99,7 +99,8 @@ def bayes_factor(
     """
     if var_names is None:
         raise ControlVariateError("var_names is None. Name the variables to test.")
-    layout, seed = continuous(entries(idata, var_names, None, None), True), seed_from(random_seed)
+    layout = continuous(entries(idata, var_names, None, None), True)
+    seed = seed_from(random_seed)
     values = _reference_values(layout, ref_vals)
     fitted = Fitted.of(idata, model, progressbar, seed)
     with (
@@ -116,7 +117,8 @@ def bayes_factor(
         found = densities(places, PRECISE, advance)
         plain = [kernel_density(*pair) for pair in zip(densities.draws.T, values, strict=True)]
         plain_factors = np.log(prior.plain) - np.log(plain)
-    if (lost := ~np.isfinite(found.logs[:, 0]) | (found.routes == Route.SMOOTH)).any():
+    lost = ~np.isfinite(found.logs[:, 0]) | (found.routes == Route.SMOOTH)
+    if lost.any():
         raise _unknown(layout, lost, values)
     factors, further = prior.logs - found.logs.T
     errors = ErrorBudget(
@@ -125,7 +127,8 @@ def bayes_factor(
     table = {"log_bf10": factors, "mcse": errors}
     table["plain_log_bf10"] = plain_factors
     findings += densities.findings(found)
-    if (thin := prior.thin | found.thin[:, 0]).any():
+    thin = prior.thin | found.thin[:, 0]
+    if thin.any():
         labels = [layout.labels[i] for i in np.flatnonzero(thin)]
         findings.append(Finding(Kind.FEW_LINES, Effect.NOTE, {"labels": labels}, thin))
     result = layout.like_entries(np.stack(list(table.values())), {"summary": list(table)})
@@ -168,7 +171,8 @@ def _unknown(layout: Layout, which: Array, values: Array) -> ControlVariateError
 
 
 def _require_support(densities: Densities, values: Array) -> None:
-    if (unknown := densities.targets < 0).any():
+    unknown = densities.targets < 0
+    if unknown.any():
         raise _unknown(densities.layout, unknown, values)
     for label, value, (low, high) in zip(
         densities.layout.labels, values, densities.bounds, strict=True
@@ -188,19 +192,22 @@ def _priors(
     from arviz_cv.sources.prior import Prior
 
     assert densities.known is not None
-    at, (quantities, derived, *_) = densities.fitted.at, densities.known
+    at = densities.fitted.at
+    quantities, derived, *_ = densities.known
     variables = target_variables(at.compiled.model, derived, at.shifts)
     owners = np.searchsorted(
         [place.stop for place in quantities.places], densities.targets, "right"
     )
-    found, potentials = np.empty((5, len(values))), list[str]()
+    found = np.empty((5, len(values)))
+    potentials = list[str]()
     for owner in np.unique(owners):
         own = np.flatnonzero(owners == owner)
         name = str(densities.layout.names[own[0]])
         prior = Prior(at.compiled.model, variables[owner], name, seed)
         places = densities.targets[own] - quantities.places[owner].start
         logs, errors, thin = prior.at(places, inside[own].T)
-        if (unsteady := ~(np.abs(logs[0] - logs[1]) < LEVEL)).any():
+        unsteady = ~(np.abs(logs[0] - logs[1]) < LEVEL)
+        if unsteady.any():
             i = own[unsteady.argmax()]
             raise ControlVariateError(
                 f"The prior density of {densities.layout.labels[i]} at {values[i]:g} is zero or "

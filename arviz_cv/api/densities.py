@@ -61,8 +61,11 @@ class Densities:
     def __init__(self, fitted: Fitted, layout: Layout) -> None:
         from arviz_cv.sources.batched import joint_of, targets_of
 
-        self.fitted, self.layout, at = fitted, layout, fitted.at
-        posterior, values = fitted.inputs.posterior, layout.flat()
+        self.fitted = fitted
+        self.layout = layout
+        at = fitted.at
+        posterior = fitted.inputs.posterior
+        values = layout.flat()
         self.draws = np.asarray(compute(values[at.seen])[0], float).reshape(len(at.points.x), -1)
         """(draw, entry), at the model's points."""
         self.varies = np.isfinite(self.draws).all(0) & (np.ptp(self.draws, axis=0) > 0)
@@ -71,8 +74,10 @@ class Densities:
         self.known = None if at.discrete else targets_of(fitted.model, at, posterior)
         if self.known is None:
             return
-        quantities, few = self.known.quantities, slice(None, None, -(-len(at.points.x) // LINES[1]))
-        x, score = at.points.x[few].T, at.score[few].T
+        quantities = self.known.quantities
+        few = slice(None, None, -(-len(at.points.x) // LINES[1]))
+        x = at.points.x[few].T
+        score = at.score[few].T
         self.scales = Scales.of(quantities, x[:, :: -(-x.shape[1] // 500)])
         targets = self.known.witnesses.matches(layout, values, posterior)
         self.targets = np.where(self.varies & (self.scales.direction[targets] != 0), targets, -1)
@@ -92,13 +97,15 @@ class Densities:
         """(entry, lower or upper). An entry that the model does not know may be bounded by zero."""
         bounds = np.tile([-np.inf, np.inf], (len(self.targets), 1))
         bounds[(self.draws.min(0) > 0) & (self.draws.min(0) < 0.1 * self.draws.std(0)), 0] = 0
-        if (known := self.targets >= 0).any():
+        known = self.targets >= 0
+        if known.any():
             bounds[known] = self.scales.bounds[self.targets[known]]
         return bounds
 
     def quantiles(self, probabilities: Array) -> Array:
         """Rough ones, (probability, entry). The model's points reach further than the draws."""
-        found, known = np.quantile(self.draws, probabilities, axis=0), self.targets >= 0
+        found = np.quantile(self.draws, probabilities, axis=0)
+        known = self.targets >= 0
         if known.any() and (own := self._at_points(np.inf)) is not None:
             theirs = own.quantiles(self.targets[known], probabilities)
             further = np.sign(theirs - found[:, known]) == np.sign(probabilities - 0.5)[:, None]
@@ -115,12 +122,14 @@ class Densities:
 
     def _by_points(self, targets: Array, effort: float) -> Callable[[int, Array], Curve | None]:
         """What is not exact on them is left to the draws, unless those are at fault."""
-        outcome, findings = self.fitted.outcome, self.fitted.inputs.findings
+        outcome = self.fitted.outcome
+        findings = self.fitted.inputs.findings
         faulty = any(finding.kind in MISSED | OF_THE_SAMPLER for finding in findings)
         every = self._at_points(np.inf) if len(targets) else None
         if not (every and outcome and outcome.points and (faulty or outcome.rule.complete)):
             return lambda target, places: None
-        cost, count = outcome.rule.cost, max(1, every.of_hubs[targets].sum())
+        cost = outcome.rule.cost
+        count = max(1, every.of_hubs[targets].sum())
         work = effort * max(len(outcome.points.weights) * cost, LEAST_WORK) * min(count, 4)
         hubs = (
             self._at_points(min(work / (count * FIRST_NODES * cost), effort * POINTS[1])) or every
@@ -130,7 +139,8 @@ class Densities:
         def route(target: int, places: Array) -> Curve | None:
             if every.of_hubs[target]:
                 return hubs.hub(target, places)
-            if (curve := every.normal_effect(target, places)) is None and faulty:
+            curve = every.normal_effect(target, places)
+            if curve is None and faulty:
                 return effects.effect(target, places)
             return curve
 
@@ -151,8 +161,10 @@ class Densities:
         logs, errors = np.full((2, *values.shape), np.nan)
         routes = np.full(len(values), "", object)
         found = Estimates(logs, errors, np.zeros(values.shape, bool), routes)
-        logs[self.varies], errors[self.varies] = -np.inf, 0
-        places, waiting = self._places(values), np.flatnonzero(self.varies)
+        logs[self.varies] = -np.inf
+        errors[self.varies] = 0
+        places = self._places(values)
+        waiting = np.flatnonzero(self.varies)
         if self._lines(FIRST_EFFORT) < self._lines(1) / 2:
             self._estimate(found, waiting, values, places, FIRST_EFFORT, lambda count: None)
             shares = np.exp(logs - logs.max(1, keepdims=True))
@@ -172,11 +184,10 @@ class Densities:
         advance: Callable[[float], None],
     ) -> None:
         sample, lines = self.fitted.sample(self._lines(effort))
-        targets, starts = self.targets[entries], self.fitted.at.points.x[lines].T
-        by_points, waiting = (
-            self._by_points(targets[targets >= 0], effort),
-            dict[int, Conditionals](),
-        )
+        targets = self.targets[entries]
+        starts = self.fitted.at.points.x[lines].T
+        by_points = self._by_points(targets[targets >= 0], effort)
+        waiting = dict[int, Conditionals]()
         for i, target in zip(entries.tolist(), targets.tolist(), strict=True):
             rising = _rising(places.y[i])
             if target >= 0 and not len(rising):
@@ -194,7 +205,8 @@ class Densities:
 
     def _places(self, values: Array) -> Places:
         places = Places(np.full(values.shape, np.nan), np.zeros(values.shape))
-        if (known := self.targets >= 0).any():
+        known = self.targets >= 0
+        if known.any():
             own = self.scales.places(self.targets[known], values[known])
             for whole, part in zip(places, own, strict=True):
                 whole[known] = part
@@ -211,17 +223,17 @@ class Densities:
     def _smooth(self, found: Estimates, i: int, values: Array) -> None:
         """On the log of its distance from a lower bound, if it has one."""
         sample, lines = self.fitted.sample(LINES[1])
-        y, low = self.draws[lines, i], self.bounds[i, 0]
+        y = self.draws[lines, i]
+        low = self.bounds[i, 0]
         places = Places(*np.zeros((2, len(self.targets), len(values))))
         places.y[i] = np.where(values <= self.bounds[i, 1], values, np.nan)
         if -np.inf < low < y.min():
-            y, places.y[i] = (
-                np.log(y - low),
-                np.log(np.where(values > low, places.y[i] - low, np.nan)),
-            )
+            y = np.log(y - low)
+            places.y[i] = np.log(np.where(values > low, places.y[i] - low, np.nan))
             places.log_slope[i] = -places.y[i]
         found.routes[i] = Route.SMOOTH
-        if len(rising := _rising(places.y[i])):
+        rising = _rising(places.y[i])
+        if len(rising):
             (curve,) = over_draws(sample, [smoothed(y, bandwidth(y), rising)])
             self._record(found, i, Route.SMOOTH, curve, places, y.std())
 
@@ -231,9 +243,11 @@ class Densities:
         """Mass that was missed or lost could lie anywhere, at the height of a normal's peak."""
         inside = np.isfinite(places.y[i])
         back = np.searchsorted(_rising(places.y[i]), places.y[i, inside])
-        unseen, failed = self.fitted.inputs.unseen, 0.0
+        unseen = self.fitted.inputs.unseen
+        failed = 0.0
         if route == Route.POINTS and self.fitted.outcome is not None:
-            unseen, failed = unseen.uncovered(), self.fitted.outcome.measured.lost
+            unseen = unseen.uncovered()
+            failed = self.fitted.outcome.measured.lost
         height = np.exp(curve.logs) * spread
         anywhere = curve.lost + sum(part.share for part in unseen.missed if part.told)
         missed = unseen.shares.sum() + np.nan_to_num(np.fmin(0.4 * anywhere / height, 1e9)) * (
@@ -245,7 +259,8 @@ class Densities:
         of_a_kernel = np.fmin((3.5 / self.fitted.inputs.sample.size / height) ** 0.5, 1)
         errors = floored(budget.total, of_a_kernel)[0]
         found.logs[i, inside] = curve.logs[back] + places.log_slope[i, inside]
-        found.errors[i, inside], found.thin[i, inside] = errors[back], curve.thin[back]
+        found.errors[i, inside] = errors[back]
+        found.thin[i, inside] = curve.thin[back]
         found.routes[i] = route
 
     def findings(self, found: Estimates) -> list[Finding]:

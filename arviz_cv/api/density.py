@@ -135,7 +135,8 @@ def _grid(densities: Densities, count: int) -> Array:
     quantiles = densities.quantiles(np.array([TAIL, 0.1, 0.5, 0.9, 1 - TAIL]))
     reach = np.where(quantiles[3] > quantiles[1], WIDEST * (quantiles[3] - quantiles[1]), np.inf)
     low, high = quantiles[[0, -1]].clip(quantiles[2] - reach, quantiles[2] + reach)
-    width, (least, most) = high - low, densities.bounds.T
+    width = high - low
+    least, most = densities.bounds.T
     low = np.where(low - least < 0.15 * width, least + 1e-3 * width, low - 0.05 * width)
     high = np.where(most - high < 0.15 * width, most - 1e-3 * width, high + 0.05 * width)
     return np.linspace(low, high, count, axis=1)

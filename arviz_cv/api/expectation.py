@@ -55,7 +55,8 @@ def expectation(idata: Trace, values: Any, **options: Any) -> xr.Dataset:
     chosen = [options.pop(name, None) for name in ("var_names", "filter_vars", "coords")]
     data = _targets(idata, values)
     data = select(data, list(map(str, data)) if chosen[0] is None else chosen[0], *chosen[1:])
-    train, given = options.get("train"), None
+    train = options.get("train")
+    given = None
     if train is not None and callable(values):
         given = _targets(train, values)
     inputs = as_asked(idata, **options)

@@ -40,7 +40,8 @@ class Fitted(NamedTuple):
     ) -> "Fitted":
         """If no ``points`` are needed, what an earlier call stored serves the checks."""
         posterior = posterior_of(idata)
-        if (model := model_in_context(model)) is None:
+        model = model_in_context(model)
+        if model is None:
             raise ControlVariateError(
                 "There is no model, and this evaluates one away from the draws. Pass it, or call "
                 "this inside its `with` block."
@@ -64,13 +65,15 @@ class Fitted(NamedTuple):
 
         It has gradients only if fields may move all coordinates.
         """
-        chains, count = self.inputs.sample.shape[0], len(self.at.points.x)
+        chains = self.inputs.sample.shape[0]
+        count = len(self.at.points.x)
         stride = max(1, min(round(count / most), count // chains // 25))
         places = np.arange(count).reshape(chains, -1)[:, ::stride]
         fields = {"position": self.at.points.x[places]}
         if self.inputs.smooth and self.at.gradient is not None and not self.inputs.stats.unadjusted:
             fields["gradient"] = self.at.score[places]
-        if (modes := self.inputs.pilot.modes) is not None:
+        modes = self.inputs.pilot.modes
+        if modes is not None:
             fields["weight"] = modes.weights(fields["position"])[..., 0]
         return Sample(fields), places.ravel()
 

@@ -63,25 +63,24 @@ def new_gradients(
         return _nutpie_gradients(posterior, stats)
     if model is None:
         stale = group(idata, "gradients") is not None
-        raise NoGradientError(
-            (
-                "The gradients group belongs to other draws or to log_weights, and there"
-                if stale
-                else "There"
-            )
-            + " is no model. Pass it, call this inside its `with` block, or supply your own "
+        start = "There"
+        if stale:
+            start = "The gradients group belongs to other draws or to log_weights, and there"
+        text = (
+            f"{start} is no model. Pass it, call this inside its `with` block, or supply your own "
             "gradients with add_gradients(idata, position=..., gradient=...), or log_density=... "
             "if there are none."
-            + " nutpie keeps them with store_gradient=True, store_unconstrained=True."
-            * ("logp" in stats.data)
         )
+        if "logp" in stats.data:
+            text += " nutpie keeps them with store_gradient=True, store_unconstrained=True."
+        raise NoGradientError(text)
     return model_gradients(idata, posterior, stats, model, progressbar, seed=seed)[0].gradients
 
 
 def recorded_gradients(posterior: xr.Dataset, stats: SamplerStats) -> xr.Dataset:
     """The group from what our own step methods recorded, with no model to examine."""
     labels = [f"position[{i}]" for i in range(stats["position"].shape[2])]
-    findings = [Finding(Kind.UNEXAMINED, Effect.FEWER_FIELDS)] * stats.piecewise
+    findings = [Finding(Kind.UNEXAMINED, Effect.FEWER_FIELDS)] if stats.piecewise else []
     arrays = stats["position"], stats["gradient"]
     gradients = make_gradients(posterior, *arrays, labels, log_density=stats.every_log_density)
     return _limited(gradients.assign_attrs(sampled=1), findings)
@@ -95,7 +94,8 @@ def _nutpie_gradients(posterior: xr.Dataset, stats: SamplerStats) -> xr.Dataset:
         Finding(Kind.NO_MODEL, Effect.NOTE),
         Finding(Kind.SMALL_BIAS, Effect.WIDER_ERROR, {"bias": 2 * divergent_share(stats.data)}),
     ]
-    if (circular := np.char.find(labels, "_circular__") >= 0).any():
+    circular = np.char.find(labels, "_circular__") >= 0
+    if circular.any():
         names = {"names": labels[int(circular.argmax())]}
         findings.append(Finding(Kind.CIRCULAR, Effect.FEWER_FIELDS, names, circular))
     arrays = position.data, stats["gradient"]
@@ -113,7 +113,8 @@ def users_gradients(
 ) -> xr.Dataset:
     """The group from the user's arrays, or from functions, which are checked and surveyed."""
     given = user_gradients(posterior, position, gradient, log_density, progressbar)
-    gradients, terrain = given.gradients, given.terrain
+    gradients = given.gradients
+    terrain = given.terrain
     if gradient is None and given.log_density is not None:
         x = compute(gradients["position"].data[seen_draws(gradients["position"].data)])[0]
         return _limited(gradients, check_holes(x.reshape(-1, x.shape[2]), given.log_density))
@@ -192,7 +193,8 @@ def model_gradients(
 def _limited(gradients: xr.Dataset, findings: list[Finding]) -> xr.Dataset:
     """With what the group keeps of some findings."""
     blocked = np.zeros(gradients.sizes[PARAMETER], dtype=bool)
-    for finding in (holding := having(Effect.FEWER_FIELDS, findings)):
+    holding = having(Effect.FEWER_FIELDS, findings)
+    for finding in holding:
         blocked |= True if finding.entries is None else finding.entries
     return gradients.assign_coords(usable=(PARAMETER, ~blocked)).assign_attrs(
         doubt="; ".join(map(sentence, holding)),

@@ -131,7 +131,9 @@ class Inputs:
         enough = source.sample.size >= FEWEST_DRAWS / 2
         if len(groups) < len(traces) or not (enough and "survey" in self.options.plan.needs):
             return self
-        x, s, fields = self.sample.fields["position"], self.sample.fields["gradient"], {}
+        x = self.sample.fields["position"]
+        s = self.sample.fields["gradient"]
+        fields = {}
         conditional = decode(groups[1].attrs.get("conditional"), x.shape[2])
         if conditional is not None:
             lazy = is_lazy(x) or is_lazy(s)
@@ -178,19 +180,22 @@ def read_sample(
     options: Options,
 ) -> Inputs:
     """The arrays that the method needs, with the findings that the gradients were stored with."""
-    fields, facts = dict(noise.fields if noise else {}), {}
+    fields = dict(noise.fields if noise else {})
+    facts = {}
     if gradients is None or "gradient" not in options.plan.needs:
         labels = [f"position[{i}]" for i in range(fields["position"].shape[2])]
     else:
         moving, labels = _stein_fields(gradients, posterior)
-        fields, facts = fields | moving, gradients.attrs
+        fields = fields | moving
+        facts = gradients.attrs
     if stats.weights is not None:
         fields["weight"] = stats.weights
     if gradients is not None and "log_weight" in gradients:
         logs = np.asarray(gradients["log_weight"].values)
         weights = np.exp(logs - logs.max()) * fields.get("weight", 1.0)
         fields["weight"] = weights / float(weights.mean())
-    found, stored = [], {"stored": facts.get("doubt")}
+    found = []
+    stored = {"stored": facts.get("doubt")}
     if stored["stored"] and labels and not noise:
         found = [Finding(Kind.HELD_FIELDS, Effect.FEWER_FIELDS, stored)]
     elif stored["stored"]:
@@ -199,13 +204,15 @@ def read_sample(
         found.append(Finding(Kind.STORED_UNCHECKED, Effect.NOTE, {"stored": text}))
     sample = make_sample(fields, noise.constants if noise else {})
     epsilon = max(facts.get("epsilon", 0), precision(stats["position"].dtype if noise else float))
-    pilot, bias = Pilot.of(sample, options.seed), facts.get("bias", 0.0)
+    pilot = Pilot.of(sample, options.seed)
+    bias = facts.get("bias", 0.0)
     return Inputs(posterior, stats, gradients, options, sample, pilot, labels, found, epsilon, bias)
 
 
 def _stein_fields(gradients: xr.Dataset, posterior: xr.Dataset) -> tuple[dict[str, Any], list[str]]:
     """The usable coordinates, and as covariates the others if they are few."""
-    x, usable = gradients["position"].data, usable_coordinates(gradients)
+    x = gradients["position"].data
+    usable = usable_coordinates(gradients)
     labels = [str(label) for label in gradients[PARAMETER].values[usable]]
     if "gradient" not in gradients:
         return {"position": x, "log_density": gradients["log_density"].data}, labels
@@ -214,7 +221,8 @@ def _stein_fields(gradients: xr.Dataset, posterior: xr.Dataset) -> tuple[dict[st
     held = [Layout(posterior[[name]]).flat() for name in names]
     if usable.any() and not usable.all():
         held.append(x[..., ~usable])
-        x, s = x[..., usable], s[..., usable]
+        x = x[..., usable]
+        s = s[..., usable]
     fields = {"position": x, "gradient": s}
     held.sort(key=lambda part: part.shape[2])
     fitting = np.cumsum([part.shape[2] for part in held]) <= MOST_COVARIATES

@@ -97,9 +97,11 @@ def log_evidence(
     >>> round(float(np.exp(found.sel(summary="value"))), 3)  # 2π
     6.283
     """
-    posterior, seed = posterior_of(idata), seed_from(random_seed)
+    posterior = posterior_of(idata)
+    seed = seed_from(random_seed)
     stats = SamplerStats.of(idata, posterior)
-    if (count := posterior.sizes["chain"] * posterior.sizes["draw"]) < FEWEST_DRAWS:
+    count = posterior.sizes["chain"] * posterior.sizes["draw"]
+    if count < FEWEST_DRAWS:
         raise ControlVariateError(f"There are {count} draws. Draw at least {FEWEST_DRAWS}.")
     if log_density is None:
         source = _from_model(idata, posterior, stats, model, progressbar, seed)
@@ -153,7 +155,8 @@ def _from_model(
     progressbar: bool,
     seed: int,
 ) -> _Source:
-    if (model := model_in_context(model)) is None:
+    model = model_in_context(model)
+    if model is None:
         raise ControlVariateError(
             "The evidence needs the density away from the draws. Pass the model, or call "
             "add_gradients with position= and pass log_density=."
@@ -177,7 +180,8 @@ def _over_one_turn(
     """The density of an angle repeats along the line. One turn counts, about the draws' centre."""
     if not angles.any():
         return gradients, density
-    centre, position = np.angle(np.exp(1j * x).mean(0)), gradients["position"]
+    centre = np.angle(np.exp(1j * x).mean(0))
+    position = gradients["position"]
 
     def within(points: Array) -> tuple[Array, Array | None]:
         values, score = density(points)
@@ -206,7 +210,8 @@ def _draws(inputs: Inputs, density: LogDensity, foreign: bool) -> Draws:
     assert inputs.gradients is not None
     names = [name for name in ("position", "gradient", "log_density") if name in inputs.gradients]
     rows = thin(make_sample({name: inputs.gradients[name].data for name in names})).rows
-    x, stored = rows["position"], rows.get("log_density")
+    x = rows["position"]
+    stored = rows.get("log_density")
     few = np.linspace(0, len(x) - 1, 12).astype(int)
     values = (
         density(x)[0] if stored is None else stored + np.median(density(x[few])[0] - stored[few])
@@ -225,7 +230,8 @@ def _estimates(
 ) -> tuple[Evidence, Evidence]:
     """The best estimate, and that of ordinary bridge sampling."""
     assert inputs.gradients is not None
-    rng, size = np.random.default_rng(inputs.options.seed), draws.x.shape[1]
+    rng = np.random.default_rng(inputs.options.seed)
+    size = draws.x.shape[1]
     conditional = decode(inputs.gradients.attrs.get("conditional"), size)
     with np.errstate(all="ignore"):
         plain = plain_bridge(draws, density, rng)

@@ -127,14 +127,16 @@ def loo(
         else:
             units = _observations(fitted, plain, effects, sample, advance)
             coords = _observation_coords(fitted, plain.shapes)
-        logs, sample = units.logs.T, units.sample
+        logs = units.logs.T
+        sample = units.sample
         shape = *sample.shape, *map(len, coords.values())
         array = xr.DataArray(logs.reshape(shape), coords, (*SAMPLE_DIMS, *coords), names[0])
         time = typical_correlation_time(logs.reshape(*sample.shape, -1))
         result = smoothed_loo(_by_weight(array, sample), 1 / time)
         _sharpen(result, logs, sample)
     findings = fitted.findings(measured=False)
-    if (unsettled := units.changes > UNSETTLED).any():
+    unsettled = units.changes > UNSETTLED
+    if unsettled.any():
         every = entry_labels(names[0], list(coords.values()))
         figures = {"labels": [every[i] for i in np.flatnonzero(unsettled)]}
         findings.append(
@@ -165,7 +167,8 @@ def _integrated(
     If the sets hold all observations, those depend on the hubs alone, and so does the sample.
     """
     assert plain.joint is not None
-    x, terms = fitted.at.points.x.T, np.arange(len(effects.term_blocks))
+    x = fitted.at.points.x.T
+    terms = np.arange(len(effects.term_blocks))
     sets = [plain.terms[:0], *(plain.terms[chosen] for chosen in rounds)]
     whole, *rest = integrals = [effects.integral(~np.isin(terms, left), x) for left in sets]
     nodes = sum(integral.nodes + 10 for integral in integrals)
@@ -195,7 +198,8 @@ def _observations(
     units = _Units(plain.logs, sample, np.zeros(len(plain.logs)))
     if effects is None:
         return units
-    blocks, count = effects.term_blocks[plain.terms], len(effects.blocks.members)
+    blocks = effects.term_blocks[plain.terms]
+    count = len(effects.blocks.members)
     ratios = np.exp(plain.logs.min(1, keepdims=True) - plain.logs)
     heaviness = tail_index(ratios.T.reshape(*sample.shape, -1))
     alone = np.bincount(blocks)[blocks] == 1
@@ -203,7 +207,8 @@ def _observations(
     if not needed.any() and alone.mean() < 0.5:
         return units
     waiting = np.argsort(-heaviness, kind="stable")
-    waiting, rounds = waiting[(needed | (alone & (blocks < count)))[waiting]], list[Array]()
+    waiting = waiting[(needed | (alone & (blocks < count)))[waiting]]
+    rounds = list[Array]()
     while len(waiting) and len(rounds) < ROUNDS:
         first = np.unique(blocks[waiting], return_index=True)[1]
         rounds.append(waiting[first])
@@ -211,7 +216,8 @@ def _observations(
     units, found = _integrated(fitted, plain, effects, rounds, advance)
     for chosen, (logs, changes) in zip(rounds, found, strict=True):
         sound = chosen[np.isfinite(logs[blocks[chosen]]).all(1)]
-        units.logs[sound], units.changes[sound] = logs[blocks[sound]], changes[blocks[sound]]
+        units.logs[sound] = logs[blocks[sound]]
+        units.changes[sound] = changes[blocks[sound]]
     return units
 
 
@@ -227,11 +233,14 @@ def _groups(
             "The model has no groups to leave out: no effects, of up to three a group, that are "
             'continuous and independent given the other parameters. Use leave_out="observation".'
         )
-    blocks, count = effects.term_blocks[plain.terms], len(effects.blocks.members)
-    own, others = np.unique(blocks[blocks < count]), np.flatnonzero(blocks == count)
+    blocks = effects.term_blocks[plain.terms]
+    count = len(effects.blocks.members)
+    own = np.unique(blocks[blocks < count])
+    others = np.flatnonzero(blocks == count)
     units, ((logs, changes),) = _integrated(fitted, plain, effects, [blocks < count], advance)
     names = [fitted.at.labels[first] for first in effects.blocks.members[own, 0]]
-    if not (sound := np.isfinite(logs[own]).all(1)).all():
+    sound = np.isfinite(logs[own]).all(1)
+    if not sound.all():
         raise ControlVariateError(
             f"The effects of the group of {names[int(sound.argmin())]} have no integral without "
             "its data. Give them a proper prior."
@@ -253,9 +262,11 @@ def _group_labels(names: list[str], others: int) -> list[Any]:
 
 def _observation_coords(fitted: Fitted, shapes: dict[str, tuple[int, ...]]) -> dict[str, Any]:
     """One variable keeps its dimensions, as PyMC names them. Several are laid end to end."""
-    model, found = fitted.model, dict[str, dict[str, Any]]()
+    model = fitted.model
+    found = dict[str, dict[str, Any]]()
     for name, shape in shapes.items():
-        dims, found[name] = [*model.named_vars_to_dims.get(name, ()), *[None] * len(shape)], {}
+        dims = [*model.named_vars_to_dims.get(name, ()), *[None] * len(shape)]
+        found[name] = {}
         for axis, (dim, size) in enumerate(zip(dims, shape, strict=False)):
             dim = f"{name}_dim_{axis}" if dim is None or dim in found[name] else dim
             labels = model.coords.get(dim)
@@ -281,6 +292,7 @@ def _sharpen(result: Any, logs: Array, sample: Sample) -> None:
     chosen = pareto_shapes(result) < FINITE_VARIANCE
     if "gradient" not in sample.fields or not chosen.any():
         return
-    least, values = logs[:, chosen].min(0), np.zeros(len(chosen))
+    least = logs[:, chosen].min(0)
+    values = np.zeros(len(chosen))
     values[chosen] = least - np.log(quick_means(sample, np.exp(least - logs[:, chosen])).mean)
     replace_pointwise(result, values, chosen & np.isfinite(values))

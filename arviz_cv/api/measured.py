@@ -70,7 +70,8 @@ def matched(inputs: Inputs, layout: Layout, values: Any, laws: bool = False) -> 
         "survey" in inputs.options.plan.needs and inputs.is_surveyed
     ):
         return None
-    if (stored := decode_measured(inputs.gradients.attrs.get("measured"), laws)) is None:
+    stored = decode_measured(inputs.gradients.attrs.get("measured"), laws)
+    if stored is None:
         return None
     measured, witnesses = stored
     if measured.covers:
@@ -98,8 +99,10 @@ def with_measured(
     inputs: Inputs, found: Matched, result: Estimate, values: Any, allowed: Array
 ) -> tuple[Estimate, list[Finding]]:
     """The means and sds of the ``allowed`` entries, wherever their errors are the smaller."""
-    measured, table = found.measured, result.table
-    (mean, variance), beyond = measured.moments[:, found.targets], measured.beyond[:, found.targets]
+    measured = found.measured
+    table = result.table
+    mean, variance = measured.moments[:, found.targets]
+    beyond = measured.beyond[:, found.targets]
     errors = measured.errors[:, found.targets]
     short = _unseen(inputs, measured).shortfall(inputs.holding(values=values))
     lacking = np.zeros(errors.shape) if short is None else np.hypot(*short.shifts)
@@ -195,7 +198,8 @@ def measured_quantiles(
     with np.errstate(all="ignore"), one_blas_thread():
         value, error, density = laws.quantiles(found.targets[entry], wanted)
         error = _chance_budget(inputs, found.measured, error).total
-        values[which, entry], errors[which, entry] = value, error / density
+        values[which, entry] = value
+        errors[which, entry] = error / density
         gains[which, entry] = wanted * (1 - wanted) / inputs.sample.size / error**2
     return Quantiles(values, errors, np.isfinite(values) & (gains > AMPLE_FOR_EVENTS))
 
@@ -208,7 +212,8 @@ def with_measured_chances(inputs: Inputs, result: Estimate, edges: Edges) -> Est
         return result
     chance, error = np.full((2, len(edges.signs)), np.nan)
     some = np.flatnonzero((edges.signs != 0) & found.known[edges.entries])
-    targets, signs = found.targets[edges.entries[some]], edges.signs[some]
+    targets = found.targets[edges.entries[some]]
+    signs = edges.signs[some]
     with np.errstate(all="ignore"), one_blas_thread():
         # The edge is only known to lie between two draws, and the mass between them is a doubt.
         (low, one), (high, other) = (laws.chances(targets, signs * e[some]) for e in edges.between)

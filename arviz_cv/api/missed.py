@@ -30,13 +30,16 @@ class Seen(NamedTuple):
 
 def seen_by_search(inputs: Inputs) -> Seen | None:
     """None unless the gradients are exactly those of the density that was sampled."""
-    gradients, other = inputs.gradients, inputs.log_weights or Scheme.SGLD in inputs.stats.schemes
+    gradients = inputs.gradients
+    other = inputs.log_weights or Scheme.SGLD in inputs.stats.schemes
     if gradients is None or "gradient" not in gradients or other:
         return None
-    pilot, labels = inputs.pilot.sample, list(gradients[PARAMETER].values)
+    pilot = inputs.pilot.sample
+    labels = list(gradients[PARAMETER].values)
     if "gradient" not in inputs.options.plan.needs or inputs.pilot.dimension < len(labels):
         pilot = thin(make_sample({name: gradients[name].data for name in ("position", "gradient")}))
-    x, score = pilot.fields["position"], pilot.fields["gradient"]
+    x = pilot.fields["position"]
+    score = pilot.fields["gradient"]
     require_finite(x, score, labels)
 
     def naming(j: int) -> tuple[str, Array]:
@@ -54,7 +57,8 @@ def seen_by_search(inputs: Inputs) -> Seen | None:
 
 def find_missed(inputs: Inputs) -> tuple[list[Finding], Unseen]:
     """Compare the draws with their marginal laws."""
-    if (seen := seen_by_search(inputs)) is None:
+    seen = seen_by_search(inputs)
+    if seen is None:
         return [Finding(Kind.NOT_SEARCHED, Effect.NOTE)], Unseen()
     attrs = {} if inputs.gradients is None else inputs.gradients.attrs
     conditional = decode(attrs.get("conditional"), seen.x.shape[2])

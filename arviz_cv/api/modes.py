@@ -13,7 +13,8 @@ from arviz_cv.traces.lazy import blockwise, is_lazy
 
 def with_modes(inputs: Inputs) -> Inputs:
     """With the modes, their weights and a note, if the draws lie in several."""
-    gradients, pilot = inputs.gradients, inputs.pilot
+    gradients = inputs.gradients
+    pilot = inputs.pilot
     if gradients is None or "log_density" not in gradients or pilot.dimension > MOST_DIMENSIONS:
         return inputs
     exact = not inputs.stats.unadjusted and "weight" not in inputs.sample.fields
@@ -22,7 +23,8 @@ def with_modes(inputs: Inputs) -> Inputs:
     sample = inputs.holding(log_density=gradients["log_density"].data)
     if gradients.attrs.get("discrete", "[]") != "[]" or not (modes := find_modes(thin(sample))):
         return inputs
-    x, seen = sample.fields["position"], pilot.sample.fields["position"]
+    x = sample.fields["position"]
+    seen = pilot.sample.fields["position"]
     weights = blockwise(modes.weights, [x], 1) if is_lazy(x) else modes.weights(x)
     sample = sample.having(weight=weights[..., 0])
     time = pilot_stride(sample) * typical_correlation_time(modes.standardised(seen))

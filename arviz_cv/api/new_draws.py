@@ -39,9 +39,12 @@ def new_rows(
 
     whole = require_model(model)[0]
     chains, draws, left = found.witnesses.located(layout.data)
-    chains, draws, seen = chains[:CHECKED], draws[:CHECKED], found.witnesses.values[left][:CHECKED]
+    chains = chains[:CHECKED]
+    draws = draws[:CHECKED]
+    seen = found.witnesses.values[left][:CHECKED]
     for name in groups.keys() & COMPUTED:
-        if not (missing := {str(key) for key in groups[name].data_vars} - rows[name].keys()):
+        missing = {str(key) for key in groups[name].data_vars} - rows[name].keys()
+        if not missing:
             continue
         sampled = sampled_part(whole, groups["posterior"].data_vars).model
         for key, ours in evaluated(whole, sampled, name, missing, np.r_[seen, values]).items():

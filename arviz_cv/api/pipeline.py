@@ -64,7 +64,8 @@ class Results(NamedTuple):
     @property
     def rows(self) -> pd.DataFrame:
         """A row for each entry."""
-        basis, labels = self.estimate.basis, self.layout.labels
+        basis = self.estimate.basis
+        labels = self.layout.labels
         texts = {"basis": list(map(str, basis)), "note": messages.notes(self.findings, len(labels))}
         bandwidth = {"bandwidth": [candidate.bandwidth for candidate in basis]}
         return pd.DataFrame(self.estimate.table | texts | bandwidth, index=labels)
@@ -127,10 +128,15 @@ def check(inputs: Inputs) -> Inputs:
     missed, unseen = find_missed(inputs)
     if inputs.plain:
         return replace(inputs, findings=inputs.findings + missed, unseen=unseen)
-    pilot, stats, labels, options = inputs.pilot, inputs.stats, inputs.labels, inputs.options
-    position, gradient = pilot.sample.fields["position"], pilot.sample.fields.get("gradient")
+    pilot = inputs.pilot
+    stats = inputs.stats
+    labels = inputs.labels
+    options = inputs.options
+    position = pilot.sample.fields["position"]
+    gradient = pilot.sample.fields.get("gradient")
     weight = pilot.sample.fields.get("weight") if inputs.log_weights else None
-    time, test = max(pilot.correlation_time / pilot_stride(inputs.sample), 1.0), None
+    time = max(pilot.correlation_time / pilot_stride(inputs.sample), 1.0)
+    test = None
     if gradient is not None:
         require_finite(position, gradient, labels)
         gradient = np.asarray(gradient, dtype=float)
@@ -155,7 +161,8 @@ def check(inputs: Inputs) -> Inputs:
         findings += failed or check_user_columns(options.basis, pilot, time)
     kinds = {finding.kind for finding in findings}
     if kinds & {Kind.WARM_UP, Kind.IDENTITY}:  # the draws are from another law; a gap means nothing
-        missed, unseen = [], Unseen()
+        missed = []
+        unseen = Unseen()
     if Kind.RECOVERED_DIVERGENCES in kinds:
         unseen = unseen._replace(divergent=divergent_share(stats.data))
     order = held_order(options.basis, pilot)
@@ -168,9 +175,11 @@ def check(inputs: Inputs) -> Inputs:
 
 def correct(inputs: Inputs, layout: Layout, keep: bool, given: xr.Dataset | None = None) -> Results:
     """Means and standard deviations. ``given`` holds the targets on the training trace."""
-    values, trained = layout.flat(), inputs.training_values(layout, given)
+    values = layout.flat()
+    trained = inputs.training_values(layout, given)
     pilot = thin(inputs.holding(values=values).only("values")).fields["values"]
-    found, count = matched(inputs, layout, values), len(layout.labels)
+    found = matched(inputs, layout, values)
+    count = len(layout.labels)
     settled, unbounded = (found.settled, found.no_variance) if found else np.zeros((2, count), bool)
     tails = (
         check_tails(pilot, layout.labels, settled, unbounded) if found or not inputs.plain else []
@@ -194,7 +203,9 @@ def fit(
     inputs: Inputs, fields: Mapping[str, Any], trained: Mapping[str, Any], own: Accuracy, **how: Any
 ) -> Estimate:
     """Choose bases for the ``values`` among ``fields``, and estimate. A ``source`` marks events."""
-    options, seen, sample = inputs.options, (inputs.train or inputs).pilot, inputs.holding(**fields)
+    options = inputs.options
+    seen = (inputs.train or inputs).pilot
+    sample = inputs.holding(**fields)
     seen = seen if inputs.pilot.modes or not seen.modes else replace(seen, modes=None)
     short = inputs.unseen.shortfall(sample)
     lacking = short is not None and (short.strict or short.share * inputs.pilot.sample.size > 1)
@@ -240,7 +251,8 @@ def label(inputs: Inputs, layout: Layout, result: Estimate, more: list[Finding])
         Finding(Kind.BOUNDED, Effect.NOTE, entries=result.bounded & (not missed), quiet=True),
         *more,
     ]
-    if (scheme := inputs.stats.unadjusted) and scheme != Scheme.EULER:
+    scheme = inputs.stats.unadjusted
+    if scheme and scheme != Scheme.EULER:
         none = np.zeros_like(held)
         findings.append(Finding(Kind.UNADJUSTED, Effect.NOTE, {"scheme": scheme.name}, none))
     return Results(layout, result, findings)
@@ -248,7 +260,9 @@ def label(inputs: Inputs, layout: Layout, result: Estimate, more: list[Finding])
 
 def _step_bias(inputs: Inputs, values: Any, accuracy: Accuracy, result: Estimate) -> Finding:
     """The bias is about what separates the chain's own law from the estimate by Stein's method."""
-    own, stats, table = "gradient" not in inputs.options.plan.needs, inputs.stats, result.table
+    own = "gradient" not in inputs.options.plan.needs
+    stats = inputs.stats
+    table = result.table
     if inputs.plain or inputs.gradients is None or inputs.log_weights or not stats.has_gradient:
         return Finding(Kind.STEP_BIAS, Effect.NOTE)
     try:

@@ -75,7 +75,8 @@ def quantile(idata: Trace, prob: Any, *, var_names: Names = None, **options: Any
 def require_draws(inputs: Inputs, probabilities: Array) -> None:
     """Refuse quantiles that no draw is expected to pass."""
     count = inputs.sample.size
-    if (beyond := count * np.minimum(probabilities, 1 - probabilities).min()) < 1:
+    beyond = count * np.minimum(probabilities, 1 - probabilities).min()
+    if beyond < 1:
         raise ControlVariateError(
             f"Only {beyond:.2g} of the {count} draws are expected beyond the outermost quantile. "
             "Draw more, or choose probabilities further from 0 and 1."
@@ -86,7 +87,8 @@ def corrected_quantiles(
     inputs: Inputs, layout: Layout, probabilities: Array
 ) -> tuple[dict[str, Array], list[Finding]]:
     """The entries as (probability, target), and what was found."""
-    draws, trained = layout.flat().astype(float), inputs.training_values(layout)
+    draws = layout.flat().astype(float)
+    trained = inputs.training_values(layout)
     finite = np.asarray(np.isfinite(draws).all((0, 1)))
     draws = np.where(finite, draws, 0.0)
     sources = [
@@ -112,7 +114,8 @@ def corrected_quantiles(
     covered = np.zeros(len(finite), dtype=bool)
     if own is not None:
         table, used = own.joined(table)
-        covered, basis = used.all(0), np.where(used.any(0), np.array(Candidate("points")), basis)
+        covered = used.all(0)
+        basis = np.where(used.any(0), np.array(Candidate("points")), basis)
     overall = replace(
         last, basis=basis, finite=finite, holds=holds, covered=covered, bounded=bounded
     )

@@ -160,7 +160,8 @@ def completed(
     table: pd.DataFrame, inputs: Inputs, layout: Layout
 ) -> tuple[pd.DataFrame, list[Finding]]:
     """Followed by the rows of ``layout`` that it lacks, with the findings on those."""
-    if not (missing := _missing(table, layout)):
+    missing = _missing(table, layout)
+    if not missing:
         return table, []
     fresh = correct(inputs, Layout(layout.data[missing]), keep=False)
     return pd.concat([table, fresh.rows]) if len(table) else fresh.rows, fresh.findings
@@ -171,7 +172,8 @@ def _of_thinned(
 ) -> tuple[pd.DataFrame, dict[str, Array]]:
     """The draws' own figures, and the ends of their interval. Chosen draws tell no error."""
     draws = np.asarray(layout.flat(), dtype=float)
-    mean, note = draws.mean((0, 1)), sentence(Finding(Kind.THINNED, Effect.PLAIN))
+    mean = draws.mean((0, 1))
+    note = sentence(Finding(Kind.THINNED, Effect.PLAIN))
     table = pd.DataFrame(np.nan, layout.labels, [*ENTRIES, *DIAGNOSTICS])
     table = table.assign(mean=mean, plain_mean=mean, sd=draws.std((0, 1)), basis="none", note=note)
     if probability is None:
@@ -195,10 +197,12 @@ def _interval(
     inputs: Inputs, layout: Layout, probability: float, kind: str
 ) -> tuple[dict[str, Array], dict[str, Array], list[Finding]]:
     """The columns of the ends and of their errors, and what was found."""
-    require_draws(inputs, equal := _equal_tails(probability))
+    equal = _equal_tails(probability)
+    require_draws(inputs, equal)
     if kind == "eti":
         found, findings = corrected_quantiles(inputs, layout, equal)
-        ends, errors = found["value"], found["mcse"]
+        ends = found["value"]
+        errors = found["mcse"]
     else:
         draws = layout.flat().astype(float)
         draws = np.where(np.isfinite(draws), draws, 0.0)

@@ -97,17 +97,21 @@ def thin(
     >>> bool(abs(few["posterior"]["x"].mean(("chain", "draw"))).max() < 0.005)
     True
     """
-    posterior, seed = posterior_of(idata), seed_from(random_seed)
+    posterior = posterior_of(idata)
+    seed = seed_from(random_seed)
     require_a_model(model)
     require_count("draws", draws)
-    if draws > (size := posterior.sizes["chain"] * posterior.sizes["draw"]):
+    size = posterior.sizes["chain"] * posterior.sizes["draw"]
+    if draws > size:
         raise ControlVariateError(f"draws is {draws}, and the run has {size}. Ask for fewer.")
     named = Layout(select(posterior, var_names))
     others = [name for name in select(posterior, None).data_vars if name not in named.data]
     layout = Layout(posterior[[*named.data.data_vars, *others]])
     values = layout.flat()
 
-    inputs, findings, table = None, list[Finding](), stored_rows(idata, layout)
+    inputs = None
+    findings = list[Finding]()
+    table = stored_rows(idata, layout)
     with suppress(NoGradientError):
         inputs = as_before(idata, model, progressbar, seed)
     if inputs is not None:
@@ -123,7 +127,8 @@ def thin(
         rng = np.random.default_rng(seed)
         chosen = choose(samples, entries, chances, draws, rng, advance)
 
-    groups, new = Groups.of(idata, posterior), chosen.places >= size
+    groups = Groups.of(idata, posterior)
+    new = chosen.places >= size
     places = Places(*np.where(new, NEW, np.divmod(chosen.places, posterior.sizes["draw"])))
     rows: dict[str, dict[str, Array]] = {}
     if found and spares and new.any():
@@ -171,8 +176,10 @@ def _samples(
 def _entries(layout: Layout, named: int, table: pd.DataFrame, run: Sample) -> Entries:
     """The first so many were ``named``. The ``table`` has NaN for any that it lacks."""
     heavy = (table["sd"].isna() & table["mean"].notna()).to_numpy(copy=True)
-    if len(unknown := np.flatnonzero(table["mean"].isna())):
-        seen, none = strides.thin(run).fields["values"][..., unknown], np.zeros(len(unknown), bool)
+    unknown = np.flatnonzero(table["mean"].isna())
+    if len(unknown):
+        seen = strides.thin(run).fields["values"][..., unknown]
+        none = np.zeros(len(unknown), bool)
         for finding in check_tails(seen, [layout.labels[i] for i in unknown], none, none):
             heavy[unknown[finding.entries]] = True
     sizes = [place.stop - place.start for _, _, place in layout]
@@ -190,7 +197,8 @@ def _chances(found: Matched | None, effective: Array, entries: Array, values: Ar
     chances = np.full(len(entries), np.nan)
     if found is None or found.measured.laws is None:
         return chances
-    laws, known = found.measured.laws.first(LAW_POINTS), found.known[entries]
+    laws = found.measured.laws.first(LAW_POINTS)
+    known = found.known[entries]
     with np.errstate(all="ignore"):
         own, error = laws.chances(found.targets[entries[known]], values[known], bent=False)
     better = error**2 * effective[entries[known]] < own * (1 - own)

@@ -28,7 +28,8 @@ def target_gradients(
             f"log_weights has shape {logs.shape}, or holds NaN or +inf, or no weight. Pass one "
             "number for each chain and draw."
         )
-    if (model := model_in_context(model)) is not None:
+    model = model_in_context(model)
+    if model is not None:
         stats = SamplerStats.of(idata, posterior)
         stored = model_gradients(idata, posterior, stats, model, progressbar, logs)[0].gradients
     elif stored is None or (stored.attrs.get("sampled") and np.ptp(logs) > 0):

@@ -22,18 +22,21 @@ MOST_SLOPE_ERROR = 0.3
 def check_holes(x: Array, log_density: Callable[[Array], Array]) -> list[Finding]:
     """Density columns end at the hull of the draws, so the support has to be convex."""
     rng = np.random.default_rng(0)
-    ends, share = x[rng.integers(len(x), size=(2, CHORDS))], rng.random((CHORDS, 1))
+    ends = x[rng.integers(len(x), size=(2, CHORDS))]
+    share = rng.random((CHORDS, 1))
     holes = not np.isfinite(log_density(ends[0] + share * (ends[1] - ends[0]))).all()
-    return [Finding(Kind.HOLE, Effect.FEWER_FIELDS)] * holes
+    return [Finding(Kind.HOLE, Effect.FEWER_FIELDS)] if holes else []
 
 
 def check_density_columns(pilot: Pilot, time: float) -> list[Finding]:
     """Stein's identity for a stand-in of the density, where there is no gradient to test."""
-    x, values = pilot.rows["position"], pilot.rows["log_density"]
+    x = pilot.rows["position"]
+    values = pilot.rows["log_density"]
     if pilot.modes is not None:
         patches = [mode.patch for mode in pilot.modes.modes]
     else:
-        patches = [Patch.fit(x[kept := distinct(x)], values[kept])]
+        kept = distinct(x)
+        patches = [Patch.fit(x[kept], values[kept])]
     if None in patches:
         return [Finding(Kind.NO_STAND_IN, Effect.PLAIN)]
     width = pilot.dimension * (pilot.dimension + 3) // 2
@@ -51,7 +54,8 @@ def agrees_with_gradient(pilot: Pilot) -> bool:
     labels = pilot.modes.labels(rows["position"])
     for k in range(len(pilot.modes.modes)):
         own = {name: value[labels == k] for name, value in rows.items()}
-        if (surface := Surface.fit(own["position"], own["log_density"])) is not None:
+        surface = Surface.fit(own["position"], own["log_density"])
+        if surface is not None:
             y, u = surface.frame(own)
             error = np.median(np.linalg.norm(surface(y)[1] - u, axis=0)) / len(y) ** 0.5
             if error > MOST_SLOPE_ERROR * (0.1 + 3 * surface.misfit):

@@ -41,7 +41,8 @@ class SteinTest:
 
     def to_json(self, labels: Sequence[str]) -> str:
         """As ``cv_stats`` stores it."""
-        names, scores = [labels[i] for i in self.coordinates], self.scores.round(3).tolist()
+        names = [labels[i] for i in self.coordinates]
+        scores = self.scores.round(3).tolist()
         stored = {"labels": names, "scores": scores, "joint": self.joint, "limit": self.limit}
         return json.dumps(stored)
 
@@ -65,17 +66,20 @@ def stein_test(
         for a in (position, gradient)
     )
     sd = spread(x, axis=1)[:, None]
-    y, u = (x - x.mean(1, keepdims=True)) / sd, s * sd
+    y = (x - x.mean(1, keepdims=True)) / sd
+    u = s * sd
     bump = np.exp(-y * y / 2)
     central = bump * (u - y)
-    broad, pulled = bump**0.25, u - y / 4
+    broad = bump**0.25
+    pulled = u - y / 4
     fields = [u, y * u + 1, central, y * central + bump]
     # A gradient on another scale can have the right mean and variance, but not the right shape.
     fields += [
         broad * ((y * y - 0.8) * pulled + 2 * y),
         broad * (y * (y * y - 2.4) * pulled + 3 * y * y - 2.4),
     ]
-    each, inner = np.array(fields), np.isin(chosen, cut)
+    each = np.array(fields)
+    inner = np.isin(chosen, cut)
     each[:, inner] = _within_bulk(y[inner], u[inner])
     joint = _joint(y[~inner], u[~inner])
     columns = np.concatenate([*each, joint[None]]) * (1 if weight is None else weight.ravel())
@@ -98,10 +102,12 @@ def mean_scores(columns: Array, time: float, count: int) -> tuple[Array, float]:
 
 def _worth_testing(position: Array, gradient: Array) -> Array:
     """Screens many coordinates by the plain z-scores of their first two fields."""
-    dimension, share = position.shape[2], _MOST_COORDINATES // 4
+    dimension = position.shape[2]
+    share = _MOST_COORDINATES // 4
     if dimension <= _MOST_COORDINATES:
         return np.arange(dimension)
-    x, s = position.reshape(-1, dimension), gradient.reshape(-1, dimension)
+    x = position.reshape(-1, dimension)
+    s = gradient.reshape(-1, dimension)
     scores = np.empty((2, dimension))
     for start in range(0, dimension, _MOST_COORDINATES):
         part = np.s_[:, start : start + _MOST_COORDINATES]
@@ -118,7 +124,8 @@ def _within_bulk(y: Array, u: Array) -> Array:
         half = max((high - low) / 2, 1e-9)
         z = ((y[i] - low) / half - 1).clip(-1, 1)
         for k in range(2):
-            field, slope = (1 - z * z) ** 2, -4 * z * (1 - z * z)
+            field = (1 - z * z) ** 2
+            slope = -4 * z * (1 - z * z)
             columns[k, i] = field * z**k * u[i] * half + slope * z**k + k * field
     return columns
 

@@ -38,7 +38,8 @@ class Line:
         What the slopes at the ends of an interval leave unexplained shrinks with the interval
         where the density is smooth or has a kink. At a jump it stays.
         """
-        left, right = self(a), self(b)
+        left = self(a)
+        right = self(b)
         if left[0] == right[0] == -np.inf:
             return 0.0, a
         size = np.inf
@@ -50,9 +51,11 @@ class Line:
             middle = (a + b) / 2
             centre = self(middle)
             if _unexplained(left, centre, middle - a) >= _unexplained(centre, right, b - middle):
-                b, right = middle, centre
+                b = middle
+                right = centre
             else:
-                a, left = middle, centre
+                a = middle
+                left = centre
         return min(size, 1.0), a
 
     def scan(self) -> float:

@@ -179,12 +179,13 @@ def notes(findings: Sequence[Finding], count: int) -> list[str]:
 
 def warn(findings: Sequence[Finding]) -> None:
     """One warning for all findings, attributed to the first caller outside this package."""
-    if texts := dict.fromkeys(
-        _warning(f) for f in findings if not (f.quiet or f.kind in _NO_WARNING)
-    ):
-        level, frame = 1, inspect.currentframe()
+    texts = dict.fromkeys(_warning(f) for f in findings if not (f.quiet or f.kind in _NO_WARNING))
+    if texts:
+        level = 1
+        frame = inspect.currentframe()
         while frame and frame.f_globals.get("__name__", "").startswith("arviz_cv."):
-            level, frame = level + 1, frame.f_back
+            level = level + 1
+            frame = frame.f_back
         text = f"Control variates: {'. Also, '.join(texts)}."
         warnings.warn(text, ControlVariateWarning, stacklevel=level)
 

@@ -48,7 +48,8 @@ def check_missed_mass(
         findings.append(Finding(Kind.NOT_SEARCHED, Effect.NOTE))
     hubs = [marginal.coordinate for marginal in marginals if marginal.route == Route.POINTS]
     others = np.setdiff1d(np.arange(x.shape[1]), hubs)
-    missed, tails = list[Missed](), list[Tail]()
+    missed = list[Missed]()
+    tails = list[Tail]()
     for marginal in marginals:
         for tail in Tail.both(marginal, position):
             neck = marginal.route != Route.LINE and narrows(tail.offsets, score, others)
@@ -66,7 +67,8 @@ def _judged(
     tail: Tail, neck: bool, normal: bool, dimension: int
 ) -> Iterator[tuple[Kind | None, Missed]]:
     """Another mode, and the rest of what one tail lacks. What is too small to tell has no kind."""
-    marginal, (unexpected, modes) = tail.marginal, tail.unexpected
+    marginal = tail.marginal
+    unexpected, modes = tail.unexpected
     if modes.sum() > NEGLIGIBLE:
         visited = modes.sum() < marginal.unexpected[1, tail.distances > 0].sum() / 4
         least = marginal.halves[:, modes > 0].sum(1).min()  # one curve's bump is no mode
@@ -86,7 +88,8 @@ def _judged(
 
 def _figures(missed: Missed, x: Array, naming: Naming) -> dict[str, object]:
     """Which variable, on which side of which value, as the user knows them."""
-    tail, (name, values) = missed.tail, naming(missed.tail.marginal.coordinate)
+    tail = missed.tail
+    name, values = naming(missed.tail.marginal.coordinate)
     order = np.argsort(tail.offsets)
     upward = values[order[len(x) // 2 :]].mean() > values[order[: len(x) // 2]].mean()
     side = "above" if upward else "below"

@@ -44,7 +44,8 @@ def _suspects(x: Array) -> list[tuple[int, bool]]:
     halves -= halves.mean((0, 1))
     found = []
     for series in (halves, np.abs(halves)):
-        between, within = series.mean(1).var(0, ddof=1), series.var(1).mean(0)
+        between = series.mean(1).var(0, ddof=1)
+        within = series.var(1).mean(0)
         ratio = between / np.maximum(within, 1e-20 * between + np.finfo(float).tiny)
         for i in np.argsort(-ratio)[:SUSPECTS]:
             if ratio[i] > 0.1:

@@ -33,13 +33,16 @@ def check_model(at: Evaluation, data_changed: bool) -> list[Finding]:
         return []
     # Each draw's own rounding moves its log density, by much if it lies against a bound.
     some = np.s_[:: -(-len(at.values) * at.score.shape[1] // MOST_COMPARED)]
-    places, values, theirs = at.places[some], at.values[some], at.recorded[some]
+    places = at.places[some]
+    values = at.values[some]
+    theirs = at.recorded[some]
     with np.errstate(invalid="ignore"):
         moved = np.nan_to_num((np.abs(at.score[places]) * at.doubts(places)).sum(1), nan=np.inf)
     slack = NOISES * np.minimum(moved, 1e300)
     gap = disagreement(values, theirs, slack)
     recorded = at.recorded[np.isfinite(at.recorded)]
-    epsilon = max(written := precision_of(recorded, continuous=True), at.epsilon)
+    written = precision_of(recorded, continuous=True)
+    epsilon = max(written, at.epsilon)
     single = min(written, precision(np.float32))  # a sampler in single precision has such draws
     noise = rounding_noise(at.density, at.points.x, at.points.discrete, max(single, at.epsilon))
     tolerance = NOISES * (DOUBLE + noise + written * np.abs(recorded).mean())
@@ -64,8 +67,11 @@ def check_bounds(at: Evaluation) -> list[Finding]:
 
 def check_slopes(at: Evaluation) -> list[Finding]:
     """Compare the gradient with differences. Samplers forgive a wrong one, and columns do not."""
-    x, epsilon = at.points.x, precision(at.density.dtype)
-    step, misfits, noise = 20 * epsilon ** (1 / 3), [], 0.0
+    x = at.points.x
+    epsilon = precision(at.density.dtype)
+    step = 20 * epsilon ** (1 / 3)
+    misfits = []
+    noise = 0.0
     for draw in np.linspace(0, len(x) - 1, 7).astype(int):
         held = {name: value[draw] for name, value in at.points.discrete.items()}
         direction = x[(draw + len(x) // 3) % len(x)] - x[draw]

@@ -24,7 +24,8 @@ def check_sampler(stats: xr.Dataset, gradient: Array | None, recoverable: bool) 
         tuning |= bool((abs(stats["step_size_bar"].diff("draw")) > 0).mean() > MOST_ADAPTING)
     if tuning or (gradient is not None and _starts_far_out(gradient)):
         return [Finding(Kind.WARM_UP, Effect.PLAIN)]
-    if (share := divergent_share(stats)) <= MOST_DIVERGENT:
+    share = divergent_share(stats)
+    if share <= MOST_DIVERGENT:
         return []
     if recoverable:
         return [Finding(Kind.RECOVERED_DIVERGENCES, Effect.WIDER_ERROR, {"share": share})]

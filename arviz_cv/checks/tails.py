@@ -19,13 +19,15 @@ def check_tails(
     The model has shown that the ``settled`` targets have a variance, and that the ``unbounded``
     ones have none. That is only worth a warning if their draws come near such a tail.
     """
-    heavy, felt = ~settled, False
+    heavy = ~settled
+    felt = False
     if heavy.any():
         with np.errstate(invalid="ignore", over="ignore"):
             heavy[heavy] = tail_index(np.asarray(values[..., heavy], dtype=float)) > SCREEN
     error = 1.5 * (3 * values[..., 0].size ** 0.5) ** -0.5
     for target in np.flatnonzero(heavy | unbounded):
-        k = pareto_k(draws := values[..., target].astype(float))
+        draws = values[..., target].astype(float)
+        k = pareto_k(draws)
         felt |= bool(unbounded[target] and k > 0.5 - error)
         # Ties leave k undefined. Hill's verdict then stands, unless they are what misled it.
         heavy[target] = (

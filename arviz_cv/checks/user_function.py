@@ -23,10 +23,8 @@ def check_function(terrain: Terrain, recorded: Array | None) -> list[Finding]:
     """``recorded`` is the sampler's log density at the terrain's draws."""
     if recorded is not None:
         known = np.isfinite(recorded)
-        terrain, recorded = (
-            Terrain(terrain.x[known], terrain.score[known], terrain.around),
-            recorded[known],
-        )
+        terrain = Terrain(terrain.x[known], terrain.score[known], terrain.around)
+        recorded = recorded[known]
     with np.errstate(all="ignore"):
         if _curl(terrain) > LEAST_CURL + 30 * terrain.around(0).epsilon ** 0.5:
             return [Finding(Kind.CURL, Effect.FEWER_FIELDS)]
@@ -40,7 +38,9 @@ def check_function(terrain: Terrain, recorded: Array | None) -> list[Finding]:
 
 def _curl(terrain: Terrain) -> float:
     """How far the Jacobian is from symmetric, at the typical one of a few draws."""
-    oracle, sd, rng = terrain.around(0), spread(terrain.x), np.random.default_rng(0)
+    oracle = terrain.around(0)
+    sd = spread(terrain.x)
+    rng = np.random.default_rng(0)
     bases = terrain.x[np.linspace(0, len(terrain.x) - 1, _PROBES).astype(int)].astype(float)
     a, b = rng.standard_normal((2, *bases.shape)) * sd * oracle.epsilon ** (1 / 3) * 10
     along_a, along_b = (oracle(bases + v) - oracle(bases - v) for v in (a, b))
@@ -55,7 +55,8 @@ def _on_another_scale(terrain: Terrain, recorded: Array) -> bool:
     Jacobian is nearly a sum of parabolas, and a gradient on the wrong scale leaves cubics.
     """
     chosen = np.linspace(0, len(recorded) - 1, 30 + 4 * terrain.x.shape[1]).astype(int)
-    x, values = terrain.x[chosen].astype(float), recorded[chosen]
+    x = terrain.x[chosen].astype(float)
+    values = recorded[chosen]
     centre = x[np.abs(values - np.median(values)).argmin()]
 
     def integral(order: int) -> Array:
@@ -63,7 +64,8 @@ def _on_another_scale(terrain: Terrain, recorded: Array) -> bool:
         scores = [terrain.around(0)(centre + (1 + t) / 2 * (x - centre)) for t in nodes]
         return (np.tensordot(weights / 2, scores, 1) * (x - centre)).sum(1)
 
-    found, y = integral(7), (x - x.mean(0)) / spread(x)
+    found = integral(7)
+    y = (x - x.mean(0)) / spread(x)
     noise = LEAST_MISFIT + 5 * np.std(found - integral(4)) + 1e-5 * np.abs(values).mean()
     gap = min(values - found, values + found, key=np.std)
     design = np.c_[np.ones(len(y)), y, y * y]
@@ -73,6 +75,7 @@ def _on_another_scale(terrain: Terrain, recorded: Array) -> bool:
 
 def check_cliffs(cliffs: Array, labels: Sequence[str]) -> list[Finding]:
     """A place where the function fails is a wall. Its slant is unknown, so it stops all fields."""
-    if (bound := bias_bound(1.0, cliffs.max())) <= NEGLIGIBLE:
+    bound = bias_bound(1.0, cliffs.max())
+    if bound <= NEGLIGIBLE:
         return [Finding(Kind.SMALL_BIAS, Effect.WIDER_ERROR, {"bias": bound})]
     return [Finding(Kind.WALL, Effect.FEWER_FIELDS, {"names": labels[int(cliffs.argmax())]})]

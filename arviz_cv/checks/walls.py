@@ -39,7 +39,8 @@ def check_walls(switches: Switches, at: Evaluation) -> list[Finding]:
 
 
 def _walls(search: "_Search") -> tuple[Array, float]:
-    blocked, bias = np.zeros(len(search.sd), dtype=bool), 0.0
+    blocked = np.zeros(len(search.sd), dtype=bool)
+    bias = 0.0
     for bound, coordinates in search.at_switches():
         if bound > NEGLIGIBLE:
             blocked |= coordinates
@@ -135,7 +136,8 @@ class _Search:
     def dependence(self, k: int, draw: int, entries: Array, entry: int) -> tuple[Array, Array]:
         """The slopes of one entry of a margin, and the coordinates that move any of ``entries``."""
         switch = self.switches.found[k]
-        reach, slopes = self.of(switch.causes), np.zeros_like(self.sd)
+        reach = self.of(switch.causes)
+        slopes = np.zeros_like(self.sd)
         if switch.stepped or reach.sum() > _MOST_MOVES:
             return slopes, reach
         home = self.margins(self.line(draw, self.sd), 0)[k]
@@ -186,15 +188,15 @@ class _Search:
 
         A chord through a draw moves them all, so it crosses any surface that cuts the posterior.
         """
-        axes, bound = np.flatnonzero(chosen & (self.x.std(0) > 0)), 0.0
+        axes = np.flatnonzero(chosen & (self.x.std(0) > 0))
+        bound = 0.0
         units = [1.0 * (np.arange(len(chosen)) == j) for j in axes[:: max(1, len(axes) // 24)]]
         directions = [self.direction(unit) * ~blocked for unit in units]
         directions += [(self.x[draw] - self.centre) * chosen for draw in self.origins] * (
             len(axes) > 1
         )
         for i, direction in enumerate(directions):
-            if (
-                bound := max(bound, self.line(self.origins[i % _ORIGINS], direction).scan())
-            ) > NEGLIGIBLE:
+            bound = max(bound, self.line(self.origins[i % _ORIGINS], direction).scan())
+            if bound > NEGLIGIBLE:
                 break
         return bound

@@ -17,7 +17,8 @@ EVEN = 8
 
 def check_weights(logs: Array) -> list[Finding]:
     """By ArviZ's Pareto k. A weight of zero shows a wall, which no field may cross."""
-    weights, inside = np.exp(logs - logs.max()), np.isfinite(logs)
+    weights = np.exp(logs - logs.max())
+    inside = np.isfinite(logs)
     effective = weights.sum() ** 2 / (weights**2).sum()
     k = pareto_k_of_logs(logs[inside]) if EVEN * weights.mean() < 1 else 0.0
     figures = {"k": k, "effective": effective}

@@ -38,7 +38,8 @@ def gaussian_moments(mean: Array, covariance: Array, degree: int) -> list[Array]
     moments = [np.ones((1, draws)), mean]
     for k in range(2, degree + 1):
         factors, without = terms(dimension, k)
-        first, rest = factors[:, 0], without[:, 0]
+        first = factors[:, 0]
+        rest = without[:, 0]
         current = mean[first] * moments[k - 1][rest]
         for i in range(1, k):
             weight = covariance[first, factors[:, i]]

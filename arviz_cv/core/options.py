@@ -115,7 +115,8 @@ class Options:
     def from_json(cls, text: str) -> "Options":
         """Stored settings, with "auto" in place of a basis of the user's own."""
         record = json.loads(text)
-        kind, settings = record.pop("basis"), record.pop("basis_settings")
+        kind = record.pop("basis")
+        settings = record.pop("basis_settings")
         return cls(basis=None if settings is None else _BUILT_IN[kind](**settings), **record)
 
 

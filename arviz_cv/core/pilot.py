@@ -13,10 +13,11 @@ from arviz_cv.core.laplace.transport import Conditional
 from arviz_cv.core.variance.spectral import typical_correlation_time
 
 DRAWS_FOR_ORDER = (400, 6000, 90_000)
-"""The effective draws that can measure the error of orders 4, 5 and 6: 15 times more for each."""
+"""Tuned (benchmarks.calibration). The effective draws that can measure the error of orders 4, 5 and
+6: 15 times more for each."""
 NEARLY_NORMAL = 0.02
-"""If the score leaves less than this share of each coordinate's variance, the tails hold no
-surprise, and a quarter of those draws will do for order 4."""
+"""Tuned (benchmarks.calibration). If the score leaves less than this share of each coordinate's
+variance, the tails hold no surprise, and a quarter of those draws will do for order 4."""
 
 
 @dataclass(frozen=True)
@@ -38,7 +39,8 @@ class Pilot:
     @classmethod
     def of(cls, sample: Sample, seed: int = 0, conditional: Conditional | None = None) -> "Pilot":
         """The pilot of a sample."""
-        thinned, stride = thin(sample), pilot_stride(sample)
+        thinned = thin(sample)
+        stride = pilot_stride(sample)
         time = stride * typical_correlation_time(thinned.fields["position"])
         if stride > 1 and time <= 3 * stride:  # thinning has hidden it
             start = sample.only("position").load(slice(max(thinned.shape[1], 50 * stride)))

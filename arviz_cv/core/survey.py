@@ -18,20 +18,28 @@ from arviz_cv.core.laplace.transport import Conditional
 from arviz_cv.core.pilot import Pilot
 
 FEWEST_DRAWS = 400
-"""With fewer, the hubs' range is a guess, and there is no room to store a transport."""
+"""Tuned (benchmarks.broad). With fewer, the hubs' range is a guess, and there is no room to store a
+transport."""
 EASY = 3e-4
-"""If polynomials leave less than this share of every coordinate's variance, they will do."""
+"""Tuned (benchmarks.broad). If polynomials leave less than this share of every coordinate's
+variance, they will do."""
 ROOM = 3
-"""A transport may take this many numbers for each of the positions."""
+"""Tuned (benchmarks.broad). A transport may take this many numbers for each of the positions."""
 CURVATURE_DIMENSIONS = (6, 1000)
-"""Below, all linear fields are cheap. Above, the dense frame of the products is not."""
+"""Tuned (benchmarks.broad). Below, all linear fields are cheap. Above, the dense frame of the
+products is not."""
 MOST_CURVATURE_DRAWS = 50_000
-"""It takes four more gradients a draw, which on longer runs would outlast the rest of the call."""
+"""Tuned (benchmarks.broad). It takes four more gradients a draw, which on longer runs would outlast
+the rest of the call."""
 USEFUL = 0.9
-"""Tuned. Curvature has to cut the score's departure from a normal's to this share."""
+"""Tuned (benchmarks.broad). Curvature has to cut the score's departure from a normal's to this
+share."""
 _SEEN = 1500
+"""Tuned (benchmarks.broad)."""
 _TRIED = 100
+"""Tuned (benchmarks.broad)."""
 _PILOT_COLUMNS = 250
+"""Tuned (benchmarks.broad)."""
 
 
 class Survey(NamedTuple):
@@ -55,8 +63,10 @@ def survey(
     ``advance`` hears of each share that is done. A conditional ``normal`` is looked for unless the
     model's graph has shown that there is none.
     """
-    rows, dimension = thin(sample).rows, len(bounded)
-    x, score = rows["position"], rows["gradient"]
+    rows = thin(sample).rows
+    dimension = len(bounded)
+    x = rows["position"]
+    score = rows["gradient"]
     few = slice(None, None, -(-len(x) // _SEEN))
     if len(x) < FEWEST_DRAWS or dimension < 2:
         return Survey()
@@ -93,20 +103,27 @@ def _curvature(
     oracle: Oracle, sample: Sample, found: Conditional | None, advance: Callable[[float], None]
 ) -> Array | None:
     rows = sample.rows
-    x, score = rows["position"], rows["gradient"]
+    x = rows["position"]
+    score = rows["gradient"]
     if found is None:
         frame = whitening_frame(x, score=score)
         y, u = (part.T for part in frame(rows))
-        centre, root, back = frame.centre, frame.dual.T, frame.forward
+        centre = frame.centre
+        root = frame.dual.T
+        back = frame.forward
     else:
-        transport, k = found.transport, len(found.transport.hubs)
+        transport = found.transport
+        k = len(found.transport.hubs)
         y, u = (part[:, k:] for part in np.split(found(x, score), 2, axis=1))
-        middle, (places, axes) = transport.terms.centre[:, None], transport.tree.entries
-        root, back = np.zeros((x.shape[1], y.shape[1])), np.eye(x.shape[1])[k:]
+        middle = transport.terms.centre[:, None]
+        places, axes = transport.tree.entries
+        root = np.zeros((x.shape[1], y.shape[1]))
+        back = np.eye(x.shape[1])[k:]
         root[transport.others[places], axes] = transport.roots(middle)[:, 0]
         centre = found.cones.outward(transport.modes(middle))[0] + root @ y.mean(0)
     trials = (Curvature.at(oracle, centre, root, stretch) for stretch in (8, 1.5))
-    if not (curvature := next((c for c in trials if c.error(y, u) < MOST_ERROR), None)):
+    curvature = next((c for c in trials if c.error(y, u) < MOST_ERROR), None)
+    if not curvature:
         return None
     few = slice(None, None, -(-len(y) // _TRIED))
     left = (y + u)[few]

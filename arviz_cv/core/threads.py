@@ -37,8 +37,10 @@ def quietly(category: type[Warning] = Warning) -> Iterator[None]:
     ``warnings.catch_warnings`` swaps a global list, so two threads in it leave each other's filters
     behind. This adds one filter and takes it out again. A copy of it that survives matches nothing.
     """
-    mine, filters = _ThisThread(), _filters()
-    filters.insert(0, entry := ("ignore", mine, category, None, 0))
+    mine = _ThisThread()
+    filters = _filters()
+    entry = ("ignore", mine, category, None, 0)
+    filters.insert(0, entry)
     try:
         yield
     finally:
@@ -59,13 +61,16 @@ class _Calls:
     """The public calls that are under way, and the warning filters from before the first."""
 
     def __init__(self) -> None:
-        self.lock, self.running, self.threads = threading.Lock(), 0, set[int]()
+        self.lock = threading.Lock()
+        self.running = 0
+        self.threads = set[int]()
         self.before: tuple[Any, list[Any]] = (None, [])
 
     def __enter__(self) -> None:
         with self.lock:
             if not self.running:
-                self.before, self.threads = (warnings.filters, list(warnings.filters)), set()
+                self.before = (warnings.filters, list(warnings.filters))
+                self.threads = set()
             self.running += 1
             self.threads.add(threading.get_ident())
 
@@ -100,7 +105,8 @@ class InTurns:
     """A function that one thread runs at a time, as a compiled one of the user's may need."""
 
     def __init__(self, function: Callable[..., Any]) -> None:
-        self.function, self.lock = function, threading.Lock()
+        self.function = function
+        self.lock = threading.Lock()
 
     def __reduce__(self) -> tuple[Any, ...]:
         return InTurns, (self.function,)

@@ -37,7 +37,7 @@ def sampled_part(model: pm.Model, stored: Collection[Any]) -> Sampled:
         raise ControlVariateError(
             f"The free variables {names} of the model are not in the posterior, and cannot be "
             "rebuilt from it. Pass the model that was sampled, and keep all its free variables"
-            + " (in Bambi, fit with omit_offsets=False)" * bambi
+            + (" (in Bambi, fit with omit_offsets=False)" if bambi else "")
             + "."
         )
     used = set(ancestors(list(solved.values()), blockers=held))
@@ -54,7 +54,8 @@ def _solved(model: pm.Model, rv: Any, held: Sequence[Any], absent: Sequence[Any]
             continue
         here = value = deterministic
         while here is not rv and here.owner:
-            op, inputs = getattr(here.owner.op, "scalar_op", here.owner.op), here.owner.inputs
+            op = getattr(here.owner.op, "scalar_op", here.owner.op)
+            inputs = here.owner.inputs
             inner = [v for v in inputs if rv in ancestors([v], blockers=others)]
             if len(inner) != 1 or not isinstance(op, ViewOp | ps.Identity | ps.Add | ps.Mul):
                 break
@@ -66,13 +67,26 @@ def _solved(model: pm.Model, rv: Any, held: Sequence[Any], absent: Sequence[Any]
     return None
 
 
+def without_leaves(model: pm.Model, names: Collection[str]) -> pm.Model | None:
+    """Without some free variables. None if anything else depends on them."""
+    kept = [rv for rv in model.free_RVs if rv.name not in names]
+    needed = set(ancestors([*kept, *model.observed_RVs, *model.potentials]))
+    return (
+        None
+        if any(rv in needed for rv in set(model.free_RVs) - set(kept))
+        else keeping(model, kept)
+    )
+
+
 def keeping(model: pm.Model, free: Sequence[Any], data: bool = True) -> pm.Model:
     """A model with only some of the free variables, and with the ``data`` and potentials or not."""
     part = pm.Model(model=None, check_bounds=model.check_bounds)
     for rv in (*free, *(model.observed_RVs if data else ())):
-        transform, value = model.rvs_to_transforms.get(rv), model.rvs_to_values[rv]
+        transform = model.rvs_to_transforms.get(rv)
+        value = model.rvs_to_values[rv]
         (part.free_RVs if rv in free else part.observed_RVs).append(rv)
-        part.rvs_to_values[rv], part.values_to_rvs[value] = value, rv
+        part.rvs_to_values[rv] = value
+        part.values_to_rvs[value] = rv
         part.rvs_to_transforms[rv] = transform
     part.potentials.extend(model.potentials if data else ())
     part.named_vars_to_dims.update(model.named_vars_to_dims)

@@ -59,7 +59,8 @@ class Density:
         advance: Callable[[int], None] = lambda count: None,
     ) -> tuple[Array, Array]:
         """The log densities at draws (draw, coordinate), and their gradients or else zeros."""
-        values, gradients = np.empty(len(position)), np.empty(position.shape)
+        values = np.empty(len(position))
+        gradients = np.empty(position.shape)
         function = self.function
         with LIBRARIES, np.errstate(all="ignore"):
             for i, x in enumerate(np.ascontiguousarray(position, dtype=self.dtype)):
@@ -111,7 +112,8 @@ class Compiled:
     def __call__(self) -> Density:
         """The density."""
         if self.density is None:
-            model, config = self.model, pytensor.config
+            model = self.model
+            config = pytensor.config
             graph = *model.basic_RVs, *model.potentials, *model.rvs_to_values.values()
             shapes = [(name, np.shape(value)) for name, value in self.first.items()]
             transforms = list(model.rvs_to_transforms.values())

@@ -36,7 +36,8 @@ class Shift:
 
     def coefficients(self, draws: Draws) -> Array:
         """As (draw, predictor, entry of the intercept)."""
-        count, width = len(draws[self.intercept]), draws[self.intercept][0].size
+        count = len(draws[self.intercept])
+        width = draws[self.intercept][0].size
         return np.concatenate([draws[name].reshape(count, -1, width) for name in self.slopes], 1)
 
     def stored(self, model: pm.Model) -> Any:
@@ -62,10 +63,12 @@ def centred_terms(model: pm.Model, draws: Draws, designs: Sequence[Array] | None
         dot = bare(node.inputs[-1]).owner
         if not (dot and isinstance(getattr(dot.op, "core_op", dot.op), Dot)):
             continue
-        matrix, first = dot.inputs[0], _leaves(node.inputs[0], model)
+        matrix = dot.inputs[0]
+        first = _leaves(node.inputs[0], model)
         if not (isinstance(matrix, Constant) and matrix.ndim == 2 and len(first) == 1):
             continue
-        data, slopes = matrix.data, _leaves(dot.inputs[1], model)
+        data = matrix.data
+        slopes = _leaves(dot.inputs[1], model)
         if not slopes or not {*first, *slopes} <= set(draws):
             continue
         sizes = sum(draws[name][0].size for name in slopes), draws[first[0]][0].size
@@ -81,9 +84,12 @@ def centred_terms(model: pm.Model, draws: Draws, designs: Sequence[Array] | None
 
 def _leaves(variable: Any, model: pm.Model) -> list[str]:
     """The free variables in an expression, from left to right."""
-    found, stack, seen = [], [variable], set()
+    found = []
+    stack = [variable]
+    seen = set()
     while stack:
-        if (here := stack.pop()) in model.free_RVs and here not in seen:
+        here = stack.pop()
+        if here in model.free_RVs and here not in seen:
             found.append(here.name)
         elif here not in seen and here.owner and not isinstance(here.owner.op, Shape | Shape_i):
             stack += reversed(here.owner.inputs)
@@ -99,9 +105,11 @@ def fit_shifts(
     evaluate: Callable[[Draws], Array],
 ) -> list[Shift]:
     """The shifts, or none, under which ``evaluate`` best gives the recorded log density."""
-    usable, unknowns = np.flatnonzero(np.isfinite(recorded)), sum(len(t.means) for t in terms)
+    usable = np.flatnonzero(np.isfinite(recorded))
+    unknowns = sum(len(t.means) for t in terms)
     chosen = usable[np.unique(np.linspace(0, len(usable) - 1, 40 + 3 * unknowns).astype(int))]
-    few, recorded = {name: array[chosen] for name, array in draws.items()}, recorded[chosen]
+    few = {name: array[chosen] for name, array in draws.items()}
+    recorded = recorded[chosen]
     edges = np.cumsum([len(term.means) for term in terms])[:-1]
 
     def shifts(flat: Array) -> list[Shift]:
@@ -131,9 +139,11 @@ def fit_shifts(
             ]
             slope = np.subtract(ends[0], ends[1]).T / (2 * steps.max())
             blocks.append(np.einsum("npk,nk->np", term.coefficients(few), slope))
-        return (rows := np.hstack(blocks)) - rows.mean(0)
+        rows = np.hstack(blocks)
+        return rows - rows.mean(0)
 
-    if (before := gap(np.zeros(unknowns))) < _AGREE:
+    before = gap(np.zeros(unknowns))
+    if before < _AGREE:
         return []
     best = np.concatenate([term.means for term in terms])
     starts = [] if known else [np.concatenate([_guess(term, draws) for term in terms]), best]
@@ -142,13 +152,15 @@ def fit_shifts(
         found = scipy.optimize.least_squares(
             misfit, start, jacobian, x_scale="jac", max_nfev=40, args=(sign,), **exact
         )
-        if gap(best := min(best, found.x, key=gap)) < min(1e-3, before / 1000):
+        best = min(best, found.x, key=gap)
+        if gap(best) < min(1e-3, before / 1000):
             break
     return shifts(best) if gap(best) < before / 3 else []
 
 
 def _guess(term: Shift, draws: Draws) -> Array:
     """Centring the predictors makes the intercept nearly uncorrelated with the slopes."""
-    slopes, stored = term.coefficients(draws), draws[term.intercept]
+    slopes = term.coefficients(draws)
+    stored = draws[term.intercept]
     slopes = (slopes - slopes.mean(0)).swapaxes(1, 2).reshape(stored.size, -1)
     return -np.linalg.lstsq(slopes, (stored - stored.mean(0)).ravel())[0]

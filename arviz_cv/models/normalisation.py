@@ -51,7 +51,8 @@ def is_random(model: pm.Model, rv: Any) -> bool:
 
 def examine(model: pm.Model, rv: Any, points: Sequence[Point]) -> Term:
     """For a free or observed variable, at some draws of all the value variables."""
-    ops, free = _own_ops(model, rv), rv in model.free_RVs
+    ops = _own_ops(model, rv)
+    free = rv in model.free_RVs
     kinds = {kind for op in ops for kind in _kinds(op)}
     if kinds & _IMPROPER:
         return Term(doubt=Doubt.IMPROPER)
@@ -125,10 +126,13 @@ def _has_positive_sds(model: pm.Model, rv: Any, point: Point) -> bool:
 
 def _region(model: pm.Model, rv: Any, point: Point) -> Term:
     """Whether the transform maps the whole space one to one onto where the density is positive."""
-    transform, value = model.rvs_to_transforms[rv], model.rvs_to_values[rv]
+    transform = model.rvs_to_transforms[rv]
+    value = model.rvs_to_values[rv]
     if transform is None:
         return Term()
-    u, x, parameters = value.type(), rv.type(), rv.owner.inputs
+    u = value.type()
+    x = rv.type()
+    parameters = rv.owner.inputs
     image = transform.backward(u, *parameters)
     default = default_transform(rv)
     if default is not None and equal_computations([image], [default.backward(u, *parameters)]):
@@ -148,7 +152,8 @@ def _region(model: pm.Model, rv: Any, point: Point) -> Term:
 
     ends = np.sort([backward(np.full(here.shape, far)) for far in (-700.0, 700.0)], axis=0)
     for probe in _probes(backward(here), ends):
-        logs, reached = logp(probe), np.isclose(backward(forward(probe)), probe, 1e-10, 1e-12)
+        logs = logp(probe)
+        reached = np.isclose(backward(forward(probe)), probe, 1e-10, 1e-12)
         entrywise = logs.shape == reached.shape == here.shape
         if (np.isfinite(logs) & ~(reached if entrywise else reached.all())).any():
             return _narrowed(model, rv, point, ends)
@@ -185,8 +190,10 @@ def _narrowed(model: pm.Model, rv: Any, point: Point, ends: Array) -> Term:
 
 def _by_quadrature(model: pm.Model, rv: Any, points: Sequence[Point]) -> Term:
     """All entries at once. A prior's constant has to be the same at each draw."""
-    value, transform = model.rvs_to_values[rv], model.rvs_to_transforms.get(rv)
-    free, u = rv in model.free_RVs, value.type()
+    value = model.rvs_to_values[rv]
+    transform = model.rvs_to_transforms.get(rv)
+    free = rv in model.free_RVs
+    u = value.type()
     logp = pm.logp(rv, u if transform is None else transform.backward(u, *rv.owner.inputs))
     if transform is not None:
         logp = logp + transform.log_jac_det(u, *rv.owner.inputs)

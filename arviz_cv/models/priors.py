@@ -31,7 +31,8 @@ def is_elementary(prior: pm.Model, variable: Any) -> bool:
     """Whether each entry's density is PyMC's own, with fixed parameters and its usual support."""
     if prior.free_RVs != [variable] or getattr(variable.owner.op, "ndim_supp", 1):
         return False
-    transform, usual = prior.rvs_to_transforms[variable], default_transform(variable)
+    transform = prior.rvs_to_transforms[variable]
+    usual = default_transform(variable)
     return (
         transform is None
         or transform is usual

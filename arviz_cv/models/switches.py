@@ -55,7 +55,8 @@ class Switches:
     """All the switches of a model, which can be read at any point."""
 
     def __init__(self, model: pm.Model, shapes: Mapping[str, tuple[int, ...]]) -> None:
-        self.shapes, self.inputs = shapes, model.value_vars
+        self.shapes = shapes
+        self.inputs = model.value_vars
         with LIBRARIES, quietly():
             graph = lowered(model.logp(jacobian=False, sum=False))
         causes = {v: frozenset([v.name]) for v in model.continuous_value_vars}
@@ -90,7 +91,8 @@ class Switches:
         """Whether a branch may change anywhere in a wide region around a point."""
         if self.hidden or not self.found:
             return bool(self.hidden)
-        rng, here = np.random.default_rng(0), self(x, discrete)
+        rng = np.random.default_rng(0)
+        here = self(x, discrete)
         if not here:
             return True
         for scale in np.repeat([0.3, 3.0, 30.0, 1e4], 4):
@@ -108,7 +110,8 @@ def _is_float(variable: Any) -> bool:
 
 
 def _margins(node: Any) -> Iterator[tuple[Any, bool]]:
-    op, inputs = getattr(node.op, "scalar_op", node.op), node.inputs
+    op = getattr(node.op, "scalar_op", node.op)
+    inputs = node.inputs
     if isinstance(op, _COMPARISONS):
         pairs = (inputs, inputs[::-1])
         if not any(_never_negative(a) and _never_negative(b, -1) for a, b in pairs):

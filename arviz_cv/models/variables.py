@@ -40,9 +40,11 @@ def require_model(model: Any) -> tuple[pm.Model, list[Array] | None]:
     kind = getattr(pm, "BaseModel", pm.Model)
     if isinstance(model, kind):
         return model, None
-    if (parts := bambi_parts(model)) is not None:
+    parts = bambi_parts(model)
+    if parts is not None:
         return parts
-    if isinstance(inner := getattr(model, "model", None), kind):
+    inner = getattr(model, "model", None)
+    if isinstance(inner, kind):
         return inner, None
     raise ControlVariateError(
         f"model is a {type(model).__name__}. Pass a PyMC or Bambi model, or an object whose .model "
@@ -72,9 +74,12 @@ def free_variables(model: pm.Model) -> list[FreeVariable]:
 
 def split_point(x: Array, shapes: Mapping[str, tuple[int, ...]]) -> dict[str, Array]:
     """Joined coordinates, as the variables that they belong to."""
-    point, start = {}, 0
+    point = {}
+    start = 0
     for name, shape in shapes.items():
-        point[name] = x[start : (start := start + int(np.prod(shape)))].reshape(shape)
+        size = int(np.prod(shape))
+        point[name] = x[start : start + size].reshape(shape)
+        start += size
     return point
 
 
@@ -97,7 +102,8 @@ class AtEachDraw:
     """Some expressions, by name, evaluated at draws (draw, ...) of the ``given`` variables."""
 
     def __init__(self, model: pm.Model, given: Sequence[Any], outputs: Mapping[str, Any]) -> None:
-        self.names, self.results = [v.name for v in given], list(outputs)
+        self.names = [v.name for v in given]
+        self.results = list(outputs)
         self.inputs = [v.type() for v in given]
         known = dict(zip(given, self.inputs, strict=True))
         known |= {rv: model.rvs_to_values[rv] for rv in model.observed_RVs}  # a bound may be data

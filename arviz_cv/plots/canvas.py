@@ -12,7 +12,9 @@ from matplotlib.legend import Legend
 
 from arviz_cv.core.errors import ControlVariateError
 
-PLAIN, CORRECTED, MARKED = "C0", "C1", "C3"
+PLAIN = "C0"
+CORRECTED = "C1"
+MARKED = "C3"
 
 
 def within_limit(count: int) -> int:

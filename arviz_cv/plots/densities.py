@@ -88,7 +88,8 @@ def plot_dist(
     require_between("ci_prob", probability, 0, 1)
     layout = continuous(entries(idata, var_names, filter_vars, coords), named=False)
     fitted = Fitted.of(idata, model, progressbar, seed_from(random_seed))
-    inputs, tails = fitted.inputs, np.array([1 - probability, 1 + probability]) / 2
+    inputs = fitted.inputs
+    tails = np.array([1 - probability, 1 + probability]) / 2
     require_draws(inputs, tails)
     table, findings = density_table(fitted, layout, POINTS, progressbar)
     x, value, mcse = np.concatenate([v.values.reshape(3, POINTS, -1) for v in table.values()], 2)

@@ -50,18 +50,22 @@ def plot_vrf(
     layout = entries(idata, var_names, filter_vars, coords)
     vrf = table_of(idata, layout)["vrf"].fillna(1.0).to_numpy()
     rows = Rows.of(layout.names, -vrf)
-    axes, top = rows.panel(ax, height=0.5), max(vrf[rows.shown].max(), 10)
+    axes = rows.panel(ax, height=0.5)
+    top = max(vrf[rows.shown].max(), 10)
     places = rows.places(spread=0.3) + 0.12
     for kept, marker, colour, label in (
         (False, "o", CORRECTED, "corrected"),
         (True, "x", MARKED, "plain estimate kept"),
     ):
-        if (chosen := rows.shown & ((vrf == 1) == kept)).any():
+        chosen = rows.shown & ((vrf == 1) == kept)
+        if chosen.any():
             dots = axes.plot(vrf[chosen], places[chosen], marker, color=colour, label=label)[0]
             dots.set(markersize=6 if chosen.sum() <= FEW_ENTRIES else 4, alpha=0.7)
     for row, members in enumerate(rows.members):
         worst = members[vrf[members].argmin()]
-        text = f"worst: {layout.labels[worst]}, " * (len(members) > 1) + _times(vrf[worst])
+        text = _times(vrf[worst])
+        if len(members) > 1:
+            text = f"worst: {layout.labels[worst]}, {text}"
         axes.plot(vrf[worst], places[worst], "o", ms=8, color="0.2", fillstyle="none")
         side = "left" if vrf[worst] ** 2 < top else "right"
         axes.text(vrf[worst], row - 0.14, text, ha=side, va="bottom", fontsize="small")
@@ -101,12 +105,15 @@ def plot_estimates(
     'linear'
     """
     layout = entries(idata, var_names, filter_vars, coords)
-    table, few = table_of(idata, layout), len(layout.labels) <= FEW_ENTRIES
+    table = table_of(idata, layout)
+    few = len(layout.labels) <= FEW_ENTRIES
     unit = table["plain_mcse_mean"].where(lambda error: error > 0)
     shrunk = (unit / table["mcse_mean"]).fillna(1.0).to_numpy()
     rows = Rows.of(np.array(layout.labels) if few else layout.names, -shrunk, grow=True)
-    axes, shown = rows.panel(ax, height=0.5 if few else 0.36, width=9.0), rows.shown
-    places, thickness = rows.places(spread=0.8)[shown], rows.thickness(most=9.0)[shown]
+    axes = rows.panel(ax, height=0.5 if few else 0.36, width=9.0)
+    shown = rows.shown
+    places = rows.places(spread=0.8)[shown]
+    thickness = rows.thickness(most=9.0)[shown]
     for prefix, colour, label, share in (
         ("plain_", PLAIN, "plain", 1),
         ("", CORRECTED, "corrected", 0.6),

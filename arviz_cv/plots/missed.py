@@ -67,7 +67,8 @@ def plot_missed_mass(
     'x[0]: not searched'
     """
     inputs = as_before(idata)
-    if (seen := seen_by_search(inputs)) is None or inputs.gradients is None:
+    seen = seen_by_search(inputs)
+    if seen is None or inputs.gradients is None:
         raise ControlVariateError(
             "Missed mass is found from exact gradients at unweighted draws, which this trace "
             "lacks. Call add_gradients with the model."
@@ -81,7 +82,8 @@ def plot_missed_mass(
         chosen = coordinates_of(layout, inputs.gradients, inputs.posterior)
     chosen = chosen or list(range(min(WITHOUT_HUBS, seen.x.shape[2])))
     weight = None if inputs.pilot.modes is None else inputs.pilot.rows["weight"]
-    result, each = panels(ax, count := within_limit(len(chosen)), height=3.0)
+    count = within_limit(len(chosen))
+    result, each = panels(ax, count, height=3.0)
     for axes, j in zip(each, chosen[:count], strict=True):
         marginal = next((m for m in found if m.coordinate == j), None) or _from_draws(
             seen, j, weight
@@ -102,14 +104,16 @@ def _from_draws(seen: Seen, j: int, weight: Array | None) -> Marginal:
         masses, edges = np.histogram(x[:, j], _BINS, weights=weight)
         masses = masses[None] / (np.nan if weight is None else masses.sum())
         return Marginal(Route.SCORES, j, None, edges, masses, 0 * masses)
-    y = (x[:, j] - x[:, j].mean()) / (sd := x[:, j].std() or 1.0)
+    sd = x[:, j].std() or 1.0
+    y = (x[:, j] - x[:, j].mean()) / sd
     least_noisy = min(score[:, j] * sd, score @ (y @ x) / len(x), key=np.var)
     law = Marginal.from_scores(x[:, [j]] / sd, least_noisy[:, None], 0)
     return Marginal(law.route, j, None, law.edges * sd, law.halves[:1], law.unexpected)
 
 
 def _draw(axes: Axes, seen: Seen, law: _Law) -> None:
-    marginal, edges = law.marginal, law.marginal.edges
+    marginal = law.marginal
+    edges = law.marginal.edges
     values = statistic(seen.x, marginal.coordinate, marginal.weights).ravel()
     name, own = seen.naming(marginal.coordinate)
     on_log = marginal.weights is None and np.allclose(np.exp(values.clip(max=700)), own, 1e-4, 0)

@@ -68,7 +68,7 @@ class Rows:
     def panel(self, ax: Any, height: float, width: float = 7.0) -> Axes:
         """Labelled axes, with ``height`` inches for a row."""
         axes = one_panel(ax, 0.6 + height * self.heights.sum(), width)
-        sizes = (f" ({len(members)})" * (len(members) > 1) for members in self.members)
+        sizes = (f" ({len(members)})" if len(members) > 1 else "" for members in self.members)
         axes.set_yticks(self.centres, [a + b for a, b in zip(self.names, sizes, strict=True)])
         axes.set_ylim(self.heights.sum() - 0.5, -0.5)
         axes.yaxis.grid(False)

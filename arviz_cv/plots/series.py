@@ -54,13 +54,15 @@ def in_turn(names: Sequence[str] | Array, count: int) -> Array:
 
 def first_entries(layout: Layout, count: int) -> Layout:
     """The first entries of each variable, each as a variable named by its label."""
-    values, chosen = layout.flat(), in_turn(layout.names, count).tolist()
+    values = layout.flat()
+    chosen = in_turn(layout.names, count).tolist()
     return Layout(xr.Dataset({layout.labels[i]: (SAMPLE_DIMS, values[..., i]) for i in chosen}))
 
 
 def series(idata: Trace, layout: Layout, count: int) -> Series:
     """``count`` entries before and after correction."""
-    few, table = first_entries(layout, count), stored_rows(idata, layout)
+    few = first_entries(layout, count)
+    table = stored_rows(idata, layout)
     stored = aligned(group(idata, "control_variates"), layout.data)
     if stored is not None and len(table) == len(layout.labels):
         held = Layout(stored[list(layout.data.data_vars)])
@@ -68,7 +70,8 @@ def series(idata: Trace, layout: Layout, count: int) -> Series:
         corrections = held.flat()[..., [places[label] for label in few.labels]]
     else:
         found = correct(as_before(idata), few, keep=True)
-        corrections, table = found.estimate.control_variates, found.rows
+        corrections = found.estimate.control_variates
+        table = found.rows
         warn(found.findings)
     plain, corrections = (
         np.moveaxis(np.asarray(a, float), 2, 0) for a in (few.flat(), corrections)
@@ -85,7 +88,8 @@ def gains(inputs: Inputs, layout: Layout, settings: Sequence[Options]) -> Array:
 
 def stein_scores(idata: Trace, layout: Layout | None) -> tuple[list[str], Array, float]:
     """Labels, scores (field, coordinate) and their limit, for all coordinates or some entries'."""
-    posterior, stats = posterior_of(idata), group(idata, "cv_stats")
+    posterior = posterior_of(idata)
+    stats = group(idata, "cv_stats")
     kept = stats is not None and "stein_test" in stats.attrs
     if layout is None and stats is not None and kept and len(stored_rows(idata, Layout(posterior))):
         test = json.loads(stats.attrs["stein_test"])
@@ -114,7 +118,8 @@ def coordinates_of(layout: Layout, gradients: xr.Dataset, posterior: xr.Dataset)
     """
     if "source" not in gradients.coords:
         x = gradients["position"].data
-        first, some = np.asarray(x[:1, :MATCHED_DRAWS]), layout.data.isel(chain=[0])
+        first = np.asarray(x[:1, :MATCHED_DRAWS])
+        some = layout.data.isel(chain=[0])
         some = some.isel(draw=slice(MATCHED_DRAWS)).compute()
         if matched := [j for j in range(x.shape[2]) if monotone_entry(some, first[..., j])]:
             return matched
@@ -122,10 +127,12 @@ def coordinates_of(layout: Layout, gradients: xr.Dataset, posterior: xr.Dataset)
             f"{list(layout.data.data_vars)} do not rise or fall with one parameter of the "
             "position. Choose variables that do, or leave var_names out."
         )
-    sources, wanted = gradients["source"].values, set(layout.labels)
+    sources = gradients["source"].values
+    wanted = set(layout.labels)
     chosen: list[int] = []
     for name in layout.data.data_vars:
-        places, labels = np.flatnonzero(sources == name), Layout(posterior[[name]]).labels
+        places = np.flatnonzero(sources == name)
+        labels = Layout(posterior[[name]]).labels
         one_to_one = len(places) == len(labels)
         chosen += [int(p) for i, p in enumerate(places) if not one_to_one or labels[i] in wanted]
     if not chosen:

@@ -52,8 +52,10 @@ def plot_bandwidth(
     [1, 5]
     """
     layout = entries(idata, var_names, filter_vars, coords)
-    layout, inputs = first_entries(layout, within_limit(len(layout.labels))), as_before(idata)
-    options, draws = inputs.options, inputs.pilot.chain_length
+    layout = first_entries(layout, within_limit(len(layout.labels)))
+    inputs = as_before(idata)
+    options = inputs.options
+    draws = inputs.pilot.chain_length
     if options.method in ("evm", "diffusion"):
         options = replace(options, method="esvm")
     if getattr(options.basis, "scheme", "poisson") != "poisson":

@@ -47,7 +47,8 @@ def plot_stein_check(
     few = len(labels) <= FEW_ENTRIES
     names = labels if few else [label.partition("[")[0] for label in labels]
     rows = Rows.of(np.array(names), np.abs(scores).max(0), grow=True)
-    axes, places = rows.panel(ax, height=0.32, width=8.0), rows.places(spread=0.9)
+    axes = rows.panel(ax, height=0.32, width=8.0)
+    places = rows.places(spread=0.9)
     axes.axvspan(-limit, limit, color="0.5", alpha=0.15, linewidth=0)
     for field, marker, values in zip(FIELDS, "os^Dv*", scores, strict=False):  # format 1 has four
         axes.plot(values, places, marker, ms=5 if few else 2.5, alpha=0.8, label=field)

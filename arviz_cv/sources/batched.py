@@ -42,7 +42,8 @@ def joint_of(at: Evaluation, pointwise: bool = False) -> BatchedJoint | None:
         with quietly():
             joint = batched_joint(at.compiled.model, at.compiled(), _first_point(at), pointwise)
             some = at.points.x[:: -(-len(at.points.x) // 16)]
-            ours, theirs = joint(some.T), at.anywhere(some)
+            ours = joint(some.T)
+            theirs = at.anywhere(some)
     except Exception:  # PyTensor has many operations, and its rewrites fail in many ways
         return None
     same_slopes = (abs(ours[1].T - theirs[1]) <= 1e-6 * np.abs(theirs[1]).max(0)).all()
@@ -51,9 +52,12 @@ def joint_of(at: Evaluation, pointwise: bool = False) -> BatchedJoint | None:
 
 def targets_of(model: pm.Model, at: Evaluation, posterior: xr.Dataset) -> Targets | None:
     """The free variables, and the deterministics that the posterior holds."""
-    chains, length = posterior.sizes["chain"], posterior.sizes["draw"]
-    sampled, x = at.compiled.model, at.points.x.T
-    derived, room = [], MOST_DERIVED
+    chains = posterior.sizes["chain"]
+    length = posterior.sizes["draw"]
+    sampled = at.compiled.model
+    x = at.points.x.T
+    derived = []
+    room = MOST_DERIVED
     stored = [v for v in model.deterministics if v.name in posterior]
     for variable in sorted(stored, key=lambda v: posterior[v.name].size):
         room -= posterior[variable.name].size // (chains * length)
@@ -84,7 +88,8 @@ def _moments(quantities: BatchedQuantities, x: Array, near: Array) -> tuple[Arra
     A variance is 0 if there is nothing to measure.
     """
     batches = np.array_split(x, BATCHES, axis=1)
-    sums, squares = np.zeros((BATCHES, len(near))), np.zeros(len(near))
+    sums = np.zeros((BATCHES, len(near)))
+    squares = np.zeros(len(near))
     for total, batch in zip(sums, batches, strict=True):
         for some in parts(batch.shape[1], max(len(near), len(x)) // 4 + 1):
             gaps = linked(quantities, quantities(batch[:, some])) - near[:, None]

@@ -76,7 +76,8 @@ def _moves(draws: xr.DataArray, variable: "FreeVariable", coords: Mapping[str, A
     """The dimensions whose labels are the model's, or its positions, in another order."""
     moves = []
     for dim in (str(dim) for dim in draws.dims[2:] if dim in draws.indexes):
-        labels, positions = coords.get(dim), range(draws.sizes[dim])
+        labels = coords.get(dim)
+        positions = range(draws.sizes[dim])
         order = _order(draws.indexes[dim], positions if labels is None else labels)
         if order is not None and (np.diff(order) != 1).any():
             foreign = labels is None and dim not in variable.dims and "_dim_" not in dim

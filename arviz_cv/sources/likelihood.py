@@ -5,12 +5,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pymc as pm
-from pytensor.graph.traversal import ancestors
 
 from arviz_cv.core.draws.sample import Array
 from arviz_cv.core.errors import ControlVariateError
 from arviz_cv.core.threads import LIBRARIES, quietly
-from arviz_cv.models.absent import keeping
+from arviz_cv.models.absent import without_leaves
 from arviz_cv.models.batched.graphs import density_terms
 from arviz_cv.models.batched.joint import BatchedJoint
 from arviz_cv.models.variables import split_point
@@ -64,23 +63,20 @@ def likelihood(at: Evaluation, names: list[str], places: Array) -> Likelihood:
 
 def _without_imputed(at: Evaluation) -> BatchedJoint | None:
     """Missing counts are discrete variables on which nothing depends, so they sum to 1."""
-    model = at.compiled.model
-    kept = [rv for rv in model.free_RVs if rv.name not in at.discrete]
-    needed = {
-        variable.name for variable in ancestors([*kept, *model.observed_RVs, *model.potentials])
-    }
-    if needed & set(at.discrete):
+    model = without_leaves(at.compiled.model, at.discrete)
+    if model is None:
         return None
     point = list(split_point(at.points.x[0], at.points.shapes).values())
     try:
         with LIBRARIES, quietly():
-            return BatchedJoint(density_terms(keeping(model, kept), True), point, at.anywhere)
+            return BatchedJoint(density_terms(model, True), point, at.anywhere)
     except Exception:  # PyTensor has many operations, and its rewrites fail in many ways
         return None
 
 
 def _compiled(at: Evaluation, names: list[str], places: Array) -> list[Array]:
-    model, points = at.compiled.model, at.points.some(places)
+    model = at.compiled.model
+    points = at.points.some(places)
     observed = [rv for rv in model.observed_RVs if rv.name in names]
     with LIBRARIES, quietly():
         logs = [getattr(log, "values", log) for log in model.logp(observed, sum=False)]

@@ -48,8 +48,10 @@ def measure_model(
         served(True)  # nothing is known of its structure, so that has to look for itself
         return None
     quantities, _, witnesses, times = targets
-    x, variances = at.points.x.T, witnesses.sds**2
-    chains, length = posterior.sizes["chain"], posterior.sizes["draw"]
+    x = at.points.x.T
+    variances = witnesses.sds**2
+    chains = posterior.sizes["chain"]
+    length = posterior.sizes["draw"]
     steps = next((stats.data[n] for n in ("n_steps", "num_steps") if n in stats.data), None)
     gradients = USUAL_STEPS * chains * length if steps is None else float(steps.sum())
     plain = variances * times / (chains * length)

@@ -124,7 +124,8 @@ def evaluate_model(
     draws, doubtful = _best_reading(*readings, stats, model, evaluator)
     arrays = [variable.data for variable in draws.values()]
     chains, length = arrays[0].shape[:2]
-    lazy, seen = any(map(is_lazy, arrays)), seen_draws(*arrays)
+    lazy = any(map(is_lazy, arrays))
+    seen = seen_draws(*arrays)
     loaded = compute(*(array[seen] for array in arrays))
     for name, array in zip(draws, loaded, strict=True):
         if not np.isfinite(array).all():
@@ -165,7 +166,8 @@ def evaluate_model(
             values, slopes = _attempt(density, few.x, few.discrete)
         theirs = compute(stored[1][seen])[0].reshape(points.x.shape)
         if not (np.abs(theirs[checked] - slopes) <= 1e-7 * np.abs(theirs).mean(0)).all():
-            stored, checked = None, slice(None)
+            stored = None
+            checked = slice(None)
         else:
             sign = 1 if recorded is None else signed(values, recorded[checked])
             every = stats.every_log_density
@@ -225,7 +227,8 @@ def _with_shifts(
     compiled: Compiled,
 ) -> Evaluator:
     """With whatever undoes Bambi's shift of the intercepts."""
-    known, draws = source.designs is not None, evaluator.named(*loaded)
+    known = source.designs is not None
+    draws = evaluator.named(*loaded)
     bambi = posterior.attrs.get("modeling_interface") == "bambi"
     if not (known or bambi or any(name.endswith("Intercept") for name in draws)):
         return evaluator
@@ -267,7 +270,8 @@ def _best_reading(
     values = np.nan_to_num(
         [_attempt(density, p.x, p.discrete)[0] for p in points], nan=-1e9, neginf=-1e9
     )
-    if (recorded := stats.log_density(few)) is not None:
+    recorded = stats.log_density(few)
+    if recorded is not None:
         return readings[int(np.argmin([disagreement(each, recorded) for each in values]))], []
     best = int(values.mean(1).argmax())
     gaps = values[best] - np.delete(values, best, axis=0)

@@ -35,13 +35,16 @@ class Prior:
     """That of one variable, which may be a deterministic."""
 
     def __init__(self, model: pm.Model, variable: Any, name: str, seed: int) -> None:
-        self.part, self.variable, self.name = priors.prior_of(model, variable), variable, name
+        self.part = priors.prior_of(model, variable)
+        self.variable = variable
+        self.name = name
         self.potentials = priors.potentials_on(model, self.part)
         free = priors.prior_draws(self.part, name, DRAWS, seed)
         if len(next(iter(free.values()))) < FEWEST_DRAWS:
             free = priors.prior_draws(self.part, name, 20 * DRAWS, seed)
         ordered = [free[self.part.values_to_rvs[v].name][:DRAWS] for v in self.part.value_vars]
-        if (count := len(ordered[0])) < FEWEST_DRAWS:
+        count = len(ordered[0])
+        if count < FEWEST_DRAWS:
             raise self._unknown("too few of its draws lie inside its transform's support")
         self.point = [a[0] for a in ordered]
         self.x = np.hstack([a.reshape(count, -1) for a in ordered]).T
@@ -81,7 +84,8 @@ class Prior:
                 joint = BatchedJoint(terms, self.point, lambda x: compiled().anywhere(x))
         except ValueError as error:
             raise self._unknown(str(error)) from error
-        score, scales = joint.gradient(self.x), Scales.of(self.quantities, self.x)
+        score = joint.gradient(self.x)
+        scales = Scales.of(self.quantities, self.x)
         sound = np.isfinite(score).all(0)
         x, score, movable = self.x[:, sound], score[:, sound], np.ones(len(score), dtype=bool)
         space = Space(
@@ -94,7 +98,8 @@ class Prior:
             movable,
         )
         targets = self.place.start + entries
-        places, sample = scales.places(targets, values.T), Sample({"position": x.T[None]})
+        places = scales.places(targets, values.T)
+        sample = Sample({"position": x.T[None]})
         found = np.empty((3, *values.shape))
         for i, target in enumerate(targets):
             rising, back = np.unique(places.y[i], return_inverse=True)

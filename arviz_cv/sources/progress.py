@@ -20,7 +20,8 @@ def progress(
     from rich.progress import Progress, TimeElapsedColumn
 
     bar = Progress(*Progress.get_default_columns(), TimeElapsedColumn())
-    task, begun = bar.add_task(description, total=total), time.monotonic()
+    task = bar.add_task(description, total=total)
+    begun = time.monotonic()
 
     def advance(amount: float) -> None:
         if time.monotonic() - begun >= delay:

@@ -15,7 +15,8 @@ def sampler_gradients(stats: SamplerStats, x: Array, seen: Any) -> tuple[Any, An
     name = "position" if stats.has_gradient else "unconstrained_draw"
     if not {name, "gradient"} <= set(stats.data.data_vars):
         return None
-    position, gradient = stats[name], stats["gradient"]
+    position = stats[name]
+    gradient = stats["gradient"]
     if position.shape != gradient.shape or position.shape[2:] != x.shape[1:]:
         return None
     theirs = compute(position[seen])[0].reshape(x.shape)

@@ -59,14 +59,17 @@ def with_survey(
     if not sample.in_memory:
         sample = Sample({"position": terrain.x[None], "gradient": terrain.score[None]})
     some = terrain.thinned(max(1, len(terrain.x) // PILOT_DRAWS))
-    movable, scales = usable_coordinates(gradients), bounded | ~bounded.any()
+    movable = usable_coordinates(gradients)
+    scales = bounded | ~bounded.any()
     smooth = smooth and len(terrain.x) >= FEWEST_DRAWS / 2 and _varies(terrain)
     with (
         one_blas_thread(),
         progress("Beyond the draws", 1.0, progressbar, delay=1.0) as advance,
         np.errstate(all="ignore"),
     ):
-        easy, measured, asked = smooth and is_easy(terrain.x, terrain.score), None, list[bool]()
+        easy = smooth and is_easy(terrain.x, terrain.score)
+        measured = None
+        asked = list[bool]()
 
         @cache
         def interpolated(normal: bool) -> Survey:
@@ -92,7 +95,9 @@ def with_survey(
             measured = measure(easy, advance, served) if smooth and measure else None
         if measured is None:
             normal = measure is None or bool(asked)
-            outcome, found, beyond = None, interpolated(normal), searched(normal)
+            outcome = None
+            found = interpolated(normal)
+            beyond = searched(normal)
         else:
             outcome = measured.outcome
             found = Survey() if outcome.measured.ample.all() else interpolated(False)

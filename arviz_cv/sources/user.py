@@ -37,7 +37,11 @@ def user_gradients(
             "pair, or a model."
         )
     x, labels, form = read_position(position, posterior)
-    seen, terrain, anywhere, score, values = compute(x[seen_draws(x)])[0], None, None, None, None
+    seen = compute(x[seen_draws(x)])[0]
+    terrain = None
+    anywhere = None
+    score = None
+    values = None
 
     def evaluated(each: AtEachDraw, here: Array) -> tuple[Array, Any]:
         with progress(
@@ -47,7 +51,8 @@ def user_gradients(
         return found, blockwise(InTurns(each), [x], found.shape[2]) if is_lazy(x) else found
 
     if callable(gradient):
-        found, score = evaluated(each := AtEachDraw(gradient, form, "gradient", len(labels)), seen)
+        each = AtEachDraw(gradient, form, "gradient", len(labels))
+        found, score = evaluated(each, seen)
         require_finite(seen, found, labels)
         epsilon = max(precision(x.dtype), precision_of(found))
         oracle = Oracle(lambda p: each(p[None].astype(x.dtype))[0], epsilon)
@@ -55,14 +60,16 @@ def user_gradients(
         terrain = Terrain(next(flat), next(flat), lambda draw: oracle)
     elif gradient is not None:
         score = read_gradient(gradient, position, posterior)
-        if (shape := np.shape(score)) != x.shape:
+        shape = np.shape(score)
+        if shape != x.shape:
             raise ControlVariateError(
                 f"gradient has shape {shape} and position {x.shape}. Pass one derivative for each "
                 "parameter."
             )
     if callable(log_density):
         function = AtEachDraw(log_density, form, "log_density", 1)
-        values, anywhere = evaluated(function, seen)[1][..., 0], function.anywhere
+        values = evaluated(function, seen)[1][..., 0]
+        anywhere = function.anywhere
     elif log_density is not None:
         values = read_array("log_density", log_density, posterior)[0]
     if values is not None and (values.ndim != 2 or not np.isfinite(values).all()):

@@ -64,7 +64,8 @@ def _require_names(gradient: Mapping[Any, Any], position: Mapping[Any, Any]) -> 
 
 def read_position(position: Any, posterior: xr.Dataset) -> tuple[Any, list[str], Form]:
     """As (chain, draw, parameter), with a label for each parameter."""
-    if (parts := _parts(position)) is None:
+    parts = _parts(position)
+    if parts is None:
         array, axes = read_array("position", position, posterior)
         labels = entry_labels("position", axes)
         if isinstance(position, xr.DataArray) and len(axes) == 1:
@@ -83,7 +84,8 @@ def read_position(position: Any, posterior: xr.Dataset) -> tuple[Any, list[str],
 
 def read_gradient(gradient: Any, position: Any, posterior: xr.Dataset) -> Any:
     """As (chain, draw, parameter), matched to the position by names and labels."""
-    mine, theirs = _parts(gradient), _parts(position)
+    mine = _parts(gradient)
+    theirs = _parts(position)
     if mine is not None and theirs is None:
         raise ControlVariateError("gradient has names and position has none. Pass both alike.")
     pairs = {"gradient": (gradient, position)}
@@ -123,7 +125,8 @@ def _in_order_of(position: xr.DataArray, gradient: xr.DataArray) -> xr.DataArray
 
 def read_array(name: str, values: Any, posterior: xr.Dataset) -> tuple[Any, list[Any]]:
     """Floats (chain, draw, ...) at the posterior's draws, and the labels along the other axes."""
-    expected, axes = tuple(posterior.sizes[dim] for dim in SAMPLE_DIMS), None
+    expected = tuple(posterior.sizes[dim] for dim in SAMPLE_DIMS)
+    axes = None
     values = unstacked(values) if isinstance(values, xr.DataArray) else values
     if isinstance(values, xr.DataArray) and set(SAMPLE_DIMS) <= set(values.dims):
         matched = aligned(values, posterior)

@@ -35,7 +35,8 @@ class Adaptation:
 
     def update(self, state: State, rate: float) -> None:
         """Learn from one tuning step."""
-        self.count, self.since = self.count + 1, self.since + 1
+        self.count = self.count + 1
+        self.since = self.since + 1
         if self.target is not None:
             self.averaging = self.averaging or _averaging(self.step, self.target)
             self.averaging.update(rate, True)
@@ -50,7 +51,9 @@ class Adaptation:
             renewed = _estimate(self.history, self.form, self.metric)
             if self.target is not None:
                 self.step = self.settled[0] * _size_ratio(self.metric, renewed)
-            self.metric, self.averaging, self.since = renewed, None, 0
+            self.metric = renewed
+            self.averaging = None
+            self.since = 0
 
     def freeze(self) -> None:
         """End tuning, on the last preconditioner whose step has had time to settle."""
@@ -78,8 +81,10 @@ def _size_ratio(old: Metric, new: Metric) -> float:
 
 def _estimate(history: list[State], form: str, previous: Metric) -> Metric:
     """With gradients, the metric that matches the draws' spread to the score's."""
-    x, score = np.array([s.position for s in history]), np.array([s.gradient for s in history])
-    moves, dimension = int(np.diff(x, axis=0).any(1).sum()), x.shape[1]
+    x = np.array([s.position for s in history])
+    score = np.array([s.gradient for s in history])
+    moves = int(np.diff(x, axis=0).any(1).sum())
+    dimension = x.shape[1]
     if moves < 4 or not (x.var(0) > 0).all():
         return previous
     full = form == "full" or (form == "auto" and dimension <= MOST_FULL)

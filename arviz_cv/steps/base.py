@@ -46,12 +46,14 @@ class RecordingStep(Step):
         self._shapes = {v.name: point[v.name].shape for v in self.vars}
         edges = np.cumsum([0, *(point[name].size for name in self._shapes)]).tolist()
         self._places = dict(zip(self._shapes, map(slice, edges, edges[1:]), strict=False))
-        self._dimension, self._dtype = edges[-1], self.vars[0].dtype
+        self._dimension = edges[-1]
+        self._dtype = self.vars[0].dtype
         self._others = [v.name for v in model.value_vars if v not in self.vars]
 
         if step_size is not None:
             require_between("step_size", step_size)
-        self._step_size, self._form = step_size, None
+        self._step_size = step_size
+        self._form = None
         self._metric = Metric(np.ones(self._dimension))
         if isinstance(preconditioner, str):
             require_choice("preconditioner", preconditioner, ["auto", "diag", "full"])
@@ -78,7 +80,8 @@ class RecordingStep(Step):
 
     def _declare_stats(self) -> None:
         """A step that leaves some variables to others puts its own name before each statistic."""
-        vectors, scalars = ["position", "noise", "kick"], {"step_size": float, "alone": bool}
+        vectors = ["position", "noise", "kick"]
+        scalars = {"step_size": float, "alone": bool}
         scalars |= {name: type(value) for name, value in self._constants.items()}
         if self._scheme != Scheme.RWM:
             vectors += ["gradient", "drift"]
@@ -86,11 +89,12 @@ class RecordingStep(Step):
             scalars["model_logp"] = float
         if self._scheme.adjusted:
             scalars |= {"uniform": float, "accepted": bool, "acceptance_rate": float}
-        more = f"+{len(self.vars) - 1}" * (len(self.vars) > 1)
-        prefix = f"{self._scheme.name.lower()}_{self.vars[0].name}{more}_" * bool(self._others)
+        more = f"+{len(self.vars) - 1}" if len(self.vars) > 1 else ""
+        prefix = f"{self._scheme.name.lower()}_{self.vars[0].name}{more}_" if self._others else ""
         self._names = {name: prefix + name for name in (*scalars, *vectors)}
         if "tune" in pm.Metropolis.stats_dtypes_shapes:  # older PyMC asks it of all steps or none
-            scalars["tune"], self._names["tune"] = bool, "tune"
+            scalars["tune"] = bool
+            self._names["tune"] = "tune"
         named = {self._names[name]: kind for name, kind in scalars.items()}
         self._declare(named, [self._names[name] for name in vectors], self._dimension)
 
@@ -122,7 +126,8 @@ class RecordingStep(Step):
             state, stats = self._move(state)
         if self.tune:
             self._adaptation.update(state, stats.get("acceptance_rate", 1.0))
-        self._state, self._iteration = state, self._iteration + 1
+        self._state = state
+        self._iteration = self._iteration + 1
 
         stats = {"position": state.position, "model_logp": state.logp, "alone": alone} | stats
         stats |= self._constants | {"tune": self.tune}
@@ -135,8 +140,10 @@ class RecordingStep(Step):
     def reset_tuning(self) -> None:
         """Forget the previous chain. PyMC uses one step object for chains that run in turn."""
         first, target = self._start()
-        self.tune, self._iteration = True, 0
-        self._state, self._held = None, {}
+        self.tune = True
+        self._iteration = 0
+        self._state = None
+        self._held = {}
         self._adaptation = Adaptation(
             self._step_size or first, self._metric, None if self._step_size else target, self._form
         )

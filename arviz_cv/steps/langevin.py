@@ -20,14 +20,16 @@ class LangevinStep(RecordingStep):
         return 0.5 * self._dimension ** (-1 / 3), 0.6
 
     def _propose(self, state: State, step: float) -> tuple[State, dict[str, Any]]:
-        metric, noise = self._adaptation.metric, self.rng.standard_normal(self._dimension)
+        metric = self._adaptation.metric
+        noise = self.rng.standard_normal(self._dimension)
         kick = (2 * step) ** 0.5 * metric.half(noise)
         x = state.position + step * metric.full(state.gradient) + kick
         new = self._evaluate(x) if np.isfinite(x).all() else State(x, -np.inf, x)
         return new, {"noise": noise, "kick": kick, "step_size": step}
 
     def _adjusted(self, state: State) -> tuple[State, dict[str, Any]]:
-        step, metric = self._adaptation.step, self._adaptation.metric
+        step = self._adaptation.step
+        metric = self._adaptation.metric
         new, stats = self._propose(state, step)
         correction = langevin_correction(state, new, stats["noise"], step, metric)
         state, decision = metropolis(

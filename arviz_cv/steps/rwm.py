@@ -25,7 +25,8 @@ class RWM(RecordingStep):
         return 2.38**2 / self._dimension, 0.234 + 0.2 / self._dimension
 
     def _move(self, state: State) -> tuple[State, dict[str, Any]]:
-        step, noise = self._adaptation.step, self.rng.standard_normal(self._dimension)
+        step = self._adaptation.step
+        noise = self.rng.standard_normal(self._dimension)
         kick = step**0.5 * self._adaptation.metric.half(noise)
         new = self._evaluate(state.position + kick)
         state, decision = metropolis(state, new, new.logp - state.logp, self.rng.random())

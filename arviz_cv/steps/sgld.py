@@ -49,7 +49,8 @@ class SGLD(ULA):
         rng: Any = None,
     ) -> None:
         require_choice("estimator", estimator, ["plain", "fixed-point", "saga"])
-        self._estimator, self._from_mode = estimator, step_size is None
+        self._estimator = estimator
+        self._from_mode = step_size is None
         super().__init__(
             vars,
             step_size=step_size,
@@ -70,18 +71,23 @@ class SGLD(ULA):
             self._mode = _find_mode(batches, start)
             self._at_mode = batches.exact(self._mode)
         if self._form:
-            self._metric, self._form = _curvature(batches, self._mode, self._form == "diag"), None
+            self._metric = _curvature(batches, self._mode, self._form == "diag")
+            self._form = None
         self._step_size = self._step_size or self._safe_step()
 
     def _safe_step(self) -> float:
         """A variance grows by h (curvature + noise) / 2, both measured in the metric."""
-        rng, half, batches = np.random.default_rng(0), self._metric.half, self._function
-        direction, curvature = rng.standard_normal(self._dimension), 1.0
+        rng = np.random.default_rng(0)
+        half = self._metric.half
+        batches = self._function
+        direction = rng.standard_normal(self._dimension)
+        curvature = 1.0
         for _ in range(8):  # power iteration
             shift = 1e-3 * half(direction / np.linalg.norm(direction))
             direction = 1e3 * half((self._at_mode - batches.exact(self._mode + shift))[1:])
             curvature = float(np.linalg.norm(direction))
-        self._memory, noise = self._table(self._mode), []
+        self._memory = self._table(self._mode)
+        noise = []
         for _ in range(30):
             offset = half(rng.standard_normal(self._dimension)) * (2 / curvature) ** 0.5
             first, second = (self._gradient(self._mode + offset, rng, False) for _ in range(2))
@@ -97,7 +103,8 @@ class SGLD(ULA):
     def _gradient(self, x: Array, rng: np.random.Generator, learn: bool) -> Array:
         batches = self._function
         if self._estimator == "saga":
-            (table, mean), number = self._memory, int(rng.integers(batches.blocks))
+            table, mean = self._memory
+            number = int(rng.integers(batches.blocks))
             change = batches.block(x, number) - table[number]
             estimate = change + mean
             if learn:

@@ -48,7 +48,8 @@ def with_distinct_dims(data: xr.Dataset) -> xr.Dataset:
     variables = {name: data.variables[name] for name in data.data_vars}
     coords = {name: data.variables[name] for name in data.coords if name not in twice}
     for name in twice.keys() & variables.keys():
-        old, dims = twice[name], distinct(twice[name].dims)
+        old = twice[name]
+        dims = distinct(twice[name].dims)
         variables[name] = xr.Variable(dims, old.data, old.attrs)
         renamed = [(dim, new) for dim, new in zip(old.dims, dims, strict=True) if dim != new]
         coords |= {

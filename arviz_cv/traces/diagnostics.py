@@ -20,10 +20,12 @@ def diagnostics(layout: Layout) -> dict[str, Array]:
 
     values = layout.flat()
     chains, draws, count = values.shape
-    found, step = np.full((2, count), np.nan), max(1, _AT_ONCE // (chains * draws))
+    found = np.full((2, count), np.nan)
+    step = max(1, _AT_ONCE // (chains * draws))
     for start in range(0, count if draws >= 4 else 0, step):
         block = np.asarray(compute(values[..., start : start + step])[0], dtype=float)
-        if not len(finite := np.flatnonzero(np.isfinite(block).all((0, 1)))):
+        finite = np.flatnonzero(np.isfinite(block).all((0, 1)))
+        if not len(finite):
             continue
         data = xr.Dataset({"x": ((*SAMPLE_DIMS, "entry"), block[..., finite])})
         with LIBRARIES, quietly(RuntimeWarning), np.errstate(all="ignore"):  # of constant entries

@@ -90,7 +90,8 @@ def aligned(data: Labelled | None, posterior: xr.Dataset) -> Labelled | None:
     if data is None or not set(SAMPLE_DIMS) <= set(data.dims):
         return None
     for dim in SAMPLE_DIMS:
-        wanted, held = posterior.get_index(dim), data.get_index(dim)
+        wanted = posterior.get_index(dim)
+        held = data.get_index(dim)
         if wanted.equals(held):
             continue
         labelled = dim in data.indexes and dim in posterior.indexes

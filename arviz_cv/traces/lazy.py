@@ -72,7 +72,8 @@ class _Parcel:
     """
 
     def __init__(self, function: Callable[..., Any] | None, packed: bytes = b"") -> None:
-        self.function, self.packed = function, packed
+        self.function = function
+        self.packed = packed
 
     def pack(self) -> bytes:
         import cloudpickle
@@ -103,7 +104,8 @@ def _cluster() -> Any:
 def _packed(function: Callable[..., Any]) -> Any:
     import dask
 
-    parcel, client = _Parcel(function), _cluster()
+    parcel = _Parcel(function)
+    client = _cluster()
     if client is not None and len(parcel.pack()) > MOST_IN_A_GRAPH:
         return dask.delayed(_itself)(client.scatter([parcel], hash=False)[0])
     return dask.delayed(parcel, traverse=False)
@@ -175,7 +177,8 @@ class LazySample(Sample):
         held = [name for name, v in self.fields.items() if not is_lazy(v)]
         client = sum(self.fields[name].nbytes for name in held) > MOST_IN_A_GRAPH and _cluster()
         for group in _groups(spans, TASK_ELEMENTS // width):
-            chain, first = group[0].chain, group[0].start - group[0].lead
+            chain = group[0].chain
+            first = group[0].start - group[0].lead
             fields = {k: v[chain, first : group[-1].stop] for k, v in self.fields.items()}
             if client:
                 sent = client.scatter([fields[name] for name in held], hash=False)

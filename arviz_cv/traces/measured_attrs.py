@@ -58,9 +58,11 @@ class Witnesses:
         chains, draws, left = self.located(layout.data)
         if left.sum() < 2:
             return np.full(values.shape[2], -1)
-        ours, theirs = self.values[left], compute(values[:, draws])[0][chains, range(len(draws))]
+        ours = self.values[left]
+        theirs = compute(values[:, draws])[0][chains, range(len(draws))]
         mixing = np.random.default_rng(0).normal(size=len(ours))
-        order, keys = np.argsort(mixing @ ours), mixing @ theirs
+        order = np.argsort(mixing @ ours)
+        keys = mixing @ theirs
         middles = np.convolve(np.nan_to_num((mixing @ ours)[order], nan=np.inf), [0.5, 0.5])[1:-1]
         nearest = order[np.searchsorted(middles, keys)]
         slack = 1e-9 * self.sds[nearest] + 4 * layout.epsilon * np.abs(theirs).max(0)
@@ -94,10 +96,12 @@ def _parts(record: Any, prefix: str) -> dict[str, Any]:
 def encode_measured(measured: Measured, witnesses: Witnesses) -> str:
     """As text."""
     arrays = _parts(measured, "") | _parts(witnesses, "witness_")
-    if (laws := arrays.pop("laws")) is not None:
+    laws = arrays.pop("laws")
+    if laws is not None:
         arrays |= _parts(laws, "law_")
         arrays |= {f"point_{name}": part for name, part in arrays.pop("law_hubs")._asdict().items()}
-    if (spares := arrays.pop("spares")) is not None:
+    spares = arrays.pop("spares")
+    if spares is not None:
         arrays |= {f"spare_{name}": part for name, part in spares._asdict().items()}
     return text_of(arrays)
 

@@ -93,7 +93,8 @@ def _as_text(table: pd.DataFrame, width: int) -> str:
     groups = [[name for name in cells if name.startswith(start)] for start in _BY_IMPORTANCE]
     added = [[name] for name in cells if not name.startswith(_ESSENTIAL + _BY_IMPORTANCE)]
     for group in [*added, *groups, *([name] for name in cells)]:
-        if margin + needed(more := [name for name in cells if name in shown + group]) > width:
+        more = [name for name in cells if name in shown + group]
+        if margin + needed(more) > width:
             break
         shown = more
     gap = 2 if margin + needed(shown, 2) <= width else 1
@@ -103,7 +104,9 @@ def _as_text(table: pd.DataFrame, width: int) -> str:
     if hidden := [name for name in cells if name not in shown]:
         below.append(f"Also in the table: {', '.join(hidden)}")
     how: dict[str, Any] = {"subsequent_indent": "    ", "break_on_hyphens": False}
-    return "\n".join(lines + [""] * bool(below) + [textwrap.fill(t, width, **how) for t in below])
+    if below:
+        lines.append("")
+    return "\n".join(lines + [textwrap.fill(t, width, **how) for t in below])
 
 
 def _on_the_point(numbers: list[str]) -> list[str]:

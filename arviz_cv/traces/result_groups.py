@@ -60,7 +60,8 @@ def stored_options(idata: Trace) -> Options | None:
 
 def stored_rows(idata: Trace, layout: Layout) -> pd.DataFrame:
     """The stored rows for those variables of ``layout`` whose draws have not changed."""
-    stats, tables = group(idata, "cv_stats"), []
+    stats = group(idata, "cv_stats")
+    tables = []
     shape = [layout.data.sizes[dim] for dim in SAMPLE_DIMS]
     if stats is None or [stats.attrs.get("chains"), stats.attrs.get("draws")] != shape:
         return pd.DataFrame()

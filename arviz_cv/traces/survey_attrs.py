@@ -17,7 +17,8 @@ from arviz_cv.core.mass.paths import Route
 
 def text_of(arrays: dict[str, Any]) -> str:
     """NumPy's npz format, as base64."""
-    np.savez(file := io.BytesIO(), **arrays)
+    file = io.BytesIO()
+    np.savez(file, **arrays)
     return binascii.b2a_base64(file.getbuffer(), newline=False).decode()
 
 

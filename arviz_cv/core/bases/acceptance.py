@@ -24,7 +24,8 @@ from arviz_cv.core.fitting.fit import Candidate, Estimator
 from arviz_cv.core.hermite import count_terms
 
 LATTICE = 31
-"""Points for each draw. They leave about a hundredth of the variance of the acceptance."""
+"""Tuned (benchmarks.martingale). Points for each draw. They leave about a hundredth of the variance
+of the acceptance."""
 
 
 def _generator(dimension: int) -> Array:
@@ -35,9 +36,10 @@ def _generator(dimension: int) -> Array:
 
 
 RARELY_REJECTS = 0.98
-"""Tuned. Above this rate of acceptance, polynomials in the noise do as well."""
+"""Tuned (benchmarks.martingale). Above this rate of acceptance, polynomials in the noise do as
+well."""
 MOST_TERMS = 130
-"""Tuned. Each is evaluated at a lattice of points for every draw."""
+"""Tuned (benchmarks.martingale). Each is evaluated at a lattice of points for every draw."""
 
 
 @dataclass(frozen=True)
@@ -50,8 +52,11 @@ class AcceptanceColumns:
 
     def __call__(self, rows: Rows) -> Array:
         """The columns on some draws."""
-        x, noise, frame = rows["position"], rows["noise"], self.surface.frame
-        here, (value, score) = self.increments.at(x), self.surface(frame.position(x))
+        x = rows["position"]
+        noise = rows["noise"]
+        frame = self.surface.frame
+        here = self.increments.at(x)
+        value, score = self.surface(frame.position(x))
         root = rows["root"] if rows["root"].ndim == 2 else np.diag(rows["root"])
         back = (frame.forward @ root).T
 
@@ -63,7 +68,9 @@ class AcceptanceColumns:
                 new += ((z * z).sum(1) - (reverse * reverse).sum(0)) / 2
             return np.exp(np.minimum(new - value, 0)) * (self.increments.at(there) - here)
 
-        own, uniform, step = move(noise), scipy.special.ndtr(noise), _generator(noise.shape[1])
+        own = move(noise)
+        uniform = scipy.special.ndtr(noise)
+        step = _generator(noise.shape[1])
         shifted = ((uniform + k * step / LATTICE) % 1 for k in range(1, LATTICE))
         total = own + sum(move(scipy.special.ndtri(u.clip(1e-15, 1 - 1e-15))) for u in shifted)
         columns = [*self.increments(rows), own - total / LATTICE]
@@ -77,7 +84,8 @@ class Acceptance:
 
     def propose(self, problem: Problem) -> list[Estimator]:
         """For any target."""
-        pilot, rows = problem.pilot, problem.pilot.rows
+        pilot = problem.pilot
+        rows = problem.pilot.rows
         if "log_density" not in rows or "acceptance" not in rows:
             return []
         kept = distinct(rows["position"])

@@ -49,7 +49,8 @@ class CustomColumns:
 
     def __call__(self, rows: Rows) -> Array:
         """The columns on some draws."""
-        x, name = rows["position"], type(self.basis).__name__
+        x = rows["position"]
+        name = type(self.basis).__name__
         columns = np.array(self.basis.columns(x.copy(), rows["gradient"].copy()), dtype=float)
         if columns.ndim != 2 or len(columns) != len(x) or not columns.size:
             raise ControlVariateError(
@@ -66,7 +67,8 @@ class CustomColumns:
 
 def custom_estimator(basis: Basis, pilot: Pilot) -> Estimator:
     """ESVM on the user's columns."""
-    columns, name = CustomColumns(basis), type(basis).__name__
+    columns = CustomColumns(basis)
+    name = type(basis).__name__
     width = len(columns({key: value[:16] for key, value in pilot.rows.items()}))
     refuse_if_too_large(name, width)
     ridges = (0.0,) if 4 * width <= pilot.training_draws else RIDGES

@@ -22,9 +22,10 @@ from arviz_cv.core.fitting.folds import Training
 from arviz_cv.core.pilot import Pilot
 
 HIDDEN_WALL = 2.0
-"""A slanted wall that cuts off no more than about d draws' worth cannot be told from chance. It
-leaves a bias of this times √d over the draws, in standard deviations."""
+"""Tuned (benchmarks.density). A slanted wall that cuts off no more than about d draws' worth cannot
+be told from chance. It leaves a bias of this times √d over the draws, in standard deviations."""
 DRAWS_PER_COLUMN = 8
+"""Tuned (benchmarks.density)."""
 
 
 def _fields(y: Array, u: Array, order: int, width: int) -> Array:
@@ -61,7 +62,8 @@ class ModeColumns:
 
     def __call__(self, rows: Rows) -> Array:
         """The columns on some draws."""
-        each, x = self.modes.modes, rows["position"]
+        each = self.modes.modes
+        x = rows["position"]
         scales = np.exp(each[0].log_mass - np.array([mode.log_mass for mode in each]))
         ratios = np.array([mode.ratio(rows) for mode in each]) * scales[:, None]
         if "gradient" not in rows:
@@ -83,7 +85,7 @@ def _orders(pilot: Pilot, highest: int, most: float) -> tuple[int, list[Candidat
 
 def _hidden_wall(pilot: Pilot) -> float:
     draws = len(distinct(pilot.rows["position"]))
-    return HIDDEN_WALL * pilot.dimension**0.5 / draws * (pilot.dimension > 1)
+    return HIDDEN_WALL * pilot.dimension**0.5 / draws if pilot.dimension > 1 else 0.0
 
 
 def density_estimator(pilot: Pilot, most: float) -> Estimator:
@@ -95,20 +97,24 @@ def density_estimator(pilot: Pilot, most: float) -> Estimator:
 
 
 def _learn(order: int, candidates: list[Candidate], training: Training) -> NestedBasis:
-    x, values = training.rows["position"], training.rows["log_density"]
-    patch = Patch.fit(x[kept := distinct(x)], values[kept])
+    x = training.rows["position"]
+    values = training.rows["log_density"]
+    kept = distinct(x)
+    patch = Patch.fit(x[kept], values[kept])
     return NestedBasis(PatchColumns(patch, order, candidates[-1].size), candidates)
 
 
 def mode_estimator(pilot: Pilot, modes: Modes, most: float) -> Estimator:
     """For draws in separated modes, which every fold has to see."""
-    count, rarest = len(modes.modes), modes.visits.min() * len(distinct(pilot.rows["position"]))
+    count = len(modes.modes)
+    rarest = modes.visits.min() * len(distinct(pilot.rows["position"]))
     highest = min(pilot.trusted_order, 6 if pilot.dimension <= 2 else 4)
     order, found = _orders(pilot, highest, min(most / count, rarest / DRAWS_PER_COLUMN))
     candidates = [Candidate(f"modes, {c.name}", count - 1 + count * c.size) for c in found]
     # An error in the log of a mode's mass moves a mean by at most half as many sd.
     bias = np.linalg.norm([mode.doubt for mode in modes.modes]) / 2
-    bias += _hidden_wall(pilot) * ("gradient" not in pilot.rows)
+    if "gradient" not in pilot.rows:
+        bias += _hidden_wall(pilot)
     basis = NestedBasis(ModeColumns(modes, order, found[-1].size), candidates)
     return Fixed(basis, bias=float(bias), interleaved=True)
 

@@ -1,7 +1,7 @@
 """Coefficients that minimise the asymptotic variance of the Langevin diffusion.
 
 With L the generator, the best θ in g = -θ·Lψ solves E[∇ψ ∇ψᵀ] θ = Cov(ψ, f). No
-autocovariance of the chain is needed (Brosse et al. 2018).
+autocovariance of the chain is needed (Brosse et al., 2019).
 """
 
 from collections.abc import Sequence
@@ -30,7 +30,9 @@ class Diffusion(Estimator):
     def columns(self, rows: Rows) -> Array:
         """-Lψ = k ψ - (u + y)·∇ψ for ψ of degree k."""
         y, u = self.frame(rows)
-        polynomials, departure, columns = hermite(y, self.orders[-1]), u + y, []
+        polynomials = hermite(y, self.orders[-1])
+        departure = u + y
+        columns = []
         for k in range(1, self.orders[-1] + 1):
             factors, without = terms(len(y), k)
             slope = sum(
@@ -50,7 +52,8 @@ class Diffusion(Estimator):
     def _products(self, targets: Targets, rows: Rows, span: Span) -> list[Array]:
         f = targets(rows).reshape(-1, len(rows["values"]))
         polynomials = hermite(self.frame.position(rows["position"]), self.orders[-1])
-        lower, every = np.concatenate(polynomials[:-1]), np.concatenate(polynomials)
+        lower = np.concatenate(polynomials[:-1])
+        every = np.concatenate(polynomials)
         return [lower @ lower.T, every @ f.T, every.sum(1), self.columns(rows).sum(1)]
 
     def _solve(self, sums: Sequence[Array], targets: Targets, counts: list[int]) -> Fit:

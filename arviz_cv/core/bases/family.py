@@ -7,7 +7,8 @@ from arviz_cv.core.fitting.fit import Estimator
 from arviz_cv.core.pilot import Pilot
 
 MOST_COLUMNS = 750
-"""Tuned. What "auto" spends on a dense basis: about half a second for 4,000 draws."""
+"""Tuned (benchmarks.broad). What "auto" spends on a dense basis: about half a second for 4,000
+draws."""
 
 
 @dataclass(frozen=True)

@@ -8,8 +8,11 @@ from arviz_cv.core.draws.frames import matrix_power, spread
 from arviz_cv.core.draws.sample import Array, Rows
 
 MOST_HUBS = 4
+"""Tuned (benchmarks.broad)."""
 _WITNESSES = 96
+"""Tuned (benchmarks.broad)."""
 _DRAWS = 1000
+"""Tuned (benchmarks.broad)."""
 
 
 def find_hubs(x: Array, score: Array) -> Array:
@@ -63,7 +66,8 @@ class ArrowFrame:
         sd = spread(z[:, hubs])
         whiten = matrix_power((z[:, hubs] / sd).T @ (z[:, hubs] / sd) / len(z), -0.5) / sd
         y = z[:, hubs] @ whiten.T
-        slope, score_slope = y.T @ z / len(z), y.T @ score / len(z)
+        slope = y.T @ z / len(z)
+        score_slope = y.T @ score / len(z)
         product = np.einsum("ij,ij->j", z, score) / len(z) - (slope * score_slope).sum(0)
         square = score.var(0) - (score_slope**2).sum(0)
         weight = np.divide(product, square, out=np.zeros_like(square), where=square > 0)
@@ -83,8 +87,10 @@ class ArrowFrame:
 
     def others_at(self, rows: Rows) -> tuple[Array, Array]:
         """y and u of the others."""
-        others, scale = self.others, self.scale[self.others, None]
-        y, u = rows["position"].T[others], rows["gradient"].T[others]
+        others = self.others
+        scale = self.scale[self.others, None]
+        y = rows["position"].T[others]
+        u = rows["gradient"].T[others]
         y -= self.centre[others, None]
         y -= self.axes.T[others] @ self.hubs_at(rows["position"])
         y /= scale
@@ -94,5 +100,6 @@ class ArrowFrame:
     def __call__(self, rows: Rows) -> tuple[Array, Array]:
         """y and u."""
         y, u = self.others_at(rows)
-        hub_y, hub_u = self.hubs_at(rows["position"]), self.axes @ rows["gradient"].T
+        hub_y = self.hubs_at(rows["position"])
+        hub_u = self.axes @ rows["gradient"].T
         return np.concatenate([hub_y, y]), np.concatenate([hub_u, u])

@@ -1,4 +1,11 @@
-"""Control functionals: a Stein kernel at Nyström centres, beside polynomial columns."""
+"""Control functionals: a Stein kernel at Nyström centres, beside polynomial columns.
+
+For the Gaussian kernel k(y, c) and the score u, the column at a centre c is
+
+    k₀(y, c) = ∇_y·∇_c k + u(y)·∇_c k + u(c)·∇_y k + u(y)·u(c) k.
+
+That is the method of Oates, Girolami and Chopin (2017), made semi-exact by South et al. (2022).
+"""
 
 from dataclasses import dataclass
 
@@ -83,7 +90,9 @@ class SteinKernel:
     def __call__(self, rows: Rows) -> Array:
         """The columns on some draws."""
         y, u = self.frame(rows)
-        c, v, precision = self.centres, self.scores, self.length**-2
+        c = self.centres
+        v = self.scores
+        precision = self.length**-2
         squares = ((c * c).sum(1)[:, None] - 2 * c @ y + (y * y).sum(0)) * precision
         mixed = (c * v).sum(1)[:, None] - c @ u - v @ y + (y * u).sum(0)
         return np.exp(-squares / 2) * ((len(y) - squares + mixed) * precision + v @ u)

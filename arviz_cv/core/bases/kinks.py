@@ -19,15 +19,21 @@ from arviz_cv.core.fitting.solve import regress
 from arviz_cv.core.pilot import Pilot
 
 MOST_COORDINATES = 400
+"""Tuned (benchmarks.calibration)."""
 MOST_TIED = 60
-"""Their joint field takes a dense inverse at each draw."""
+"""Tuned (benchmarks.calibration). Their joint field takes a dense inverse at each draw."""
 CLEAR = 7
-"""A jump stands this many times above the usual difference between neighbouring windows."""
+"""Tuned (benchmarks.calibration). A jump stands this many times above the usual difference between
+neighbouring windows."""
 MISPLACED = 1.5
-"""A kink is only known to lie between two draws, which leaves this bias, in sd over draws."""
+"""Tuned (benchmarks.calibration). A kink is only known to lie between two draws, which leaves this
+bias, in sd over draws."""
 _WINDOW = 10
+"""Tuned (benchmarks.calibration)."""
 _SCREENED = 1000
+"""Tuned (benchmarks.calibration)."""
 _SHAPES = 3
+"""Tuned (benchmarks.calibration)."""
 
 
 def find_kinks(x: Array, score: Array) -> tuple[Array, Array]:
@@ -35,7 +41,8 @@ def find_kinks(x: Array, score: Array) -> tuple[Array, Array]:
     few = slice(None, None, max(1, len(x) // max(_SCREENED, 8 * x.shape[1])))
     z = (x - x[few].mean(0)) / spread(x[few])
     slopes = regress(z[few].T, (score[few] - score[few].mean(0)).T, 1e-10)
-    coordinates, places = [], []
+    coordinates = []
+    places = []
     for j in np.flatnonzero(_jumps(z[few].T, score[few].T - slopes @ z[few].T)[0]):
         values, first = np.unique(x[:, j], return_index=True)
         if len(values) < 20 * _WINDOW:
@@ -77,9 +84,11 @@ class KinkColumns:
     def __call__(self, rows: Rows) -> Array:
         """The columns on some draws."""
         offset = ((rows["position"][:, self.coordinates] - self.places) / self.scale).T
-        along, sides = self.directions @ rows["gradient"].T, np.array([1, -1])[:, None, None]
+        along = self.directions @ rows["gradient"].T
+        sides = np.array([1, -1])[:, None, None]
         t = np.maximum(sides * offset, 0)
-        inside, decay = sides * (t > 0), np.exp(-t)
+        inside = sides * (t > 0)
+        decay = np.exp(-t)
         columns = [(1 - decay) * along + inside * decay, t * along + inside]
         columns.append(t * (t * along + 2 * inside))
         return np.concatenate(columns[: self.shapes]).reshape(-1, offset.shape[1])
@@ -121,11 +130,10 @@ class JointKinks:
 
     def __call__(self, rows: Rows) -> Array:
         """The columns on some draws."""
-        t, along = (
-            rows["position"][:, self.coordinates] - self.places,
-            rows["gradient"] @ self.directions.T,
-        )
-        own, columns = self.scales * (np.abs(t) + self.scales), np.empty(t.shape)
+        t = rows["position"][:, self.coordinates] - self.places
+        along = rows["gradient"] @ self.directions.T
+        own = self.scales * (np.abs(t) + self.scales)
+        columns = np.empty(t.shape)
         for some in parts(len(t), self.precision.size):
             fields = np.linalg.inv(self.precision + np.eye(t.shape[1]) / own[some, None])
             change = np.einsum("njj->nj", fields) * self.scales * np.sign(t[some]) / own[some] ** 2
@@ -149,7 +157,8 @@ class Kinks:
 
 def kink_estimators(pilot: Pilot, most: float) -> list[Estimator]:
     """One with at most ``most`` columns, if the draws show any kink."""
-    x, score = pilot.rows["position"], pilot.rows["gradient"]
+    x = pilot.rows["position"]
+    score = pilot.rows["gradient"]
     if pilot.dimension > MOST_COORDINATES or len(x) < max(20 * _WINDOW, 8 * pilot.dimension):
         return []
     coordinates, places = find_kinks(x, score)
@@ -161,11 +170,11 @@ def kink_estimators(pilot: Pilot, most: float) -> list[Estimator]:
     if shapes < 1:
         return []
     scale = spread(x[:, coordinates])
-    tied = len(coordinates) * (1 < len(coordinates) <= MOST_TIED)
+    tied = len(coordinates) if 1 < len(coordinates) <= MOST_TIED else 0
     curved = "curvature" in pilot.rows and pilot.conditional is None
     sizes = (
         trend.width
-        + curved * pilot.dimension
+        + (pilot.dimension if curved else 0)
         + tied
         + 2 * len(coordinates) * np.arange(0 if tied else 1, shapes + 1)
     )

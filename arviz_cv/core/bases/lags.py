@@ -1,4 +1,15 @@
-"""MAD-CV as published: coefficients from regressions of f, summed over the next n₀ draws."""
+"""Martingale decomposition control variates (MAD-CV), of Belomestny, Moulines and Samsonov (2022).
+
+Let the chain be X_l = Φ(X_(l-1), ξ_l), and φ_k the Hermite polynomials of its normal noise ξ. With
+Q_r(x) = E[f(X_r) | X_0 = x], the coefficients and the control variate are
+
+    ā_(r,k)(x) = E[φ_k(ξ) Q_r(Φ(x, ξ))],    A_k = Σ_(r < n₀) ā_(r,k),
+    M = Σ_l Σ_(0 < |k| ≤ K) A_k(X_(l-1)) φ_k(ξ_l) / n.
+
+Each φ_k(ξ_l) has mean zero given the past, so M has mean zero whatever A is, and the estimate is
+the average of f less M. Q_r comes from a least squares fit of f(X_(l+r)) on polynomials ψ(X_l). K
+is the ``degree`` and n₀ the ``truncation``. See Algorithm 2 of Samsonov's thesis.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -82,7 +93,8 @@ class LagRegression(Estimator):
         ]
         count = len(target_sums)
         if not self.direct:
-            first, slopes = solved[0][:, :count], solved[0][:, count:]
+            first = solved[0][:, :count]
+            slopes = solved[0][:, count:]
             solved = [first - first[..., 1:] @ slopes]
         theta = np.concatenate(solved, axis=-1)[:, :count, 1:]  # a constant in Q changes nothing
         shape = (len(theta), targets.powers, -1)

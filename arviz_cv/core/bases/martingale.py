@@ -42,7 +42,8 @@ class Increments:
 
     def __call__(self, rows: Rows, degree: int | None = None) -> tuple[Array, Array]:
         """-α (ψ(Y) - ψ(x)), and ψ(Y) - E[ψ(Y) | x] up to ``degree`` in the noise."""
-        target, centre = proposal(rows), rows["centre"]
+        target = proposal(rows)
+        centre = rows["centre"]
         spread = proposal_covariance(rows, self.frame.forward) if self.order > 1 else 0.0
         proposed = self.at(target)
         change = (self.at(rows["position"]) - proposed) * rows.get("acceptance", 1.0)

@@ -1,4 +1,7 @@
-"""Stein columns Φ·s + div Φ for polynomial fields Φ.
+"""Stein columns Φ·s + div Φ for polynomial fields Φ, where s = ∇ log π.
+
+They are equation (17) of Belomestny et al. (2020), and go back to the zero-variance principle of
+Assaraf and Caffarel (1999) and of Mira, Solgi and Imparato (2013).
 
 The columns of one order come in two halves. Gradient fields ∇p do nearly all that a normal
 target needs. The rest of the polynomial fields are rotations: their columns vanish for a normal
@@ -25,11 +28,12 @@ from arviz_cv.core.hermite import count_terms, hermite, terms
 from arviz_cv.core.pilot import Pilot
 
 COLUMN_LIMIT = 6000
-"""The most columns that a dense fit takes: its Gram matrices then fill a few gigabytes."""
+"""Derived. The most columns that a dense fit takes: its Gram matrices then fill a few gigabytes."""
 MOST_FIRST_ORDER = 2500
-"""Tuned. First-order columns are cheap to make, so this many take no longer than the budget."""
+"""Tuned (benchmarks.broad). First-order columns are cheap to make, so this many take no longer than
+the budget."""
 RIDGES = (0.3, 1e-2, 0.0)
-"""The penalties to try when the draws are too few for the columns."""
+"""Tuned (benchmarks.broad). The penalties to try when the draws are too few for the columns."""
 
 
 @dataclass(frozen=True)
@@ -62,7 +66,8 @@ class Polynomial:
         return width
 
     def _estimator(self, pilot: Pilot) -> Estimator:
-        candidates, width = list(nested_orders(pilot, self.order)), self._width(pilot)
+        candidates = list(nested_orders(pilot, self.order))
+        width = self._width(pilot)
         columns = polynomial_columns(pilot, self.order, width)
         if 4 * width <= pilot.training_draws:
             basis = NestedBasis(columns, candidates[-1:])
@@ -81,7 +86,9 @@ def refuse_if_too_large(request: str, width: int) -> None:
 
 def nested_orders(pilot: Pilot, order: int) -> Iterator[Candidate]:
     """Each order's gradient fields, then all its fields."""
-    dimension, fixed, below = pilot.dimension + pilot.fixed, pilot.fixed, 0
+    dimension = pilot.dimension + pilot.fixed
+    fixed = pilot.fixed
+    below = 0
     for k in range(1, order + 1):
         gradients = count_terms(dimension, k) - count_terms(fixed, k)
         fields = count_terms(dimension, k - 1) * (dimension - fixed)
@@ -109,7 +116,8 @@ def affordable(pilot: Pilot, order: int, most: float) -> NestedBasis | None:
 def with_next_powers(basis: NestedBasis) -> NestedBasis:
     """A polynomial basis, followed by the next two powers of each coordinate to check it."""
     assert isinstance(basis.columns, PolynomialColumns)
-    fixed, frame = basis.columns.fixed, basis.columns.frame
+    fixed = basis.columns.fixed
+    frame = basis.columns.frame
     axes = np.eye(len(frame.centre) - fixed)
     if frame.dual.ndim == 2 and len(axes) > 1:  # the original axes join the whitened ones
         original = frame.dual.T[fixed:, fixed:]
@@ -151,8 +159,10 @@ class PolynomialColumns:
         y, u = self.frame(_with_covariates(rows))
         if self.order == 1:
             return u[self.fixed :]
-        polynomials, departure = hermite(y, self.order), (u + y)[self.fixed :]
-        parts, room = [u[self.fixed :]], self.width - len(departure)
+        polynomials = hermite(y, self.order)
+        departure = (u + y)[self.fixed :]
+        parts = [u[self.fixed :]]
+        room = self.width - len(departure)
         for k in range(2, self.order + 1):
             mixing, moved, used = _mixing(len(y), self.fixed, k)
             products = (polynomials[k - 1][:, None] * departure).reshape(-1, y.shape[1])

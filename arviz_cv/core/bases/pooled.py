@@ -13,6 +13,7 @@ from arviz_cv.core.draws.sample import Array, Rows, parts
 from arviz_cv.core.fitting.solve import cholesky
 
 _REMEMBERED = 8
+"""Tuned (benchmarks.scaling)."""
 
 
 def _own_terms(frame: ArrowFrame, rows: Rows, part: slice) -> tuple[Array, Array]:
@@ -39,7 +40,8 @@ class PooledTerms:
     @classmethod
     def fit(cls, frame: ArrowFrame, rows: Rows) -> "PooledTerms":
         """Pass each coordinate's own correction on to the hubs, as far as it moves with them."""
-        count, scale = len(frame.hubs), frame.scale[frame.others]
+        count = len(frame.hubs)
+        scale = frame.scale[frame.others]
         left = frame.axes @ rows["gradient"].T + frame.hubs_at(rows["position"])
         left -= left.mean(1, keepdims=True)
         weights = np.zeros((2 * count + 2, len(scale), 3))
@@ -53,14 +55,16 @@ class PooledTerms:
             moves = frame.axes[:, frame.others[part]] / scale[part]
             weights[:count, part] = moves[..., None] * solved[..., 0]
             weights[count : 2 * count, part, 1] = solved[:, 1, 1:].T
-        weights[-2, :, 1], weights[-1, :, 1] = 1, (scale / np.median(scale)).clip(0, 10) ** 2
+        weights[-2, :, 1] = 1
+        weights[-1, :, 1] = (scale / np.median(scale)).clip(0, 10) ** 2
         return cls(frame, weights)
 
     def __call__(self, rows: Rows) -> Array:
         """The columns on some draws."""
         y = self.frame.hubs_at(rows["position"])
         key = y.tobytes()
-        if (columns := self._seen.get(key)) is None:
+        columns = self._seen.get(key)
+        if columns is None:
             u = self.frame.axes @ rows["gradient"].T
             sums = np.zeros((len(self.weights), y.shape[1]))
             for part in parts(self.weights.shape[1], 3 * y.shape[1]):

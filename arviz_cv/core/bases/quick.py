@@ -13,8 +13,10 @@ from arviz_cv.core.pilot import Pilot
 from arviz_cv.core.variance.windows import LagWindow
 
 MOST_COLUMNS = 600
+"""Tuned (benchmarks.model_checks)."""
 MOST_PRODUCTS = 1e9
-"""Tuned, for about half a second: the draws times the targets times the columns."""
+"""Tuned (benchmarks.model_checks). For about half a second: the draws times the targets times the
+columns."""
 
 
 class Means(NamedTuple):
@@ -27,7 +29,9 @@ class Means(NamedTuple):
 
 def quick_means(sample: Sample, values: Array) -> Means:
     """Of values (draw, target). They stay plain unless the sample has a ``gradient``."""
-    pilot, count, estimators = Pilot.of(sample), values.shape[1], []
+    pilot = Pilot.of(sample)
+    count = values.shape[1]
+    estimators = []
     if "gradient" in sample.fields:
         most = min(MOST_COLUMNS, MOST_PRODUCTS / values.size, pilot.training_draws / 4)
         basis = affordable(pilot, min(pilot.trusted_order, 3), most)

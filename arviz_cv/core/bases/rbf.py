@@ -19,6 +19,7 @@ from arviz_cv.core.fitting.solve import regress
 from arviz_cv.core.pilot import Pilot
 
 _TRAINED_TARGETS = 16
+"""Tuned (benchmarks.calibration)."""
 
 
 @dataclass(frozen=True)
@@ -70,7 +71,8 @@ class Bumps:
 
 def _columns(shapes: Array, y: Array, u: Array) -> tuple[Array, Array, Array, Array]:
     """The columns (centre, field, draw), the bumps, the offsets from the centres, and 1 / w²."""
-    offset, precision = y - shapes[0, ..., None], np.exp(-2 * shapes[1, ..., None])
+    offset = y - shapes[0, ..., None]
+    precision = np.exp(-2 * shapes[1, ..., None])
     bump = np.exp(-np.minimum((offset * offset * precision).sum(1, keepdims=True) / 2, 200))
     axial = u - offset * precision
     radial = (offset * axial).sum(1, keepdims=True) + len(y)
@@ -132,7 +134,8 @@ def _loss(
     pull = theta[:, : -len(trend)].T @ training.transposed(-2 * left / variances[:, None])
     pull = pull.reshape(columns.shape)
     value = (pull * columns).sum(1, keepdims=True)
-    radial, axial = pull[:, :1] * bump, pull[:, 1:] * bump
+    radial = pull[:, :1] * bump
+    axial = pull[:, 1:] * bump
     inward = (value + 2 * radial) * offset + axial
     places = (inward * precision - radial * u).sum(-1)
     widths = ((inward + axial) * offset * precision).sum(-1)

@@ -29,11 +29,14 @@ from arviz_cv.core.fitting.per_target import (
 from arviz_cv.core.fitting.solve import regress
 
 DRAWS_PER_DENSE_COORDINATE = 8
+"""Tuned (benchmarks.broad)."""
 MOST_DENSE_COORDINATES = 400
+"""Tuned (benchmarks.broad)."""
 _CURVED = 4
-"""The curvature along a target's first-order field, and three powers of that field."""
+"""Derived. The curvature along a target's first-order field, and three powers of that field."""
 ANCHORS = 2
-"""Beside the hubs, how many of a target's strongest coordinates are paired with all others."""
+"""Tuned (benchmarks.broad). Beside the hubs, how many of a target's strongest coordinates are
+paired with all others."""
 
 
 @dataclass
@@ -55,7 +58,8 @@ class SparseTerms:
 
 
 def _shared_terms(rows: Rows, curved: bool) -> "PooledTerms | _DenseTerms":
-    x, score = rows["position"], rows["gradient"]
+    x = rows["position"]
+    score = rows["gradient"]
     hubs = find_hubs(x, score)
     most = min(len(x) / DRAWS_PER_DENSE_COORDINATE, MOST_DENSE_COORDINATES)
     if x.shape[1] > (len(x) / 3 if curved else most):
@@ -64,7 +68,8 @@ def _shared_terms(rows: Rows, curved: bool) -> "PooledTerms | _DenseTerms":
 
 
 def _around_hubs(shared: PooledTerms, training: Training) -> PerTargetBasis:
-    frame, count = shared.frame, len(shared.frame.hubs)
+    frame = shared.frame
+    count = len(shared.frame.hubs)
     stride = -(-len(training.rows["position"]) // 200)
     few = {name: training.rows[name][::stride] for name in ("position", "gradient", "values")}
     y = frame.others_at(few)[0].astype(np.float32)
@@ -78,7 +83,8 @@ def _around_hubs(shared: PooledTerms, training: Training) -> PerTargetBasis:
 
 
 def _matched(shared: "_DenseTerms", training: Training, curved: bool) -> PerTargetBasis:
-    frame, hubs = shared.frame, shared.hubs
+    frame = shared.frame
+    hubs = shared.hubs
     y = frame.position(training.rows["position"])
     means = replace(training, targets=replace(training.targets, powers=1), taps=np.ones(1))
     f = means.targets(training.rows)[0]
@@ -139,8 +145,11 @@ class _OwnTerms:
 
     def __call__(self, rows: Rows) -> Iterator[tuple[slice, Array]]:
         y, u = self.frame(rows)
-        width, draws, count = self.candidates[-1].size, y.shape[1], len(self.hubs)
-        hub_y, hub_u = y[self.hubs], u[self.hubs]
+        width = self.candidates[-1].size
+        draws = y.shape[1]
+        count = len(self.hubs)
+        hub_y = y[self.hubs]
+        hub_u = u[self.hubs]
         hub_squares = hub_y * hub_y - 1
         stretches = None if self.weights is None else y * u + 1
         edges = np.cumsum([1, 1, 1, 1, count, count, count, count])
@@ -148,10 +157,12 @@ class _OwnTerms:
         if self.direction is not None:
             bent = self.frame({"position": rows["position"], "gradient": rows["curvature"]})[1]
         for part in parts(len(self.own), width * draws):
-            own_y, own_u = y[self.own[part], None], u[self.own[part], None]
+            own_y = y[self.own[part], None]
+            own_u = u[self.own[part], None]
             out = np.empty((len(own_y), width, draws))
             slots = np.split(out[:, :-2], edges, axis=1)
-            column, power = own_u, np.ones_like(own_y)
+            column = own_u
+            power = np.ones_like(own_y)
             slots[0][:] = column
             for slot in (*slots[1:4], out[:, -2:-1], out[:, -1:]):
                 column = np.multiply(own_y, column, out=slot)  # y^k gives y^k u + k y^(k-1)
@@ -163,13 +174,17 @@ class _OwnTerms:
             np.multiply(own_u, hub_squares, out=slots[7])
             if self.direction is not None:
                 c = self.direction[part]
-                z, along, size = c @ y, c @ u, (c * c).sum(1, keepdims=True)
+                z = c @ y
+                along = c @ u
+                size = (c * c).sum(1, keepdims=True)
                 second = z * along + size
                 third = z * (second + size)
                 np.stack([c @ bent, second, third, z * (third + z * size)], axis=1, out=slots[8])
             if self.anchors is not None and self.weights is not None:
-                anchors, weights = self.anchors[part], self.weights[part, :-1]
-                flat, shape = weights.reshape(-1, len(y)), (*anchors.shape, draws)
+                anchors = self.anchors[part]
+                weights = self.weights[part, :-1]
+                flat = weights.reshape(-1, len(y))
+                shape = (*anchors.shape, draws)
                 sums = slots[9][:, :-1]
                 np.multiply((flat @ y).reshape(shape), u[anchors], out=sums)
                 sums += (flat @ u).reshape(shape) * y[anchors]

@@ -11,8 +11,9 @@ from arviz_cv.core.draws.sample import Array
 from arviz_cv.core.fitting.solve import regress
 
 LOCAL = 4
-"""The number of coordinates in which a stand-in may curve."""
+"""Tuned (benchmarks.quantiles). The number of coordinates in which a stand-in may curve."""
 DEGREE = 3
+"""Tuned (benchmarks.quantiles)."""
 
 
 @cache
@@ -64,7 +65,9 @@ def fit_surrogate(y: Array, sources: Array) -> Surrogate:
     A source that rises or falls with one coordinate is replaced by that coordinate, exactly.
     """
     count = len(sources)
-    offset, linear, threshold = np.zeros(count), np.zeros((count, len(y))), np.zeros(count)
+    offset = np.zeros(count)
+    linear = np.zeros((count, len(y)))
+    threshold = np.zeros(count)
     curves = {}
     centred = sources - sources.mean(1, keepdims=True)
     matches = centred @ y.T
@@ -82,7 +85,8 @@ def fit_surrogate(y: Array, sources: Array) -> Surrogate:
             linear[target], curve, z = _curve(y, v, best)
             curves.update({target: curve} if curve else {})
         scale = z.std() or 1.0
-        offset[target], linear[target] = -z.mean() / scale, linear[target] / scale
+        offset[target] = -z.mean() / scale
+        linear[target] = linear[target] / scale
         if target in curves:
             curves[target] = (curves[target][0], curves[target][1] / scale)
         around = [inside.sum() - 1, inside.sum()]
@@ -93,7 +97,8 @@ def fit_surrogate(y: Array, sources: Array) -> Surrogate:
 
 def _curve(y: Array, v: Array, first: int) -> tuple[Array, tuple[Array, Array] | None, Array]:
     """Linear coefficients, a curved part if it helps, and their fitted values."""
-    ones, local = np.ones((1, len(v))), [first]
+    ones = np.ones((1, len(v)))
+    local = [first]
     linear = np.zeros(len(y))
     if 10 * len(y) <= len(v):
         linear = regress(np.concatenate([y, ones]), v[None])[0, :-1]
@@ -124,7 +129,8 @@ def _separate(y: Array, inside: Array) -> Array:
     """The direction of a lightly penalised logistic regression, pointing away from ``inside``."""
     used = np.argsort(-np.abs(y @ (inside - inside.mean())))[: max(1, min(60, len(inside) // 30))]
     features = np.concatenate([y[used], np.ones((1, y.shape[1]))])
-    theta, penalty = np.zeros(len(features)), 1e-4
+    theta = np.zeros(len(features))
+    penalty = 1e-4
     for _ in range(15):
         chance = scipy.special.expit(theta @ features)
         curvature = (features * chance * (1 - chance)) @ features.T + penalty * np.eye(len(theta))

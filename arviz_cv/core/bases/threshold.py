@@ -22,9 +22,10 @@ from arviz_cv.core.fitting.per_target import PerTarget, PerTargetBasis
 from arviz_cv.core.fitting.solve import regress
 
 MOST_POLYNOMIALS = 130
-"""Tuned. An indicator gains little from polynomials, and a quantile is fitted three times."""
+"""Tuned (benchmarks.quantiles). An indicator gains little from polynomials, and a quantile is
+fitted three times."""
 PARTNERS = 3
-"""How many coordinates may stretch a target's field."""
+"""Tuned (benchmarks.quantiles). How many coordinates may stretch a target's field."""
 
 
 @dataclass(frozen=True)
@@ -72,9 +73,12 @@ class Bends:
         """The columns on some draws."""
         y, u = self.frame(rows)
         for part in parts(len(self.direction), 4 * y.shape[1]):
-            c, partners = self.direction[part], self.partners[part]
-            z, threshold = self.surrogate(y, part), self.surrogate.threshold[part, None]
-            along, slope = c @ u, self.surrogate.slope(y, c, part)
+            c = self.direction[part]
+            partners = self.partners[part]
+            z = self.surrogate(y, part)
+            threshold = self.surrogate.threshold[part, None]
+            along = c @ u
+            slope = self.surrogate.slope(y, c, part)
             field, bend_slope = bend(z, threshold)
             gap = z - threshold
             main = field * along + bend_slope * slope
@@ -94,7 +98,8 @@ class Bends:
 
 def bend(z: Array, threshold: Array) -> tuple[Array, Array]:
     """b and its derivative, through Mills' ratio, which cannot overflow on its own side."""
-    below, chance = z <= threshold, scipy.special.ndtr(threshold)
+    below = z <= threshold
+    chance = scipy.special.ndtr(threshold)
     mills = np.sqrt(np.pi / 2) * scipy.special.erfcx(np.where(below, -z, z) / np.sqrt(2))
     field = mills * np.where(below, 1 - chance, chance)
     return field, z * field + below - chance

@@ -4,7 +4,7 @@ The warped form (Meng and Schilling 2002) makes the density symmetric first. Bot
 are then of even functions, and each takes the Stein columns of odd fields under its own law.
 
 Those columns are polynomials. Once they have cancelled the bulk, what is left lies in the tails,
-where few points do. So a share of the normal's points are drawn wider, and weighted. The draws
+where few points do. So the normal's points are drawn somewhat wider, and weighted. The draws
 cannot be, and the mass beyond the outermost of n, about 1 / n, joins the error as a bound.
 """
 
@@ -26,10 +26,13 @@ from arviz_cv.core.variance.windows import LagWindow
 LogDensity: TypeAlias = Callable[[Array], tuple[Array, Array | None]]
 """From points (point, coordinate) to the log density, and its gradient if that is known."""
 DRAWS_PER_COLUMN = 8
+"""Tuned (benchmarks.evidence)."""
 MOST_COLUMNS = 250
+"""Tuned (benchmarks.evidence)."""
 TIED = 0.5
-"""The correlation allowed between the errors of two halves, each of which shapes the other's
-normal. It is 1 if those shapes cause all the error, and about 0.3 on small hierarchical models."""
+"""Tuned (benchmarks.evidence). The correlation allowed between the errors of two halves, each of
+which shapes the other's normal. It is 1 if those shapes cause all the error, and about 0.3 on small
+hierarchical models."""
 
 
 class Evidence(NamedTuple):
@@ -55,11 +58,12 @@ def plain_bridge(draws: Draws, density: LogDensity, rng: np.random.Generator) ->
     """With a normal that has the moments of one half of the draws."""
     fitted, used = _halves(draws)
     frame = whitening_frame(fitted.x)
-    y, z = frame.position(used.x), rng.standard_normal(used.x.shape).T
+    y = frame.position(used.x)
+    z = rng.standard_normal(used.x.shape).T
     own, new = (
         _excess(frame, *pair) for pair in ((y, used.values), (z, density(_out(frame, z))[0]))
     )
-    return _bridged(own, new, None, None, np.ones(len(new)))
+    return _solve_bridge(own, new, None, None, np.ones(len(new)))
 
 
 def warped_bridge(draws: Draws, density: LogDensity, rng: np.random.Generator) -> Evidence:
@@ -74,7 +78,7 @@ def warped_bridge(draws: Draws, density: LogDensity, rng: np.random.Generator) -
     own, new, weights, y, z, *u = (
         np.concatenate(parts, axis=-1) for parts in zip(*found, strict=True)
     )
-    value, error = _bridged(own, new, (y, u[0]) if u else None, (z, -z), weights)
+    value, error = _solve_bridge(own, new, (y, u[0]) if u else None, (z, -z), weights)
     error *= (1 + TIED * (len(turns) - 1)) ** 0.5
     return Evidence(value, float(np.hypot(error, 1 / len(own))))
 
@@ -83,7 +87,8 @@ def _warped(
     frame: Frame, used: Draws, density: LogDensity, rng: np.random.Generator, count: int
 ) -> list[Array]:
     """The symmetric density's excess at the draws y and at new z; z's weights, y, z, any score."""
-    y, size = frame.position(used.x), used.x.shape[1]
+    y = frame.position(used.x)
+    size = used.x.shape[1]
     z = wide.widened(rng.standard_normal((size, count)), size, rng)
     weights = np.exp(wide.log_weights(z, size))
     mirrored, their_score = density(_out(frame, -y))
@@ -104,7 +109,8 @@ def _halves(draws: Draws) -> tuple[Draws, Draws]:
 
 def _frame(draws: Draws) -> Frame:
     """The scores take most of the noise out of the centre and the shape."""
-    x, score = draws.x, draws.score
+    x = draws.x
+    score = draws.score
     if score is None:
         return whitening_frame(x)
     frame = whitening_frame(x, score=score) if 4 * x.shape[1] <= len(x) else diagonal_frame(x)
@@ -125,26 +131,35 @@ def _excess(frame: Frame, y: Array, values: Array) -> Array:
     return values + ((y * y).sum(0) + len(y) * np.log(2 * np.pi)) / 2 + volume
 
 
-def _bridged(
-    own: Array,
-    new: Array,
-    stein: tuple[Array, Array] | None,
-    normal: tuple[Array, Array] | None,
+def _solve_bridge(
+    log_ratio_p: Array,
+    log_ratio_q: Array,
+    scores_p: tuple[Array, Array] | None,
+    scores_q: tuple[Array, Array] | None,
     weights: Array,
 ) -> Evidence:
-    """From the excess at the density's draws and at the normal's weighted points."""
-    odds = np.log(len(own) / len(new))
+    """The log integral r, by the optimal bridge of Meng and Wong (1996).
+
+    l = log p - log q is given at n draws x of p and at m weighted points z of the normal q. With
+    c = log(n / m), r is the root of Σ expit(r - l(x) - c) = Σ expit(l(z) - r + c).
+    Control variates then sharpen both means, and the log of their ratio is added.
+    """
+    odds = np.log(len(log_ratio_p) / len(log_ratio_q))
 
     def terms(level: float) -> tuple[Array, Array]:
-        return scipy.special.expit(level - own - odds), scipy.special.expit(new - level + odds)
+        return scipy.special.expit(level - log_ratio_p - odds), scipy.special.expit(
+            log_ratio_q - level + odds
+        )
 
     def imbalance(level: float) -> float:
         below, above = terms(level)
-        return float(below.sum() - np.average(above, weights=weights) * len(new))
+        return float(below.sum() - np.average(above, weights=weights) * len(log_ratio_q))
 
-    every = np.r_[own, new[np.isfinite(new)]]
+    every = np.r_[log_ratio_p, log_ratio_q[np.isfinite(log_ratio_q)]]
     level = scipy.optimize.brentq(imbalance, every.min() - 50, every.max() + 50, xtol=1e-13)
-    below, above = map(_mean, terms(level), (stein, normal), (np.ones(len(own)), weights))
+    below, above = map(
+        _mean, terms(level), (scores_p, scores_q), (np.ones(len(log_ratio_p)), weights)
+    )
     if not (below[0] > 0 and above[0] > 0):
         return Evidence(level, np.inf)
     error = np.hypot(below[1] / below[0], above[1] / above[0])
@@ -167,8 +182,10 @@ def _odd_fields(dimension: int, draws: int) -> Estimator:
 
     def columns(rows: Rows) -> Array:
         """Radial fields, y_j e_j and y_j³ e_j, and then y_i e_j and y_i² y_j e_j."""
-        y, u = rows["position"].T, rows["gradient"].T
-        stretch, size = y * u + 1, (y * y).mean(0)
+        y = rows["position"].T
+        u = rows["gradient"].T
+        stretch = y * u + 1
+        size = (y * y).mean(0)
         radial = stretch.sum(0)
         parts = [
             [radial, size * (radial + 2), size**2 * (radial + 4)],

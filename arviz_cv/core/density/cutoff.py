@@ -8,12 +8,16 @@ import scipy
 from arviz_cv.core.draws.sample import Array
 
 LEAST_RATE = 2.0
-"""Per standard deviation: how fast the factor rises from a wall that lies in the bulk."""
+"""Tuned (benchmarks.density). Per standard deviation: how fast the factor rises from a wall that
+lies in the bulk."""
 CROWDED = 0.3
-"""At a wall, the outermost hundredth of the draws spans less than this. In a normal tail, 1.2."""
+"""Tuned (benchmarks.density). At a wall, the outermost hundredth of the draws spans less than this.
+In a normal tail, 1.2."""
 MOST_FOR_HULL = 4
-"""Up to this dimension the hull's faces are few enough to try all. They follow a curved wall."""
+"""Tuned (benchmarks.density). Up to this dimension the hull's faces are few enough to try all. They
+follow a curved wall."""
 _SEARCHED = 3000
+"""Tuned (benchmarks.density)."""
 
 
 @dataclass(frozen=True)
@@ -31,7 +35,8 @@ class Cutoff:
     @classmethod
     def around(cls, y: Array, axes: Array) -> "Cutoff":
         """For whitened draws (coordinate, draw). ``axes`` are those of the model's coordinates."""
-        rng, dimension = np.random.default_rng(0), len(y)
+        rng = np.random.default_rng(0)
+        dimension = len(y)
         normals = _unit(np.concatenate([axes, -axes]))
         if dimension > 1:
             some = y[:, :: -(-y.shape[1] // _SEARCHED)]
@@ -51,12 +56,14 @@ class Cutoff:
 
     def __call__(self, y: Array) -> tuple[Array, Array]:
         """The factor at points (coordinate, point), and where it is not 0 its log's gradient."""
-        length, points = np.linalg.norm(y, axis=0), np.arange(y.shape[1])
+        length = np.linalg.norm(y, axis=0)
+        points = np.arange(y.shape[1])
         limits = np.r_[self.limits, self.radius][:, None]
         distances = limits - np.vstack([self.normals @ y, length])
         rates = np.maximum(limits - distances / 2, LEAST_RATE)
         nearest = (distances * rates).argmin(0)
-        distance, rate = distances[nearest, points], rates[nearest, points]
+        distance = distances[nearest, points]
+        rate = rates[nearest, points]
         planes = self.normals.take(nearest, axis=0, mode="clip").T
         outward = np.where(nearest == len(self.limits), y / np.maximum(length, 1e-300), planes)
         inside = distance > 1e-9  # a draw that set a limit lies on it, up to rounding
@@ -72,7 +79,8 @@ def _unit(vectors: Array) -> Array:
 
 def _nearest_faces(y: Array, normals: Array) -> Array:
     """Turn planes so that they pass ever closer to the centre, with all draws on one side."""
-    y, normals = y.astype(np.float32), normals.astype(np.float32)
+    y = y.astype(np.float32)
+    normals = normals.astype(np.float32)
     for sharpness in np.geomspace(2, 60, 36).tolist():
         pull = scipy.special.softmax(sharpness * (normals @ y), axis=1) @ y.T
         pull -= normals * (pull * normals).sum(1, keepdims=True)

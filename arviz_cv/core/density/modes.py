@@ -13,12 +13,14 @@ from arviz_cv.core.draws.sample import Array, Rows, Sample
 from arviz_cv.core.hermite import count_terms
 
 MOST_DIMENSIONS = 24
-"""Beyond, a mode's draws are too few to tell its shape, and with that its mass."""
+"""Tuned (benchmarks.density). Beyond, a mode's draws are too few to tell its shape, and with that
+its mass."""
 NEARLY_NORMAL = 0.15
-"""If a normal follows a mode's log density this closely, its tails are trusted too."""
+"""Tuned (benchmarks.density). If a normal follows a mode's log density this closely, its tails are
+trusted too."""
 SETTLED = 0.45
-"""Over a whole mode the score has mean 0, and covariance -1 with the draws. A chain that has seen
-only a part of one misses that by about 1."""
+"""Tuned (benchmarks.density). Over a whole mode the score has mean 0, and covariance -1 with the
+draws. A chain that has seen only a part of one misses that by about 1."""
 
 
 @dataclass(frozen=True)
@@ -43,7 +45,8 @@ class Mode:
 
     def ratio(self, rows: Rows) -> Array:
         """q / p. Its mean is q's integral over p's."""
-        x, values = rows["position"], rows["log_density"]
+        x = rows["position"]
+        values = rows["log_density"]
         if self.patch is not None:
             return self.patch(x, values)[0]
         return np.exp(np.minimum(self.normal(x)[0] - values, 50))
@@ -78,7 +81,8 @@ class Modes:
 
     def standardised(self, x: Array) -> Array:
         """Draws (..., coordinate), each in the frame of its own mode."""
-        y, labels = np.empty(x.shape), self.labels(x)
+        y = np.empty(x.shape)
+        labels = self.labels(x)
         for k, mode in enumerate(self.modes):
             y[labels == k] = mode.frame.position(x[labels == k]).T
         return y
@@ -87,20 +91,26 @@ class Modes:
 def find_modes(pilot: Sample) -> Modes | None:
     """None unless the draws fall into groups, each of which covers a whole mode."""
     rows = pilot.rows
-    every, kept = rows["position"], distinct(rows["position"])
+    every = rows["position"]
+    kept = distinct(rows["position"])
     if every.shape[1] > MOST_DIMENSIONS or not np.isfinite(rows["log_density"]).all():
         return None
-    x, values, score = every[kept], rows["log_density"][kept], rows.get("gradient")
+    x = every[kept]
+    values = rows["log_density"][kept]
+    score = rows.get("gradient")
     labels = find_clusters(x, kept // pilot.shape[1], None if score is None else score[kept])
     if not labels.any() or np.bincount(labels).min() < 10 * x.shape[1]:
         return None
-    none, groups = np.ones(labels.max() + 1), range(labels.max() + 1)
+    none = np.ones(labels.max() + 1)
+    groups = range(labels.max() + 1)
     found = Modes([_normal(x[labels == k], values[labels == k]) for k in groups], none, none)
     for _ in range(4):  # each mode's part of the density leaves out the others' tails
         own = values + np.log(found.memberships(x)[0][labels, np.arange(len(x))] + 1e-300)
         found = replace(found, modes=[_normal(x[labels == k], own[labels == k]) for k in groups])
 
-    modes, masses, placed = [], [], found.labels(every)
+    modes = []
+    masses = []
+    placed = found.labels(every)
     for k, mode in enumerate(found.modes):
         here = {name: value[placed == k] for name, value in rows.items()}
         weighed = _weighed(mode, x[labels == k], own[labels == k], score is not None)
@@ -113,11 +123,13 @@ def find_modes(pilot: Sample) -> Modes | None:
 
 def _normal(x: Array, values: Array) -> Mode:
     """From a quadratic through the log density if that fits, or else from the moments."""
-    dimension, size = x.shape[1], count_terms(x.shape[1] + 1, 2)
+    dimension = x.shape[1]
+    size = count_terms(x.shape[1] + 1, 2)
     surface = Surface.fit(x, values, size) if DRAWS_PER_TERM * size <= len(x) else None
     frame = whitening_frame(x)
     if surface is not None and surface.misfit < NEARLY_NORMAL:
-        slope, precision = surface.slopes[:, 0], -surface.slopes[:, 1 : 1 + dimension]
+        slope = surface.slopes[:, 0]
+        precision = -surface.slopes[:, 1 : 1 + dimension]
         if np.linalg.eigvalsh(precision).min() > 0.5:
             centre = frame.centre + np.linalg.solve(precision, slope) @ frame.dual
             forward = matrix_power(precision, 0.5) @ frame.forward
@@ -131,7 +143,8 @@ def _weighed(mode: Mode, x: Array, values: Array, smooth: bool) -> Mode | None:
     if smooth and mode.misfit < NEARLY_NORMAL:
         volume = x.shape[1] * np.log(2 * np.pi) / 2 + np.linalg.slogdet(mode.frame.dual)[1]
         return replace(mode, log_mass=mode.height + volume)
-    if (patch := Patch.fit(x, values)) is None:
+    patch = Patch.fit(x, values)
+    if patch is None:
         return None
     log_mass, doubt = patch.log_mass(x)
     return replace(mode, patch=patch, log_mass=log_mass, doubt=doubt)
@@ -143,7 +156,8 @@ def _settled(mode: Mode, rows: Rows) -> bool:
     else:
         assert mode.patch is not None
         ratio, y, u = mode.patch(rows["position"], rows["log_density"])
-        y, u = y - y @ ratio[:, None] / ratio.sum(), u * ratio / ratio.mean()
+        y = y - y @ ratio[:, None] / ratio.sum()
+        u = u * ratio / ratio.mean()
     spread = -(y @ u.T + u @ y.T) / 2 / y.shape[1]
     moments = (
         np.r_[u.mean(1), np.linalg.eigvalsh(spread).clip(0, 1) - 1]

@@ -10,9 +10,12 @@ from arviz_cv.core.fitting.solve import regress
 from arviz_cv.core.hermite import count_terms, hermite, terms
 
 DRAWS_PER_TERM = 6
+"""Tuned (benchmarks.density)."""
 MOST_TERMS = 750
+"""Tuned (benchmarks.density)."""
 _POWERS = (3, 4)
-"""Of each of the model's own coordinates, where the full polynomial stops below them."""
+"""Tuned (benchmarks.density). Of each of the model's own coordinates, where the full polynomial
+stops below them."""
 
 
 @dataclass(frozen=True)
@@ -34,13 +37,16 @@ class Surface:
     @classmethod
     def fit(cls, x: Array, values: Array, most: float = MOST_TERMS) -> "Surface | None":
         """The richest that distinct draws allow, or None if they allow no quadratic."""
-        dimension, highest = x.shape[1], 6 if x.shape[1] <= 2 else 4
+        dimension = x.shape[1]
+        highest = 6 if x.shape[1] <= 2 else 4
         room = min(most, len(x) / DRAWS_PER_TERM)
         degrees = [k for k in range(2, highest + 1) if count_terms(dimension + 1, k) <= room]
         if not degrees or not x.std(0).all():
             return None
-        frame, degree = whitening_frame(x), degrees[-1]
-        y, axes = frame.position(x), frame.dual.T / x.std(0)[:, None]
+        frame = whitening_frame(x)
+        degree = degrees[-1]
+        y = frame.position(x)
+        axes = frame.dual.T / x.std(0)[:, None]
         size = count_terms(dimension + 1, degree)
         higher = [k for k in _POWERS if k > degree and size + 2 * dimension <= room]
         features = np.concatenate([*hermite(y, degree), *((axes @ y) ** k for k in higher)])
@@ -48,7 +54,8 @@ class Surface:
         left = values - values.mean() - theta @ features
         theta[0] += values.mean()
         starts = np.cumsum([0, *(count_terms(dimension, k) for k in range(degree + 1))])
-        slopes, powers = np.zeros((dimension, starts[-2])), np.zeros((len(_POWERS), dimension))
+        slopes = np.zeros((dimension, starts[-2]))
+        powers = np.zeros((len(_POWERS), dimension))
         for k in range(1, degree + 1):
             factors, without = terms(dimension, k)
             own = theta[starts[k] : starts[k + 1], None]
@@ -60,9 +67,11 @@ class Surface:
     def __call__(self, y: Array) -> tuple[Array, Array]:
         """The values at points (coordinate, point), and the gradients in y."""
         polynomials = np.concatenate(hermite(y, self.degree))
-        values, slopes = self.level @ polynomials, self.slopes @ polynomials[: self.slopes.shape[1]]
+        values = self.level @ polynomials
+        slopes = self.slopes @ polynomials[: self.slopes.shape[1]]
         if self.powers.any():
-            z, (cubic, quartic) = self.axes @ y, self.powers[..., None]
+            z = self.axes @ y
+            cubic, quartic = self.powers[..., None]
             values = values + (z * z * z * (cubic + quartic * z)).sum(0)
             slopes = slopes + self.axes.T @ (z * z * (3 * cubic + 4 * quartic * z))
         return values, slopes

@@ -9,6 +9,7 @@ from arviz_cv.core.draws.sample import Array, Rows, Sample, Span, blocks
 from arviz_cv.core.draws.strides import thin
 
 _BINS = 2000
+"""Tuned (benchmarks.scaling)."""
 
 
 def for_each(probabilities: Array, targets: int) -> Array:
@@ -47,19 +48,22 @@ class Empirical:
         near = [np.searchsorted(s, own * s[-1])[:, None] + [-1, 0, 1] for s, own in pairs]
         bins = [np.r_[0, len(s) - 1, n.ravel()] for s, n in zip(sums, near, strict=True)]
         found = sample.collect(partial(_inside, edges, bins), spans)
-        values, totals = [], []
+        values = []
+        totals = []
         for k, (ends, total) in enumerate(zip(edges, sums, strict=True)):
             inner, weight = np.concatenate([part[k] for part in found], axis=1)
             kept = np.bincount(np.searchsorted(ends, inner), weight, len(total))
             every = np.r_[inner, ends]
             weight = np.r_[weight, (np.diff(total, prepend=0) - kept)[:-1]]
-            values.append(every[order := np.argsort(every)])
+            order = np.argsort(every)
+            values.append(every[order])
             totals.append(weight[order].cumsum())
         return cls(values, totals, weighted)
 
     def quantiles(self, probabilities: Array) -> Array:
         """(probability, target), interpolated between draws as NumPy does."""
-        found, each = [], for_each(probabilities, len(self.values)).T
+        found = []
+        each = for_each(probabilities, len(self.values)).T
         for values, total, own in zip(self.values, self.totals, each, strict=True):
             if self.weighted:
                 middles = total - np.diff(total, prepend=0) / 2
@@ -88,7 +92,8 @@ def _binned(edges: list[Array], rows: Rows, span: Span) -> list[Array]:
 
 
 def _inside(edges: list[Array], bins: list[Array], rows: Rows, span: Span) -> list[Array]:
-    weight, found = rows.get("weight", np.ones(len(rows["values"]))), []
+    weight = rows.get("weight", np.ones(len(rows["values"])))
+    found = []
     for ends, wanted, values in zip(edges, bins, rows["values"].T, strict=True):
         kept = np.isin(np.searchsorted(ends, values), wanted) & ~np.isin(values, ends)
         found.append(np.stack([values[kept], weight[kept]]))

@@ -64,7 +64,8 @@ def whitening_frame(x: Array, leading: Array | None = None, score: Array | None 
     """
     if 2 * x.shape[1] > len(x):
         return diagonal_frame(x)
-    centre, sd = x.mean(0), spread(x)
+    centre = x.mean(0)
+    sd = spread(x)
     z = (x - centre) / sd
     covariance = z.T @ z / len(z)
     constant = np.flatnonzero(np.diag(covariance) == 0)
@@ -76,7 +77,9 @@ def whitening_frame(x: Array, leading: Array | None = None, score: Array | None 
     lead = np.zeros(len(sd), dtype=bool)
     if leading is not None:
         lead[leading] = True
-    first, rest, cross = np.ix_(lead, lead), np.ix_(~lead, ~lead), np.ix_(~lead, lead)
+    first = np.ix_(lead, lead)
+    rest = np.ix_(~lead, ~lead)
+    cross = np.ix_(~lead, lead)
     forward = np.zeros_like(covariance)
     forward[first] = matrix_power(covariance[first], -0.5)
     slope = covariance[cross] @ forward[first] @ forward[first]

@@ -6,7 +6,8 @@ from arviz_cv.core.draws.frames import whitening_frame
 from arviz_cv.core.draws.sample import Rows
 
 _WIDEST = 2.5
-"""How far the log density may fall, at the slope on its edges, over an empty stretch."""
+"""Tuned (benchmarks.density). How far the log density may fall, at the slope on its edges, over an
+empty stretch."""
 
 
 def has_gap(rows: Rows) -> bool:

@@ -7,11 +7,14 @@ import numpy as np
 from arviz_cv.core.draws.sample import Array
 
 _DIGITS = np.arange(1, 13)
+"""Derived."""
 _EXAMINED = 200
+"""Tuned (benchmarks.calibration)."""
 FEWEST_DIGITS = 5
-"""Values with fewer, such as proportions of a count, are more likely exact than rounded."""
+"""Tuned (benchmarks.calibration). Values with fewer, such as proportions of a count, are more
+likely exact than rounded."""
 FEWEST_VALUES = 12
-"""So many distinct values do not all end early by chance."""
+"""Derived. So many distinct values do not all end early by chance."""
 
 
 def precision(dtype: Any) -> float:
@@ -24,7 +27,8 @@ def precision_of(values: Array, continuous: bool = False) -> float:
 
     Unless they are known to be ``continuous``, whole and very short numbers count as exact.
     """
-    own, values = precision(values.dtype), np.asarray(values)
+    own = precision(values.dtype)
+    values = np.asarray(values)
     some = values.flat[np.linspace(0, values.size - 1, min(values.size, _EXAMINED)).astype(int)]
     size = np.unique(np.abs(some.astype(float)))
     size = size[(size > 1e-30) & (size < 1e30)]

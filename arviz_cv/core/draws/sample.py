@@ -13,9 +13,10 @@ Rows: TypeAlias = Mapping[str, Array]
 """The fields of consecutive draws of one chain, draws first."""
 
 BLOCK_ELEMENTS = 2**22
-"""About how many numbers one block of basis columns holds."""
+"""Tuned (benchmarks.scaling). About how many numbers one block of basis columns holds."""
 MOST_OVERLAP = 2000
-"""The longest window or batch that is chosen unasked, since a block has to hold several."""
+"""Tuned (benchmarks.scaling). The longest window or batch that is chosen unasked, since a block has
+to hold several."""
 
 
 class Span(NamedTuple):

@@ -18,7 +18,8 @@ def euler_chain(
     rng: np.random.Generator,
 ) -> dict[str, Array]:
     """The record of one chain, as `arviz_cv.core.draws.transitions` reads it."""
-    size, scale = start.size, np.sqrt(step_size)
+    size = start.size
+    scale = np.sqrt(step_size)
 
     def coefficients(x: Array) -> tuple[Array, Array]:
         point = x.reshape(start.shape).copy()[()]

@@ -3,7 +3,8 @@
 from arviz_cv.core.draws.sample import Sample
 
 PILOT_DRAWS = 20_000
-"""Whatever needs all its draws at once works on a trace thinned to about this many."""
+"""Tuned (benchmarks.scaling). Whatever needs all its draws at once works on a trace thinned to
+about this many."""
 
 
 def pilot_stride(sample: Sample) -> int:

@@ -5,6 +5,7 @@ import numpy as np
 from arviz_cv.core.draws.sample import Array
 
 HIGHEST_ORDER = 6
+"""Tuned (benchmarks.calibration)."""
 
 
 def tail_index(x: Array) -> Array:
@@ -13,7 +14,8 @@ def tail_index(x: Array) -> Array:
     size = np.ascontiguousarray(size.reshape(-1, x.shape[2]).T)
     count = int(1.5 * size.shape[1] ** 0.5)
     size.partition(-count - 1, axis=1)
-    threshold, top = size[:, -count - 1, None], size[:, -count:]
+    threshold = size[:, -count - 1, None]
+    top = size[:, -count:]
     ratios = np.divide(top, threshold, out=np.ones_like(top), where=threshold > 0)
     return np.log(ratios).mean(1) * (1 - count**-0.5)
 

@@ -34,7 +34,9 @@ def transitions(record: Mapping[str, Any], seed: int) -> tuple[dict[str, Any], d
     A chain's last draw made none, so it gets fresh noise and the chain's mean acceptance. A record
     that does not replay is refused, and one that is lazy stays so.
     """
-    x, step, noise = record["position"], record["step_size"][..., None], record["noise"]
+    x = record["position"]
+    step = record["step_size"][..., None]
+    noise = record["noise"]
     drift = record.get("drift", np.zeros_like(x))
     move = step[:, 1:] * drift[:, :-1] + record["kick"][:, 1:]
     taken = np.where(record["accepted"][:, 1:, None], move, 0) if "accepted" in record else move
@@ -67,8 +69,10 @@ def transitions(record: Mapping[str, Any], seed: int) -> tuple[dict[str, Any], d
 
 def _roots(noise: Array, kicks: Array) -> Array:
     """Each chain's R: (chain, d) if all are diagonal, or else (chain, d, noise)."""
-    scale, first = _typical(kicks), np.s_[:, : 2000 + 2 * noise.shape[2]]
-    z, k = np.asarray(noise[first]), np.asarray(kicks[first])
+    scale = _typical(kicks)
+    first = np.s_[:, : 2000 + 2 * noise.shape[2]]
+    z = np.asarray(noise[first])
+    k = np.asarray(kicks[first])
     if noise.shape == kicks.shape:
         diagonal = (z * k).sum(1) / (z * z).sum(1)
         if _close(noise * diagonal[:, None], kicks, scale):

@@ -9,10 +9,10 @@ import numpy as np
 from arviz_cv.core.draws.sample import Array
 
 WIDE = (2.0, 0.3)
-"""Tuned. How many coordinates are wider on average, and their largest share. No weight is then
-above 11. See ``benchmarks/broad.py``."""
+"""Tuned (benchmarks.broad). How many coordinates are wider on average, and their largest share. No
+weight is then above 11."""
 FACTOR = 2.0
-"""Tuned. By how much."""
+"""Tuned (benchmarks.broad). By how much."""
 
 
 def _chance(dimension: int) -> float:
@@ -27,6 +27,7 @@ def widened(z: Array, dimension: int, rng: np.random.Generator) -> Array:
 def log_weights(z: Array, dimension: int) -> Array:
     """The log of the standard normal density over that of such points."""
     chance = _chance(dimension)
-    narrow, wide = np.log1p(-chance), np.log(chance / FACTOR)
+    narrow = np.log1p(-chance)
+    wide = np.log(chance / FACTOR)
     held = (len(z) - dimension) * np.logaddexp(narrow, wide)
     return held - np.logaddexp(narrow, wide + z * z * (1 - FACTOR**-2) / 2).sum(0)

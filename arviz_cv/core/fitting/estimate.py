@@ -15,9 +15,11 @@ from arviz_cv.core.fitting.table import ENTRIES, Accuracy, Doubts, tabulate
 from arviz_cv.core.variance.windows import LagWindow
 
 TARGETS_AT_ONCE = 1024
+"""Tuned (benchmarks.scaling)."""
 MOST_BATCHES = 4000
+"""Tuned (benchmarks.scaling)."""
 FITTED_DRAWS = 40_000
-"""Coefficients from this many draws leave at most 2% more variance than those from all."""
+"""Derived. Coefficients from this many draws leave at most 2% more variance than those from all."""
 
 
 @dataclass(frozen=True)
@@ -64,7 +66,8 @@ def estimate(
     With a ``weight`` field, averages are weighted. With ``train``, the fit sees only that.
     ``advance`` hears of each share of the work that is done.
     """
-    parts, count = [], sample.fields["values"].shape[2]
+    parts = []
+    count = sample.fields["values"].shape[2]
     # Each group reads all coordinates, so groups grow with those to keep the time linear.
     size = max(TARGETS_AT_ONCE, sample.fields["position"].shape[2] // 3 + 1 if estimators else 0)
     whole = (
@@ -75,7 +78,8 @@ def estimate(
     for start in range(0, count, size):
         chosen = slice(start, start + size)
         step = partial(advance, min(size, count - start) / count / (len(estimators) + 1))
-        some, fitted = some_targets(sample, chosen), train and some_targets(train, chosen)
+        some = some_targets(sample, chosen)
+        fitted = train and some_targets(train, chosen)
         limits = accuracy.some(chosen)
         parts.append(_estimate(some, fitted, estimators, window, limits, powers, keep, step))
         if whole is not None:
@@ -119,11 +123,13 @@ def _estimate(
     fits: dict[int, list[selection.Part]] = {}
     basis = np.full(len(finite), PLAIN)
     none = np.zeros((powers, len(finite)))
-    spans, doubts = sample.chains, Doubts(none, none, none + np.inf)
+    spans = sample.chains
+    doubts = Doubts(none, none, none + np.inf)
     wanted = targets.varies & np.isfinite(accuracy.bias)
     if estimators and wanted.any():
         folds = Folds(sample, targets, window, interleaved=estimators[0].interleaved)
-        spans, (fits, basis, doubts) = folds.spans, _fit(estimators, folds, wanted, train, step)
+        spans = folds.spans
+        fits, basis, doubts = _fit(estimators, folds, wanted, train, step)
     width = max((f.coefficients.shape[-1] for fold in fits.values() for _, f in fold), default=0)
     spans = blocks(spans, width + powers * len(finite))
 
@@ -135,7 +141,8 @@ def _estimate(
     known = sample if raw is None else sample.having(correction=raw)
     values = known.assemble(partial(correction.stored, helped, shift), spans) if keep else None
     basis = np.where(helped, basis, np.array(PLAIN))
-    holds, short = helped & np.isfinite(doubts.residual[0]), accuracy.shortfall
+    holds = helped & np.isfinite(doubts.residual[0])
+    short = accuracy.shortfall
     missed = none[0] if short is None else np.hypot(*short.shifts[:, 0])
     return Estimate(
         table,
@@ -187,7 +194,8 @@ def _fit(
 
 def _thinning(folds: Folds) -> int:
     """1 unless the run is very long, and its fit needs no neighbouring draws."""
-    (chains, draws), fields = folds.sample.shape, folds.sample.fields
+    chains, draws = folds.sample.shape
+    fields = folds.sample.fields
     if folds.window.bandwidths != (1,) or "noise" in fields or "weight" in fields:
         return 1
     return max(1, min(chains * draws // FITTED_DRAWS, draws // 100))
@@ -230,7 +238,8 @@ class _Correction:
 
     def _batch(self, size: int, raw: Array | None, rows: Rows, span: Span) -> tuple[Array, Array]:
         f = self.targets(rows)
-        series, weight = f[None], rows.get("weight", np.ones(f.shape[-1]))
+        series = f[None]
+        weight = rows.get("weight", np.ones(f.shape[-1]))
         if self.fits:
             g = self(rows, span)
             series = np.stack([f, f - g])

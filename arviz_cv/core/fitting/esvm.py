@@ -1,4 +1,20 @@
-"""ESVM in closed form: (BᵀWB) θ = BᵀWf, from sums that add up over blocks and folds."""
+"""Empirical spectral variance minimisation (ESVM), of Belomestny et al. (2020).
+
+For draws X_0, ..., X_(n-1) and a function h with the average π_n(h), the paper defines
+
+    ρ_n(s) = Σ_k {h(X_k) - π_n(h)} {h(X_(k+s)) - π_n(h)} / n,        (4)
+    V_n(h) = Σ_(|s| < b_n) w(s / b_n) ρ_n(|s|),                      (5)
+
+with a lag window w and a bandwidth b_n, and chooses the h = f - g that has the least V_n (6). Here
+g = θ·B for columns B with mean zero, such as Stein's (17). So V_n is a quadratic form in θ,
+
+    n V_n = (f - θ·B)ᵀ W (f - θ·B),    W_jk = w((j - k) / b_n),
+
+in centred series, and its least value is at (BᵀWB) θ = BᵀWf. With b_n = 1 that is least squares, or
+empirical variance minimisation (EVM), as in the zero-variance control variates of Mira, Solgi and
+Imparato (2013). W is the square of a filter, so both sides are sums of products of filtered series,
+which add up over blocks and folds. The paper fits on a separate run; here the other folds are that.
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
@@ -72,7 +88,8 @@ def _products(
     f = targets(rows).reshape(-1, len(rows["values"]))
     basis = np.concatenate([np.ones((1, f.shape[1])), columns(rows)])
     if "weight" in rows:  # the error of a weighted mean is that of the weighted residuals
-        basis, f = basis * rows["weight"], f * rows["weight"]
+        basis = basis * rows["weight"]
+        f = f * rows["weight"]
     products = [basis[:, span.lead :].sum(1), f[:, span.lead :].sum(1)]
     for taps in filters:
         left, right = (apply_filter(series, taps, span.lead, span.last) for series in (basis, f))
@@ -82,11 +99,14 @@ def _products(
 
 def _solve(basis: NestedBasis, folds: Folds, sums: Sequence[Array]) -> Fit:
     basis_sums, target_sums, *products = sums
-    mean, target_mean = basis_sums[1:] / basis_sums[0], target_sums / basis_sums[0]
+    mean = basis_sums[1:] / basis_sums[0]
+    target_mean = target_sums / basis_sums[0]
     sizes = [candidate.size for candidate in basis.candidates]
     penalised = np.arange(basis.width) >= basis.unpenalised
-    candidates, solutions = [], []
-    grams, crosses = products[::2], products[1::2]
+    candidates = []
+    solutions = []
+    grams = products[::2]
+    crosses = products[1::2]
     for bandwidth, gram, cross in zip(folds.window.bandwidths, grams, crosses, strict=True):
         # Centring is a change of basis, B - mean · 1, and commutes with the filter.
         ones = gram[1:, 0] - gram[0, 0] * mean

@@ -33,7 +33,7 @@ class Candidate:
     """Where ``size`` counts a target's own columns, how many of the shared ones; None for all."""
 
     def __str__(self) -> str:
-        return self.name + f", b={self.bandwidth}" * (self.bandwidth > 1)
+        return f"{self.name}, b={self.bandwidth}" if self.bandwidth > 1 else self.name
 
 
 PLAIN = Candidate("none")
@@ -87,7 +87,8 @@ class Fit:
             return np.einsum("cpt,cpt...->pt...", weights, array)[None]
 
         own = None if self.own_coefficients is None else mix(self.own_coefficients)
-        shared, level = mix(self.coefficients), mix(self.level)
+        shared = mix(self.coefficients)
+        level = mix(self.level)
         return Fit(self.candidates[:1], self.columns, shared, level, self.own_columns, own)
 
 

@@ -105,7 +105,8 @@ class Folds:
     @property
     def fits(self) -> list[int]:
         """The numbers of the fits to make."""
-        return sorted({span.fold for span in self.spans}) + [-1] * self.fit_all
+        folds = sorted({span.fold for span in self.spans})
+        return [*folds, -1] if self.fit_all else folds
 
     @cached_property
     def pilot(self) -> Sample:
@@ -162,10 +163,12 @@ class _Joined(Mapping[str, Array]):
 
 def _joined(stretches: list[Array]) -> Array:
     """End to end, stored by coordinate: bases pick out a few coordinates of all draws."""
-    joined, start = np.empty((sum(map(len, stretches)), *stretches[0].shape[1:]), order="F"), 0
+    joined = np.empty((sum(map(len, stretches)), *stretches[0].shape[1:]), order="F")
+    start = 0
     for stretch in stretches:
         for part in np.array_split(stretch, -(-len(stretch) // 128)):  # transposes within the cache
-            joined[start : (start := start + len(part))] = part
+            joined[start : start + len(part)] = part
+            start += len(part)
     return joined
 
 

@@ -1,4 +1,12 @@
-"""ESVM where each target has a few columns of its own, beside those that all share."""
+"""ESVM where each target has a few columns of its own, beside those that all share.
+
+With shared columns B and own columns C, the normal equations of `esvm` split by Frisch and Waugh:
+
+    (CᵀWC - CᵀWB (BᵀWB)⁻¹ BᵀWC) γ = CᵀWf - CᵀWB (BᵀWB)⁻¹ BᵀWf,    θ = (BᵀWB)⁻¹ BᵀW (f - γ·C).
+
+The large matrix is factorised once for all targets. Own columns are dear, so this sees only the
+pilot draws and one bandwidth, which is why shared columns alone do not come here.
+"""
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
@@ -13,9 +21,10 @@ from arviz_cv.core.fitting.folds import Folds, Training
 from arviz_cv.core.fitting.solve import cholesky, inverse_norms
 
 MOST_REMEMBERED = 2**25
-"""Own columns are kept between passes while they take less than 256 MB."""
+"""Derived. Own columns are kept between passes while they take less than 256 MB."""
 _RIDGE = 1e-11
-"""Eliminating the shared columns loses digits, so the least ridge is above that of a dense fit."""
+"""Tuned (benchmarks.calibration). Eliminating the shared columns loses digits, so the least ridge
+is above that of a dense fit."""
 
 
 @dataclass(frozen=True)
@@ -58,7 +67,8 @@ class HeldOut(Estimator):
     def fit(self, folds: Folds) -> dict[int, Fit]:
         """Leave out each fold in turn."""
         bases = self.learn(folds)
-        draws, width = folds.sample.size, bases[0].candidates[-1].size
+        draws = folds.sample.size
+        width = bases[0].candidates[-1].size
         small = (
             draws <= PILOT_DRAWS and draws * width * len(folds.targets.centre) <= MOST_REMEMBERED
         )
@@ -77,7 +87,8 @@ class Remembered:
 
     def __call__(self, rows: Rows) -> Iterator[tuple[slice, Array]]:
         """The columns, which the caller must not change."""
-        if (key := rows["position"][:, :8].tobytes()) not in self.seen:
+        key = rows["position"][:, :8].tobytes()
+        if key not in self.seen:
             self.seen[key] = list(self.columns(rows))
         return iter(self.seen[key])
 
@@ -89,13 +100,19 @@ def solve_own(basis: PerTargetBasis, training: Training) -> Fit:
 
 def _products(basis: PerTargetBasis, training: Training) -> list[Array]:
     """The sums and the spectral covariances of the targets, the shared and the own columns."""
-    shared, f = basis.columns(training.rows), training.targets(training.rows)
+    shared = basis.columns(training.rows)
+    f = training.targets(training.rows)
     weight = training.rows.get("weight", np.ones(f.shape[-1]))
     sums = [np.array(weight.sum()), shared @ weight, f @ weight]
-    shared, f = training.smooth(shared), training.smooth(f)
-    powers, count, width = len(f), f.shape[1], max(c.size for c in basis.candidates)
-    own_sum, gram = np.empty((count, width)), np.empty((count, width, width))
-    overlap, cross = np.empty((count, width, len(shared))), np.empty((count, width, powers))
+    shared = training.smooth(shared)
+    f = training.smooth(f)
+    powers = len(f)
+    count = f.shape[1]
+    width = max(c.size for c in basis.candidates)
+    own_sum = np.empty((count, width))
+    gram = np.empty((count, width, width))
+    overlap = np.empty((count, width, len(shared)))
+    cross = np.empty((count, width, powers))
     # Without a filter or weights, it is quicker to centre the sums than the columns.
     unfiltered = len(training.taps) == 1 and "weight" not in training.rows
     for part, own in basis.own_columns(training.rows):
@@ -117,16 +134,20 @@ def _solve(basis: PerTargetBasis, sums: Sequence[Array]) -> Fit:
     lower = cholesky(shared_gram * scale * scale[:, None], _RIDGE)
     whiten = scipy.linalg.solve_triangular(lower, np.diag(scale), lower=True, check_finite=False)
     scale = inverse_norms(np.einsum("tii->ti", gram))[..., None]
-    gram, cross = gram * scale * scale.swapaxes(1, 2), cross * scale
+    gram = gram * scale * scale.swapaxes(1, 2)
+    cross = cross * scale
     f_shared = f_shared @ whiten.T
     overlap = (overlap.reshape(scale.size, -1) @ whiten.T).reshape(overlap.shape) * scale
 
     theta = np.zeros((len(basis.candidates), *f_shared.shape))
-    own_theta, done = np.zeros((*theta.shape[:3], gram.shape[1])), -1
+    own_theta = np.zeros((*theta.shape[:3], gram.shape[1]))
+    done = -1
     for i, candidate in enumerate(basis.candidates):
-        used, size = len(whiten) if candidate.shared is None else candidate.shared, candidate.size
+        used = len(whiten) if candidate.shared is None else candidate.shared
+        size = candidate.size
         if used != done:
-            new, done = slice(max(done, 0), used), used
+            new = slice(max(done, 0), used)
+            done = used
             gram = gram - overlap[..., new] @ overlap[..., new].swapaxes(1, 2)
             cross = cross - overlap[..., new] @ f_shared[..., new].transpose(1, 2, 0)
         ridged = gram[:, :size, :size] + _RIDGE * np.eye(size)

@@ -28,18 +28,21 @@ def find_sources(sample: Sample) -> tuple[Any, Edges]:
     The fields are ``values`` and ``candidates``. Without such a candidate, the event's negation
     stands in.
     """
-    events, candidates = sample.fields["values"], sample.fields["candidates"]
+    events = sample.fields["values"]
+    candidates = sample.fields["candidates"]
     seen = thin(sample).fields
     inside = seen["values"].reshape(-1, events.shape[2])
     flat = np.asarray(seen["candidates"], dtype=float).reshape(len(inside), -1)
     flat = np.where(np.isfinite(flat).all(0), flat, 0)
     matches = (inside - inside.mean(0)).T @ (flat - flat.mean(0)) / spread(flat)
-    chosen, signs = np.zeros(len(matches), dtype=int), np.zeros(len(matches))
+    chosen = np.zeros(len(matches), dtype=int)
+    signs = np.zeros(len(matches))
     for k, match in enumerate(matches):
         for best in np.argsort(-np.abs(match))[:8] if 0 < inside[:, k].mean() < 1 else ():
             source = -np.sign(match[best]) * flat[:, best]
             if source[inside[:, k]].max() < source[~inside[:, k]].min():
-                chosen[k], signs[k] = best, -np.sign(match[best])
+                chosen[k] = best
+                signs[k] = -np.sign(match[best])
                 break
     sources = np.nan_to_num(candidates[..., chosen]) * signs
     low = np.asarray(np.where(events, sources, -np.inf).max((0, 1)))
@@ -65,7 +68,8 @@ def probability_table(chance: Array, error: Array) -> dict[str, Array]:
 
 def as_probabilities(result: Estimate, events: Array, time: float) -> Estimate:
     """Hold the estimates to [0, 1], and allow for where between two draws the edge may lie."""
-    table, count = dict(result.table), events.shape[0] * events.shape[1]
+    table = dict(result.table)
+    count = events.shape[0] * events.shape[1]
     floor = min(time, 4.0) ** 0.5 / count  # a chain that rejects repeats its draws
     error = ErrorBudget(table["mcse_mean"], numerical=floor).total
     plain = ErrorBudget(

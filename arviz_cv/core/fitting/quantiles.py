@@ -13,12 +13,16 @@ from arviz_cv.core.variance.budget import ErrorBudget, floored
 
 ENTRIES = ("value", "mcse", "plain_value", "plain_mcse", "vrf")
 ALWAYS_REFINED = 48
+"""Tuned (benchmarks.quantiles)."""
 SETTLED = 1000
-"""A third step is taken for so many of the least precise, and for all that gain less than this."""
+"""Tuned (benchmarks.quantiles). A third step is taken for so many of the least precise, and for all
+that gain less than this."""
 _FIRST_DOUBT = 0.15
-"""Of a slope from order statistics, relative. A secant's comes from its length and its ends."""
+"""Tuned (benchmarks.quantiles). Of a slope from order statistics, relative. A secant's comes from
+its length and its ends."""
 _WORSE = 100
-"""An error this many times the last one's shows that the fit has broken down."""
+"""Tuned (benchmarks.quantiles). An error this many times the last one's shows that the fit has
+broken down."""
 
 
 def quantiles(
@@ -29,14 +33,18 @@ def quantiles(
     ``below`` estimates the chance that each target is at most its threshold, for some places among
     thresholds of that shape, flattened. Its last estimate of them all is returned too.
     """
-    count, wanted = sample.size, for_each(probabilities, sample.fields["values"].shape[2])
+    count = sample.size
+    wanted = for_each(probabilities, sample.fields["values"].shape[2])
     z = scipy.special.ndtri(wanted)
     density = np.exp(-z * z / 2) / np.sqrt(2 * np.pi)
     reach = count ** (-1 / 3) * (5.76 * density**2 / (2 * z * z + 1)) ** (1 / 3)  # Hall, Sheather
-    low, high = (wanted - 1.5 * reach).clip(0, 1), (wanted + 1.5 * reach).clip(0, 1)
-    law = Empirical.of(sample, asked := np.r_[wanted, low, high])
+    low = (wanted - 1.5 * reach).clip(0, 1)
+    high = (wanted + 1.5 * reach).clip(0, 1)
+    asked = np.r_[wanted, low, high]
+    law = Empirical.of(sample, asked)
     plain, lower, upper = np.split(law.quantiles(asked), 3)
-    sparsity, ends = (upper - lower) / (high - low), law.quantiles(np.arange(2.0))
+    sparsity = (upper - lower) / (high - low)
+    ends = law.quantiles(np.arange(2.0))
     seen = np.sort(thin(sample.only("values")).fields["values"].reshape(-1, plain.shape[1]), axis=0)
     discrete = (np.diff(seen, axis=0) > 0).sum(0) < len(seen) / 100
     discrete |= (seen == np.round(seen)).all(0)
@@ -50,7 +58,9 @@ def quantiles(
     plain_error = np.maximum(plain_error, 0.5 * np.sqrt(wanted * (1 - wanted) / count))
     widened = ErrorBudget(plain_error, missed_mass=result.missed.reshape(plain.shape)).total
     helped = result.corrected.reshape(plain.shape) & ~discrete
-    threshold, chance, stride = plain, first, np.ones(plain.shape)
+    threshold = plain
+    chance = first
+    stride = np.ones(plain.shape)
     doubt = np.full(plain.shape, _FIRST_DOUBT)
 
     def whole_error() -> Array:
@@ -64,25 +74,29 @@ def quantiles(
             *ends
         )
         chosen = _unsettled(helped * whole_error() / widened) if last else slice(None)
-        step, (found, its) = below(trial, chosen), np.full((2, *plain.shape), np.inf)
+        step = below(trial, chosen)
+        found, its = np.full((2, *plain.shape), np.inf)
         found.flat[chosen] = step.table["mean"]
         its.flat[chosen] = np.where(step.corrected, step.table["mcse_mean"], np.inf)
         result = step if len(step.basis) == plain.size else result
         # A step can land where too few draws lie for a fit. The next is then shorter.
         kept = its < _WORSE * error
         with np.errstate(invalid="ignore", divide="ignore"):
-            secant, moved = (trial - threshold) / (found - chance), np.abs(found - chance)
+            secant = (trial - threshold) / (found - chance)
+            moved = np.abs(found - chance)
             clear = kept & (np.abs(np.log(secant / sparsity)) < 1) & (moved > 20 * its)
             own = moved / np.minimum(wanted, 1 - wanted) + 2 * np.hypot(its, error) / moved
         doubt = np.where(clear, np.minimum(own, _FIRST_DOUBT), doubt)
-        sparsity, stride = np.where(clear, secant, sparsity), np.where(kept, 1, stride / 2)
+        sparsity = np.where(clear, secant, sparsity)
+        stride = np.where(kept, 1, stride / 2)
         threshold, chance, error = np.where(kept, [trial, found, its], [threshold, chance, error])
 
     error, gain = floored(whole_error(), widened)
     # A plain quantile that is shown to be far off gives way even to a vaguer one.
     helped &= (error < widened) | (np.abs(first - wanted) > 3 * widened)
     value = np.where(helped, threshold + (wanted - chance) * sparsity, plain)
-    plain_mcse, mcse = plain_error * sparsity, widened * sparsity
+    plain_mcse = plain_error * sparsity
+    mcse = widened * sparsity
     if discrete.any():
         mcse = _steps(law, wanted, widened, discrete, plain, mcse)[1]
         plain, plain_mcse = _steps(law, wanted, plain_error, discrete, plain, plain_mcse)

@@ -13,7 +13,8 @@ from arviz_cv.core.fitting.folds import Folds, Targets
 from arviz_cv.core.variance.spectral import batch_sums
 
 AS_PRECISE = 2
-"""Held-out variances within this factor of each other are in no reliable order."""
+"""Tuned (benchmarks.calibration). Held-out variances within this factor of each other are in no
+reliable order."""
 
 Part: TypeAlias = tuple[Array | slice, Fit]
 """Some targets, and a control variate for them."""
@@ -43,7 +44,9 @@ class Scored:
 
 def score(fits: dict[int, Fit], folds: Folds, estimator: Estimator, where: Array | slice) -> Scored:
     """Try each fit on the fold that it did not see."""
-    count, whole, folds = len(fits[0].candidates), folds.targets.centre, folds.for_targets(where)
+    count = len(fits[0].candidates)
+    whole = folds.targets.centre
+    folds = folds.for_targets(where)
     mixes = np.eye(count + 1, count, -1)
     if estimator.automatic:
         halves = (mixes[1:] + mixes[:-1]) / 2
@@ -57,10 +60,8 @@ def score(fits: dict[int, Fit], folds: Folds, estimator: Estimator, where: Array
     found = np.array([sums[fold] for fold in sorted(sums)]).swapaxes(0, 1)
     scores, totals = np.zeros((*found.shape[:-1], len(whole)))
     scores[:] = np.inf
-    scores[..., where], totals[..., where] = (
-        np.nan_to_num(found[0], nan=np.inf, posinf=np.inf),
-        found[1],
-    )
+    scores[..., where] = np.nan_to_num(found[0], nan=np.inf, posinf=np.inf)
+    totals[..., where] = found[1]
     return Scored(estimator, where, fits, mixes, scores, totals / (chains * draws))
 
 
@@ -72,12 +73,17 @@ def _squares(
     rows: Rows,
     span: Span,
 ) -> list[Array]:
-    fit, weight = fits[span.fold], rows.get("weight")
+    fit = fits[span.fold]
+    weight = rows.get("weight")
     if weight is None:
-        weight, f, taken = np.ones(len(rows["values"])), targets(rows), fit(rows, batch)
+        weight = np.ones(len(rows["values"]))
+        f = targets(rows)
+        taken = fit(rows, batch)
     else:
-        f, taken = targets(rows) * weight, batch_sums(fit(rows) * weight, batch)
-    f, counts = batch_sums(f, batch), batch_sums(weight, batch)
+        f = targets(rows) * weight
+        taken = batch_sums(fit(rows) * weight, batch)
+    f = batch_sums(f, batch)
+    counts = batch_sums(weight, batch)
     totals = np.tensordot(mixes, taken.sum(-1), axes=1)
     taken += fit.level[..., None] * counts
     left = f - np.tensordot(mixes, taken, axes=1)
@@ -106,7 +112,8 @@ def _totals(scored: Sequence[Scored], fit: int) -> Array:
 
 def blend(scored: Sequence[Scored], fit: int, chosen: Array) -> list[Part]:
     """The control variate of the chosen mixes, with a part from each estimator that has any."""
-    blended, first = [], 0
+    blended = []
+    first = 0
     for s in scored:
         mine = (chosen >= first) & (chosen < first + len(s.mixes))
         weights = np.moveaxis(s.mixes[np.where(mine, chosen - first, 0)], -1, 0)
@@ -145,7 +152,8 @@ def hidden_bias(
     residual = np.sqrt(np.take_along_axis(scores, chosen[:, None], 1).sum((0, 1)) / draws)
     owner = np.repeat(np.arange(len(scored)), [len(s.mixes) for s in scored])[chosen]
     whole = np.concatenate([s.mixes.sum(1) > 0.9 for s in scored])[chosen]
-    bias, holds = np.zeros(residual.shape), np.zeros(residual.shape, dtype=bool)
+    bias = np.zeros(residual.shape)
+    holds = np.zeros(residual.shape, dtype=bool)
     for i, s in enumerate(scored):
         own = np.hypot(
             s.fits[0].bias + s.estimator.bias, s.estimator.unseen * residual[:, s.where] / effective

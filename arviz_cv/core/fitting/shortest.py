@@ -10,11 +10,15 @@ from arviz_cv.core.draws.sample import Array, Sample
 from arviz_cv.core.draws.strides import thin
 
 SPACING = 0.8
-"""Of the nodes, in log odds of the lower tail against the upper. The plain interval is off by about
-0.3 of those, and the search reaches twice as far as the nodes."""
+"""Tuned (benchmarks.quantiles). Of the nodes, in log odds of the lower tail against the upper. The
+plain interval is off by about 0.3 of those, and the search reaches twice as far as the nodes."""
 AT_EDGE = 12
-"""An end with fewer draws beyond it lies at the edge of the support."""
-_PLACES, _COPIES = 161, 64
+"""Tuned (benchmarks.quantiles). An end with fewer draws beyond it lies at the edge of the
+support."""
+_PLACES = 161
+"""Tuned (benchmarks.quantiles)."""
+_COPIES = 64
+"""Tuned (benchmarks.quantiles)."""
 
 
 @dataclass(frozen=True)
@@ -31,8 +35,10 @@ class Shortest:
     @classmethod
     def of(cls, sample: Sample, probability: float) -> "Shortest":
         """For the field ``values``."""
-        pilot, rest = thin(sample.only("values", "weight")), 1 - probability
-        law, tails = Empirical.of(pilot, np.empty(0)), np.linspace(0, rest, 201)
+        pilot = thin(sample.only("values", "weight"))
+        rest = 1 - probability
+        law = Empirical.of(pilot, np.empty(0))
+        tails = np.linspace(0, rest, 201)
         shape = len(tails), pilot.fields["values"].shape[2]
         ends = np.array(
             [law.steps(np.broadcast_to(tails[:, None] + p, shape)) for p in (0, probability)]
@@ -54,7 +60,8 @@ class Shortest:
 
     def ends(self, values: Array, errors: Array) -> tuple[Array, Array]:
         """The ends (end, target) and their errors, from those of the quantiles."""
-        values, errors = values.reshape(2, 3, -1), errors.reshape(2, 3, -1)
+        values = values.reshape(2, 3, -1)
+        errors = errors.reshape(2, 3, -1)
         # At an edge, or for a count, nothing can be interpolated, and the nodes bracket the ends.
         best = (values[1] - values[0]).argmin(0)
         outer = (best == 0) & ((self.tails[0] > self.tails[2]) == np.c_[[False, True]])
@@ -72,7 +79,8 @@ def _interpolated(
     probability: float, tails: Array, values: Array, errors: Array
 ) -> tuple[Array, Array]:
     """The error joins the quantiles' own, by simulation, with the doubt about the interpolant."""
-    odds = scipy.special.logit(tails[1] / (rest := 1 - probability))
+    rest = 1 - probability
+    odds = scipy.special.logit(tails[1] / rest)
     places = rest * scipy.special.expit(odds + SPACING * np.linspace(-2, 2, _PLACES))
 
     def shortest(nodes: Array, scale: np.ufunc, growing: bool) -> Array:
@@ -82,9 +90,11 @@ def _interpolated(
                 for end, shift in enumerate((0, probability))
             ]
         )
-        width, each = curves[1] - curves[0], np.arange(len(nodes))
+        width = curves[1] - curves[0]
+        each = np.arange(len(nodes))
         near = width.argmin(1).clip(1, _PLACES - 2) + np.c_[[-1, 0, 1]]
-        (before, at, after), around = width[each, near], curves[:, each, near]
+        before, at, after = width[each, near]
+        around = curves[:, each, near]
         step = ((before - after) / np.maximum(2 * (before + after - 2 * at), 1e-300)).clip(-1, 1)
         return around[:, 1] + step * (around[:, 2] - around[:, 0]) / 2
 

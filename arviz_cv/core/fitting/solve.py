@@ -8,7 +8,7 @@ import scipy
 from arviz_cv.core.draws.sample import Array
 
 JITTER = 1e-13
-"""The least ridge, relative to a column's size. It makes collinear columns harmless."""
+"""Derived. The least ridge, relative to a column's size. It makes collinear columns harmless."""
 
 
 def cholesky(gram: Array, ridge: Array | float) -> Array:
@@ -60,9 +60,12 @@ def regress(columns: Array, targets: Array, ridge: float = 0.0) -> Array:
 def regress_each(features: Array, targets: Array) -> tuple[Array, Array]:
     """Each target on features of its own, (target, feature, draw). Also the mean square left."""
     norms = np.linalg.norm(features, axis=2, keepdims=True) + 1e-300
-    unit, theta, left = features / norms, np.zeros(norms.shape), targets[..., None]
+    unit = features / norms
+    theta = np.zeros(norms.shape)
+    left = targets[..., None]
     gram = unit @ unit.swapaxes(1, 2) + JITTER * np.eye(features.shape[1])
     for _ in range(2):  # the second round mends what the ridge and rounding cost
         step = np.linalg.solve(gram, unit @ left)
-        theta, left = theta + step, left - unit.swapaxes(1, 2) @ step
+        theta = theta + step
+        left = left - unit.swapaxes(1, 2) @ step
     return (theta / norms)[..., 0], (left**2).mean((1, 2))

@@ -20,7 +20,8 @@ ENTRIES = (
     "vrf",
 )
 BEYOND = 1.2
-"""The mean residual in a missed neck over the usual one, for a fit that was made to hold there."""
+"""Tuned (benchmarks.calibration). The mean residual in a missed neck over the usual one, for a fit
+that was made to hold there."""
 
 
 class Shortfall(NamedTuple):

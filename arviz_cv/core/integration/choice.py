@@ -11,19 +11,24 @@ from arviz_cv.core.integration.model import AllHubs, Joint, Quantities, Rule
 from arviz_cv.core.integration.normal import ConditionalNormal
 
 MOST_HUBS = 32
-"""Tuned. With more, too few fresh points have any weight."""
+"""Tuned (benchmarks.broad). With more, too few fresh points have any weight."""
 FEW_HUBS = 8
-"""Tuned. Up to this many, fields in the hubs can follow a funnel."""
+"""Tuned (benchmarks.broad). Up to this many, fields in the hubs can follow a funnel."""
 EXACT = 1e-12
 """Derived. A departure below this is rounding."""
 MOST_DEPARTURE = (3.0, 30.0)
-"""Tuned. Beyond the first, fresh points' weights collapse. Beyond the second, nothing is gained."""
+"""Tuned (benchmarks.broad). Beyond the first, fresh points' weights collapse. Beyond the second,
+nothing is gained."""
 SMALL = 6
-"""Tuned. A bounded variable with no more entries than this is a hub from the start."""
+"""Tuned (benchmarks.broad). A bounded variable with no more entries than this is a hub from the
+start."""
 WORTH = 4.0
-"""Tuned. Any other variable becomes a hub if that cuts the departure by this factor."""
+"""Tuned (benchmarks.broad). Any other variable becomes a hub if that cuts the departure by this
+factor."""
 _PROBES = 12
+"""Tuned (benchmarks.broad)."""
 _STEP = 0.25
+"""Tuned (benchmarks.broad)."""
 
 
 class Variable(NamedTuple):
@@ -46,9 +51,11 @@ def rules(
 ) -> list[Choice]:
     """Those that may serve, the most promising first, from draws and scores (coordinate, draw)."""
     ranked: list[tuple[float, Choice]] = []
-    if (blocks := independent_blocks(joint)) is not None:
+    blocks = independent_blocks(joint)
+    if blocks is not None:
         rule: Rule = Lattice.of(joint, quantities, x, score, blocks)
-        count, most = len(rule.hubs), 2 * len(rule.hubs) <= len(x)
+        count = len(rule.hubs)
+        most = 2 * len(rule.hubs) <= len(x)
         # Larger blocks cost far more nodes, and so leave fewer points.
         left = _left(count, structured=most) * 1.01 * blocks.members.shape[1] ** 3
         ranked.append((left, Choice(rule, count <= MOST_HUBS, most)))
@@ -77,7 +84,8 @@ def _normal_splits(
     departure: "_Departure", variables: Sequence[Variable]
 ) -> list[tuple[Array, float]]:
     """The small bounded variables, as scales are, and then whichever others help most."""
-    hubs, rest = np.empty(0, dtype=int), []
+    hubs = np.empty(0, dtype=int)
+    rest = []
     for variable in sorted(variables, key=lambda variable: len(variable.coordinates)):
         small = len(variable.coordinates) <= SMALL
         if variable.bounded and small and len(hubs) + len(variable.coordinates) <= MOST_HUBS:
@@ -108,9 +116,11 @@ class _Departure:
 
     def __init__(self, joint: Joint, x: Array) -> None:
         chosen = np.linspace(0, x.shape[1] - 1, 2 * _PROBES).astype(int)
-        self.joint, self.bases = joint, x[:, chosen[::2]]
+        self.joint = joint
+        self.bases = x[:, chosen[::2]]
         self.centred = x - x.mean(1, keepdims=True)
-        self.others, self.home = chosen[:0:-2], joint(self.bases)[1]
+        self.others = chosen[:0:-2]
+        self.home = joint(self.bases)[1]
 
     def __call__(self, hubs: Array) -> float:
         axes = np.linalg.qr(self.centred[hubs].T)[0]

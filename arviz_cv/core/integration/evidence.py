@@ -15,7 +15,8 @@ from arviz_cv.core.integration.proposal import Proposal
 from arviz_cv.core.variance.budget import ErrorBudget
 
 NARROWER = 0.85
-"""Tuned. The sd of the normal n over the posterior's, which keeps n / π small in short tails."""
+"""Tuned (benchmarks.evidence). The sd of the normal n over the posterior's, which keeps n / π small
+in short tails."""
 
 
 def by_points(points: Points, proposal: Proposal, lost: float) -> Evidence:
@@ -27,8 +28,10 @@ def by_points(points: Points, proposal: Proposal, lost: float) -> Evidence:
         normal = -((white**2).sum(0) + len(t) * np.log(2 * np.pi)) / 2 - np.log(np.diag(root)).sum()
         return np.exp(normal - proposal.log_density(t))
 
-    hubs, ratios = points.hubs(proposal.margins), ratio(points.t)
-    count, found = len(ratios) + points.failed.shape[1], []
+    hubs = points.hubs(proposal.margins)
+    ratios = ratio(points.t)
+    count = len(ratios) + points.failed.shape[1]
+    found = []
     unseen = ratio(points.failed).sum() / count
     for family in (fields.WIDE, fields.NARROW):
         fit = fields.regression(hubs, family)

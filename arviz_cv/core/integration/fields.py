@@ -19,13 +19,17 @@ from arviz_cv.core.draws.sample import Array
 from arviz_cv.core.integration.regression import Regression
 
 POINTS_FOR_A_COLUMN = 5
+"""Tuned (benchmarks.broad)."""
 MOST_COLUMNS = 600
-"""Tuned. More gain little, and the fit would outlast the points."""
+"""Tuned (benchmarks.broad). More gain little, and the fit would outlast the points."""
 HIGHEST_DEGREE = 32
+"""Tuned (benchmarks.broad)."""
 EDGE = 0.04
-"""Tuned. The share of the points, those where the proposal is thinnest, that stand for its edge."""
+"""Tuned (benchmarks.broad). The share of the points, those where the proposal is thinnest, that
+stand for its edge."""
 FAINT = 0.01
-"""Tuned. The most weight that counts there. Points with more show their flux as a residual."""
+"""Tuned (benchmarks.broad). The most weight that counts there. Points with more show their flux as
+a residual."""
 
 
 class Family(NamedTuple):
@@ -35,16 +39,22 @@ class Family(NamedTuple):
     power: float
 
 
-WIDE, NARROW = Family(9.0, 0.85), Family(3.5, 0.7)
-"""Tuned. The first suits a nearly normal law, and the second necks, cliffs and bumps."""
+WIDE = Family(9.0, 0.85)
+"""Tuned (benchmarks.broad)."""
+NARROW = Family(3.5, 0.7)
+"""Tuned (benchmarks.broad). The first suits a nearly normal law, and the second necks, cliffs and
+bumps."""
 
 
 @cache
 def _degrees(hubs: int, count: int, power: float) -> Array:
     origin = (0,) * hubs
-    waiting, seen, found = [(0.0, origin)], {origin}, list[tuple[int, ...]]()
+    waiting = [(0.0, origin)]
+    seen = {origin}
+    found = list[tuple[int, ...]]()
     while waiting and len(found) < count:
-        found.append(term := heapq.heappop(waiting)[1])
+        term = heapq.heappop(waiting)[1]
+        found.append(term)
         for j in range(hubs):
             higher = (*term[:j], term[j] + 1, *term[j + 1 :])
             if higher not in seen and higher[j] <= HIGHEST_DEGREE:
@@ -69,7 +79,8 @@ def fields(x: Array, score: Array, family: Family, most: int) -> tuple[Array, Ar
     terms = _degrees(len(x), max(most // len(x) - 1, 1), family.power)
     xi = np.tanh(x / family.width)
     slope = (1 - xi * xi) / family.width
-    values, slopes = [np.ones(x.shape), xi], [np.zeros(x.shape), slope]
+    values = [np.ones(x.shape), xi]
+    slopes = [np.zeros(x.shape), slope]
     while len(values) <= terms.max():
         slopes.append(2 * (slope * values[-1] + xi * slopes[-1]) - slopes[-2])
         values.append(2 * xi * values[-1] - values[-2])

@@ -23,9 +23,10 @@ from arviz_cv.core.fitting.solve import regress
 from arviz_cv.core.integration.structure import Blocks, colouring
 
 MOST_HESSIANS = 10
-"""Tuned. Newton's method needs two or three, and up to ten far out in a neck."""
+"""Tuned (benchmarks.broad). Newton's method needs two or three, and up to ten far out in a neck."""
 SHORTENINGS = (0.25, 0.2, 0.1, 0.1, 0.1, 0)
-"""Tuned. At an inflection of a heavy tail, Newton's step is a thousand times too long."""
+"""Tuned (benchmarks.broad). At an inflection of a heavy tail, Newton's step is a thousand times too
+long."""
 
 
 class Root(NamedTuple):
@@ -72,7 +73,8 @@ class Root(NamedTuple):
 
     def inverse(self, z: Array) -> Array:
         """R⁻¹ z, for one vector (place, point)."""
-        split, (count, size, _, points) = self.coupling.shape[1], self.blocks.shape
+        split = self.coupling.shape[1]
+        count, size, _, points = self.blocks.shape
         own = _solved(self.blocks, z[:split].reshape(count, size, points)).reshape(split, points)
         border = _solved(self.border.transpose(1, 2, 0)[None], z[None, split:])[0]
         return np.concatenate([own + np.einsum("pib,bp->ip", self.coupling, z[split:]), border])
@@ -80,7 +82,8 @@ class Root(NamedTuple):
     @property
     def log_volume(self) -> Array:
         """log det R."""
-        blocks, border = np.einsum("jaap->jap", self.blocks), np.einsum("paa->pa", self.border)
+        blocks = np.einsum("jaap->jap", self.blocks)
+        border = np.einsum("paa->pa", self.border)
         return np.log(blocks).sum((0, 1)) + np.log(border).sum(1)
 
 
@@ -102,7 +105,8 @@ def _solved(upper: Array, z: Array) -> Array:
 
 def _small_roots(precision: Array) -> Array:
     """Upper U with U Uᵀ = precision⁻¹, by elimination on (block, row, column, point)."""
-    left, size = precision.copy(), precision.shape[1]
+    left = precision.copy()
+    size = precision.shape[1]
     upper = np.zeros(left.shape)
     upper[:, range(size), range(size)] = 1
     for i in range(size):
@@ -139,7 +143,8 @@ class Differences:
     @classmethod
     def of(cls, pattern: Any, blocks: Blocks, steps: Array) -> "Differences":
         """A coordinate with many neighbours moves alone, and its row is read from its column."""
-        places, (count, size) = blocks.places, blocks.members.shape
+        places = blocks.places
+        count, size = blocks.members.shape
         linked = scipy.sparse.csr_array(pattern[places][:, places])
         linked = scipy.sparse.csr_array(linked * (places >= 0) * (places >= 0)[:, None])
         linked.eliminate_zeros()
@@ -235,9 +240,11 @@ class Newton:
 
     def __call__(self, start: Array) -> Mode:
         """From guesses (coordinate, point)."""
-        x, active = start.copy(), np.arange(start.shape[1])
+        x = start.copy()
+        active = np.arange(start.shape[1])
         values, score = (np.array(part) for part in self.evaluate(x))
-        found, whole = np.zeros(len(active), dtype=bool), None
+        found = np.zeros(len(active), dtype=bool)
+        whole = None
         for _ in range(MOST_HESSIANS):
             here = x[:, active], values[:, active], score[:, active]
             root = self._root(here[0], here[2])
@@ -249,7 +256,8 @@ class Newton:
                 whole = Root(*(np.array(part) for part in root))
             else:
                 whole.blocks[..., active] = root.blocks
-                whole.coupling[active], whole.border[active] = root.coupling, root.border
+                whole.coupling[active] = root.coupling
+                whole.border[active] = root.border
             found[active] = distance < self.settled
             active = active[(distance >= self.settled) & np.isfinite(distance)]
             if not len(active):
@@ -283,7 +291,8 @@ class Newton:
         reached, slope = (np.array(part) for part in self.evaluate(after))
         for shortening in SHORTENINGS:
             worse = ~(reached >= values - 1e-3) & np.isfinite(distance + values)
-            if not len(again := np.flatnonzero(worse.any(0))):
+            again = np.flatnonzero(worse.any(0))
+            if not len(again):
                 break
             length[worse] *= shortening
             shorter = step[:, again] * length[:, again][self.groups]

@@ -48,12 +48,14 @@ GRIDS = {
     2: (Grid(7, 4.2, 0.25), Grid(10, 4.4, 0.5)),
     3: (Grid(6, 4.0, 0.25),),
 }
-"""Tuned. By the size of a block: a grid for nearly normal effects, and one for heavy tails."""
+"""Tuned (benchmarks.broad). By the size of a block: a grid for nearly normal effects, and one for
+heavy tails."""
 NOISY = (0.015, 0.1)
-"""Tuned. The second grid is tried with this much noise in the standardised score of a hub, or in
-the standardised mean of an effect. See ``benchmarks/groups.py``."""
+"""Tuned (benchmarks.groups). The second grid is tried with this much noise in the standardised
+score of a hub, or in the standardised mean of an effect."""
 MOST_PAIRS = 5e7
-"""Terms that tie more pairs of coordinates than this leave no independent effects."""
+"""Tuned (benchmarks.broad). Terms that tie more pairs of coordinates than this leave no independent
+effects."""
 
 
 def independent_blocks(joint: Joint) -> Blocks | None:
@@ -64,7 +66,8 @@ def independent_blocks(joint: Joint) -> Blocks | None:
     pattern = joint.term_pattern
     if pattern is None or (np.diff(pattern.indptr).astype(float) ** 2).sum() > MOST_PAIRS:
         return None
-    together, every = pattern.T @ pattern, np.arange(pattern.shape[1])
+    together = pattern.T @ pattern
+    every = np.arange(pattern.shape[1])
     tried = [Blocks.of(together, every, size) for size in GRIDS]
     tried = [blocks for blocks in tried if len(blocks.members) > 2 and len(blocks.border)]
     fewest = min((len(blocks.border) for blocks in tried), default=0)
@@ -106,8 +109,10 @@ class Lattice:
         cls, joint: Joint, quantities: Quantities, x: Array, score: Array, split: Blocks
     ) -> "Lattice":
         """From draws and their scores, (coordinate, draw)."""
-        blocks, hubs = Blocks(split.members, split.border[:0]), split.border
-        (count, size), own = blocks.members.shape, owners(blocks, joint.term_pattern)
+        blocks = Blocks(split.members, split.border[:0])
+        hubs = split.border
+        count, size = blocks.members.shape
+        own = owners(blocks, joint.term_pattern)
         assert (own >= 0).all()
         entries = np.ones(len(own)), (own, np.arange(len(own)))
         sums = scipy.sparse.csr_array(entries, (count + 1, len(own)))
@@ -155,10 +160,8 @@ class Lattice:
     @property
     def cost(self) -> float:
         """At one t, in additions."""
-        size, each = (
-            self.newton.blocks.members.shape[1],
-            self.joint.cost + 15 * len(self.start.centre),
-        )
+        size = self.newton.blocks.members.shape[1]
+        each = self.joint.cost + 15 * len(self.start.centre)
         targets = self.leanings.quantities.cost + 10 * len(self.target_blocks)
         return (self.nodes + 3 * size + 5) * each + self.nodes * targets + self.leanings.cost
 
@@ -175,7 +178,8 @@ class Lattice:
         self, t: Array, rng: np.random.Generator, through: Array | None = None
     ) -> Integrals:
         """All the integrals."""
-        blocks, quantities = self.newton.blocks, self.leanings.quantities
+        blocks = self.newton.blocks
+        quantities = self.leanings.quantities
         mode = self.newton(self.start(t))
         v, x, weights, log_mass, score = self._nodes(mode, rng, through, True)
 
@@ -194,7 +198,8 @@ class Lattice:
         shares = np.concatenate([weights, even])[self.target_blocks[single]]
         gaps[shares == 0] = 0
         shares *= gaps
-        first[single, 0], second[single, 0] = shares.sum(1), np.einsum("tnp,tnp->tp", shares, gaps)
+        first[single, 0] = shares.sum(1)
+        second[single, 0] = np.einsum("tnp,tnp->tp", shares, gaps)
         moments = first[:, 0], second[:, 0]
         return Integrals(
             log_mass, score[self.hubs].sum(1), *moments, np.ones(len(log_mass)), slices
@@ -210,11 +215,14 @@ class Lattice:
     def _nodes(
         self, mode: Mode, rng: np.random.Generator, through: Array | None, scored: bool
     ) -> _Nodes:
-        blocks, points = self.newton.blocks, mode.x.shape[1]
+        blocks = self.newton.blocks
+        points = mode.x.shape[1]
         v, log_volumes = self._lattice(mode, rng, through)
         x = blocks.moved(mode.x, mode.root(v))
-        weights, log_mass = np.empty(log_volumes.shape), np.empty(points)
-        score, totals = np.empty(x.shape), np.empty((self.nodes, points))
+        weights = np.empty(log_volumes.shape)
+        log_mass = np.empty(points)
+        score = np.empty(x.shape if scored else (0, 0, points))
+        totals = np.empty((self.nodes, points))
 
         def weigh(terms: Array, some: slice) -> Array:
             logs = (self.sums @ terms.reshape(len(terms), -1)).reshape(-1, *terms.shape[1:])
@@ -232,9 +240,8 @@ class Lattice:
                 score[..., some] = self.joint.by_terms(x[..., some], partial(weigh, some=some))
             else:
                 weigh(self.joint.values(x[..., some]), some)
-        if scored and len(
-            again := np.flatnonzero(~np.isfinite(score).all((0, 1)) & np.isfinite(log_mass))
-        ):
+        again = np.flatnonzero(~np.isfinite(score).all((0, 1)) & np.isfinite(log_mass))
+        if scored and len(again):
             # A node of no weight may have no finite gradient, so it is put at the mode.
             kept = (weights > 0)[self.newton.groups][..., again]
             masked = blocks.moved(mode.x[:, again], mode.root(v)[..., again] * kept)
@@ -263,7 +270,8 @@ class Lattice:
     ) -> tuple[Array, Array]:
         """v as (place, node, point), and the log of its volume as (block, node, point)."""
         blocks = self.newton.blocks
-        (count, size), points = blocks.members.shape, mode.x.shape[1]
+        count, size = blocks.members.shape
+        points = mode.x.shape[1]
         length, reach, power = self.grid
         if through is None:
             shift = rng.random((count * size, points))
@@ -273,7 +281,8 @@ class Lattice:
         u = (np.arange(length)[:, None] + shift.clip(1e-12, 1 - 1e-12)[:, None]) * (2 / length) - 1
         room = 1 - u * u
         stretch = reach / np.sqrt(room if power == 0.5 else np.sqrt(room))
-        v, logs = u * stretch, np.log(stretch * (2 + 4 * power * (1 / room - 1)) / length)
+        v = u * stretch
+        logs = np.log(stretch * (2 + 4 * power * (1 / room - 1)) / length)
         logs[blocks.places < 0] = -np.log(length)
         if size == 1:
             return v, logs
@@ -293,5 +302,6 @@ def _drawn_nodes(weights: Array, rng: np.random.Generator) -> Array:
 def owners(blocks: Blocks, pattern: Any) -> Array:
     """The one block of each row; -1 for several, and one more than the last for none."""
     touched = blocks.touched_by(pattern)
-    counts, first = np.diff(touched.indptr), np.r_[touched.indices, 0][touched.indptr[:-1]]
+    counts = np.diff(touched.indptr)
+    first = np.r_[touched.indices, 0][touched.indptr[:-1]]
     return np.select([counts == 0, counts == 1], [len(blocks.members), first], -1)

@@ -18,11 +18,15 @@ from arviz_cv.core.integration.targets import chances
 from arviz_cv.core.variance.budget import ErrorBudget
 
 GRID = np.linspace(-12, 12, 241)
-"""The standardised η at which a link is tabulated. Cubics between them are good to 1e-6."""
+"""Derived. The standardised η at which a link is tabulated. Cubics between them are good to
+1e-6."""
 MOST_KEPT = 2**20
+"""Tuned (benchmarks.quantiles)."""
 FEWEST_KEPT = 384
-"""The points that are kept, times the targets; and those points, however many the targets are."""
+"""Tuned (benchmarks.quantiles). The points that are kept, times the targets; and those points,
+however many the targets are."""
 STEPS = 5
+"""Tuned (benchmarks.quantiles)."""
 
 
 @dataclass(frozen=True)
@@ -46,12 +50,14 @@ class Laws:
         """From the first of the points."""
         count = len(quantities.centre)
         kept = slice(max(MOST_KEPT // count, FEWEST_KEPT))
-        weights, share = points.weights[kept], points.integrals.share[kept]
+        weights = points.weights[kept]
+        share = points.integrals.share[kept]
         eta, level, sd, y, departure = (part[:, kept] for part in points.integrals.slices)
         seen = np.nan_to_num(eta[:, _resampled(weights * share, 200)])
         low, centre, high = np.quantile(seen, [0.1, 0.5, 0.9], axis=1)
         scale = (high - low) / 2.56
-        rows, tables = np.full(count, -1), np.empty((0, len(GRID)))
+        rows = np.full(count, -1)
+        tables = np.empty((0, len(GRID)))
         if quantities.links:
             own = np.concatenate([np.arange(count)[link.targets] for link in quantities.links])
             tables = linked(quantities, centre[:, None] + scale[:, None] * GRID)[own]
@@ -62,9 +68,12 @@ class Laws:
             scale[own] *= np.where(rises, np.where(falls, -1, 1), np.nan)
             rows[own] = np.arange(len(own))
         scale[(scale == 0) | np.isnan(sd).all(1)] = np.nan
-        slices, sign = np.empty((5, *eta.shape), dtype="f4"), np.sign(scale)[:, None]
+        slices = np.empty((5, *eta.shape), dtype="f4")
+        sign = np.sign(scale)[:, None]
         slices[0], slices[1] = ((part - centre[:, None]) / scale[:, None] for part in (eta, level))
-        slices[2], slices[3], slices[4] = sd / np.abs(scale)[:, None], sign * y, sign * departure
+        slices[2] = sd / np.abs(scale)[:, None]
+        slices[3] = sign * y
+        slices[4] = sign * departure
         hubs = fields.Hubs(*(part[..., kept] for part in points.hubs(margins)))
         slices = np.nan_to_num(slices, copy=False, posinf=1e30, neginf=-1e30)
         return cls(hubs, share, slices, centre, scale, rows, tables)
@@ -101,23 +110,28 @@ class Laws:
         wanted = scipy.special.ndtri(probabilities)
         eta, slope = self._first_guess(targets, probabilities)
         chance, error = self._below(targets, eta)
-        doubt, active = np.full(len(eta), 0.5), np.arange(len(eta))  # of the slope, relative
+        doubt = np.full(len(eta), 0.5)
+        active = np.arange(len(eta))  # of the slope, relative
         reached = _normal_score(chance)
         for _ in range(STEPS):
             rest = (wanted - reached)[active]
             trial = eta[active] + rest.clip(-1, 1) * slope[active]
             found, its = self._below(targets[active], trial)
             moved = _normal_score(found) - reached[active]
-            secant, change = (trial - eta[active]) / moved, np.abs(found - chance[active])
+            secant = (trial - eta[active]) / moved
+            change = np.abs(found - chance[active])
             clear = (change > 5 * its) & (np.abs(np.log(secant / slope[active])) < 2)
             slope[active] = np.where(clear, secant, slope[active])
             doubt[active] = np.where(
                 clear, np.minimum(np.abs(moved) + its / change, 0.5), doubt[active]
             )
-            eta[active], chance[active], error[active] = trial, found, its
+            eta[active] = trial
+            chance[active] = found
+            error[active] = its
             reached = _normal_score(chance)
             left = np.abs(probabilities - chance) * doubt
-            if not len(active := np.flatnonzero(left > np.maximum(error / 3, 1e-7))):
+            active = np.flatnonzero(left > np.maximum(error / 3, 1e-7))
+            if not len(active):
                 break
         value, steepness = self._values(targets, eta + (wanted - reached) * slope)
         known = np.isfinite(self.scale[targets]) & (np.abs(wanted - reached) < 0.5)
@@ -159,8 +173,10 @@ class Laws:
 
     def _values(self, targets: Array, eta: Array) -> Sequence[Array]:
         """The targets at standardised η, and their slopes."""
-        value, slope = self.centre[targets] + self.scale[targets] * eta, self.scale[targets].copy()
-        if len(own := np.flatnonzero(self.rows[targets] >= 0)):
+        value = self.centre[targets] + self.scale[targets] * eta
+        slope = self.scale[targets].copy()
+        own = np.flatnonzero(self.rows[targets] >= 0)
+        if len(own):
             width = GRID[1] - GRID[0]
             place = np.where(np.abs(eta[own]) < GRID[-3], (eta[own] - GRID[0]) / width, np.nan)
             start = np.nan_to_num(place, nan=1).astype(int) - 1

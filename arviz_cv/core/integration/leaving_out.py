@@ -26,11 +26,14 @@ from arviz_cv.core.integration.model import Joint
 from arviz_cv.core.integration.structure import Blocks
 
 LEVELS = ((7, 2.9), (10, 3.5), (15, 4.4), (23, 5.7), (35, 7.6), (55, 10.5), (91, 15), (161, 20))
-"""The nodes along one axis, and the largest |u|, for v = 2 sinh(u / 2) in sd of the mode."""
+"""Tuned (benchmarks.model_checks). The nodes along one axis, and the largest |u|, for v = 2 sinh(u
+/ 2) in sd of the mode."""
 MOST_NODES = 3500
+"""Tuned (benchmarks.model_checks)."""
 SETTLED = 1e-3
-"""Tuned. The change in a log integral at which a lattice will do."""
+"""Tuned (benchmarks.model_checks). The change in a log integral at which a lattice will do."""
 PILOTS = 16
+"""Tuned (benchmarks.model_checks)."""
 
 
 def groups_of(joint: Joint) -> Blocks | None:
@@ -38,10 +41,8 @@ def groups_of(joint: Joint) -> Blocks | None:
     blocks = independent_blocks(joint)
     if blocks is None:
         return None
-    together, every = (
-        joint.term_pattern.T @ joint.term_pattern,
-        np.arange(joint.term_pattern.shape[1]),
-    )
+    together = joint.term_pattern.T @ joint.term_pattern
+    every = np.arange(joint.term_pattern.shape[1])
     for size in range(blocks.members.shape[1] + 1, 4):
         larger = Blocks.of(together, every, size)
         if len(larger.members) == len(blocks.members) and (larger.members >= 0).all():
@@ -72,7 +73,8 @@ class Effects:
 
     def integral(self, kept: Array, x: Array) -> "Integral":
         """Of the terms that are ``kept``, on the coarsest lattice that will do at some draws."""
-        (count, size), used = self.blocks.members.shape, np.flatnonzero(kept)
+        count, size = self.blocks.members.shape
+        used = np.flatnonzero(kept)
         entries = np.ones(len(used)), (self.term_blocks[used], used)
         sums = scipy.sparse.csr_array(entries, (count + 1, len(kept)))[:-1]
 
@@ -114,7 +116,8 @@ class Integral:
     def refined(self, x: Array) -> "Integral":
         """By some draws (coordinate, draw)."""
         mode = self._mode(x)
-        here, logs = self, self._logs(mode)
+        here = self
+        logs = self._logs(mode)
         while True:
             finer = replace(here, level=here.level + 1)
             more = finer._logs(mode)
@@ -124,7 +127,8 @@ class Integral:
             last = finer.level == len(LEVELS) - 1
             if last or replace(here, level=finer.level + 1).nodes > MOST_NODES:
                 return replace(finer, changes=changes)
-            here, logs = finer, more
+            here = finer
+            logs = more
 
     def __call__(
         self, x: Array, scored: bool, advance: Callable[[int], None]
@@ -148,11 +152,14 @@ class Integral:
 
     def _lattice(self, mode: Mode) -> Iterator[tuple[Array, Array]]:
         """Points (coordinate, node, draw) and log volumes (block, node, draw), a few at a time."""
-        blocks, (length, reach) = self.newton.blocks, LEVELS[self.level]
-        (count, size), draws = blocks.members.shape, mode.x.shape[1]
+        blocks = self.newton.blocks
+        length, reach = LEVELS[self.level]
+        count, size = blocks.members.shape
+        draws = mode.x.shape[1]
         u = np.linspace(-reach, reach, length)
         index = np.array(list(product(range(length), repeat=size))).T
-        v, widths = 2 * np.sinh(u / 2)[index], np.log(np.cosh(u / 2) * (u[1] - u[0]))[index]
+        v = 2 * np.sinh(u / 2)[index]
+        widths = np.log(np.cosh(u / 2) * (u[1] - u[0]))[index]
         real = blocks.members >= 0
         volumes = real @ widths - (~real).sum(1)[:, None] * np.log(length)
         roots = np.log(np.einsum("jaap->jap", mode.root.blocks)).sum(1, keepdims=True)
@@ -174,7 +181,8 @@ class Integral:
 
     def _score(self, mode: Mode, totals: Array) -> Array:
         """Each block's terms count by the weight of the node, and any other term evenly."""
-        score, others = np.zeros(mode.x.shape), self.sums.sum(0) == 0
+        score = np.zeros(mode.x.shape)
+        others = self.sums.sum(0) == 0
 
         def weigh(terms: Array, logs: Array) -> Array:
             shares = np.exp(self._of_blocks(terms) + logs)

@@ -9,7 +9,9 @@ from arviz_cv.core.mass.marginal import DOUBT, FAR, Marginal
 from arviz_cv.core.mass.paths import Route
 
 MOST_CELLS = 72
+"""Tuned (benchmarks.broad)."""
 POINTS_FOR_A_CELL = 8
+"""Tuned (benchmarks.broad)."""
 
 
 def hub_marginals(hubs: fields.Hubs, t: Array, draws: Array, coordinates: Array) -> list[Marginal]:
@@ -18,17 +20,20 @@ def hub_marginals(hubs: fields.Hubs, t: Array, draws: Array, coordinates: Array)
     A field that rises across a cell and is level elsewhere has that cell's indicator in its column.
     """
     x, score, weights, _ = hubs
-    score, used = score * (weights > 0), weights > 1e-9
+    score = score * (weights > 0)
+    used = weights > 1e-9
     shared = fields.fields(x, score, fields.WIDE, 3 * len(x))[1].reshape(-1, len(weights))
     covariance = np.atleast_2d(np.cov(x.clip(-5, 5), aweights=weights))
     along = covariance @ score / np.diag(covariance)[:, None]  # the other hubs follow each
-    cells, found = min(MOST_CELLS, int(used.sum()) // POINTS_FOR_A_CELL), []
+    cells = min(MOST_CELLS, int(used.sum()) // POINTS_FOR_A_CELL)
+    found = []
     for j, coordinate in enumerate(coordinates.tolist()):
         order = np.flatnonzero(used)[np.argsort(x[j, used])]
         spread = np.arcsinh(x[j, order] / 2)
         length = np.linspace(0, 2, len(order)) + (spread - spread[0]) / np.ptp(spread)
         chosen = order[np.unique(np.searchsorted(length, np.linspace(0, length[-1], cells + 1)))]
-        low, high = x[j, chosen[:-1], None], x[j, chosen[1:], None]
+        low = x[j, chosen[:-1], None]
+        high = x[j, chosen[1:], None]
         inside = 1.0 * ((low < x[j]) & (x[j] <= high))
         ramps = (x[j].clip(low, high) - np.where(low > 0, low, high)) * along[j] + inside
         columns = np.concatenate([shared, ramps])
@@ -42,12 +47,14 @@ def _marginal(
 ) -> Marginal:
     """The more modest half has tails as light as the errors allow."""
     masses = masses / masses.sum()
-    modest, middle = masses.copy(), int(np.searchsorted(masses.cumsum(), 0.5))
+    modest = masses.copy()
+    middle = int(np.searchsorted(masses.cumsum(), 0.5))
     for tail in (np.arange(middle), np.arange(len(masses) - 1, middle, -1)):
         least = masses[tail].cumsum() - DOUBT * errors[tail].cumsum()
         modest[tail] = np.diff(np.maximum.accumulate(least.clip(0)), prepend=0)
     modest[middle] += 1 - modest.sum()
     margin = FAR * draws.std()
     far = (edges[1:] < draws.min() - margin) | (edges[:-1] > draws.max() + margin)
-    halves, unexpected = np.array([2 * masses - modest, modest]), np.outer([1, 0], masses * far)
+    halves = np.array([2 * masses - modest, modest])
+    unexpected = np.outer([1, 0], masses * far)
     return Marginal(Route.POINTS, coordinate, None, edges, halves, unexpected)

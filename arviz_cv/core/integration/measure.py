@@ -30,27 +30,36 @@ from arviz_cv.core.mass.marginal import FAR, Marginal
 from arviz_cv.core.variance.budget import LARGEST_GAIN, ErrorBudget
 
 FIRST_POINTS = 512
+"""Tuned (benchmarks.broad)."""
 MOST_POINTS = 8192
+"""Tuned (benchmarks.broad)."""
 MOST_VALUES = 2**22
-"""The points times the targets."""
+"""Tuned (benchmarks.broad). The points times the targets."""
 FIT_COST = (80_000, 150)
 """Measured. Of fitting the fields, for a point and for each target there, in additions."""
 LEAST_SHARE = 0.08
-"""Tuned. If fewer of the points count than this, their weights have collapsed."""
+"""Tuned (benchmarks.broad). If fewer of the points count than this, their weights have
+collapsed."""
 RETRIED = 12
-"""Tuned. With so few hubs that is bad luck in the proposal, and it is tried once more."""
+"""Tuned (benchmarks.broad). With so few hubs that is bad luck in the proposal, and it is tried once
+more."""
 MOST_LOST = 2e-3
-"""Tuned. With more of the mass where the model fails, it has a wall, and flux crosses that."""
+"""Tuned (benchmarks.broad). With more of the mass where the model fails, it has a wall, and flux
+crosses that."""
 SURE = 0.15
-"""Tuned. A variance that does not exist is never measured to within this share."""
+"""Tuned (benchmarks.broad). A variance that does not exist is never measured to within this
+share."""
 UNCOVERED = 30.0
-"""Tuned. A draw with this many times the mean weight lies where few points come."""
+"""Tuned (benchmarks.broad). A draw with this many times the mean weight lies where few points
+come."""
 AMPLE = (100.0, 1.0)
+"""Tuned (benchmarks.broad)."""
 FEW_COORDINATES = 100
-"""Tuned. With this gain no fit on the draws is tried as well: among few coordinates, and among
-many, where such a fit outlasts the sampling. A long run's own draws are always worth the first."""
+"""Tuned (benchmarks.broad). With this gain no fit on the draws is tried as well: among few
+coordinates, and among many, where such a fit outlasts the sampling. A long run's own draws are
+always worth the first."""
 LONG_RUN = 3e6
-"""In the sampler's gradients."""
+"""Tuned (benchmarks.broad). In the sampler's gradients."""
 
 
 class Effort(NamedTuple):
@@ -64,7 +73,7 @@ class Effort(NamedTuple):
 
 
 EFFORTS = (Effort(1e6, 0.05, 1e8), Effort(1e4, 0.2, 3e8), Effort(500, 0.6, 2e9))
-"""Tuned, for a call that takes about as long as nutpie did; see ``benchmarks/hierarchical.py``."""
+"""Tuned (benchmarks.broad). For a call that takes about as long as nutpie did."""
 
 
 class Draws(NamedTuple):
@@ -150,7 +159,7 @@ def measure(
         least_error = (draws.x.shape[1] * LARGEST_GAIN) ** -0.5
         if draws.easy and scanned.far < least_error and not scanned.unbounded.any():
             return None
-        for _ in range(1 + (len(hubs) <= RETRIED)):
+        for _ in range(2 if len(hubs) <= RETRIED else 1):
             if outcome := _by_points(rule, quantities, draws, hubs, scanned, budgets, rng, advance):
                 return outcome
     for rule in (choice.rule for choice in choices if choice.through and not draws.easy):
@@ -172,18 +181,18 @@ def _by_draws(
     advance: Callable[[float], None],
 ) -> Outcome | None:
     """If the work allows it for enough of the draws."""
-    if (fewest := 150 + 40 * len(rule.hubs)) * rule.cost > budget:
+    fewest = 150 + 40 * len(rule.hubs)
+    if fewest * rule.cost > budget:
         return None
     rule = _refined(rule, draws.x[rule.hubs], rng)
     stride = int(np.ceil(draws.x.shape[1] * rule.cost / budget))
     x, score = (a.reshape(len(a), draws.chains, -1)[..., ::stride] for a in (draws.x, draws.score))
     if x[0].size < fewest / 2 or x.shape[2] < 25:
         return None
-    if not (
-        fitted := through_draws(
-            rule, quantities, x, score, rng, lambda count: advance(count / x[0].size)
-        )
-    ):
+    fitted = through_draws(
+        rule, quantities, x, score, rng, lambda count: advance(count / x[0].size)
+    )
+    if not fitted:
         return None
     found, errors = fitted
     found[0] += quantities.centre
@@ -201,7 +210,7 @@ def _refined(rule: Rule, t: Array, rng: np.random.Generator) -> Rule:
 
 def _ample(draws: Draws, errors: Array) -> Array:
     many = len(draws.x) > FEW_COORDINATES and draws.gradients < LONG_RUN
-    return draws.plain > AMPLE[many] * errors[0] ** 2
+    return draws.plain > (AMPLE[1] if many else AMPLE[0]) * errors[0] ** 2
 
 
 def _fewest(rule: Rule) -> int:
@@ -237,7 +246,8 @@ def _by_points(
     if not _covers(rule, proposal, points, draws.x, rng):
         return None
     unbounded = scanned.unbounded
-    judged, margins = (draws.variances > 0) & ~unbounded[1], proposal.margins
+    judged = (draws.variances > 0) & ~unbounded[1]
+    margins = proposal.margins
     while True:
         found, errors, fit = moments(points, margins, draws.plain)
         at = draws.x[:, :1], rule.hubs, quantities
@@ -297,10 +307,9 @@ def _covers(
 
 
 def _beyond(points: Points, hubs: Array, margins: Margins) -> Array:
-    low, high = (
-        hubs.min(1)[:, None] - FAR * margins.scale,
-        hubs.max(1)[:, None] + FAR * margins.scale,
-    )
+    low = hubs.min(1)[:, None] - FAR * margins.scale
+    high = hubs.max(1)[:, None] + FAR * margins.scale
     far = ((points.t < low) | (points.t > high)).any(0) & (points.weights > 0)
-    shares, found = points.weights[far] / len(far), points.integrals
+    shares = points.weights[far] / len(far)
+    found = points.integrals
     return np.array([np.abs(moment[:, far]) @ shares for moment in (found.first, found.second)])

@@ -196,9 +196,11 @@ class AllHubs:
         self, t: Array, rng: np.random.Generator, through: Array | None = None
     ) -> Integrals:
         """The values at t."""
-        (values, score), eta = self.joint(t), self.quantities(t)
+        values, score = self.joint(t)
+        eta = self.quantities(t)
         log_mass = np.where(verified(self.joint, t, values), values, np.nan)
-        first, none = linked(self.quantities, eta) - self.quantities.centre[:, None], 0 * eta
+        first = linked(self.quantities, eta) - self.quantities.centre[:, None]
+        none = 0 * eta
         slices = Slices(eta, eta, none, none, none)
         return Integrals(log_mass, score, first, first * first, np.ones(len(values)), slices)
 

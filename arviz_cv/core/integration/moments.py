@@ -11,11 +11,15 @@ from arviz_cv.core.integration.regression import Regression
 from arviz_cv.core.variance.budget import ErrorBudget, rival_part
 
 RIVAL = 10.0
-"""Tuned. The other family checks the better one if its error is within this factor."""
+"""Tuned (benchmarks.broad). The other family checks the better one if its error is within this
+factor."""
 WEAK = 3e3
-"""Tuned. A function of the hubs that gains less than this gets fields of its own."""
+"""Tuned (benchmarks.broad). A function of the hubs that gains less than this gets fields of its
+own."""
 MOST_WEAK = 6
+"""Tuned (benchmarks.broad)."""
 _STEP = 1e-5
+"""Derived."""
 
 
 def moments(points: Points, margins: Margins, plain: Array) -> tuple[Array, Array, Regression]:
@@ -25,9 +29,12 @@ def moments(points: Points, margins: Margins, plain: Array) -> tuple[Array, Arra
     A target takes the better family of fields. The two go wrong in different ways where the points
     are thin. So unless the other is far worse, the error reaches to the other's 95% interval.
     """
-    hubs, first, second = points.hubs(margins), points.integrals.first, points.integrals.second
+    hubs = points.hubs(margins)
+    first = points.integrals.first
+    second = points.integrals.second
     found, errors = np.full((2, 2, 2, len(first)), np.inf)
-    targets, counted = np.flatnonzero(plain > 0), hubs.weights > 0
+    targets = np.flatnonzero(plain > 0)
+    counted = hubs.weights > 0
     for i, family in enumerate((fields.WIDE, fields.NARROW)):
         fit = fields.regression(hubs, family)
         for some in parts(len(targets), len(counted) // 4):
@@ -35,9 +42,11 @@ def moments(points: Points, margins: Margins, plain: Array) -> tuple[Array, Arra
             values = np.where(counted, first[own], 0)
             mean, error = fit(values)
             square, its = fit(np.where(counted, second[own], 0) - 2 * mean[:, None] * values)
-            found[i][:, own], errors[i][:, own] = (mean, square + mean**2), (error, its)
+            found[i][:, own] = (mean, square + mean**2)
+            errors[i][:, own] = (error, its)
     errors = np.nan_to_num(errors, nan=np.inf, posinf=np.inf)
-    least, rival = errors.min(0), errors.max(0)
+    least = errors.min(0)
+    rival = errors.max(0)
     unexplained = np.abs(found[0] - found[1]) - 1.96 * rival
     chosen = np.where(errors[0] <= errors[1], *found)
     spanned = np.where(rival < RIVAL * least, rival_part(least, unexplained), 0)

@@ -1,7 +1,8 @@
 """Integrating z out by importance sampling from its conditional normal.
 
 At each t, z = m + R w for pairs ±w of standard normals, with the weight π(t, z) det R / n(w).
-That is unbiased for any m and R. Unless z is exactly normal, a share of the w are drawn wider.
+That is unbiased for any m and R. Unless z is exactly normal, a few coordinates of w are wider. The
+normal at each t is that of INLA (Rue, Martino and Chopin, 2009), here corrected by the weights.
 
 The score s is linear in w but for ½ T[·, w, w], where T is the third derivative of log π at the
 mode. With u the score in w, K = T[·, w, u] + tr T has mean zero, by Stein's identity for linear
@@ -25,7 +26,8 @@ from arviz_cv.core.integration.targets import Leanings
 STEP = 0.01
 """Derived. In sd, for second differences, which then miss by 1e-5 of the fifth derivative."""
 BLOCK_SIZES = (1, 2, 3, 4, 6, 12)
-"""Those that are tried. A chain of neighbours is cut into blocks, with a border between them."""
+"""Tuned (benchmarks.broad). Those that are tried. A chain of neighbours is cut into blocks, with a
+border between them."""
 
 
 @dataclass(frozen=True)
@@ -85,7 +87,8 @@ class ConditionalNormal:
     @property
     def cost(self) -> float:
         """At one t, in additions."""
-        blocks, colours = self.newton.blocks, self.newton.differences.moves.shape[1]
+        blocks = self.newton.blocks
+        colours = self.newton.differences.moves.shape[1]
         hessians = 1 if self.exactly else 1.5
         gradients = hessians * (colours + self.newton.steps) + 2 * blocks.directions + 2
         gradients += 2 if self.exactly else 10 * self.pairs + len(self.hubs)
@@ -108,7 +111,8 @@ class ConditionalNormal:
         self, t: Array, rng: np.random.Generator, through: Array | None = None
     ) -> Integrals:
         """All the integrals."""
-        blocks, mode = self.newton.blocks, self._mode(t)
+        blocks = self.newton.blocks
+        mode = self._mode(t)
         w = self._normals(mode, rng, through)
         logs, score = self._weighed(mode, w)
         log_mass = _log_mean(logs)
@@ -193,7 +197,8 @@ def _log_mean(logs: Array) -> Array:
 
 
 def _factor_cost(blocks: Blocks) -> float:
-    (count, size), border = blocks.members.shape, len(blocks.border)
+    count, size = blocks.members.shape
+    border = len(blocks.border)
     return count * size * (2 * size**2 + (size + 4) * border + border**2 / 8) + border**3 / 8
 
 

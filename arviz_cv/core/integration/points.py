@@ -12,14 +12,16 @@ from arviz_cv.core.integration.model import Integrals, Rule
 from arviz_cv.core.integration.proposal import Margins, Proposal, refitted
 
 ROUNDS = (2, 5)
-"""Tuned. The fewest and the most refits of the proposal."""
+"""Tuned (benchmarks.broad). The fewest and the most refits of the proposal."""
 SETTLED = 0.15
-"""Tuned. The share of a round's points that has to count, for the refits to stop."""
+"""Tuned (benchmarks.broad). The share of a round's points that has to count, for the refits to
+stop."""
 RETRACED = 5
-"""So many failures are followed back to where the model works."""
+"""Tuned (benchmarks.broad). So many failures are followed back to where the model works."""
 _LADDER = np.array([0.95, 0.89, 0.82, 0.73, 0.62, 0.5, 0.38, 0.27, 0.18, 0.11, 0.06])
+"""Tuned (benchmarks.broad)."""
 ELEMENTS = 2**20
-"""About how many numbers one of a rule's arrays holds."""
+"""Tuned (benchmarks.scaling). About how many numbers one of a rule's arrays holds."""
 
 Advance = Callable[[int], None]
 
@@ -64,7 +66,8 @@ class Points(NamedTuple):
         """As the fields see them."""
         log_proposal = self.integrals.log_mass - self.log_weights
         edge = log_proposal <= np.quantile(log_proposal, EDGE)
-        x, score = (self.t - margins.centre) / margins.scale, self.integrals.score * margins.scale
+        x = (self.t - margins.centre) / margins.scale
+        score = self.integrals.score * margins.scale
         return Hubs(x, score, self.weights, edge)
 
 
@@ -118,7 +121,8 @@ def explore(
 ) -> tuple[Proposal, float]:
     """A proposal from the hubs' draws and rounds of ``count`` points; the share that counted."""
     laws = [Proposal.of(draws, np.ones(draws.shape[1]), outposts)]
-    t, log_mass = draws[:, :0], np.empty(0)
+    t = draws[:, :0]
+    log_mass = np.empty(0)
     while True:
         new = laws[-1].draw(count, rng)
         new = new[:, _within_reach(laws[-1], new)]
@@ -127,7 +131,8 @@ def explore(
         share = effective_count(found - laws[-1].log_density(new)) / count
         if not share:
             return laws[-1], 0.0
-        t, log_mass = np.c_[t, new], np.r_[log_mass, found]
+        t = np.c_[t, new]
+        log_mass = np.r_[log_mass, found]
         mixture = np.logaddexp.reduce([law.log_density(t) for law in laws], axis=0)
         laws.append(refitted(draws, t, log_mass, mixture, outposts, rng))
         if len(laws) > ROUNDS[1] or (len(laws) > ROUNDS[0] and share > SETTLED):
@@ -155,9 +160,11 @@ def lost_moments(
     works. The density is taken to be no higher beyond that, so the weight there stands for theirs.
     """
     none = np.zeros(len(points.integrals.first))
-    if not (failures := points.failed.shape[1]):
+    failures = points.failed.shape[1]
+    if not failures:
         return 0.0, none, none
-    centre, reach = proposal.margins.centre, proposal.margins.reach
+    centre = proposal.margins.centre
+    reach = proposal.margins.reach
     offsets = (points.failed - centre).clip(-reach, reach)
     nearest = np.argsort(np.abs(offsets / proposal.margins.scale).max(0))[:RETRACED]
     ladder = centre[..., None] + offsets[:, nearest, None] * _LADDER
@@ -166,7 +173,8 @@ def lost_moments(
     furthest = found.sound.reshape(len(nearest), -1).argmax(1) + len(_LADDER) * np.arange(
         len(nearest)
     )
-    t, found = t[:, furthest], found.some(furthest)
+    t = t[:, furthest]
+    found = found.some(furthest)
     weights = np.exp(found.log_mass - proposal.log_density(t) - points.log_scale)
     weights = np.where(np.isnan(weights), 1, weights)  # where nothing works, a usual weight
     weights *= failures / (failures + points.t.shape[1]) / len(weights)

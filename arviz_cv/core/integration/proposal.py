@@ -17,11 +17,13 @@ import scipy
 from arviz_cv.core.draws.sample import Array
 
 SCORES = np.array([-2.2, -1.3, 0, 1.3, 2.2])
-"""The normal scores of the quantiles between which the margins are straight."""
+"""Tuned (benchmarks.broad). The normal scores of the quantiles between which the margins are
+straight."""
 OUTPOSTS = 40
-"""Of each kind."""
+"""Tuned (benchmarks.broad). Of each kind."""
 DEPTH = 8
-"""Tuned. Tempered outposts lie about half of this below the bulk in log density."""
+"""Tuned (benchmarks.broad). Tempered outposts lie about half of this below the bulk in log
+density."""
 
 
 def _student(squares: Array, freedom: float, dimension: int) -> Array:
@@ -96,13 +98,14 @@ class Proposal:
     @classmethod
     def of(cls, t: Array, weights: Array, outposts: Array) -> "Proposal":
         """From weighted points, and the hubs at which to put outposts."""
-        margins, (dimension, count) = Margins.of(t, weights), outposts.shape
+        margins = Margins.of(t, weights)
+        dimension, count = outposts.shape
         y = margins.scores(t)[0]
         y *= np.minimum(1, 4 / np.abs(y).max(0).clip(1))
         covariance = np.atleast_2d(np.cov(y, aweights=weights, ddof=0))
         sd = np.sqrt(np.diag(covariance)).clip(1e-3)
         root = np.linalg.cholesky(covariance / sd / sd[:, None] + 1e-12 * np.eye(dimension))
-        far = bool(count) * min(0.45, 2.2 / dimension)
+        far = min(0.45, 2.2 / dimension) if count else 0.0
         centres = np.c_[np.zeros(dimension), np.linalg.solve(root, margins.scores(outposts)[0])]
         return cls(margins, root, centres, np.r_[1 - far, np.full(count, far / max(count, 1))])
 

@@ -21,7 +21,7 @@ from arviz_cv.core.fitting.solve import cholesky, inverse_norms
 from arviz_cv.core.variance.mcse import student_factor, tail_share
 
 _RIDGE = 1e-7
-"""Tuned. With less, huge coefficients can hide a flux; see `fields`."""
+"""Tuned (benchmarks.broad). With less, huge coefficients can hide a flux; see `fields`."""
 
 
 @dataclass(frozen=True)
@@ -74,8 +74,10 @@ class Regression:
     def of_weighted(self, values: Array) -> tuple[Array, Array]:
         """The same, from W f."""
         left = np.concatenate([values, [self.weights]])
-        means, loadings = self.intercepts @ left[:-1].T, left @ self.basis.T
-        errors, done = np.empty(means.shape), 0
+        means = self.intercepts @ left[:-1].T
+        loadings = left @ self.basis.T
+        errors = np.empty(means.shape)
+        done = 0
         for fit, size in enumerate(self.sizes):
             left -= loadings[:, done:size] @ self.basis[done:size]
             residuals = left[:-1] - means[fit, :, None] * left[-1]
@@ -88,7 +90,10 @@ class Regression:
         """By Frisch and Waugh: the own columns are fitted to what the others leave."""
         rows = np.concatenate([[values, np.ones(len(values))], own]) * self.weights
         rows[2:] *= inverse_norms(np.einsum("cp,cp->c", rows[2:], rows[2:]))[:, None]
-        left, loadings, found, done = rows.copy(), rows @ self.basis.T, [], 0
+        left = rows.copy()
+        loadings = rows @ self.basis.T
+        found = []
+        done = 0
         for fit, size in enumerate(self.sizes):
             left -= loadings[:, done:size] @ self.basis[done:size]
             whiten = np.linalg.inv(cholesky(left[2:] @ rows[2:].T, _RIDGE))

@@ -15,16 +15,21 @@ from arviz_cv.core.integration.proposal import Margins, outposts_among
 from arviz_cv.core.mass.marginal import FAR
 
 STATIONS = np.array([2.5, 4.5, 7, 10, 14, 19, 25, 32, 42, 56, 75, 99])
-"""In sd of the hub that leads. Where the model fails at one, a path goes half as far instead."""
+"""Tuned (benchmarks.broad). In sd of the hub that leads. Where the model fails at one, a path goes
+half as far instead."""
 RETREATS = 3
+"""Tuned (benchmarks.broad)."""
 NEGLIGIBLE = -23.0
 """Derived. Of the log of what counts. Mass of 1e-10 moves no mean by the least error reported."""
 TEMPERING = 0.25
-"""Tuned. Outposts are spread as this power of what counts, so that a faint tail has some too."""
+"""Tuned (benchmarks.broad). Outposts are spread as this power of what counts, so that a faint tail
+has some too."""
 LONGEST_CORRECTION = 3.0
-"""In sd. The others' mode is followed by one step of Newton's method at each station."""
+"""Tuned (benchmarks.broad). In sd. The others' mode is followed by one step of Newton's method at
+each station."""
 GROWING = 0.01
-"""Tuned. A moment does not exist if a path ends with this share of it in an sd, not falling."""
+"""Tuned (benchmarks.broad). A moment does not exist if a path ends with this share of it in an sd,
+not falling."""
 
 
 class Scan(NamedTuple):
@@ -42,24 +47,28 @@ class Scan(NamedTuple):
 
 def scan(rule: Rule, draws: Array, variances: Array, rng: np.random.Generator) -> Scan:
     """From the hubs' draws (hub, draw), and the targets' variances over them."""
-    margins, count = Margins.of(draws, np.ones(draws.shape[1])), len(draws)
-    centre, scale = margins.centre, margins.scale
-    low, high = draws.min(1)[:, None] - FAR * scale, draws.max(1)[:, None] + FAR * scale
+    margins = Margins.of(draws, np.ones(draws.shape[1]))
+    count = len(draws)
+    centre = margins.centre
+    scale = margins.scale
+    low = draws.min(1)[:, None] - FAR * scale
+    high = draws.max(1)[:, None] + FAR * scale
     correlation = np.atleast_2d(np.corrcoef(margins.scores(draws)[0].clip(-4, 4)))
     units = np.where(variances > 0, variances, np.inf) ** np.c_[[0.5, 1]]
     home = rule.log_mass(centre, rng)[0] + np.log(2 * np.pi) / 2
 
     lead = np.tile(np.arange(count), 2)
     slopes = correlation[:, lead] * np.repeat([-1, 1], count)  # of y, with the distance gone
-    y, active = np.zeros(slopes.shape), np.arange(2 * count)
+    y = np.zeros(slopes.shape)
+    active = np.arange(2 * count)
     gone, before, retreats = np.zeros((3, 2 * count))
     density = np.zeros(2 * count)
     failed_at = np.full(2 * count, np.inf)
-    last, growing = (
-        np.full((*units.shape, 2 * count), np.inf),
-        np.zeros((*units.shape, 2 * count), bool),
-    )
-    places, logs, far = [draws[:, :0]], [np.empty(0)], 0.0
+    last = np.full((*units.shape, 2 * count), np.inf)
+    growing = np.zeros((*units.shape, 2 * count), bool)
+    places = [draws[:, :0]]
+    logs = [np.empty(0)]
+    far = 0.0
     while True:
         station = np.r_[STATIONS, np.inf][np.searchsorted(STATIONS, gone, side="right")]
         steps = np.where(failed_at < np.inf, (failed_at - gone) / 2, station - gone)
@@ -73,11 +82,14 @@ def scan(rule: Rule, draws: Array, variances: Array, rng: np.random.Generator) -
         counts = found.log_mass - home + rise + np.log1p(np.nan_to_num(moments[1]).max(0))
         sound = found.sound & np.isfinite(counts)
 
-        good, step, counts = active[sound], steps[active[sound]], counts[sound].clip(max=0)
+        good = active[sound]
+        step = steps[active[sound]]
+        counts = counts[sound].clip(max=0)
         there = trials[:, good] + correction[:, sound]
         parts = np.nan_to_num(np.exp(found.log_mass - home + np.log(moments))[..., sound])
         growing[..., good] = (parts > GROWING) & (parts > last[..., good] / 2)
-        last[..., good], density[good] = parts, np.exp(found.log_mass - home)[sound]
+        last[..., good] = parts
+        density[good] = np.exp(found.log_mass - home)[sound]
         past = ((centre + scale * there < low) | (centre + scale * there > high)).any(0)
         far += (parts[0].max(0) * step * past).sum()
         for share in np.linspace(0.125, 0.875, 4):
@@ -86,7 +98,8 @@ def scan(rule: Rule, draws: Array, variances: Array, rng: np.random.Generator) -
             outside = gone[good] + share * step > 2  # the bulk needs no outposts
             logs.append(np.where(outside, TEMPERING * level + np.log(step), -np.inf))
         slopes[:, good] = (there - y[:, good]) / step
-        y[:, good], before[good] = there, counts
+        y[:, good] = there
+        before[good] = counts
         failed_at[active[~sound]] = (gone + steps)[active[~sound]]
         gone[good] += step
         retreats += failed_at < np.inf

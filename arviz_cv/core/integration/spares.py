@@ -12,10 +12,13 @@ from arviz_cv.core.mass.marginal import Marginal
 from arviz_cv.core.mass.missed import Tail
 
 WORTH_FILLING = 0.01
-"""Tuned. A tail that lacks less of the posterior than this is left as it is."""
+"""Tuned (benchmarks.thinning). A tail that lacks less of the posterior than this is left as it
+is."""
 MOST_VALUES = 2**20
+"""Tuned (benchmarks.thinning)."""
 FEWEST_POINTS = 200
-"""The points that are kept, times the targets; and those points, however many the targets are."""
+"""Tuned (benchmarks.thinning). The points that are kept, times the targets; and those points,
+however many the targets are."""
 
 
 class Spares(NamedTuple):
@@ -35,7 +38,8 @@ def spare_points(
     If a tail has the share s of the draws and lacks l, its points get the weight l / (1 - s).
     """
     weights = points.weights * points.integrals.share
-    lacking, count = np.zeros(len(weights)), position.shape[0] * position.shape[1]
+    lacking = np.zeros(len(weights))
+    count = position.shape[0] * position.shape[1]
     for marginal, t in zip(marginals, points.t, strict=True):
         drawn = position[..., marginal.coordinate]
         for tail in Tail.both(marginal, position):

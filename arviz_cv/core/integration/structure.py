@@ -23,7 +23,8 @@ class Blocks:
         """The least connected coordinates join first, until a block is of the ``largest`` size."""
         linked = scipy.sparse.csr_array(pattern[coordinates][:, coordinates])
         neighbours = np.split(linked.indices, linked.indptr[1:-1])
-        owner, blocks = np.full(len(coordinates), -1), dict[int, list[int]]()
+        owner = np.full(len(coordinates), -1)
+        blocks = dict[int, list[int]]()
         for i in np.argsort(np.diff(linked.indptr), kind="stable").tolist():
             touched = set(owner[neighbours[i]].tolist()) - {-1}
             if sum(len(blocks[block]) for block in touched) < largest:

@@ -25,9 +25,11 @@ from arviz_cv.core.integration.structure import Blocks, colouring
 STEP = 1e-5
 """Derived. In sd, for the slope of η. Rounding and curvature then both leave less than 1e-5."""
 NODES = 8
-"""Of the Gauss-Hermite rule for c_n. For exp(η) with sd 1 it leaves 1e-5 of the variance."""
+"""Derived. Of the Gauss-Hermite rule for c_n. For exp(η) with sd 1 it leaves 1e-5 of the
+variance."""
 MOST_SLOPES = 30_000
-"""Tuned. The targets times the directions that are spent on the sd of sums over many blocks."""
+"""Tuned (benchmarks.broad). The targets times the directions that are spent on the sd of sums over
+many blocks."""
 
 
 @dataclass(frozen=True)
@@ -60,9 +62,11 @@ class Leanings:
 
         ``pull`` takes the place of u where n = 1. It may be u plus anything with mean zero.
         """
-        level, count = self.quantities(mode.x), w.shape[1]
+        level = self.quantities(mode.x)
+        count = w.shape[1]
         axes = np.broadcast_to(self.axes[..., None], (*self.axes.shape, w.shape[2]))
-        moves = mode.root(np.concatenate([w, u, *[pull] * (pull is not u), axes], axis=1))
+        vectors = [w, u, axes] if pull is u else [w, u, pull, axes]
+        moves = mode.root(np.concatenate(vectors, axis=1))
         eta = self.quantities(self.blocks.moved(mode.x, moves[:, :count]))
         slopes = (self.quantities(self.blocks.moved(mode.x, STEP * moves)) - level[:, None]) / STEP
         slopes, along = np.split(slopes, [slopes.shape[1] - axes.shape[1]], axis=1)
@@ -70,7 +74,9 @@ class Leanings:
         sd[self.wide] = 1
         over = np.divide(1, sd, out=np.zeros(sd.shape), where=sd > 0)[:, None]
         slopes = slopes * over
-        y, p, linear = slopes[:, :count], slopes[:, count : 2 * count], slopes[:, -count:]
+        y = slopes[:, :count]
+        p = slopes[:, count : 2 * count]
+        linear = slopes[:, -count:]
 
         centre = self.quantities.centre[:, None]
         first = linked(self.quantities, eta) - centre[..., None]
@@ -105,11 +111,14 @@ def _rule() -> tuple[Array, Array]:
 
 
 def _hermite_columns(y: Array, p: Array) -> Array:
-    columns, below, here = np.empty((NODES - 1, *y.shape)), np.zeros(y.shape), np.ones(y.shape)
+    columns = np.empty((NODES - 1, *y.shape))
+    below = np.zeros(y.shape)
+    here = np.ones(y.shape)
     for n in range(NODES - 1):
         lower = n * below
         columns[n] = here * p + lower
-        below, here = here, y * here - lower
+        below = here
+        here = y * here - lower
     return columns
 
 
@@ -122,7 +131,8 @@ def chances(slices: Slices, share: Array, threshold: Array) -> Array:
     eta, level, sd, y, departure = slices
     inside = eta <= threshold[:, None]
     tau = np.divide(threshold[:, None] - level, sd, out=np.where(inside, 99.0, -99.0), where=sd > 0)
-    chance, below = scipy.special.ndtr(tau), y <= tau
+    chance = scipy.special.ndtr(tau)
+    below = y <= tau
     rest = 1.0 * inside - below
     if departure.any():
         mills = np.sqrt(np.pi / 2) * scipy.special.erfcx(np.where(below, -y, y) / np.sqrt(2))

@@ -20,6 +20,7 @@ from arviz_cv.core.pilot import Pilot
 from arviz_cv.core.variance.windows import LagWindow
 
 MOST_FAILED = 0.02
+"""Tuned (benchmarks.broad)."""
 
 
 def through_draws(
@@ -36,17 +37,20 @@ def through_draws(
     """
     flat = x.reshape(len(x), -1)
     found = integrals_at(rule, flat[rule.hubs], rng, advance, flat)
-    if (failed := ~found.sound).mean() > MOST_FAILED:
+    failed = ~found.sound
+    if failed.mean() > MOST_FAILED:
         return None
     if failed.any():  # such a draw stands for itself
         gaps = linked(quantities, quantities(flat[:, failed])) - quantities.centre[:, None]
-        found.first[:, failed], found.second[:, failed] = gaps, gaps**2
+        found.first[:, failed] = gaps
+        found.second[:, failed] = gaps**2
         found.score[:, failed] = score.reshape(flat.shape)[rule.hubs][:, failed]
     shift = found.first.mean(1, keepdims=True)
     values = np.concatenate([found.first, found.second - 2 * shift * found.first])
     rows = {"position": flat[rule.hubs], "gradient": found.score, "values": values}
     sample = Sample({name: a.T.reshape(*x.shape[1:], -1) for name, a in rows.items()})
-    pilot, options = Pilot.of(sample.only("position", "gradient")), Options()
+    pilot = Pilot.of(sample.only("position", "gradient"))
+    options = Options()
     window = LagWindow(options.window, options.bandwidths(pilot), pilot.correlation_time)
     accuracy = Accuracy(np.full(len(values), 1e-12), np.zeros(len(values)))
     fitted = estimate(

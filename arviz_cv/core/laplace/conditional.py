@@ -17,24 +17,31 @@ from arviz_cv.core.laplace.transport import Conditional, Transport
 from arviz_cv.core.laplace.tree import eliminate
 
 MOST_TERMS = 300
-"""Degree 23 in two hubs and 6 in four. Beyond it the nodes cost more than the sampling."""
+"""Tuned (benchmarks.broad). Degree 23 in two hubs and 6 in four. Beyond it the nodes cost more than
+the sampling."""
 MOST_GRADIENTS = 30_000
-"""About what NUTS spends on a thousand draws of a hierarchical model."""
+"""Tuned (benchmarks.broad). About what NUTS spends on a thousand draws of a hierarchical model."""
 SPARE_NODES = 1.3
-"""Nodes for each term. With none to spare, a node that fails would leave a term free."""
+"""Tuned (benchmarks.broad). Nodes for each term. With none to spare, a node that fails would leave
+a term free."""
 PROGRESS = 1.3
-"""Refining stops when two finer interpolants in a row fail to cut the misfit by this factor."""
+"""Tuned (benchmarks.broad). Refining stops when two finer interpolants in a row fail to cut the
+misfit by this factor."""
 ROUGH = 40
-"""With no more terms than this, one finer interpolant can be no better by chance."""
+"""Tuned (benchmarks.broad). With no more terms than this, one finer interpolant can be no better by
+chance."""
 CLOSE_ENOUGH = 1e-10
-"""A misfit below this is less than the share of each correction that is held back."""
+"""Derived. A misfit below this is less than the share of each correction that is held back."""
 USELESS = 1.0
-"""At this misfit the scores are as far from a normal's as they are from zero."""
+"""Tuned (benchmarks.broad). At this misfit the scores are as far from a normal's as they are from
+zero."""
 POINTS_FOR_EACH_HUB = 600
-"""About ten for each column of a field in the hubs."""
+"""Tuned (benchmarks.broad). About ten for each column of a field in the hubs."""
 WILD = 30
-"""A score this many times most others' is from where the interpolant has lost the mode."""
+"""Tuned (benchmarks.broad). A score this many times most others' is from where the interpolant has
+lost the mode."""
 _TESTED_DRAWS = 200
+"""Tuned (benchmarks.broad)."""
 
 
 class _Interpolant(NamedTuple):
@@ -47,18 +54,26 @@ class _Interpolant(NamedTuple):
 
 def build(model: Oracle, x: Array, score: Array, hubs: Array, room: int) -> Conditional | None:
     """From draws (draw, coordinate), in at most ``room`` numbers. None if that cannot be done."""
-    cones, k = Cones.among(hubs, x), len(hubs)
+    cones = Cones.among(hubs, x)
+    k = len(hubs)
     x, score = cones.inward(x, score)
-    oracle = Oracle(lambda v: cones.inward(at := cones.outward(v), model(at))[1], model.epsilon)
+
+    def straightened(points: Array) -> Array:
+        at = cones.outward(points)
+        return cones.inward(at, model(at))[1]
+
+    oracle = Oracle(straightened, model.epsilon)
     count = min(POINTS_FOR_EACH_HUB * k, room // (8 * k))
     room -= count * (2 * k + 1)
     newton = _newton(oracle, x, score, hubs, room // (k + 2))
     if newton is None:
         return None
-    t, middle = x[:, hubs], np.median(x[:, hubs], axis=0)
+    t = x[:, hubs]
+    middle = np.median(x[:, hubs], axis=0)
     start = x[np.argsort((((t - middle) / spread(t)) ** 2).sum(1))[: len(x) // 10]].mean(0)
     start[hubs] = middle
-    if (centre := newton(start)) is None:
+    centre = newton(start)
+    if centre is None:
         return None
     most = min(MOST_TERMS, room // (len(centre.root) + len(newton.others)), count // 3)
     tested = slice(None, None, max(1, len(x) // _TESTED_DRAWS))
@@ -70,7 +85,8 @@ def build(model: Oracle, x: Array, score: Array, hubs: Array, room: int) -> Cond
     scores = _laplace_scores(oracle, best.transport, points)
     sizes = np.nan_to_num(np.abs(scores), nan=np.inf)
     usual = np.quantile(sizes, 0.8, axis=1, keepdims=True, method="lower")
-    if (valid := (sizes < WILD * usual).all(0)).mean() < 0.8:
+    valid = (sizes < WILD * usual).all(0)
+    if valid.mean() < 0.8:
         return None
     beyond = points[:, valid], weights[valid], scores[:, valid]
     return Conditional(cones, best.transport, *beyond, best.noise, best.own_misfit)
@@ -78,8 +94,10 @@ def build(model: Oracle, x: Array, score: Array, hubs: Array, room: int) -> Cond
 
 def _newton(oracle: Oracle, x: Array, score: Array, hubs: Array, most: int) -> Newton | None:
     """With the tree of the Hessian at a draw, if that has at most ``most`` entries."""
-    others, base = np.setdiff1d(np.arange(x.shape[1]), hubs), x[len(x) // 2]
-    scale, home = 1 / spread(score)[others], oracle.at(base)
+    others = np.setdiff1d(np.arange(x.shape[1]), hubs)
+    base = x[len(x) // 2]
+    scale = 1 / spread(score)[others]
+    home = oracle.at(base)
     step = scale * np.random.default_rng(0).uniform(0.2, 0.5, len(others))
 
     def changes(moving: Array) -> Array:
@@ -87,7 +105,8 @@ def _newton(oracle: Oracle, x: Array, score: Array, hubs: Array, most: int) -> N
         point[others] += step * moving
         return ~(np.abs(oracle.at(point) - home)[others] * scale < 1e3 * oracle.epsilon)
 
-    if (pattern := hessian_pattern(changes, len(others), 2 * most)) is None:
+    pattern = hessian_pattern(changes, len(others), 2 * most)
+    if pattern is None:
         return None
     order, tree = eliminate(pattern)
     fits = (tree.depth + 2).sum() <= most
@@ -98,20 +117,27 @@ def _refine(
     newton: Newton, region: Region, nodes: list[Node], most: int, x: Array, score: Array
 ) -> _Interpolant | None:
     """Add terms and nodes while the transport improves on some draws."""
-    hubs, oracle, ends = newton.hubs, newton.oracle, region.knots[:, [0, -1]].T
+    hubs = newton.hubs
+    oracle = newton.oracle
+    ends = region.knots[:, [0, -1]].T
     terms = Terms.over(region.knots[:, 2], region.unit, ends, int(SPARE_NODES * most) + 1)
     points, weights = region.points(4 * len(terms) + 200)
     # Leja's order: each point is where the terms before it leave the next one least certain.
     order = np.argsort(scipy.linalg.lu((terms(points) * weights).T, p_indices=True)[0])
-    weight, most = [1.0] + [weights.min()] * (len(nodes) - 1), min(most, len(terms))
+    weight = [1.0] + [weights.min()] * (len(nodes) - 1)
+    most = min(most, len(terms))
     best: _Interpolant | None = None
-    size, tried, stalls = min(4 * len(hubs) + 2, most), 0, 0
+    size = min(4 * len(hubs) + 2, most)
+    tried = 0
+    stalls = 0
     while True:
-        calls, new = oracle.calls, order[tried : int(SPARE_NODES * size) + 1]
+        calls = oracle.calls
+        new = order[tried : int(SPARE_NODES * size) + 1]
         for i in new:
             node = newton(best.transport.modes(points[:, [i]])[0]) if best else None
             if node := node or newton(_from_nearest(nodes, hubs, points[:, i], x[:, hubs].std(0))):
-                nodes, weight = [*nodes, node], [*weight, weights[i]]
+                nodes = [*nodes, node]
+                weight = [*weight, weights[i]]
         if len(nodes) < size:
             return best
         found = _tested(oracle, _interpolate(newton, terms.first(size), nodes, weight), x, score)
@@ -119,7 +145,8 @@ def _refine(
         best = found if found.misfit < least else best
         not_normal = bool(abs(found.own_misfit / own - 1) < 0.05)  # no interpolant can mend that
         stalls = 0 if found.misfit < least / PROGRESS else stalls + (size > ROUGH) + not_normal
-        finer, tried = min(int(1.8 * size), most), tried + len(new)
+        finer = min(int(1.8 * size), most)
+        tried = tried + len(new)
         cost = (oracle.calls - calls) / len(new) * SPARE_NODES * (finer - size)
         affordable = finer > 1.2 * size and oracle.calls + cost < MOST_GRADIENTS
         if found.misfit < CLOSE_ENOUGH or stalls >= 2 or not affordable:
@@ -145,9 +172,11 @@ def _from_nearest(nodes: list[Node], hubs: Array, t: Array, sd: Array) -> Array:
 
 def _laplace_scores(oracle: Oracle, transport: Transport, t: Array) -> Array:
     """The score of log π(t, m(t)) + log det σ(t), as (hub, point)."""
-    log_det, scores = transport.root[transport.tree.diagonal].sum(0), []
+    log_det = transport.root[transport.tree.diagonal].sum(0)
+    scores = []
     for some in np.array_split(t, -(-t.shape[1] // 200), axis=1):
-        score, slopes = oracle(transport.modes(some)), transport.terms.with_slopes(some)[1]
+        score = oracle(transport.modes(some))
+        slopes = transport.terms.with_slopes(some)[1]
         change = transport.mode.T @ score[:, transport.others].T + log_det[:, None]
         scores.append(score[:, transport.hubs].T + (slopes * change).sum(1))
     return np.concatenate(scores, axis=1)
@@ -155,10 +184,12 @@ def _laplace_scores(oracle: Oracle, transport: Transport, t: Array) -> Array:
 
 def _tested(oracle: Oracle, transport: Transport, x: Array, score: Array) -> _Interpolant:
     """With measures that a few draws in the tails cannot sway."""
-    k, (y, u) = len(transport.hubs), np.split(transport(x, score).T, 2)
+    k = len(transport.hubs)
+    y, u = np.split(transport(x, score).T, 2)
     left = u[:k] - _laplace_scores(oracle, transport, y[:k])
     own = np.mean((y[k:] + u[k:]) ** 2, axis=0)
     misfits = own + y[:k].var(1) @ left**2 / k
     usual = left[:, misfits <= np.quantile(misfits, 0.98)]
-    noise, misfit = usual @ usual.T / len(x), float(np.mean(misfits**0.5) ** 2)
+    noise = usual @ usual.T / len(x)
+    misfit = float(np.mean(misfits**0.5) ** 2)
     return _Interpolant(transport, noise, np.array(np.median(own)), misfit)

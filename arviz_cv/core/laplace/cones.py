@@ -13,11 +13,14 @@ import scipy
 from arviz_cv.core.draws.sample import Array
 
 LEAST_SPREAD = 0.4
-"""The log of a scale that varies less has no neck, and a hub that varies more is itself a scale."""
+"""Tuned (benchmarks.broad). The log of a scale that varies less has no neck, and a hub that varies
+more is itself a scale."""
 LEAST_POWER = 0.5
-"""In a cone the spread goes as the first power of the scale, and elsewhere as about the zeroth."""
+"""Tuned (benchmarks.broad). In a cone the spread goes as the first power of the scale, and
+elsewhere as about the zeroth."""
 TIP = 0.05
-"""Below this width, the error in a cone's axis would hide how it narrows."""
+"""Tuned (benchmarks.broad). Below this width, the error in a cone's axis would hide how it
+narrows."""
 
 
 @dataclass(frozen=True)
@@ -35,10 +38,12 @@ class Cones:
     @classmethod
     def among(cls, hubs: Array, x: Array) -> "Cones":
         """From draws (draw, coordinate)."""
-        wide, found = x[:, hubs].std(0) > LEAST_SPREAD, []
+        wide = x[:, hubs].std(0) > LEAST_SPREAD
+        found = []
         for hub in hubs[~wide] if wide.any() else ():
             (power, apex), scale = max((_cone(x[:, hub], x[:, j]), j) for j in hubs[wide])
-            found += [(hub, scale, np.median(x[:, scale]), apex)] * bool(power > LEAST_POWER)
+            if power > LEAST_POWER:
+                found.append((hub, scale, np.median(x[:, scale]), apex))
         narrowed, scales, medians, apexes = np.reshape(found, (-1, 4)).T
         return cls(narrowed.astype(int), scales.astype(int), medians, apexes)
 
@@ -56,7 +61,9 @@ class Cones:
         """Points and scores, straightened."""
         if not len(self.narrowed):
             return x, score
-        v, s, widths = x.astype(float), score.astype(float), self.widths(x)
+        v = x.astype(float)
+        s = score.astype(float)
+        widths = self.widths(x)
         offsets = x[:, self.narrowed] - self.apexes
         np.add.at(s.T, self.scales, ((offsets * s[:, self.narrowed] + 1) * (1 - widths / 2)).T)
         v[:, self.narrowed] = self.apexes + offsets / widths
@@ -68,7 +75,8 @@ def _cone(y: Array, scale: Array) -> tuple[float, float]:
     """The power of the width with which y's spread grows below the median, and y's limit."""
     width = 2 * scipy.special.expit(scale - np.median(scale))
     features = np.column_stack([1 / width, np.ones(len(y)), width])
-    apex = (theta := np.linalg.lstsq(features, y / width)[0])[0]
+    theta = np.linalg.lstsq(features, y / width)[0]
+    apex = theta[0]
     left = y / width - features @ theta
     error = left.std() * np.linalg.inv(features.T @ features)[0, 0] ** 0.5
     # That fit presumes a cone. Without one it follows the deepest draws, and would feign one.

@@ -15,9 +15,12 @@ from arviz_cv.core.draws.sample import Array
 from arviz_cv.core.laplace.oracle import Oracle
 
 MOST_ERROR = 1e-5
-"""Products are exact only in the limit of short steps. Near a kink they miss by more than this."""
+"""Tuned (benchmarks.broad). Products are exact only in the limit of short steps. Near a kink they
+miss by more than this."""
 _TESTED = 16
+"""Tuned (benchmarks.broad)."""
 _AT_ONCE = 250
+"""Tuned (benchmarks.scaling)."""
 
 
 @dataclass(frozen=True)
@@ -34,16 +37,15 @@ class Curvature:
     @classmethod
     def at(cls, oracle: Oracle, centre: Array, root: Array, stretch: float = 1) -> "Curvature":
         """With a multiple of the step that suits a fifth derivative of order one."""
-        bare, axes = (
-            cls(oracle, centre, root, stretch * oracle.epsilon**0.25),
-            np.eye(root.shape[1]),
-        )
+        bare = cls(oracle, centre, root, stretch * oracle.epsilon**0.25)
+        axes = np.eye(root.shape[1])
         return replace(bare, trace=bare._product(axes, axes).sum(0))
 
     def _product(self, a: Array, b: Array) -> Array:
         """T[·, a, b] for pairs (pair, axis)."""
         sizes = [np.linalg.norm(v, axis=1, keepdims=True) / self.step + 1e-300 for v in (a, b)]
-        a, b = a / sizes[0] @ self.root.T, b / sizes[1] @ self.root.T
+        a = a / sizes[0] @ self.root.T
+        b = b / sizes[1] @ self.root.T
         even = [self.oracle(self.centre + v) + self.oracle(self.centre - v) for v in (a + b, a - b)]
         return (even[0] - even[1]) @ self.root * (sizes[0] * sizes[1] / 4)
 
@@ -58,7 +60,8 @@ class Curvature:
 
     def error(self, y: Array, u: Array) -> float:
         """How far the trace, and K at a few draws, move when the step doubles."""
-        few, axes = slice(None, None, max(1, len(y) // _TESTED)), np.eye(y.shape[1])
+        few = slice(None, None, max(1, len(y) // _TESTED))
+        axes = np.eye(y.shape[1])
         coarse = replace(self, step=2 * self.step)
         gaps = self._product(y[few], u[few]) - coarse._product(y[few], u[few])
         gaps = np.vstack([gaps, self.trace - coarse._product(axes, axes).sum(0)])

@@ -11,20 +11,27 @@ from arviz_cv.core.draws.sample import Array
 from arviz_cv.core.laplace.oracle import Oracle
 
 MOST_HUBS = 8
-"""Polynomials in more hubs than this have too low a degree to follow a scale."""
+"""Tuned (benchmarks.broad). Polynomials in more hubs than this have too low a degree to follow a
+scale."""
 WORTH = (1.3, 4.0)
-"""The factor by which each hub has to cut the departure from a normal: among many, and few."""
+"""Tuned (benchmarks.broad). The factor by which each hub has to cut the departure from a normal:
+among many, and few."""
 BOUNDED = 3.0
-"""Where a product is nearly fixed, either factor will do as the hub, and the scale is the safer."""
+"""Tuned (benchmarks.broad). Where a product is nearly fixed, either factor will do as the hub, and
+the scale is the safer."""
 _CHANCE = 50
-"""Holding any one of d coordinates still cuts its log by up to about half of this over d."""
+"""Tuned (benchmarks.broad). Holding any one of d coordinates still cuts its log by up to about half
+of this over d."""
 _STALLED = 0.25
-"""The search ends when two hubs together cut the log by less than two of eight equal ones would."""
+"""Tuned (benchmarks.broad). The search ends when two hubs together cut the log by less than two of
+eight equal ones would."""
 _FEW = 16
-"""Up to this many coordinates, each is a suspect."""
+"""Tuned (benchmarks.broad). Up to this many coordinates, each is a suspect."""
 _PROBES = 16
+"""Tuned (benchmarks.broad)."""
 _STEP = 0.25
-"""In posterior standard deviations: far enough to see past rounding, near enough to stay valid."""
+"""Tuned (benchmarks.broad). In posterior standard deviations: far enough to see past rounding, near
+enough to stay valid."""
 
 
 def find_hubs(oracle: Oracle, x: Array, score: Array, bounded: Array) -> Array:
@@ -45,8 +52,10 @@ def find_hubs(oracle: Oracle, x: Array, score: Array, bounded: Array) -> Array:
     least = left[-1]
     for hub in sorted(hubs, key=lambda hub: (bounded[hub], -hubs.index(hub))):
         fewer = [other for other in hubs if other != hub]
-        if not (found := probes.departure(fewer)) - least > worth:
-            least, hubs = found, fewer
+        found = probes.departure(fewer)
+        if not found - least > worth:
+            least = found
+            hubs = fewer
     for hub in [hub for hub in hubs if not bounded[hub] and bounded.any()]:
         fewer = [other for other in hubs if other != hub]
         swaps = [[*fewer, j] for j in probes.suspects(fewer) if bounded[j]]
@@ -61,9 +70,13 @@ class _Probes:
 
     def __init__(self, oracle: Oracle, x: Array, score_sd: Array) -> None:
         chosen = np.linspace(0, len(x) - 1, 2 * _PROBES).astype(int)
-        self.oracle, self.score_sd, self.centred = oracle, score_sd, (x - x.mean(0)) / len(x) ** 0.5
-        self.bases, self.moves = x[chosen[::2]], _STEP * (x[chosen[:0:-2]] - x.mean(0))
-        self.home, self.variance = oracle(self.bases), x.var(0)
+        self.oracle = oracle
+        self.score_sd = score_sd
+        self.centred = (x - x.mean(0)) / len(x) ** 0.5
+        self.bases = x[chosen[::2]]
+        self.moves = _STEP * (x[chosen[:0:-2]] - x.mean(0))
+        self.home = oracle(self.bases)
+        self.variance = x.var(0)
         self.noise = max(1e6 * oracle.epsilon**2, 1e-12)
 
     def _bend(self, hubs: list[int]) -> tuple[Array, Array, Array]:
@@ -92,7 +105,8 @@ class _Probes:
             product[:, hubs] = 0
             return product
 
-        along = times_covariance(bent := np.nan_to_num(bent, posinf=0, neginf=0))
+        bent = np.nan_to_num(bent, posinf=0, neginf=0)
+        along = times_covariance(bent)
         size = np.abs((along * bent).sum(1, keepdims=True))
         if np.median(size) < self.noise:
             return set()

@@ -11,8 +11,10 @@ from arviz_cv.core.laplace.oracle import Oracle
 from arviz_cv.core.laplace.tree import Tree
 
 SETTLED = 3e-3
-"""A Hessian serves if the mode lies within this many standard deviations of where it was taken."""
+"""Tuned (benchmarks.broad). A Hessian serves if the mode lies within this many standard deviations
+of where it was taken."""
 _MOST_HESSIANS = 12
+"""Tuned (benchmarks.broad)."""
 
 
 class Node(NamedTuple):
@@ -39,14 +41,17 @@ class Newton:
 
     def __call__(self, start: Array) -> Node | None:
         """From a guess at the mode, or None if there is no mode to be found."""
-        x, score = start, self.oracle.at(start)
+        x = start
+        score = self.oracle.at(start)
         for _ in range(_MOST_HESSIANS):
             hessian = self._precision(x, score)
-            factor, damping = _factor(hessian), 0.01
+            factor = _factor(hessian)
+            damping = 0.01
             concave = factor is not None
             while factor is None and damping < 1e7 and np.isfinite(hessian.data).all():
                 extra = scipy.sparse.diags_array(damping * self.scale[::-1] ** -2.0)
-                factor, damping = _factor((hessian + extra).tocsc()), 10 * damping
+                factor = _factor((hessian + extra).tocsc())
+                damping = 10 * damping
             if factor is None or (found := self._descend(x, score, factor)) is None:
                 return None
             x, score, settled = found
@@ -56,7 +61,9 @@ class Newton:
 
     def _precision(self, x: Array, score: Array) -> scipy.sparse.csc_array:
         """Numbered from the leaves up, the order in which it factors with no fill."""
-        tree, others, (rows, columns) = self.tree, self.others, self.tree.entries
+        tree = self.tree
+        others = self.others
+        rows, columns = self.tree.entries
         moved = x[others] + self.oracle.epsilon ** (1 / 3) * self.scale
         points = np.tile(x, (len(tree.paths), 1))
         points[tree.depth, others] = moved
@@ -76,7 +83,8 @@ class Newton:
                 return step, float(np.sqrt(np.abs(step @ score)))
 
         step, first = step_from(score)
-        size, least = first, (1e3 * self.oracle.epsilon) ** 0.5
+        size = first
+        least = (1e3 * self.oracle.epsilon) ** 0.5
         for turn in range(4):
             if size < least:
                 return x, score, first < SETTLED or turn == 1  # one step solves a normal
@@ -87,12 +95,16 @@ class Newton:
                     break
             else:
                 return (x, score, first < SETTLED) if turn or first < SETTLED else None
-            x, score, step, size = x + length * step, trial, onward, left
+            x = x + length * step
+            score = trial
+            step = onward
+            size = left
         return x, score, first < SETTLED
 
     def _root(self, factor: Any) -> Array:
         """With H = L D Lᵀ, U is the inverse of Lᵀ, whose columns of one depth do not overlap."""
-        tree, (rows, columns) = self.tree, self.tree.entries
+        tree = self.tree
+        rows, columns = self.tree.entries
         depths = 1.0 * (tree.depth[::-1, None] == np.arange(len(tree.paths)))
         upper = factor.U
         root = factor.solve(upper.T @ depths)[::-1][rows, tree.depth[columns]]

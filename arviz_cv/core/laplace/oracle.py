@@ -21,7 +21,8 @@ class Oracle:
 
     def __call__(self, points: Array) -> Array:
         """The gradients."""
-        if not (finite := np.isfinite(points).all(1)).all():
+        finite = np.isfinite(points).all(1)
+        if not finite.all():
             gradients = np.full(points.shape, np.nan)
             gradients[finite] = self(points[finite]) if finite.any() else 0
             return gradients

@@ -10,22 +10,30 @@ from arviz_cv.core.draws.sample import Array
 from arviz_cv.core.laplace.newton import Newton, Node
 
 REACH = 5.0
-"""The region ends where the marginal density has fallen as a normal's does at this many sd."""
+"""Tuned (benchmarks.broad). The region ends where the marginal density has fallen as a normal's
+does at this many sd."""
 DEEP_REACH = 6.3
+"""Tuned (benchmarks.broad)."""
 FLAT = 1.5
-"""A tail that takes this many times as far to fall to the deep reach is followed there.
+"""Tuned (benchmarks.broad). A tail that takes this many times as far to fall to the deep reach is
+followed there.
 
 A normal one takes 1.26, and polynomials carry on along it. They cannot guess a rare neck.
 """
 FURTHEST = 9.0
-"""In log units from the median. By then a funnel's neck has reached its limiting shape."""
+"""Tuned (benchmarks.broad). In log units from the median. By then a funnel's neck has reached its
+limiting shape."""
 HALF_RATE = (0.3, 0.7)
-"""A mode that settles at a rate between these depends on a root: of a variance, or of 1 - ρ²."""
+"""Tuned (benchmarks.broad). A mode that settles at a rate between these depends on a root: of a
+variance, or of 1 - ρ²."""
 INFLATION = 1.6
-"""Points spread this much wider than the posterior, close to Chebyshev's rule in ξ."""
+"""Tuned (benchmarks.broad). Points spread this much wider than the posterior, close to Chebyshev's
+rule in ξ."""
 _OUTLIERS = 24
+"""Tuned (benchmarks.broad)."""
 _STRIDES = np.array([1, 1.7, 2.6, 3.8, 5.5, 8, 12, 18, 27, 40])
-"""In half log units, or in distances to the draws' 2% point where that is less."""
+"""Tuned (benchmarks.broad). In half log units, or in distances to the draws' 2% point where that is
+less."""
 
 
 @dataclass(frozen=True)
@@ -48,23 +56,28 @@ class Region:
         radius = np.linalg.norm(normal, axis=0)
         held = np.minimum(radius, np.sqrt(REACH**2 + hubs - 1))
         mixed = np.linalg.cholesky(self.correlation) @ (normal * held / radius)
-        places, weights = [-REACH, -2, 0, 2, REACH], np.exp(-(held**2) / 16)
+        places = [-REACH, -2, 0, 2, REACH]
+        weights = np.exp(-(held**2) / 16)
         t = np.array([np.interp(g, places, k) for g, k in zip(mixed, self.knots, strict=True)])
 
         # A field that is free at a neck's end can fake a constant, so a third lie along the tails.
-        moved, rng = np.arange(2, count, 3), np.random.default_rng(0)
+        moved = np.arange(2, count, 3)
+        rng = np.random.default_rng(0)
         lengths = np.diff(self.knots, axis=1)[:, [0, -1]].T / self.unit + 0.3
         tail = rng.choice(2 * hubs, len(moved), p=lengths.ravel() / lengths.sum())
-        (side, hub), depth = divmod(tail, hubs), rng.uniform(2, REACH, len(moved))
+        side, hub = divmod(tail, hubs)
+        depth = rng.uniform(2, REACH, len(moved))
         t[:, moved] = self.outliers[side, hub, rng.integers(_OUTLIERS, size=len(moved))].T
         t[:, moved] += (
             rng.normal(0, 0.1, (hubs, len(moved))) * np.ptp(self.knots[:, 1:4], 1)[:, None]
         )
-        near, far = self.knots[hub, 1 + 2 * side], self.knots[hub, 4 * side]
+        near = self.knots[hub, 1 + 2 * side]
+        far = self.knots[hub, 4 * side]
         t[hub, moved] = near + (far - near) * (depth - 2) / (REACH - 2)
         weights[moved] = np.exp(-(depth**2) / 16)
         last = self.outliers[:, :, : max(1, min(4, count // (20 * hubs)))].reshape(-1, hubs)
-        t[:, moved[: len(last)]], weights[moved[: len(last)]] = last.T, np.exp(-1)
+        t[:, moved[: len(last)]] = last.T
+        weights[moved[: len(last)]] = np.exp(-1)
         return t.clip(self.knots[:, :1], self.knots[:, -1:]), weights
 
 
@@ -76,7 +89,8 @@ def explore(newton: Newton, centre: Node, t: Array) -> tuple[Region, list[Node]]
     unit = np.where(spread < 2, 1.0, spread)
     scores = scipy.special.ndtri((t.argsort(0).argsort(0) + 0.5) / len(t))
     correlation = 0.999 * np.atleast_2d(np.corrcoef(scores.T)) + 0.001 * np.eye(len(middle))
-    far, nodes = 1.25 * (np.stack([t.min(0), t.max(0)]) - middle), [centre]
+    far = 1.25 * (np.stack([t.min(0), t.max(0)]) - middle)
+    nodes = [centre]
     order = t.argsort(0).T
     outliers = t[np.stack([order[:, :_OUTLIERS], order[:, : -_OUTLIERS - 1 : -1]])]
     for hub in range(len(middle)):
@@ -118,20 +132,25 @@ def _settles_slowly(newton: Newton, nodes: list[Node], hub: int) -> bool:
 
 def _march(newton: Newton, centre: Node, along: Array, hub: int, unit: float) -> _Tail:
     """Nodes ever further out, until the density has fallen to the deep reach."""
-    last, fall, hubs, tail = centre, 0.0, newton.hubs, _Tail([0.0], [0.0], [])
+    last = centre
+    fall = 0.0
+    hubs = newton.hubs
+    tail = _Tail([0.0], [0.0], [])
     length = abs(along[hub]) / unit
     for stride in np.unique(np.minimum(_STRIDES * min(length, 0.5), FURTHEST)) / length:
         start = last.point.copy()
         start[hubs] = centre.point[hubs] + along * np.where(
             np.arange(len(hubs)) == hub, stride, min(stride / 1.5, 1)
         )
-        if (node := newton(start)) is None:
+        node = newton(start)
+        if node is None:
             break
         fall -= (node.slope + last.slope) @ (node.point - last.point)[hubs] / 2
         fall -= (node.root - last.root)[newton.tree.diagonal].sum()
         tail.strides.append(stride)
         tail.depths.append(np.sqrt(2 * max(fall, tail.depths[-1] ** 2 / 2 + 1e-9)))
-        tail.nodes.append(last := node)
+        last = node
+        tail.nodes.append(last)
         if tail.depths[-1] > DEEP_REACH:
             break
     return tail

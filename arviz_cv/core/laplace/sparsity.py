@@ -10,9 +10,10 @@ import scipy
 from arviz_cv.core.draws.sample import Array
 
 MOST_ONE_BY_ONE = 300
-"""Up to this many coordinates, testing them in groups saves nothing."""
+"""Tuned (benchmarks.broad). Up to this many coordinates, testing them in groups saves nothing."""
 _MODULI = 4
-"""Two place a coordinate. The others, and symmetry, weed out chance matches."""
+"""Tuned (benchmarks.broad). Two place a coordinate. The others, and symmetry, weed out chance
+matches."""
 
 Change = Callable[[Array], Array]
 """From a mask of the coordinates that move to a mask of the scores that change."""
@@ -25,7 +26,8 @@ def hessian_pattern(changes: Change, dimension: int, most: int) -> scipy.sparse.
     then names each of them by its remainders. The coordinates with many are moved one by one.
     """
     every = np.arange(dimension)
-    busy, pairs = np.ones(dimension, dtype=bool), [np.empty((2, 0), dtype=int)]
+    busy = np.ones(dimension, dtype=bool)
+    pairs = [np.empty((2, 0), dtype=int)]
     if dimension > MOST_ONE_BY_ONE:
         moduli = _coprime(isqrt(dimension) + 1)
         busy = _responses(changes, moduli[0], busy).mean(1) > 0.25
@@ -35,7 +37,8 @@ def hessian_pattern(changes: Change, dimension: int, most: int) -> scipy.sparse.
     for j in every[busy]:
         changed = every[changes(every == j)]
         pairs.append(np.stack([changed, np.full_like(changed, j)]))
-        if (size := size + len(changed)) > most:
+        size = size + len(changed)
+        if size > most:
             return None
     rows, columns = np.concatenate(pairs, axis=1)
     pattern = scipy.sparse.csr_array((np.ones(len(rows)), (rows, columns)), (dimension,) * 2)

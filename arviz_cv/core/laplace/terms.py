@@ -14,10 +14,12 @@ import scipy
 from arviz_cv.core.draws.sample import Array
 
 WIDE = 1.0
-"""Over a half range below this, polynomials in ξ are as good as the unbounded terms."""
+"""Tuned (benchmarks.broad). Over a half range below this, polynomials in ξ are as good as the
+unbounded terms."""
 _UNBOUNDED = {-1: 1.5, -2: 2.5, -3: 4.5}
-"""The codes of t, exp(t) and exp(2t), and the degree at which each joins."""
+"""Derived. The codes of t, exp(t) and exp(2t), and the degree at which each joins."""
 _HIGHEST = 40
+"""Tuned (benchmarks.broad)."""
 
 
 @dataclass(frozen=True)
@@ -48,7 +50,8 @@ class Terms:
             for h in half
         ]
         first = (0,) * len(half)
-        waiting, seen = [(0.0, first)], {first}
+        waiting = [(0.0, first)]
+        seen = {first}
         codes: list[list[int]] = []
         while waiting and len(codes) < count:
             places = heapq.heappop(waiting)[1]
@@ -110,12 +113,17 @@ class Terms:
 
     def _factors(self, t: Array) -> tuple[Array, Array]:
         r = self.standard(t)
-        xi, (low, high) = scipy.special.expit(r), scipy.special.expit(self.standard(self.ends.T)).T
+        xi = scipy.special.expit(r)
+        low, high = scipy.special.expit(self.standard(self.ends.T)).T
         width = (high - low)[:, None] / 2
-        y, rise = (xi - low[:, None]) / width - 1, xi * (1 - xi) / width
+        y = (xi - low[:, None]) / width - 1
+        rise = xi * (1 - xi) / width
         table = np.empty((2, max(self.codes.max(), 1) + 4, *r.shape))
         values, slopes = table
-        values[0], slopes[0], values[1], slopes[1] = 1, 0, y, rise
+        values[0] = 1
+        slopes[0] = 0
+        values[1] = y
+        slopes[1] = rise
         for n in range(2, len(values) - 3):
             values[n] = 2 * y * values[n - 1] - values[n - 2]
             slopes[n] = 2 * (rise * values[n - 1] + y * slopes[n - 1]) - slopes[n - 2]

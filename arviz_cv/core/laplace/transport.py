@@ -17,7 +17,8 @@ from arviz_cv.core.laplace.terms import Terms
 from arviz_cv.core.laplace.tree import Tree
 
 NORMAL = 1e-4
-"""A likelihood that is not normal leaves a misfit of at least ten times this."""
+"""Tuned (benchmarks.broad). A likelihood that is not normal leaves a misfit of at least ten times
+this."""
 
 
 @dataclass(frozen=True)
@@ -47,41 +48,47 @@ class Transport:
         """Below the roots: the coordinates, their ancestors, U there, and a sum onto those."""
         levels = []
         for level, path, entries in list(self.tree.levels())[1:]:
-            above, size = path[:, :-1], path.size - len(path)
+            above = path[:, :-1]
+            size = path.size - len(path)
             table = self.root[entries].reshape(*path.shape, -1)[:, :-1].reshape(size, -1)
             onto = (np.ones(size), above.ravel(), np.arange(size + 1))
             levels.append((level, above, table, scipy.sparse.csc_array(onto, (level.start, size))))
         return levels
 
     def _block(self, x: Array, s: Array) -> Array:
-        t, score, log_sd = x[self.hubs], s[self.others], self.root[self.tree.diagonal]
+        t = x[self.hubs]
+        score = s[self.others]
+        log_sd = self.root[self.tree.diagonal]
         terms, slopes = self.terms.with_slopes(t)
-        y, u = x[self.others] - self.mode @ terms, score.copy()
+        y = x[self.others] - self.mode @ terms
+        u = score.copy()
         change = self.mode.T @ score  # of log π + log det, with the coefficient of each term
         for level, above, table, onto in self._levels:
-            unit, known = (table @ terms).reshape(*above.shape, -1), y[above]
+            unit = (table @ terms).reshape(*above.shape, -1)
+            known = y[above]
             y[level] -= np.einsum("jan,jan->jn", unit, known)
             unit *= score[level, None]
             known *= score[level, None]
             u[: level.start] += onto @ unit.reshape(above.size, -1)
             change += table.T @ known.reshape(above.size, -1)
         change += log_sd.T @ (y * u + 1)
-        sd, marginal = (
-            np.exp(log_sd @ terms),
-            s[self.hubs] + np.einsum("ipn,pn->in", slopes, change),
-        )
+        sd = np.exp(log_sd @ terms)
+        marginal = s[self.hubs] + np.einsum("ipn,pn->in", slopes, change)
         return np.concatenate([t, y / sd, marginal, u * sd])
 
     def modes(self, t: Array) -> Array:
         """The points (point, coordinate) with w = 0, for hubs (hub, point)."""
         x = np.empty((t.shape[1], len(t) + len(self.others)))
-        x[:, self.hubs], x[:, self.others] = t.T, (self.mode @ self.terms(t)).T
+        x[:, self.hubs] = t.T
+        x[:, self.others] = (self.mode @ self.terms(t)).T
         return x
 
     def place(self, normal: Array) -> Array:
         """The points (point, coordinate) that have the coordinates [t, w]."""
-        (t, w), (_, axes) = np.split(normal.T, [len(self.hubs)]), self.tree.entries
-        x, starts = self.modes(t), self.tree.diagonal - self.tree.depth
+        t, w = np.split(normal.T, [len(self.hubs)])
+        _, axes = self.tree.entries
+        x = self.modes(t)
+        starts = self.tree.diagonal - self.tree.depth
         for part in parts(len(x), len(axes) // 8 + 1):
             moves = self.roots(t[:, part]) * w[axes, part]
             x[part, self.others] += np.add.reduceat(moves, starts).T
@@ -89,8 +96,10 @@ class Transport:
 
     def roots(self, t: Array) -> Array:
         """U σ at the tree's entries, (entry, point)."""
-        root, diagonal = self.root @ self.terms(t), self.tree.diagonal
-        sd, root[diagonal] = np.exp(root[diagonal]), 1
+        root = self.root @ self.terms(t)
+        diagonal = self.tree.diagonal
+        sd = np.exp(root[diagonal])
+        root[diagonal] = 1
         return root * sd[self.tree.entries[1]]
 
 
@@ -124,7 +133,8 @@ class Conditional:
     def place(self, normal: Array) -> tuple[Array, Array]:
         """The model's points that have the coordinates [t, w], and the log of the Jacobian."""
         transport = self.transport
-        straight, t = transport.place(normal), normal[:, : len(transport.hubs)].T
+        straight = transport.place(normal)
+        t = normal[:, : len(transport.hubs)].T
         log_sd = transport.root[transport.tree.diagonal].sum(0) @ transport.terms(t)
         return self.cones.outward(straight), log_sd + np.log(self.cones.widths(straight)).sum(1)
 

@@ -25,7 +25,8 @@ class Tree:
     @cached_property
     def paths(self) -> list[Array]:
         """For each depth, (coordinate, depth + 1): its ancestors from the root, and itself."""
-        paths, start = [np.flatnonzero(self.depth == 0)[:, None]], 0
+        paths = [np.flatnonzero(self.depth == 0)[:, None]]
+        start = 0
         for depth in range(1, self.depth[-1] + 1):
             level = np.arange(*np.searchsorted(self.depth, [depth, depth + 1]))
             paths.append(np.column_stack([paths[-1][self.parent[level] - start], level]))
@@ -58,20 +59,26 @@ def eliminate(pattern: scipy.sparse.csr_array) -> tuple[Array, Tree]:
     That takes all groups of a hierarchy in one round, and a third of a random walk.
     """
     count = pattern.shape[0]
-    left, rng, rounds = np.arange(count), np.random.default_rng(0), []
+    left = np.arange(count)
+    rng = np.random.default_rng(0)
+    rounds = []
     graph = pattern + scipy.sparse.eye_array(count, dtype=bool, format="csr")
     while graph.nnz < 0.6 * len(left) ** 2:
         rank = np.diff(graph.indptr) + rng.random(len(left))
         going = np.minimum.reduceat(rank[graph.indices], graph.indptr[:-1]) == rank
         links = graph[going][:, ~going]
-        rounds.append((left[going], links, left := left[~going]))
+        rounds.append((left[going], links, left[~going]))
+        left = left[~going]
         graph = (graph[~going][:, ~going] + links.T @ links).tocsr()
-    parent, depth = np.full(count, -1), np.zeros(count, dtype=int)
-    parent[left[1:]], depth[left] = left[:-1], np.arange(len(left))
+    parent = np.full(count, -1)
+    depth = np.zeros(count, dtype=int)
+    parent[left[1:]] = left[:-1]
+    depth[left] = np.arange(len(left))
     for gone, links, staying in reversed(rounds):  # its neighbours then all lie on one path
         linked = np.diff(links.indptr) > 0
         near = staying[links.indices]
         deepest = np.maximum.reduceat(depth[near] * count + near, links.indptr[:-1][linked])
-        depth[gone[linked]], parent[gone[linked]] = deepest // count + 1, deepest % count
+        depth[gone[linked]] = deepest // count + 1
+        parent[gone[linked]] = deepest % count
     order = np.argsort(depth, kind="stable")
     return order, Tree(np.argsort(order)[parent[order]], depth[order])

@@ -8,29 +8,36 @@ from arviz_cv.core.draws.sample import Array
 from arviz_cv.core.mass.paths import Path, Route
 
 OUTWARD = np.array([0.6, 1.5, 2.7, 4.2, 6.2, 9, 12.5, 17, 24, 36])
-"""Standard deviations beyond the outermost draws. A mode shows in the slope before its peak."""
+"""Tuned (benchmarks.calibration). Standard deviations beyond the outermost draws. A mode shows in
+the slope before its peak."""
 RELEVANT = 28.0
-"""Where the log density has fallen further, no mass is left that any error would show."""
+"""Derived. Where the log density has fallen further, no mass is left that any error would show."""
 ABYSS = 1000.0
-"""No mode is sought behind a valley this deep, as the slopes could not place its height."""
+"""Tuned (benchmarks.calibration). No mode is sought behind a valley this deep, as the slopes could
+not place its height."""
 SLACK = 0.75
-"""A tail is as expected if it falls by this share of the power at which it began to fall."""
+"""Tuned (benchmarks.calibration). A tail is as expected if it falls by this share of the power at
+which it began to fall."""
 VALLEY = 0.5
-"""The least rise of the log density that makes another mode."""
+"""Tuned (benchmarks.calibration). The least rise of the log density that makes another mode."""
 FINE = 6
-"""Steps of integration in each cell of the grid."""
+"""Tuned (benchmarks.calibration). Steps of integration in each cell of the grid."""
 _MISFIT = 0.05
-"""In the log density, for one cell."""
+"""Tuned (benchmarks.calibration). In the log density, for one cell."""
 _WIDEST = 16.0
-"""A cell's squared width in local standard deviations."""
-_ROUNDS, _MOST_PLACES = 9, 120
+"""Tuned (benchmarks.calibration). A cell's squared width in local standard deviations."""
+_ROUNDS = 9
+"""Tuned (benchmarks.calibration)."""
+_MOST_PLACES = 120
+"""Tuned (benchmarks.calibration)."""
 
 
 def first_grid(values: Array, reach: float) -> Array:
     """Five places across a statistic's draws, and then ever longer steps to either side."""
     steps = OUTWARD * min(values.std(), reach / OUTWARD[-1] * 3)
     steps = np.unique(np.minimum(steps, reach))
-    low, high = values.min(), values.max()
+    low = values.min()
+    high = values.max()
     return np.r_[low - steps[::-1], np.linspace(low, high, 5), high + steps]
 
 
@@ -60,13 +67,15 @@ class Curves(NamedTuple):
         inside = (low <= places) & (places <= high)
         # Summing from the flattest place among the draws keeps a steep end from costing digits.
         start = np.where(inside & np.isfinite(slope), np.abs(slope), np.inf).argmin(1)[:, None]
-        above, level = np.arange(steps.shape[1]) >= start, np.zeros(places.shape)
+        above = np.arange(steps.shape[1]) >= start
+        level = np.zeros(places.shape)
         level[:, 1:] += np.where(above, steps, 0).cumsum(1)
         level[:, :-1] -= np.where(above, 0, steps)[:, ::-1].cumsum(1)[:, ::-1]
         level[~np.isfinite(level)] = -np.inf
         peak = np.where(inside, level, -np.inf).argmax(1)[:, None]
         level -= np.take_along_axis(level, peak, 1)
-        lost, index = level < -abyss, np.arange(level.shape[1])
+        lost = level < -abyss
+        index = np.arange(level.shape[1])
         level[np.logical_or.accumulate(lost & (index > peak), 1)] = -np.inf
         level[np.logical_or.accumulate((lost & (index < peak))[:, ::-1], 1)[:, ::-1]] = -np.inf
         return cls(places, np.minimum(level, RELEVANT), slope, peak)
@@ -101,7 +110,8 @@ class Curves(NamedTuple):
     @property
     def cliff(self) -> Array:
         """The highest density at which a curve ends because the gradient fails."""
-        failed, density = np.isnan(self.slope), np.exp(self.level)
+        failed = np.isnan(self.slope)
+        density = np.exp(self.level)
         return np.maximum(density[:, 1:] * failed[:, :-1], density[:, :-1] * failed[:, 1:]).max(1)
 
 
@@ -120,12 +130,16 @@ def slopes_at(path: Path, draws: Array, grid: Array, low: Array, high: Array) ->
 
 def trace_out(path: Path, draws: Array, values: Array) -> Curves:
     """The curves through some draws, with cells halved until they follow all mass that matters."""
-    grid, low, high = first_grid(values, path.reach), values.min(), values.max()
+    grid = first_grid(values, path.reach)
+    low = values.min()
+    high = values.max()
     slopes = slopes_at(path, draws, grid, low, high)
     abyss = ABYSS if path.route == Route.LINE else RELEVANT  # a bent curve wanders where no mass is
     for turn in range(_ROUNDS + 1):
-        coarse, misfit = Curves.of(grid, slopes, low, high, 1, abyss), _misfit(grid, slopes)
-        matters, bend = _matters(coarse), np.diff(slopes) * np.diff(grid)
+        coarse = Curves.of(grid, slopes, low, high, 1, abyss)
+        misfit = _misfit(grid, slopes)
+        matters = _matters(coarse)
+        bend = np.diff(slopes) * np.diff(grid)
         ending = np.isnan(slopes[:, 1:]) != np.isnan(slopes[:, :-1])
         wide = (bend < -_WIDEST) & ((grid[1:] <= low) | (grid[:-1] >= high))
         cells = np.flatnonzero((matters & ((misfit > _MISFIT) | ending | wide)).any(0))
@@ -150,7 +164,8 @@ def _misfit(grid: Array, slopes: Array) -> Array:
 
 def _matters(curves: Curves) -> Array:
     """The cells that may hold mass, or lie on the way to a rise."""
-    level, rise = curves.level, np.sign(np.arange(curves.level.shape[1]) - curves.peak)
+    level = curves.level
+    rise = np.sign(np.arange(curves.level.shape[1]) - curves.peak)
     rising = (curves.slope * rise > 0) & (level > -np.inf)
     upward = np.logical_or.accumulate((rising & (rise > 0))[:, ::-1], 1)[:, ::-1] & (rise > 0)
     downward = np.logical_or.accumulate(rising & (rise < 0), 1) & (rise < 0)

@@ -9,21 +9,35 @@ from arviz_cv.core.draws.sample import Array
 from arviz_cv.core.mass.paths import Path, Terrain, line
 
 MOST_COORDINATES = 12
-"""Of more, those are followed that a screen ranks highest."""
+"""Tuned (benchmarks.calibration). Of more, those are followed that a screen ranks highest."""
 MAIN_AXES = 3
+"""Tuned (benchmarks.calibration)."""
 MOST_FOR_CLIMBING = 30
-"""In more dimensions, a random start is in the basin of no far mode."""
+"""Tuned (benchmarks.calibration). In more dimensions, a random start is in the basin of no far
+mode."""
 _DRAWS = 1000
-_GROUPS, _DISTANCES = 6, np.array([4.5, 6, 8, 11, 15, 22])
-_STARTS, _STEPS, _FAR = 32, 8, 15.0
+"""Tuned (benchmarks.calibration)."""
+_GROUPS = 6
+"""Tuned (benchmarks.calibration)."""
+_DISTANCES = np.array([4.5, 6, 8, 11, 15, 22])
+"""Tuned (benchmarks.calibration)."""
+_STARTS = 32
+"""Tuned (benchmarks.calibration)."""
+_STEPS = 8
+"""Tuned (benchmarks.calibration)."""
+_FAR = 15.0
+"""Tuned (benchmarks.calibration)."""
 
 
 def lines(terrain: Terrain, movable: Array) -> Iterator[Path]:
     """Those that move only some coordinates."""
     few = slice(None, None, -(-len(terrain.x) // _DRAWS))
-    x, size = terrain.x[few], len(movable)
-    centre, sd = x.mean(0), spread(x)
-    y, stiffness = (x - centre) / sd * movable, spread(terrain.score[few]) * sd
+    x = terrain.x[few]
+    size = len(movable)
+    centre = x.mean(0)
+    sd = spread(x)
+    y = (x - centre) / sd * movable
+    stiffness = spread(terrain.score[few]) * sd
     for j in _suspects(terrain, movable, sd, stiffness):
         yield line(terrain, j, 1.0 * (np.arange(size) == j))
         if stiffness[j] > 1.3 and 10 * size <= len(x) and movable.sum() > 1:
@@ -39,13 +53,14 @@ def _suspects(terrain: Terrain, movable: Array, sd: Array, stiffness: Array) -> 
     chosen = np.flatnonzero(movable)
     if len(chosen) <= MOST_COORDINATES:
         return chosen.tolist()
-    x, rng, pull = terrain.x, np.random.default_rng(0), np.zeros(len(movable))
-    centre, distances = x.mean(0), np.r_[_DISTANCES, -_DISTANCES][:, None]
+    x = terrain.x
+    rng = np.random.default_rng(0)
+    pull = np.zeros(len(movable))
+    centre = x.mean(0)
+    distances = np.r_[_DISTANCES, -_DISTANCES][:, None]
     for group in np.array_split(rng.permutation(chosen), _GROUPS):
-        points, steps = (
-            np.tile(x[0], (len(distances), 1)),
-            distances * rng.choice([-1, 1], len(group)),
-        )
+        points = np.tile(x[0], (len(distances), 1))
+        steps = distances * rng.choice([-1, 1], len(group))
         points[:, group] = centre[group] + steps * sd[group]
         own = terrain.around(0)(points)[:, group] * sd[group] / steps / stiffness[group] ** 2
         pull[group] = np.nan_to_num(own, nan=1.0).max(0)
@@ -69,22 +84,29 @@ def _leads(terrain: Terrain, y: Array, centre: Array, sd: Array) -> list[Array]:
     moving = y.any(0)
     if moving.sum() > MOST_FOR_CLIMBING:
         return []
-    covariance, home = y.T @ y / len(y), (terrain.x[0] - centre) / sd * ~moving
+    covariance = y.T @ y / len(y)
+    home = (terrain.x[0] - centre) / sd * ~moving
     offsets = y[:: -(-len(y) // (_STARTS // 2))]
     at = np.r_[offsets, -offsets] * _FAR / np.abs(offsets).max(1).mean()
-    step, before, ends = 0 * at, 0 * at, []
+    step = 0 * at
+    before = 0 * at
+    ends = []
     for turn in range(_STEPS):  # Barzilai and Borwein's steps need no values
         score = terrain.around(0)(centre + (at + home) * sd) * sd
-        change, pull = before - score, score @ covariance
+        change = before - score
+        pull = score @ covariance
         rate = np.abs((step * change).sum(1)) / (change @ covariance * change).sum(1) if turn else 1
         step = (pull.T * rate).T
         step *= np.minimum(1, _FAR / np.abs(step).max(1, keepdims=True))
-        outside, settled = (at**2).sum(1) > (y @ at.T).max(0), np.abs(pull).max(1) < 0.1
+        outside = (at**2).sum(1) > (y @ at.T).max(0)
+        settled = np.abs(pull).max(1) < 0.1
         ends += list(at[outside & settled])
         going = outside & ~settled & np.isfinite(step).all(1)
         if not going.any():
             break
-        at, step, before = (at + step)[going], step[going], score[going]
+        at = (at + step)[going]
+        step = step[going]
+        before = score[going]
     found: list[Array] = []
     for point in ends:
         found += [point] * all(np.abs(point - other).max() > 1 for other in found)

@@ -7,16 +7,22 @@ from arviz_cv.core.draws.sample import Array
 from arviz_cv.core.mass.paths import Path, Terrain, scaling
 
 MOST_SCALES = 4
+"""Tuned (benchmarks.calibration)."""
 LEAST_GROWTH = 0.2
-"""In the log of a score's size, for one standard deviation of the scale. Less is no funnel yet."""
+"""Tuned (benchmarks.calibration). In the log of a score's size, for one standard deviation of the
+scale. Less is no funnel yet."""
 LARGEST_GROUP = 300
-"""A group's Hessian takes a gradient for each member."""
+"""Tuned (benchmarks.calibration). A group's Hessian takes a gradient for each member."""
 STEEPEST = 30.0
-"""Deep in a neck only the scale's prior slopes. A path that falls faster has left the neck."""
+"""Tuned (benchmarks.calibration). Deep in a neck only the scale's prior slopes. A path that falls
+faster has left the neck."""
 NARROWING = 1.5
-"""Of scores in a tail. The scale's own grows in any tail, so it takes two to make a neck."""
+"""Tuned (benchmarks.calibration). Of scores in a tail. The scale's own grows in any tail, so it
+takes two to make a neck."""
 _DRAWS = 1000
+"""Tuned (benchmarks.calibration)."""
 _WITNESSES = 200
+"""Tuned (benchmarks.calibration)."""
 
 
 def find_scales(x: Array, score: Array, allowed: Array, known: Array) -> dict[int, int]:
@@ -26,10 +32,8 @@ def find_scales(x: Array, score: Array, allowed: Array, known: Array) -> dict[in
     """
     few = slice(None, None, -(-len(x) // _DRAWS))
     found: dict[int, int] = {}
-    witnesses, candidates = (
-        np.unique(np.linspace(0, x.shape[1] - 1, _WITNESSES).astype(int)),
-        np.flatnonzero(allowed),
-    )
+    witnesses = np.unique(np.linspace(0, x.shape[1] - 1, _WITNESSES).astype(int))
+    candidates = np.flatnonzero(allowed)
     sizes = np.abs(score[few][:, witnesses], dtype=float)
     sizes = np.log(sizes + 0.1 * np.median(sizes, axis=0) + 1e-300)
     y = (x[few] - x[few].mean(0)) / spread(x[few])
@@ -60,9 +64,11 @@ def funnel_path(terrain: Terrain, scale: int, side: int, movable: Array) -> Path
     What a step into the neck adds to the scores comes from the group's prior. The range of its
     Hessian is what shrinks, which leaves out the group's mean however that is made.
     """
-    x, sd = terrain.x, spread(terrain.x)
+    x = terrain.x
+    sd = spread(terrain.x)
     draw = int(np.argsort(x[:, scale])[len(x) // 2])
-    oracle, inward = terrain.around(draw), side * (np.arange(x.shape[1]) == scale)
+    oracle = terrain.around(draw)
+    inward = side * (np.arange(x.shape[1]) == scale)
 
     def pull(points: Array) -> Array:
         return (oracle(points + inward) - oracle(points)) * sd
@@ -72,13 +78,15 @@ def funnel_path(terrain: Terrain, scale: int, side: int, movable: Array) -> Path
     if not 0 < len(group) <= LARGEST_GROUP:
         return None
     points = np.tile(x[draw], (len(group), 1))
-    points[np.arange(len(group)), group] += (step := oracle.epsilon**0.4) * sd[group]
+    step = oracle.epsilon**0.4
+    points[np.arange(len(group)), group] += step * sd[group]
     hessian = (pull(points) - home)[:, group] / step
     if not np.isfinite(hessian).all():
         return None
     values, axes = np.linalg.eigh(hessian + hessian.T)
     kept = np.abs(values) > 100 * step * np.abs(values).max()
-    values, axes = values[kept] / 2, axes[:, kept]
+    values = values[kept] / 2
+    axes = axes[:, kept]
     shrinking = sd[group, None] * (axes @ axes.T) / sd[group]
     newton = x[draw, group] - sd[group] * (axes @ (home[group] @ axes / values))
     # Newton's step finds a normal's centre, and most other priors are centred on zero. The scale

@@ -10,12 +10,14 @@ from arviz_cv.core.mass.curves import VALLEY, Curves, first_grid, trace_out
 from arviz_cv.core.mass.paths import DEEPEST, Path, Route, statistic
 
 SEEN_TAIL = 20
-"""A fit has seen a tail as far as this many draws from its end."""
+"""Tuned (benchmarks.calibration). A fit has seen a tail as far as this many draws from its end."""
 DOUBT = 2.0
-"""In standard errors, of a mean score or of the mass in a tail."""
+"""Tuned (benchmarks.calibration). In standard errors, of a mean score or of the mass in a tail."""
 FAR = 2.0
-"""In sd past the outermost draw. No fit on the draws foresees what lies further out."""
+"""Tuned (benchmarks.calibration). In sd past the outermost draw. No fit on the draws foresees what
+lies further out."""
 _KNOTS = np.array([0, 0.02, 0.06, 0.15, 0.3, 0.5, 0.7, 0.85, 0.94, 0.98, 1])
+"""Tuned (benchmarks.calibration)."""
 
 
 @dataclass(frozen=True)
@@ -39,14 +41,16 @@ class Marginal:
         draws, shares = _strata(values, count // 2)
         curves = trace_out(path, draws.ravel(), values)
         masses, unexpected = relative_masses(curves, values[None])
-        if not (valid := np.isfinite(masses).all(1).reshape(2, -1)).mean(1).min() > 0.5:
+        valid = np.isfinite(masses).all(1).reshape(2, -1)
+        if not valid.mean(1).min() > 0.5:
             return None
         halves, odd = (
             np.einsum("hk,...hkc->...hc", shares * valid, np.nan_to_num(a).reshape(shape))
             for a, shape in ((masses, (*draws.shape, -1)), (unexpected, (2, *draws.shape, -1)))
         )
         total = halves.sum(1, keepdims=True)
-        halves, odd = halves / total, odd / total
+        halves = halves / total
+        odd = odd / total
         if path.route != Route.LINE:  # one bent curve can rise again where the marginal law falls
             odd[1] *= _behind_valley(halves / np.diff(curves.places[0])).all(0) * (odd[1] > 0).all(
                 0
@@ -61,7 +65,8 @@ class Marginal:
         The mean of its score at a value is its marginal score, however often that was visited. A
         tail goes on as it ends, and falls at least as a scale's does under a flat prior.
         """
-        values, own = x[:, coordinate].astype(float), score[:, coordinate].astype(float)
+        values = x[:, coordinate].astype(float)
+        own = score[:, coordinate].astype(float)
         knots = np.unique(np.quantile(values, _KNOTS))
         hats = np.array([np.interp(values, knots[1:-1], row) for row in np.eye(len(knots) - 2)])
         outer = first_grid(values, DEEPEST)
@@ -87,13 +92,12 @@ class Marginal:
 
 def relative_masses(curves: Curves, values: Array) -> tuple[Array, Array]:
     """On each curve, all mass and the unexpected, over the mass in the range of ``values``."""
-    rank, last = min(SEEN_TAIL, values.shape[1] // 10), values.shape[1] - 1
+    rank = min(SEEN_TAIL, values.shape[1] // 10)
+    last = values.shape[1] - 1
     ranks = [0, rank, last - rank, last]
     low, near_low, near_high, high = np.partition(values, ranks, axis=1)[:, ranks].T[..., None]
-    masses, middles = (
-        curves.masses(np.exp(curves.level)),
-        curves.places[:, 1:] - np.diff(curves.places) / 2,
-    )
+    masses = curves.masses(np.exp(curves.level))
+    middles = curves.places[:, 1:] - np.diff(curves.places) / 2
     inside = (masses * ((low < middles) & (middles < high))).sum(1, keepdims=True)
     unexpected = np.stack([curves.masses(part) for part in curves.unexpected(near_low, near_high)])
     return masses / inside, unexpected / inside

@@ -17,10 +17,13 @@ from arviz_cv.core.mass.paths import Route, statistic
 from arviz_cv.core.variance.spectral import correlation_time
 
 SPARSE = 0.25
-"""A tail counts as missed as far as the draws give it less than this share of its due."""
+"""Tuned (benchmarks.calibration). A tail counts as missed as far as the draws give it less than
+this share of its due."""
 _NEAREST = 5
+"""Tuned (benchmarks.calibration)."""
 STEEPEST = 6.0
-"""The highest power of the distance with which a target is taken to go on growing."""
+"""Tuned (benchmarks.calibration). The highest power of the distance with which a target is taken to
+go on growing."""
 
 
 @dataclass(frozen=True)
@@ -55,13 +58,17 @@ class Tail:
 
     @classmethod
     def _of(cls, marginal: Marginal, side: int, values: Array, time: float) -> "Tail":
-        count, edges, sd = len(values), marginal.edges, spread(values)
+        count = len(values)
+        edges = marginal.edges
+        sd = spread(values)
         outermost = side * np.sort(side * values)[::-1][: count // 10]
         below = [np.interp(outermost, edges, np.r_[0, half.cumsum()]) for half in marginal.halves]
         due = np.maximum(below if side < 0 else 1 - np.array(below), 1e-300)
-        seen, least = np.arange(len(outermost)) / count, due.min(0)
+        seen = np.arange(len(outermost)) / count
+        least = due.min(0)
         sparse = seen <= SPARSE * least
-        at = int((short := np.where(sparse, due.mean(0) - seen, -1)).argmax())
+        short = np.where(sparse, due.mean(0) - seen, -1)
+        at = int(short.argmax())
         border = outermost[(short >= 0.93 * short[at]).argmax()]  # further in, only chance adds
         surprise = least - seen + scipy.special.xlogy(seen, seen / least)
 
@@ -81,9 +88,11 @@ class Tail:
 
 def on_points(tails: Sequence[Tail], conditional: Conditional) -> Array:
     """What the tails of hubs lack, shared among the nearest of a conditional's points."""
-    masses, hubs = np.zeros(len(conditional.weights)), conditional.transport.hubs.tolist()
+    masses = np.zeros(len(conditional.weights))
+    hubs = conditional.transport.hubs.tolist()
     for tail in (tail for tail in tails if tail.marginal.coordinate in hubs):
-        cells, values = tail.lacking > 0, conditional.points[hubs.index(tail.marginal.coordinate)]
+        cells = tail.lacking > 0
+        values = conditional.points[hubs.index(tail.marginal.coordinate)]
         gaps = np.abs(tail.marginal.edges[1:][cells, None] - values)
         np.add.at(
             masses, np.argsort(gaps, axis=1)[:, :_NEAREST], tail.lacking[cells, None] / _NEAREST
@@ -119,12 +128,15 @@ class Missed(NamedTuple):
         An indicator comes with its ``source``. Other targets are taken to go on as they do among
         the outermost draws. In another mode, they move at least as far as the statistic does.
         """
-        order, used = np.argsort(-self.tail.offsets), self.cells > 0
+        order = np.argsort(-self.tail.offsets)
+        used = self.cells > 0
         rank = max(min(SEEN_TAIL, len(order) // 10), 2)
-        far, near = order[:rank], order[3 * rank : 8 * rank]
+        far = order[:rank]
+        near = order[3 * rank : 8 * rank]
         if source is not None:
             return self.share * np.tile(_chance_shift(values, source, far), (2, 1))
-        sd, distances = values.std(0), np.maximum(self.tail.distances[used, None], 1)
+        sd = values.std(0)
+        distances = np.maximum(self.tail.distances[used, None], 1)
         z = [(values[some] - values.mean(0)) / spread(values) for some in (far, near)]
         sizes = [np.sqrt((each**2).mean(0)) + 0.1 for each in z]
         places = [max(self.tail.offsets[some].mean(), 0.1) for some in (far, near)]
@@ -134,13 +146,15 @@ class Missed(NamedTuple):
         mean = (np.abs(z[0].mean(0)) + rank**-0.5) * growth
         square = (np.abs((z[0] ** 2).mean(0) - 1) + 2 * rank**-0.5) * growth**2
         if self.apart:
-            mean, square = np.maximum(mean, distances), np.maximum(square, distances**2)
+            mean = np.maximum(mean, distances)
+            square = np.maximum(square, distances**2)
         return np.stack([self.cells[used] @ mean * sd, self.cells[used] @ square * sd**2])
 
 
 def _chance_shift(events: Array, source: Array, far: Array) -> Array:
     """How far an event's chance out there can be from its own. It is settled if it recedes."""
-    chance, margin = events.mean(0), source[far].mean(0)
+    chance = events.mean(0)
+    margin = source[far].mean(0)
     settled = np.abs(margin) > np.abs(source.mean(0)) + source.std(0)
     settled &= (events[far] == events[far[0]]).all(0) & (chance > 0) & (chance < 1)
     return np.where(settled, np.abs(events[far[0]] - chance), np.maximum(chance, 1 - chance))

@@ -17,7 +17,8 @@ from arviz_cv.core.laplace.oracle import Oracle
 from arviz_cv.core.laplace.transport import Conditional
 
 DEEPEST = 11.0
-"""Log units beyond the draws. Further down a neck, the scores are mostly rounding error."""
+"""Tuned (benchmarks.calibration). Log units beyond the draws. Further down a neck, the scores are
+mostly rounding error."""
 
 
 class Route(StrEnum):
@@ -80,8 +81,10 @@ def hub_path(terrain: Terrain, conditional: Conditional, hub: int) -> Path:
 
     Past the range that the transport was made for, the density is taken to go on falling.
     """
-    transport, (_, size) = conditional.transport, terrain.x.shape
-    (low, high), unit = transport.terms.ends[:, hub], transport.terms.unit[hub]
+    transport = conditional.transport
+    _, size = terrain.x.shape
+    low, high = transport.terms.ends[:, hub]
+    unit = transport.terms.unit[hub]
 
     def slopes(draws: Array, grid: Array) -> Array:
         normal = conditional(terrain.x[draws], terrain.score[draws])[:, :size]

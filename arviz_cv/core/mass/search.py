@@ -15,13 +15,17 @@ from arviz_cv.core.mass.marginal import Marginal, relative_masses
 from arviz_cv.core.mass.paths import Path, Terrain, hub_path, line, statistic
 
 CURVES = (8, 32)
-"""For a first estimate of a marginal law, and for one whose halves disagree where it matters."""
+"""Tuned (benchmarks.calibration). For a first estimate of a marginal law, and for one whose halves
+disagree where it matters."""
 MOST_LINES = 3
-"""Of the lines on which one curve shows something odd, so many are measured."""
+"""Tuned (benchmarks.calibration). Of the lines on which one curve shows something odd, so many are
+measured."""
 NEGLIGIBLE = 1e-10
-"""A share of the mass that moves no estimate by more than the least error that is reported."""
+"""Derived. A share of the mass that moves no estimate by more than the least error that is
+reported."""
 SUSPICIOUS = 12
-"""Draws that should lie beyond the outermost one. By chance it is about one."""
+"""Tuned (benchmarks.calibration). Draws that should lie beyond the outermost one. By chance it is
+about one."""
 
 
 class Search(NamedTuple):
@@ -46,8 +50,11 @@ def search(
     Some laws may be ``known`` from weighted points. If those were ``complete``, they can only have
     missed another mode.
     """
-    x, score, found = terrain.x, terrain.score, list(known)
-    movable, hubs = movable & (x.min(0) < x.max(0)), np.empty(0, dtype=int)
+    x = terrain.x
+    score = terrain.score
+    found = list(known)
+    movable = movable & (x.min(0) < x.max(0))
+    hubs = np.empty(0, dtype=int)
     if known:
         hubs = np.array([marginal.coordinate for marginal in known])
     elif conditional is not None:
@@ -68,14 +75,16 @@ def search(
     paths += lines(terrain, movable)
     only_modes = np.arange(len(paths)) < (len(paths) if complete else len(hubs))
     only_modes |= [path.weights is None and path.coordinate in hubs for path in paths]
-    if (screened := _screen(paths, x)) is None:
+    screened = _screen(paths, x)
+    if screened is None:
         return None
     signs, falls = screened
     np.maximum.at(cliffs, [path.coordinate for path in paths], falls)
     signs[:2, only_modes] = 0
     oddness = signs.max(0)
     for i in np.argsort(-oddness)[: min(MOST_LINES, (oddness > 1).sum())]:
-        if (marginal := _measure(paths[i], x)) is None:
+        marginal = _measure(paths[i], x)
+        if marginal is None:
             return None
         modes = marginal.unexpected[[1, 1]]
         found.append(replace(marginal, unexpected=modes) if only_modes[i] else marginal)
@@ -83,7 +92,8 @@ def search(
 
 
 def _measure(path: Path, x: Array) -> Marginal | None:
-    if (first := Marginal.along(path, x, CURVES[0])) is None:
+    first = Marginal.along(path, x, CURVES[0])
+    if first is None:
         return None
     values = statistic(x, path.coordinate, path.weights)
     outside = (first.edges[1:] <= values.min()) | (first.edges[:-1] >= values.max())
@@ -98,9 +108,11 @@ def _screen(paths: list[Path], x: Array) -> tuple[Array, Array] | None:
     A sign is odd above 1.
     """
     values = np.array([statistic(x, path.coordinate, path.weights) for path in paths])
-    low, high = values.min(1, keepdims=True), values.max(1, keepdims=True)
+    low = values.min(1, keepdims=True)
+    high = values.max(1, keepdims=True)
     grids = np.array([first_grid(each, np.inf) for each in values])
-    slopes, origins = np.empty(grids.shape), []
+    slopes = np.empty(grids.shape)
+    origins = []
     for i, path in enumerate(paths):
         some = (np.arange(8) * 131 + 37 * i) % len(x)
         origins.append(some[[np.abs(values[i, some] - values[i].mean()).argmin()]])

@@ -22,7 +22,8 @@ from arviz_cv.core.sliding.lines import Conditionals
 from arviz_cv.core.sliding.slide import Space
 
 NO_WEIGHT = 1e-7
-"""A point with less than this share of the mean weight is not slid."""
+"""Tuned (benchmarks.model_checks). A point with less than this share of the mean weight is not
+slid."""
 
 
 @dataclass(frozen=True)
@@ -84,7 +85,8 @@ class AtPoints:
         return self.points.weights[self._used] * np.exp(np.nan_to_num(change))
 
     def _log_mass(self, t: Array, lines: Array) -> Array:
-        flat, each = t.reshape(len(t), -1), np.repeat(lines, t.shape[2])
+        flat = t.reshape(len(t), -1)
+        each = np.repeat(lines, t.shape[2])
         found = np.empty(len(each))
         for some in chunks(self.rule, len(each)):
             common: Any = _Common(np.random.default_rng(self.seed), each[some])
@@ -99,10 +101,13 @@ class AtPoints:
 
     @cached_property
     def _among_hubs(self) -> tuple[Space, Array]:
-        below, hubs = self.points.weights.cumsum(), self.rule.hubs
+        below = self.points.weights.cumsum()
+        hubs = self.rule.hubs
         typical = np.searchsorted(below, (np.arange(2000) + 0.5) / 2000 * below[-1])
-        t, score = self.points.t[:, typical], self.points.integrals.score[:, typical]
-        pattern, movable = self.space.pattern[:, hubs], np.ones(len(hubs), dtype=bool)
+        t = self.points.t[:, typical]
+        score = self.points.integrals.score[:, typical]
+        pattern = self.space.pattern[:, hubs]
+        movable = np.ones(len(hubs), dtype=bool)
         space = Space(t, score, self._log_mass, self._eta, pattern, self.space.scales, movable, 2)
         own = self._log_mass(self.points.t[:, self._used, None], np.arange(len(self._used)))
         return space, self._weights(own[:, 0])
@@ -115,7 +120,8 @@ class AtPoints:
     def normal_effect(self, target: int, places: Array) -> Curve | None:
         """None unless the target's y is exactly normal given the hubs."""
         eta, level, sd, y, departure = (a[target, self._used] for a in self.points.integrals.slices)
-        weights, scales = self.points.weights[self._used], self.space.scales
+        weights = self.points.weights[self._used]
+        scales = self.space.scales
         misfit = np.abs(departure) + np.abs((eta - level) / sd - y)
         bent = scales.positive[target] or scales.share[target]
         if bent or not (self.rule.complete and misfit @ weights < 1e-5 * weights.sum()):
@@ -128,7 +134,8 @@ class AtPoints:
 
     @cached_property
     def _whole_points(self) -> tuple[Space, Array, Array]:
-        rng, t = np.random.default_rng(self.seed), self.points.t[:, self._used]
+        rng = np.random.default_rng(self.seed)
+        t = self.points.t[:, self._used]
         drawn = [self.rule.drawn(t[:, some], rng) for some in chunks(self.rule, t.shape[1])]
         x, log_mass = (np.concatenate(each, axis=-1) for each in zip(*drawn, strict=True))
         hubs = np.isin(np.arange(len(x)), self.rule.hubs)

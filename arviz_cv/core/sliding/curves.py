@@ -9,7 +9,8 @@ from arviz_cv.core.sliding.lines import Conditionals
 from arviz_cv.core.variance.budget import ErrorBudget
 
 FEWEST_COUNTING = 10
-"""Tuned. A mean that rests on fewer lines than this has no reliable error."""
+"""Tuned (benchmarks.model_checks). A mean that rests on fewer lines than this has no reliable
+error."""
 
 
 class Curve(NamedTuple):
@@ -33,7 +34,8 @@ class Curve(NamedTuple):
         plain = parts.sum(0)
         counting = plain**2 / np.einsum("lp,lp->p", parts, parts)
         usable = mean > 2 * error
-        mean, error = np.where(usable, mean, plain), np.where(usable, error, plain / counting**0.5)
+        mean = np.where(usable, mean, plain)
+        error = np.where(usable, error, plain / counting**0.5)
         budget = ErrorBudget(error, numerical=np.linalg.norm(shares @ found.doubts, axis=0))
         errors = np.nan_to_num(budget.total / mean)
         thin = ~(counting >= FEWEST_COUNTING)

@@ -13,22 +13,31 @@ import numpy as np
 from arviz_cv.core.draws.sample import Array
 
 FIRST_NODES = 13
+"""Tuned (benchmarks.model_checks)."""
 MOST_NODES = 193
+"""Tuned (benchmarks.model_checks)."""
 STENCIL = 6
+"""Tuned (benchmarks.model_checks)."""
 FINE = 8
-"""The nodes of one polynomial, and the steps between two nodes at which it is integrated."""
+"""Tuned (benchmarks.model_checks). The nodes of one polynomial, and the steps between two nodes at
+which it is integrated."""
 MARGIN = 0.7
-"""Tuned. In u, beyond all draws. Further out the density is taken to fall as a power."""
+"""Tuned (benchmarks.model_checks). In u, beyond all draws. Further out the density is taken to fall
+as a power."""
 SETTLED = 0.03
-"""Tuned. The relative change at which a line has enough nodes."""
+"""Tuned (benchmarks.model_checks). The relative change at which a line has enough nodes."""
 TRIED_LINES = 6
+"""Tuned (benchmarks.model_checks)."""
 ENOUGH = 3e-3
-"""Tuned. So many lines choose the first nodes, which have to be as good as this at each place."""
+"""Tuned (benchmarks.model_checks). So many lines choose the first nodes, which have to be as good
+as this at each place."""
 CONVERGENCE = 8
 """Derived. Twice the nodes leave at most this fraction of a settled change, at third order."""
 DEEPEST = 1e7
+"""Derived."""
 FAR_DOWN = 30.0
-"""Below the highest node: where a density of zero stands, and where no second mode can matter."""
+"""Tuned (benchmarks.model_checks). Below the highest node: where a density of zero stands, and
+where no second mode can matter."""
 
 Evaluate = Callable[[Array, Array], tuple[Array, Array]]
 """From some lines and some s to log π and y, as (line, s). log π is NaN where it is unknown."""
@@ -53,17 +62,23 @@ def conditionals(
     More nodes may take ``refining`` times the work of the first ones.
     """
     ends = np.arcsinh(np.array([seen.min(), seen.max(), far.min(), far.max()]) / 2)
-    low, high = min(ends[0] - MARGIN, ends[2] - 0.2), max(ends[1] + MARGIN, ends[3] + 0.2)
+    low = min(ends[0] - MARGIN, ends[2] - 0.2)
+    high = max(ends[1] + MARGIN, ends[3] + 0.2)
     u, bias = _first_nodes(evaluate, count, np.linspace(low, high, FIRST_NODES), places)
-    active, room = np.arange(count), refining * count * len(u)
+    active = np.arange(count)
+    room = refining * count * len(u)
     logs, y = evaluate(active, 2 * np.sinh(u))
     found, before = np.empty((2, count, len(places)))
-    lost, at_walls, factor = np.empty(count), np.empty((count, 1)), np.ones((count, 1))
+    lost = np.empty(count)
+    at_walls = np.empty((count, 1))
+    factor = np.ones((count, 1))
     coarse = _on_nodes(u[::2], logs[:, ::2], y[:, ::2], places)
     while True:
         fine = _on_nodes(u, logs, y, places)
-        found[active], before[active] = fine.logs, coarse.logs
-        lost[active], at_walls[active, 0] = fine.lost, fine.at_walls
+        found[active] = fine.logs
+        before[active] = coarse.logs
+        lost[active] = fine.lost
+        at_walls[active, 0] = fine.at_walls
         shift = np.maximum(found.max(0), -DEEPEST)
         densities = np.exp(found - shift)
         changes = densities - np.exp(np.minimum(before - shift, 0))
@@ -75,7 +90,8 @@ def conditionals(
         if settled.all() or len(u) >= MOST_NODES or room < 0:
             doubts = np.stack([changes * factor, densities * bias, densities * at_walls])
             return Conditionals(densities, shift, doubts, lost)
-        active, coarse = active[~settled], _Level(*(part[~settled] for part in fine))
+        active = active[~settled]
+        coarse = _Level(*(part[~settled] for part in fine))
         u, logs, y = _doubled(evaluate, active, u, logs[~settled], y[~settled])
 
 
@@ -91,7 +107,8 @@ def _first_nodes(evaluate: Evaluate, count: int, u: Array, places: Array) -> tup
         change = np.nan_to_num(change, posinf=0, neginf=0).clip(-1, 1)
         if np.abs(change).max() < ENOUGH or len(u) > 2 * FIRST_NODES:
             return u, change
-        u, here = more, finer
+        u = more
+        here = finer
 
 
 def _doubled(
@@ -104,7 +121,8 @@ def _doubled(
 
 def _woven(even: Array, odd: Array) -> Array:
     both = np.empty((len(even), even.shape[1] + odd.shape[1]))
-    both[:, ::2], both[:, 1::2] = even, odd
+    both[:, ::2] = even
+    both[:, 1::2] = odd
     return both
 
 
@@ -117,14 +135,17 @@ class _Level(NamedTuple):
 
 
 def _on_nodes(u: Array, logs: Array, y: Array, places: Array) -> _Level:
-    s, steps = 2 * np.sinh(u), np.linspace(u[0], u[-1], FINE * (len(u) - 1) + 1)
+    s = 2 * np.sinh(u)
+    steps = np.linspace(u[0], u[-1], FINE * (len(u) - 1) + 1)
     walled = logs == -np.inf
     logs = _continued(s, np.where(np.isfinite(logs), logs, np.nan), falling=True)
     top = logs.max(1, keepdims=True)
     logs = np.maximum(logs - top, -DEEPEST)
     y = _continued(s, np.where(np.isfinite(y), y, np.nan), falling=False)
     values, slopes = _interpolation(s, 2 * np.sinh(steps))
-    curve, slope, y = np.minimum(logs @ values, _ceiling(logs)), y @ slopes, y @ values
+    curve = np.minimum(logs @ values, _ceiling(logs))
+    slope = y @ slopes
+    y = y @ values
     beside = np.zeros(curve.shape, dtype=bool)
     if walled.any():
         curve[walled[:, (np.arange(len(steps)) + FINE // 2) // FINE]] = -DEEPEST
@@ -160,7 +181,8 @@ def _continued(s: Array, values: Array, falling: bool) -> Array:
     """With a straight line in the place of NaN, beyond the nodes that have a value."""
     values = values.copy() if np.isnan(values).any() else values
     for line in np.flatnonzero(np.isnan(values).any(1)):
-        if len(known := np.flatnonzero(~np.isnan(values[line]))) < 2:
+        known = np.flatnonzero(~np.isnan(values[line]))
+        if len(known) < 2:
             continue
         row = np.interp(s, s[known], values[line, known])
         for side, (end, inner) in ((-1, known[:2]), (1, known[:-3:-1])):
@@ -185,13 +207,15 @@ def _interpolation(s: Array, at: Array) -> tuple[Array, Array]:
 
 def _at_places(y: Array, curve: Array, places: Array) -> Array:
     """Each curve against its own rising y, by parabolas. It is -inf where a line does not reach."""
-    lines, width = np.c_[: len(y)], len(places) + 1
+    lines = np.c_[: len(y)]
+    width = len(places) + 1
     passed = np.bincount(
         (np.searchsorted(places, y) + width * lines).ravel(), minlength=len(y) * width
     )
     below = passed.reshape(-1, width).cumsum(1)[:, :-1]
     middle = below.clip(1, y.shape[1] - 2) + y.shape[1] * lines
     (y0, y1, y2), (c0, c1, c2) = ([a.take(middle + i) for i in (-1, 0, 1)] for a in (y, curve))
-    left, right = (c1 - c0) / (y1 - y0), (c2 - c1) / (y2 - y1)
+    left = (c1 - c0) / (y1 - y0)
+    right = (c2 - c1) / (y2 - y1)
     found = c0 + (places - y0) * (left + (places - y1) * (right - left) / (y2 - y0))
     return np.where((below > 0) & (below < y.shape[1]) & np.isfinite(found), found, -np.inf)

@@ -17,8 +17,9 @@ from arviz_cv.core.integration.model import Quantities, linked
 INSIDE = 1e-5
 """Derived. A bound is approached to within this many sd, which moves a smooth density as much."""
 REACH = 12.0
-"""Of the search for y, in the inverse hyperbolic sine of its standard value."""
+"""Derived. Of the search for y, in the inverse hyperbolic sine of its standard value."""
 HALVINGS = 48
+"""Derived."""
 
 
 class Places(NamedTuple):
@@ -44,7 +45,8 @@ class Scales:
     @classmethod
     def of(cls, quantities: Quantities, x: Array) -> "Scales":
         """From a few hundred draws (coordinate, draw)."""
-        rng, middle = np.random.default_rng(0), x.mean(1, keepdims=True)
+        rng = np.random.default_rng(0)
+        middle = x.mean(1, keepdims=True)
         far = np.c_[middle + 1e3 * (x[:, :40] - middle), 20 * rng.standard_normal((len(x), 40)), x]
         eta = quantities(far)
         positive = ~(eta < 0).any(1)
@@ -81,7 +83,8 @@ class Scales:
     def direction(self) -> Array:
         """1 where f rises with y, -1 where it falls, and 0 where it does neither."""
         values = self.values(self._at(np.linspace(-4, 4, 161)))
-        steps, slack = np.diff(values), 1e-13 * np.abs(values[:, 1:])
+        steps = np.diff(values)
+        slack = 1e-13 * np.abs(values[:, 1:])
         rises = ~(steps < -slack).any(1) & (steps[:, 60:100] > 0).all(1)
         falls = ~(steps > slack).any(1) & (steps[:, 60:100] < 0).all(1)
         return 1 * rises - 1 * falls
@@ -109,13 +112,16 @@ class Scales:
             every[targets] = y
             return self.values(every)[targets]
 
-        centre, spread = self.centre[targets, None], self.spread[targets, None]
-        sign, wanted = self.direction[targets, None], self.inside(targets, values)
+        centre = self.centre[targets, None]
+        spread = self.spread[targets, None]
+        sign = self.direction[targets, None]
+        wanted = self.inside(targets, values)
         stretched = np.zeros(values.shape)
         for step in REACH * 0.5 ** np.arange(1, HALVINGS):
             below = sign * at(centre + spread * np.sinh(stretched)) < sign * wanted
             stretched += np.where(below, step, -step)
-        y, nudge = centre + spread * np.sinh(stretched), 1e-3 * np.minimum(spread, 1)
+        y = centre + spread * np.sinh(stretched)
+        nudge = 1e-3 * np.minimum(spread, 1)
         slope = np.abs(at(y + nudge) - at(y - nudge)) / (2 * nudge)
         low, high = np.hsplit(self.bounds[targets], 2)
         reached = (np.abs(stretched) < REACH - 1e-6) & (low <= values) & (values <= high)

@@ -20,10 +20,14 @@ from arviz_cv.core.sliding.lines import Conditionals, conditionals
 from arviz_cv.core.sliding.scales import Scales
 
 PILOT_LINES = 24
+"""Tuned (benchmarks.model_checks)."""
 MOST_PIVOTS = 3
+"""Tuned (benchmarks.model_checks)."""
 MOST_LOST = 1e-4
-"""Tuned. A direction will not do if the target fails to rise over more of the mass than this."""
+"""Tuned (benchmarks.model_checks). A direction will not do if the target fails to rise over more of
+the mass than this."""
 MOST_REGRESSED = 1000
+"""Tuned (benchmarks.model_checks)."""
 CLEAR = 4.0
 """Derived. In standard errors. Chance gives one correlation in 16,000 that is larger."""
 
@@ -61,7 +65,8 @@ class Space:
         """From a function at the draws to its regression on the scores, which is -Σ ∇f."""
         if self.movable.sum() > min(MOST_REGRESSED, self.x.shape[1] / 4):
             return None
-        score, size = self.score[self.movable], spread(self.score[self.movable], 1)[:, None]
+        score = self.score[self.movable]
+        size = spread(self.score[self.movable], 1)[:, None]
         score = (score - score.mean(1, keepdims=True)) / size
         return scipy.linalg.cho_solve((cholesky(score @ score.T, 1e-9), True), score) / size
 

@@ -11,12 +11,13 @@ from arviz_cv.core.thinning.reference import feature_means
 from arviz_cv.core.thinning.swaps import balanced
 
 POOL = (3, 10, 4000)
-"""Tuned. The draws to choose from: at least and at most so many for each that is kept, but this
-many if they fit in memory."""
+"""Tuned (benchmarks.thinning). The draws to choose from: at least and at most so many for each that
+is kept, but this many if they fit in memory."""
 WIDEST = 1.25
-"""Tuned. A choice among the draws can widen an entry by this factor without harm."""
+"""Tuned (benchmarks.thinning). A choice among the draws can widen an entry by this factor without
+harm."""
 MOST_VALUES = 2**24
-"""The draws to choose from, times the entries."""
+"""Tuned (benchmarks.thinning). The draws to choose from, times the entries."""
 
 Chances = Callable[[Array, Array], Array]
 """From entries and a value each to the corrected chance of lying at or below it, or NaN."""
@@ -53,7 +54,8 @@ def choose(
         return Chosen(rng.permutation(places[start]), *gaps)
     if not usable.all():
         samples = [s.having(values=s.fields["values"][..., usable]) for s in samples]
-        values, typical = values[:, usable], typical[:, usable]
+        values = values[:, usable]
+        typical = typical[:, usable]
         entries = Entries(*(part[usable] for part in entries))
 
     entries = _within_reach(entries, typical)
@@ -92,7 +94,8 @@ def _systematic(shares: Array, count: int, rng: np.random.Generator) -> Array:
 
 def _pool(weights: Array, size: int, count: int, rng: np.random.Generator) -> tuple[Array, Array]:
     """The draws to choose from, and their shares. One comes twice only if it is due twice."""
-    places, shares = np.flatnonzero(weights), weights[weights > 0]
+    places = np.flatnonzero(weights)
+    shares = weights[weights > 0]
     if len(places) > size:
         places, hits = np.unique(_systematic(weights, size, rng), return_counts=True)
         shares = hits / size
@@ -102,7 +105,8 @@ def _pool(weights: Array, size: int, count: int, rng: np.random.Generator) -> tu
 
 def _rows(samples: Sequence[Sample], places: Array) -> Array:
     """The values (draw, entry) at rising places."""
-    found, start = [], 0
+    found = []
+    start = 0
     for sample in samples:
         own = places[(places >= start) & (places < start + sample.size)] - start
         found.append(sample.only("values").at(*np.divmod(own, sample.shape[1]))["values"])

@@ -26,16 +26,18 @@ class Emphasis(NamedTuple):
 
 
 EMPHASIS = Emphasis(mean=8.0, square=4.0, indicator=0.6, whitened=4.0, product=0.3)
-"""Tuned. See ``benchmarks/thinning.py``."""
+"""Tuned (benchmarks.thinning)."""
 SPACINGS = ((12, 0.2), (100, 0.4), (400, 0.8))
-"""Tuned. Among up to so many entries, the gap between the normal scores of their quantiles."""
+"""Tuned (benchmarks.thinning). Among up to so many entries, the gap between the normal scores of
+their quantiles."""
 REACH = 2.4
-"""The normal score of the outermost quantile, beyond which lie 3 draws of 400."""
+"""Derived. The normal score of the outermost quantile, beyond which lie 3 draws of 400."""
 FEW_VALUES = 32
-"""An entry with no more values than this has an indicator at each."""
+"""Tuned (benchmarks.thinning). An entry with no more values than this has an indicator at each."""
 MOST_WHITENED = 300
+"""Tuned (benchmarks.thinning)."""
 MOST_MULTIPLIED = 36
-"""Tuned. A few hundred draws cannot match more."""
+"""Tuned (benchmarks.thinning). A few hundred draws cannot match more."""
 
 
 class Entries(NamedTuple):
@@ -76,7 +78,8 @@ class Features:
             low, middle, high = np.quantile(typical[:, entries.heavy], [0.1, 0.5, 0.9], axis=0)
             centre[entries.heavy] = middle
             scale[entries.heavy] = np.where(high > low, high - low, scale[entries.heavy])
-        z, priority = _standardised(typical, centre, scale, entries.heavy), entries.priority
+        z = _standardised(typical, centre, scale, entries.heavy)
+        priority = entries.priority
         owners, thresholds, chances = _indicators(typical, priority)
         joint = np.argsort(-priority, kind="stable")[: min(MOST_WHITENED, len(typical) // 4)]
         whiten, shares = _whitening(z[:, joint], priority[joint])
@@ -125,10 +128,13 @@ def _pairs(count: int) -> tuple[Array, Array]:
 def _indicators(typical: Array, priority: Array) -> tuple[Array, Array, Array]:
     """Each one's entry, threshold and chance. An entry that has many equals or betters has few."""
     rivals = np.searchsorted(np.sort(-priority), -priority, side="right")
-    owners, thresholds, chances = [np.empty(0, dtype=int)], [np.empty(0)], [np.empty(0)]
+    owners = [np.empty(0, dtype=int)]
+    thresholds = [np.empty(0)]
+    chances = [np.empty(0)]
     for entry in np.flatnonzero(rivals <= SPACINGS[-1][0]):
         values, counts = np.unique(typical[:, entry], return_counts=True)
-        below, places = counts.cumsum() / len(typical), np.arange(len(values))
+        below = counts.cumsum() / len(typical)
+        places = np.arange(len(values))
         if len(values) > FEW_VALUES:
             spacing = next(gap for most, gap in SPACINGS if rivals[entry] <= most)
             scores = np.arange(-REACH, REACH + spacing / 2, spacing)

@@ -20,8 +20,9 @@ from arviz_cv.core.fitting.solve import cholesky
 from arviz_cv.core.thinning.features import Entries, Features
 
 MOST_CALIBRATED = 200
+"""Tuned (benchmarks.thinning)."""
 DRAWS_FOR_AN_ENTRY = 16
-"""Tuned. With fewer, the weights would add more noise than they remove."""
+"""Tuned (benchmarks.thinning). With fewer, the weights would add more noise than they remove."""
 
 
 def feature_means(samples: Sequence[Sample], features: Features, entries: Entries) -> Array:
@@ -56,7 +57,8 @@ def _moments(features: Features, some: Array, values: Array) -> Array:
 
 
 def _products(moments: Callable[[Array], Array], rows: Rows, span: Span) -> list[Array]:
-    k, weight = moments(rows["values"]), rows["weight"]
+    k = moments(rows["values"])
+    weight = rows["weight"]
     return [weight.sum(), weight @ k, (k.T * weight) @ k]
 
 

@@ -15,16 +15,20 @@ import numpy as np
 from arviz_cv.core.draws.sample import Array
 
 SWEEPS = 10
+"""Tuned (benchmarks.thinning)."""
 MEMBERS = 200
+"""Tuned (benchmarks.thinning)."""
 RIVALS = 800
-"""Tuned. The sweeps over S, and the draws of S and from outside it in one block."""
+"""Tuned (benchmarks.thinning). The sweeps over S, and the draws of S and from outside it in one
+block."""
 
 
 def balanced(
     phi: Array, start: Array, rng: np.random.Generator, advance: Callable[[float], None]
 ) -> Array:
     """The rows of ``phi``, (draw, feature), that the swaps lead to from the rows ``start``."""
-    members, outside = start.copy(), np.setdiff1d(np.arange(len(phi)), start)
+    members = start.copy()
+    outside = np.setdiff1d(np.arange(len(phi)), start)
     squares = np.einsum("ij,ij->i", phi, phi)
     groups = -(-len(members) // MEMBERS)
     for _ in range(SWEEPS if len(outside) else 0):
@@ -41,7 +45,8 @@ def balanced(
 
 def _swap(phi: Array, squares: Array, residual: Array, inside: Array, rivals: Array) -> Array:
     """One pass, which exchanges entries of ``inside`` and ``rivals``. Returns the new r."""
-    own, others = phi[inside], phi[rivals]
+    own = phi[inside]
+    others = phi[rivals]
     kernel = 2 * (own @ others.T)
     costs = squares[rivals] + 2 * (others @ residual)
     for i, member in enumerate(own):

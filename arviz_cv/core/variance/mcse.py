@@ -7,7 +7,7 @@ from arviz_cv.core.draws.sample import Array, parts
 from arviz_cv.core.variance.spectral import autocovariance, initial_sequence
 
 _MOST_FOR_TAILS = 1 / 8
-"""Heavy tails cost at most this in 1 / degrees of freedom.
+"""Tuned (benchmarks.calibration). Heavy tails cost at most this in 1 / degrees of freedom.
 
 Intervals miss when the rare large values are absent from a run, not when one is present. So the
 allowance comes early, at the first sign of such a tail, and then grows no further.
@@ -16,6 +16,9 @@ allowance comes early, at the first sign of such a tail, and then grows no furth
 
 def average(sums: Array, counts: Array) -> tuple[Array, Array]:
     """The mean of a series and its standard error, given the draws in each batch.
+
+    The variance is Geyer's (1992) initial monotone sequence over the batches, or that between the
+    chains if chance cannot explain it.
 
     The error is scaled so that 1.96 of it make a 95% interval. That allows for a variance
     estimate that rests on few effective batches, or on a few large ones.
@@ -27,7 +30,8 @@ def average(sums: Array, counts: Array) -> tuple[Array, Array]:
 
 
 def _average(sums: Array, counts: Array) -> tuple[Array, Array]:
-    total, (chains, batches) = counts.sum(), counts.shape
+    total = counts.sum()
+    chains, batches = counts.shape
     mean = sums.sum((-2, -1)) / total
     deviations = sums - mean[..., None, None] * counts
     variance, lags = initial_sequence(autocovariance(deviations), chains * batches)

@@ -16,7 +16,7 @@ WINDOWS: dict[str, Callable[[Array], Array]] = {
     "truncated": np.ones_like,
 }
 SHORTEST_MEMORY = 8
-"""Below this correlation time, a window only costs precision."""
+"""Tuned (benchmarks.calibration). Below this correlation time, a window only costs precision."""
 
 
 class LagWindow(NamedTuple):
@@ -81,7 +81,8 @@ def apply_filter(series: Array, taps: Array, lead: int = 0, last: bool = True) -
     """
     if len(taps) == 1:
         return series[..., lead:]
-    draws, width = series.shape[-1], len(taps)
+    draws = series.shape[-1]
+    width = len(taps)
     if np.ptp(taps) == 0:
         sums = np.zeros((*series.shape[:-1], draws + 2 * width - 1))
         np.cumsum(series, axis=-1, out=sums[..., width : width + draws])

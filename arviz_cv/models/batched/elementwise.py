@@ -64,7 +64,8 @@ _OWN: dict[str, Any] = {
 
 def numpy_function(scalar_op: Any) -> Callable[..., Array] | None:
     """None if there is none. Its result may still have to be broadcast, and given its type."""
-    if (name := type(scalar_op).__name__) in _OWN:
+    name = type(scalar_op).__name__
+    if name in _OWN:
         return _OWN[name]
     specification = getattr(scalar_op, "nfunc_spec", None)
     if specification is None or specification[2] != 1:

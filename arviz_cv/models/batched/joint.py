@@ -24,7 +24,8 @@ def _run(
 ) -> list[Array]:
     """For points (coordinate, ...): each part of the outputs, joined as (entry, ...)."""
     flat = x.reshape(len(x), -1)
-    step, found = max(ELEMENTS // program.widest, 8), list[Array]()
+    step = max(ELEMENTS // program.widest, 8)
+    found = list[Array]()
     for start in range(0, max(flat.shape[1], 1), step):
         some = slice(start, start + step)
         outputs = program(_split(flat[:, some], shapes))
@@ -37,7 +38,8 @@ def _run(
 
 
 def _split(x: Array, shapes: Sequence[tuple[int, ...]]) -> list[Array]:
-    arrays, start = [], 0
+    arrays = []
+    start = 0
     for shape in shapes:
         stop = start + prod(shape)
         arrays.append(np.ascontiguousarray(x[start:stop]).reshape(*shape, x.shape[1]))
@@ -59,7 +61,8 @@ class BatchedJoint:
     def __init__(
         self, graph: Terms, point: Sequence[Array], compiled: Callable[[Array], tuple[Array, Array]]
     ) -> None:
-        self.compiled, self.shapes = compiled, [np.shape(value) for value in point]
+        self.compiled = compiled
+        self.shapes = [np.shape(value) for value in point]
         inputs = dict(zip(graph.inputs, point, strict=True))
         self.forward = Program(inputs, graph.terms)
         self.term_shapes = [np.shape(output) for output in self.forward.outputs]
@@ -135,7 +138,8 @@ class BatchedQuantities:
         self.shapes = [np.shape(value) for value in point]
         self.program = Program(dict(zip(graph.inputs, point, strict=True)), graph.inner)
         self.pattern = scipy.sparse.vstack(self.program.reach(), format="csr")
-        self.cost, self.links = self.program.cost, []
+        self.cost = self.program.cost
+        self.links = []
         self.centre = np.zeros(self.pattern.shape[0])
         self.places: list[slice] = []
         examples = self.program([np.asarray(value)[..., None] for value in point])

@@ -63,7 +63,9 @@ class Program:
     def _arrange(self) -> None:
         """Drop the steps that lead nowhere, and give each value a place in one list."""
         needed = {each for each in self.outputs if isinstance(each, Slot)}
-        steps, self.steps, self._spent = self.steps, [], list[set[Slot]]()
+        steps = self.steps
+        self.steps = []
+        self._spent = list[set[Slot]]()
         for step in reversed(steps):
             if needed.intersection(step.results):
                 self.steps.insert(0, step)
@@ -107,7 +109,8 @@ class Program:
         return [value(output) for output in outputs]
 
     def _apply(self, node: Any, inputs: list[Any]) -> list[Any]:
-        op, name = node.op, type(node.op).__name__
+        op = node.op
+        name = type(node.op).__name__
         if isinstance(op, RandomVariable):
             raise ValueError("the expression is random")
         if isinstance(op, CheckAndRaise) or name in _IDENTITIES:
@@ -143,7 +146,8 @@ class Program:
         With ``later``, only the first inputs are given. It makes the others from as many of the
         first outputs, so that the work which led to those is not done twice.
         """
-        count, values = arrays[0].shape[-1], self._constants.copy()
+        count = arrays[0].shape[-1]
+        values = self._constants.copy()
         values[: len(arrays)] = arrays
         missing = range(len(arrays), len(self.inputs))
 
@@ -197,6 +201,7 @@ def _at_one_point(node: Any, inputs: list[Any]) -> list[Any]:
     function = isinstance(node.op, Elemwise) and numpy_function(node.op.scalar_op)
     if not function:
         return perform(node, inputs)
-    dtype, shape = node.outputs[0].dtype, np.broadcast_shapes(*map(np.shape, inputs))
+    dtype = node.outputs[0].dtype
+    shape = np.broadcast_shapes(*map(np.shape, inputs))
     inputs = [np.asarray(a, dtype=dtype if dtype.startswith("float") else None) for a in inputs]
     return [np.broadcast_to(function(*inputs), shape).astype(dtype)]

@@ -124,8 +124,10 @@ def _with_point_axis(inputs: list[Any]) -> list[Any]:
 
 
 def _elementwise(node: Any, inputs: list[Any], shape: Shape) -> Rule | None:
-    scalar_op, dtype = node.op.scalar_op, np.dtype(node.outputs[0].dtype)
-    name, function = type(scalar_op).__name__, elementwise.numpy_function(scalar_op)
+    scalar_op = node.op.scalar_op
+    dtype = np.dtype(node.outputs[0].dtype)
+    name = type(scalar_op).__name__
+    function = elementwise.numpy_function(scalar_op)
     if function is None:
         return None
     dtype = np.dtype(float) if dtype.kind == "f" else dtype
@@ -169,7 +171,8 @@ _REDUCTIONS: dict[str, Any] = {
 
 
 def _reduction(op: Any, slot: Slot, shape: Shape) -> Rule | None:
-    if (function := _REDUCTIONS.get(type(op.scalar_op).__name__)) is None:
+    function = _REDUCTIONS.get(type(op.scalar_op).__name__)
+    if function is None:
         return None
     axes = tuple(range(len(slot.shape)) if op.axis is None else op.axis)
     groups = np.broadcast_to(np.expand_dims(_labels(shape), axes), slot.shape)
@@ -193,7 +196,8 @@ def _gather(name: str, node: Any, inputs: list[Any]) -> Rule | None:
         places = places[1:]
     if any(isinstance(each, Slot) for i, each in enumerate(inputs) if i not in places):
         return None
-    numbered, starts = list(inputs), [0]
+    numbered = list(inputs)
+    starts = [0]
     for i in places:
         numbered[i] = starts[-1] + _labels(np.shape(inputs[i])).astype(float)
         starts.append(starts[-1] + numbered[i].size)
@@ -201,7 +205,8 @@ def _gather(name: str, node: Any, inputs: list[Any]) -> Rule | None:
     origins = [np.asarray(found).astype(int) for found in perform(node, numbered, as_floats)]
     sources = _with_point_axis([inputs[i] for i in places])
 
-    shape, size = origins[0].shape, starts[-1]
+    shape = origins[0].shape
+    size = starts[-1]
     varying = next(i for i, each in enumerate(sources) if isinstance(each, Slot))
     unmoved = len(origins) == 1 and np.array_equal(origins[0].ravel(), np.arange(size))
 
@@ -292,7 +297,8 @@ def _along_an_axis(name: str, op: Any, inputs: list[Any]) -> Rule | None:
 def _linear_algebra(name: str, node: Any, inputs: list[Any], shape: Shape) -> Rule | None:
     if name == "Dot":
         return _product(node, inputs, shape)
-    op, order = getattr(node.op, "core_op", node.op), np.shape(inputs[0])[-1]
+    op = getattr(node.op, "core_op", node.op)
+    order = np.shape(inputs[0])[-1]
     if order > LARGEST_TRIANGLE or getattr(op, "unit_diagonal", False):
         return None
     given = _with_point_axis(inputs)
@@ -316,7 +322,8 @@ def _cholesky(lower: bool, matrix: Array) -> Array:
 
 def _substituted(lower: bool, ndim: int, triangle: Array, right: Array) -> Array:
     right = right if ndim == 2 else right[..., None, :]
-    order, solved = triangle.shape[-2], dict[int, Array]()
+    order = triangle.shape[-2]
+    solved = dict[int, Array]()
     for i in range(order) if lower else reversed(range(order)):
         rest = right[..., i, :, :]
         for j, known in solved.items():
@@ -331,7 +338,8 @@ def _product(node: Any, inputs: list[Any], shape: Shape) -> Rule | None:
     shapes = [np.shape(each) for each in inputs]
     if min(map(len, shapes)) < 2:
         return None
-    (rows, inner), columns = shapes[0][-2:], shapes[1][-1]
+    rows, inner = shapes[0][-2:]
+    columns = shapes[1][-1]
     cost = int(np.prod(shape)) * inner
     left, right = inputs
     if len(shape) == 2 and not isinstance(left, Slot):
@@ -345,7 +353,8 @@ def _product(node: Any, inputs: list[Any], shape: Shape) -> Rule | None:
 
         pattern = partial(_kronecker, scipy.sparse.eye_array(rows), right.T)
         return Rule(run, [left], [[pattern]], cost / 8 + rows * columns)
-    given, links = _with_point_axis(inputs), []
+    given = _with_point_axis(inputs)
+    links = []
     for each, axis in ((left, -1), (right, -2)):
         if isinstance(each, Slot):
             groups = _labels(each.shape).min(axis, keepdims=True)

@@ -25,8 +25,10 @@ from arviz_cv.core.laplace.terms import Terms
 from arviz_cv.core.laplace.transport import Conditional
 
 KINKED_TERMS = 15
-"""On each side of a threshold in the hubs: degree 4 in two of them."""
+"""Tuned (benchmarks.quantiles). On each side of a threshold in the hubs: degree 4 in two of
+them."""
 _EXACT_COLUMNS = 2
+"""Derived."""
 
 
 @dataclass(frozen=True)
@@ -42,7 +44,9 @@ class EventTerms:
         share = found.share_of_images(self.conditional.is_normal)
         shared = SharedColumns.of(self.conditional, self.fields, 0, share)
         known = not len(found.unknown)
-        rich, made, bases = not (known and self.conditional.is_normal), None, {}
+        rich = not (known and self.conditional.is_normal)
+        made = None
+        bases = {}
         for fit in folds.fits:
             made = made if known and made else self._own(found.without(fit), found, rich)
             own, bias = made
@@ -53,13 +57,16 @@ class EventTerms:
     def _own(self, leaning: Leaning, found: Leanings, rich: bool) -> tuple["_Own", Array]:
         """Also the bias, where too few draws fall between the two edges to show them apart."""
         edges, misfit = found.edges(leaning)
-        t, kinks = self.conditional.points, {}
-        gaps, sd = edges[:, None] - leaning.level @ leaning.terms(t), np.sqrt(leaning.variances(t))
+        t = self.conditional.points
+        kinks = {}
+        gaps = edges[:, None] - leaning.level @ leaning.terms(t)
+        sd = np.sqrt(leaning.variances(t))
         solved = self.fields.solve(scipy.special.ndtr(gaps / np.maximum(sd, 1e-12)))
         for target in np.flatnonzero(leaning.of_hubs_alone).tolist():
             gap = leaning.level[target] - edges[target] * np.eye(1, len(leaning.terms))[0]
             kinks[target], solved[target] = self._kink(leaning.terms, gap)
-        targets, draws = found.folds.targets, found.folds.sample.size
+        targets = found.folds.targets
+        draws = found.folds.sample.size
         density = np.sqrt(2) * targets.scale**1.5  # about a normal's, at a threshold of this chance
         share = np.minimum(misfit * density, 1 / draws)
         bias = np.divide(share, targets.scale, out=np.zeros_like(share), where=targets.varies)
@@ -67,7 +74,8 @@ class EventTerms:
 
     def _kink(self, terms: Terms, gap: Array) -> tuple["_Kink", Array]:
         """Solve Stein's equation for the indicator, with the smooth fields eliminated."""
-        fields, t = self.fields, self.conditional.points
+        fields = self.fields
+        t = self.conditional.points
         kink = _Kink(terms, gap, fields.terms.bounded.first(KINKED_TERMS), np.empty(0))
         inside = 1.0 * (gap @ terms(t) <= 0)
         columns = np.vstack([kink.columns(t, self.conditional.scores), inside])
@@ -89,7 +97,8 @@ class _Kink(NamedTuple):
 
     def columns(self, t: Array, score: Array) -> Array:
         values, slopes = self.terms.with_slopes(t)
-        gap, (factors, rises) = self.gap @ values, self.factors.with_slopes(t)
+        gap = self.gap @ values
+        factors, rises = self.factors.with_slopes(t)
         damping = 1 / (1 + np.abs(gap) / 2)
         along = gap * damping * score + damping**2 * (self.gap @ slopes)
         columns = (along[:, None] * factors + gap * damping * rises).reshape(-1, len(gap))
@@ -110,14 +119,19 @@ class _Own:
         return _EXACT_COLUMNS + self.rich * (4 + len(self.fields.terms.centre))
 
     def __call__(self, rows: Rows) -> Iterator[tuple[slice, Array]]:
-        k, raw, names = len(self.fields.terms.centre), self.fields(rows), ["normal", "normal_score"]
+        k = len(self.fields.terms.centre)
+        raw = self.fields(rows)
+        names = ["normal", "normal_score"]
         t, score = (rows[name].T[:k] for name in names)
         for part, level, variance, (y, pull) in self.leaning.on(rows, names, 4 * self.width):
             moves = variance > 1e-24
             unit = moves / np.sqrt(np.where(moves, variance, 1))
-            z, along, edge = y * unit, pull * unit, (self.edges[part, None] - level) * unit
+            z = y * unit
+            along = pull * unit
+            edge = (self.edges[part, None] - level) * unit
             field, slope = bend(z, edge)
-            columns = [self.solved[part] @ raw, main := field * along + slope * moves]
+            main = field * along + slope * moves
+            columns = [self.solved[part] @ raw, main]
             for target in self.kinks.keys() & range(len(self.edges))[part]:
                 kink = self.kinks[target]
                 columns[0][target - part.start] += kink.theta @ kink.columns(t, score)

@@ -12,11 +12,13 @@ from arviz_cv.core.fitting.fit import Estimator
 from arviz_cv.core.fitting.per_target import HeldOut
 
 UNSEEN = 10
-"""Tuned. A neck hides about three effective draws' worth of mass, at thrice the usual residual."""
+"""Tuned (benchmarks.broad). A neck hides about three effective draws' worth of mass, at thrice the
+usual residual."""
 AMPLE = 1000.0
-"""Tuned. Where the conditional normal gains this much, polynomials have nothing to add."""
+"""Tuned (benchmarks.broad). Where the conditional normal gains this much, polynomials have nothing
+to add."""
 AMPLE_FOR_EVENTS = 20
-"""Tuned. Likewise for indicators, on which polynomials gain less."""
+"""Tuned (benchmarks.broad). Likewise for indicators, on which polynomials gain less."""
 
 
 @dataclass(frozen=True)

@@ -17,9 +17,11 @@ from arviz_cv.core.laplace.terms import Terms
 from arviz_cv.core.laplace.transport import Conditional
 
 TERMS = (22, 50, 64, 70, 64, 56, 50, 50)
-"""For one to eight hubs, the terms of each one's field. More were measured to gain nothing."""
+"""Tuned (benchmarks.broad). For one to eight hubs, the terms of each one's field. More were
+measured to gain nothing."""
 FLUX_MARGIN = 0.5
-"""A column has mean zero only if its field grows more slowly than the density falls, here by this.
+"""Tuned (benchmarks.broad). A column has mean zero only if its field grows more slowly than the
+density falls, here by this.
 
 A tail falls as exp(-t) where a bounded variable's density stays positive at the bound. The field
 exp(t) would then give a column that is a constant, and with it any answer at all.
@@ -47,14 +49,16 @@ class HubFields:
 
         ``lacking`` is the posterior mass around each point that the draws lack.
         """
-        t, weights = conditional.points, conditional.weights
+        t = conditional.points
+        weights = conditional.weights
         weights = weights / np.linalg.norm(weights)
         count = min(TERMS[len(t) - 1], t.shape[1] // len(t) // 3)
         terms = conditional.transport.terms.having(3 * count, even=True)
         terms = terms.slower_than(_upper_rates(conditional) - FLUX_MARGIN).first(count)
         raw = _raw(terms, t, conditional.scores)
         lacking = 0 * weights if lacking is None else lacking
-        columns, fields = _centred(raw, weights), terms(t) * weights
+        columns = _centred(raw, weights)
+        fields = terms(t) * weights
         gram = columns @ columns.T + np.kron(fields @ fields.T, conditional.noise)
         scale = inverse_norms(np.diag(gram))
         lower = cholesky(gram * scale * scale[:, None], 0.0)

@@ -14,14 +14,18 @@ from arviz_cv.core.laplace.terms import Terms, project
 from arviz_cv.core.laplace.transport import Conditional
 
 MOST_TERMS = 100
-"""Of a and the level. They follow a transport of three times as many to its own accuracy."""
+"""Tuned (benchmarks.broad). Of a and the level. They follow a transport of three times as many to
+its own accuracy."""
 FEW_COORDINATES = 500
+"""Tuned (benchmarks.broad)."""
 WORK = (1e6, 3e5)
-"""About how many coefficients a has over all targets, unless that leaves too few terms. Among few
-coordinates they are mostly dense, and matrix products make them cheaper."""
+"""Tuned (benchmarks.broad). About how many coefficients a has over all targets, unless that leaves
+too few terms. Among few coordinates they are mostly dense, and matrix products make them
+cheaper."""
 FEWEST_TERMS = 8
+"""Tuned (benchmarks.broad)."""
 MOST_FEATURES = 600
-"""In a regression for a(t), which is made for each fold."""
+"""Tuned (benchmarks.broad). In a regression for a(t), which is made for each fold."""
 
 Along: TypeAlias = tuple[slice, Array, Array, list[Array]]
 
@@ -41,18 +45,25 @@ class Leaning:
         cls, conditional: Conditional, forms: list[scipy.sparse.csr_array], level: Array
     ) -> "Leaning":
         """From linear forms in [1, z], one for each multiplier, and the level at the points."""
-        transport, tree = conditional.transport, conditional.transport.tree
-        size, used = len(transport.others), sum(map(abs, forms[1:]), abs(forms[0]))[:, 1:]
+        transport = conditional.transport
+        tree = conditional.transport.tree
+        size = len(transport.others)
+        used = sum(map(abs, forms[1:]), abs(forms[0]))[:, 1:]
         entries = np.minimum((used != 0) @ (tree.depth + 1), size).sum()
         most = min(MOST_TERMS, len(transport.terms) + 4, len(conditional.weights) // 4)
         count = min(max(int(WORK[size > FEW_COORDINATES] / (entries + 1)), FEWEST_TERMS), most)
-        terms, some = transport.terms.having(count), slice(6 * count + 30)
-        t, weights = conditional.points[:, some], conditional.weights[some]
-        solver, roots = project(terms(t), weights, np.eye(len(weights))), transport.roots(t)
-        places, shape = (tree.entries[1], np.r_[0, tree.diagonal + 1]), (1, len(terms))
+        terms = transport.terms.having(count)
+        some = slice(6 * count + 30)
+        t = conditional.points[:, some]
+        weights = conditional.weights[some]
+        solver = project(terms(t), weights, np.eye(len(weights)))
+        roots = transport.roots(t)
+        places = (tree.entries[1], np.r_[0, tree.diagonal + 1])
+        shape = (1, len(terms))
         slopes = scipy.sparse.bsr_array((len(level), size * len(terms)), blocksize=shape)
         for form, factor in zip(forms, conditional.multipliers(t), strict=True):
-            if (form := form[:, 1:]).nnz:
+            form = form[:, 1:]
+            if form.nnz:
                 blocks = (roots @ (factor[:, None] * solver))[:, None]
                 root = scipy.sparse.bsr_array((blocks, *places), (size, size * len(terms)))
                 slopes = slopes + form.tobsr((1, 1)) @ root
@@ -61,13 +72,16 @@ class Leaning:
     def regressed(self, targets: Array, f: Array, normal: Array, most: int) -> "Leaning":
         """With some targets fitted to their values (target, draw), on at most ``most`` terms."""
         t, w = np.split(normal.T, [len(self.terms.centre)])
-        terms, (size, draws) = self.terms(t), w.shape
+        terms = self.terms(t)
+        size, draws = w.shape
         # Terms of higher degree would run wild at the draws' edge.
         bounded = np.flatnonzero((self.terms.codes >= 0).all(1))[: 3 * len(t) + 1]
         used = bounded[: min(most, max(min(draws // 4, MOST_FEATURES) // size, 1))]
-        products, alone = (w[:, None] * terms[used]).reshape(-1, draws), terms[bounded]
+        products = (w[:, None] * terms[used]).reshape(-1, draws)
+        alone = terms[bounded]
         theta = regress(np.concatenate([products, alone]), f, 1e-10)
-        level, slopes = self.level.copy(), np.zeros((len(f), size, len(terms)))
+        level = self.level.copy()
+        slopes = np.zeros((len(f), size, len(terms)))
         level[np.ix_(targets, bounded)] = theta[:, len(products) :]
         slopes[..., used] = theta[:, : len(products)].reshape(len(f), size, -1)
         shape = (1, len(terms))
@@ -106,17 +120,22 @@ class Leaning:
         return np.unique(self.slopes.indices, return_inverse=True)
 
     def _along(self, t: Array, vectors: list[Array], width: int) -> Iterator[Along]:
-        terms, starts, dense = self.terms(t), self.slopes.indptr, self._dense
+        terms = self.terms(t)
+        starts = self.slopes.indptr
+        dense = self._dense
         for part in parts(len(self.level), width * t.shape[1]):
             if dense is not None:
-                flat, shape = dense[part].reshape(-1, dense.shape[2]), (-1, *terms.shape)
+                flat = dense[part].reshape(-1, dense.shape[2])
+                shape = (-1, *terms.shape)
                 gram = (dense[part] @ dense[part].swapaxes(1, 2)).reshape(-1, len(terms))
                 products = [gram @ terms, *(flat @ v for v in vectors)]
                 products = [np.einsum("tqn,qn->tn", p.reshape(shape), terms) for p in products]
             else:
                 edges = starts[part.start : part.stop + 1]
-                mine, size = slice(edges[0], edges[-1]), edges[-1] - edges[0]
-                a, used = self.slopes.data[mine, 0] @ terms, self._used[1][mine]
+                mine = slice(edges[0], edges[-1])
+                size = edges[-1] - edges[0]
+                a = self.slopes.data[mine, 0] @ terms
+                used = self._used[1][mine]
                 ones = np.ones(size), np.arange(size), edges - edges[0]
                 add = scipy.sparse.csr_array(ones, (len(edges) - 1, size))
                 products = [add @ (a * v) for v in (a, *(v[used] for v in vectors))]

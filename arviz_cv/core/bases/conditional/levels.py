@@ -12,7 +12,8 @@ from arviz_cv.core.fitting.solve import regress
 from arviz_cv.core.laplace.transport import Conditional
 
 _ALONE = (0.1, 3e-3)
-"""The variance that a function of the hubs may leave: to a polynomial, and to the interpolant."""
+"""Tuned (benchmarks.broad). The variance that a function of the hubs may leave: to a polynomial,
+and to the interpolant."""
 
 
 class Levels(NamedTuple):
@@ -37,11 +38,13 @@ def of_hubs_alone(conditional: Conditional, t: Array, f: Array, raw: Array) -> L
         return Levels(alone, exact, values, onward)
     hubs = conditional.own_hubs(np.concatenate([t, conditional.points], axis=1))
     for i in np.flatnonzero(alone):
-        if (found := _formula(hubs, raw[i])) is not None:
+        found = _formula(hubs, raw[i])
+        if found is not None:
             standard = (found - raw[i].mean()) / raw[i].std()
             values[i] = onward[i] = f[i].mean() + f[i].std() * standard
             exact[i] = True
-    if len(rest := np.flatnonzero(alone & ~exact)):
+    rest = np.flatnonzero(alone & ~exact)
+    if len(rest):
         alone[rest], values[rest], onward[rest] = _interpolated(conditional.points, t, f[rest])
     return Levels(alone, exact, values * alone[:, None], onward * alone[:, None])
 
@@ -52,7 +55,8 @@ def _formula(hubs: Array, f: Array) -> Array | None:
     ``hubs`` are the model's own, at the draws and then at the points.
     """
     for linked, features, back in _shapes(hubs, f):
-        centre, scale = features[:, : len(f)].mean(1), features[:, : len(f)].std(1)
+        centre = features[:, : len(f)].mean(1)
+        scale = features[:, : len(f)].std(1)
         features = (features - centre[:, None]) / np.where(scale > 0, scale, 1)[:, None]
         fitted = regress(features[:, : len(f)], linked[None] - linked.mean())[0] @ features
         if (linked - fitted[: len(f)]).var() < EXACT * linked.var():
@@ -78,7 +82,8 @@ def _shapes(hubs: Array, f: Array) -> Iterator[tuple[Array, Array, Callable[[Arr
 
 def _interpolated(points: Array, t: Array, f: Array) -> tuple[Array, Array, Array]:
     """Whether a radial interpolant follows each target, and its two guesses at the points."""
-    sd, (_, distinct) = t.std(1), np.unique(t[0], return_index=True)
+    sd = t.std(1)
+    _, distinct = np.unique(t[0], return_index=True)
     order = distinct[np.argsort(-np.abs((t.T - t.mean(1)) / sd).max(1)[distinct])]
     nodes = np.r_[order[:200], order[200 :: 1 + len(order) // 600]]
     fit = _cubic_spline(t.T[nodes] / sd, f.T[nodes])
@@ -93,7 +98,8 @@ def _cubic_spline(nodes: Array, values: Array) -> Callable[[Array], Array]:
     def features(points: Array) -> Array:
         return np.c_[scipy.spatial.distance.cdist(points, nodes) ** 3, np.ones(len(points)), points]
 
-    top, size = features(nodes), nodes.shape[1] + 1
+    top = features(nodes)
+    size = nodes.shape[1] + 1
     system = np.r_[top, np.pad(top[:, -size:].T, ((0, 0), (0, size)))]
     theta = np.linalg.solve(
         system + 1e-6 * np.eye(len(system)), np.pad(values, ((0, size), (0, 0)))

@@ -20,8 +20,10 @@ from arviz_cv.core.fitting.per_target import PerTargetBasis
 from arviz_cv.core.laplace.transport import Conditional
 
 MOST_PRODUCTS = 400
-"""Each costs a pass over every target's own columns, and about this many double the fit's time."""
+"""Tuned (benchmarks.broad). Each costs a pass over every target's own columns, and about this many
+double the fit's time."""
 _EXACT_COLUMNS = 5
+"""Derived."""
 
 
 @dataclass(frozen=True)
@@ -39,11 +41,9 @@ class MeanTerms:
         curved = "curvature" in folds.pilot.fields
         rich = not (self.conditional.is_normal and found.exact)
         share = found.share_of_images(self.conditional.is_normal)
-        most = rich * min(MOST_PRODUCTS, folds.pilot.size // 8)
-        shared, bases = (
-            SharedColumns.of(self.conditional, self.fields, most, share),
-            {},
-        )
+        most = min(MOST_PRODUCTS, folds.pilot.size // 8) if rich else 0
+        shared = SharedColumns.of(self.conditional, self.fields, most, share)
+        bases = {}
         # Where the shared columns span a·u, it cannot overfit. It must then be the same in each
         # fold, or the fit would learn from its differences.
         common = found.without(-1, shared.first) if shared.first else None
@@ -57,7 +57,8 @@ class MeanTerms:
     def _guessed(self, found: Leanings) -> Array:
         """(power, target): how far another guess at a level beyond the draws moves the estimate."""
         bias = np.zeros((2, len(found.level)))
-        if len(some := np.flatnonzero((found.level != found.onward).any(1))):
+        some = np.flatnonzero((found.level != found.onward).any(1))
+        if len(some):
             means = self.fields(found.folds.pilot.rows).mean(1)
             for power in (1, 2):
                 gaps = found.onward[some] ** power - found.level[some] ** power
@@ -80,7 +81,8 @@ class _Own:
         return _EXACT_COLUMNS + self.rich * (4 + 2 * k + self.curved * (2 + k))
 
     def __call__(self, rows: Rows) -> Iterator[tuple[slice, Array]]:
-        raw, t = self.fields(rows), rows["normal"].T[: len(self.fields.terms.centre)]
+        raw = self.fields(rows)
+        t = rows["normal"].T[: len(self.fields.terms.centre)]
         names = ["normal", "normal_score", "curvature"][: 2 + (self.rich and self.curved)]
         xi = np.tanh(self.fields.terms.standard(t) / 2)
         for part, level, variance, (y, pull, *bent) in self.leaning.on(rows, names, self.width):

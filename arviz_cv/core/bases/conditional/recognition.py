@@ -11,14 +11,17 @@ from arviz_cv.core.fitting.solve import regress, regress_each
 from arviz_cv.core.laplace.transport import Conditional
 
 EXACT = 1e-10
-"""A fit that leaves less than this share of the variance has found the target's own formula."""
+"""Derived. A fit that leaves less than this share of the variance has found the target's own
+formula."""
 MOST_FEATURES = 1300
-"""A regression on more takes longer than the rest of the fit."""
+"""Tuned (benchmarks.broad). A regression on more takes longer than the rest of the fit."""
 _MATCHED_DRAWS = 256
-"""With these, chance correlations among 100,000 coordinates stay below 0.3."""
+"""Derived. With these, chance correlations among 100,000 coordinates stay below 0.3."""
 _SHORTLIST = 3
+"""Tuned (benchmarks.broad)."""
 _TRUNK = 6
-"""Among very many coordinates, a form may hold this many from the top of the tree."""
+"""Tuned (benchmarks.broad). Among very many coordinates, a form may hold this many from the top of
+the tree."""
 
 
 class Forms(NamedTuple):
@@ -33,7 +36,8 @@ class Forms(NamedTuple):
 
     def with_links(self, targets: Array, linked: "Forms") -> "Forms":
         """With the forms of functions of some targets, where those are linear in some z."""
-        count, moving = len(self.linear), sum(abs(form[:, 1:]).sum(1) for form in linked.forms)
+        count = len(self.linear)
+        moving = sum(abs(form[:, 1:]).sum(1) for form in linked.forms)
         mine = np.flatnonzero(linked.linear & (moving > 0))
         shape = (count, len(targets))
         place = scipy.sparse.csr_array((np.ones(len(mine)), (targets[mine], mine)), shape)
@@ -43,9 +47,11 @@ class Forms(NamedTuple):
 
     def at_modes(self, conditional: Conditional) -> Array:
         """The forms at the conditional's points with w = 0, as (target, point)."""
-        transport, t = conditional.transport, conditional.points
+        transport = conditional.transport
+        t = conditional.points
         table = np.vstack([np.eye(1, len(transport.terms)), transport.mode])
-        level, terms = np.zeros((len(self.linear), t.shape[1])), transport.terms(t)
+        level = np.zeros((len(self.linear), t.shape[1]))
+        terms = transport.terms(t)
         for form, factor in zip(self.forms, conditional.multipliers(t), strict=True):
             level += (form @ table) @ (terms * factor) if form.nnz else 0
         return level
@@ -57,16 +63,21 @@ def recognise(conditional: Conditional, x: Array, t: Array, f: Array, any_link: 
     With ``any_link``, only the order of a target's values matters.
     """
     transport = conditional.transport
-    k, size = len(transport.hubs), len(transport.others)
+    k = len(transport.hubs)
+    size = len(transport.others)
     few = slice(None, None, max(1, len(x) // _MATCHED_DRAWS))
     factors = conditional.multipliers(t)
     order = np.r_[transport.hubs, transport.others]
-    z, g, m = x[few][:, order].T, f[:, few], factors[:, few]
+    z = x[few][:, order].T
+    g = f[:, few]
+    m = factors[:, few]
     best = _closest(z, g, 1)[:, 0]
     steps = np.diff(np.take_along_axis(g, np.argsort(z[best], axis=1), axis=1), axis=1)
-    rising, falling = (steps >= 0).all(1), (steps <= 0).all(1)
+    rising = (steps >= 0).all(1)
+    falling = (steps <= 0).all(1)
     known = (rising != falling) & ((steps != 0).sum(1) > 1)
-    hub, one = np.where(known & (best < k), best, -1), np.flatnonzero(known & (best >= k))
+    hub = np.where(known & (best < k), best, -1)
+    one = np.flatnonzero(known & (best >= k))
     left = np.zeros(len(f))
 
     # (target, multiplier, place in [1, z], coefficient)
@@ -75,7 +86,8 @@ def recognise(conditional: Conditional, x: Array, t: Array, f: Array, any_link: 
     theta, left[one] = regress_each(np.concatenate([ones, z[best[one], None]], axis=1), g[one])
     found += [(one[:, None], 0, np.c_[0 * one, best[one] - k + 1], theta)]
     for i in range(k):
-        mine, own = np.flatnonzero(hub == i), np.array([0, 1 + k + i] + [1 + i] * (not any_link))
+        mine = np.flatnonzero(hub == i)
+        own = np.array([0, 1 + k + i] if any_link else [0, 1 + k + i, 1 + i])
         theta, left[mine] = regress_each(np.tile(m[own], (len(mine), 1, 1)), g[mine])
         found += [(mine[:, None], own, 0, theta * (any_link | (left[mine, None] < EXACT)))]
     rest = np.flatnonzero(~known & ~(rising & falling))
@@ -106,7 +118,8 @@ def _closest(z: Array, f: Array, count: int) -> Array:
     for part in parts(len(f), len(z) // 8 + 1):
         match = np.abs(f[part].astype(np.float32) @ z.T)
         for _ in range(count):
-            best.append(top := match.argmax(1))
+            top = match.argmax(1)
+            best.append(top)
             match[np.arange(len(top)), top] = -1
     return np.stack([np.concatenate(best[i::count]) for i in range(count)], axis=1)
 
@@ -116,7 +129,8 @@ def _dense(z: Array, factors: Array, f: Array) -> tuple[Array, Array]:
     most = min(MOST_FEATURES, z.shape[1] // 2)
     factors = factors if len(factors) * (len(z) + 1) <= most else factors[: len(factors) // 2 + 1]
     some = slice(None, None, max(1, z.shape[1] // (2 * len(factors) * len(z) + 200)))
-    centre, f = z.mean(1, keepdims=True), f[:, some]
+    centre = z.mean(1, keepdims=True)
+    f = f[:, some]
     features = factors[:, None, some] * np.vstack([np.ones((1, f.shape[1])), z[:, some] - centre])
     features = features.reshape(-1, f.shape[1])
     theta = regress(features, f)
@@ -130,7 +144,8 @@ def _dense(z: Array, factors: Array, f: Array) -> tuple[Array, Array]:
 
 def _sparse(z: Array, factors: Array, f: Array) -> tuple[Array, Array, Array]:
     """On the top of the tree, and on the coordinates that best match what is left, twice over."""
-    padded, left = np.vstack([np.ones((1, z.shape[1])), z]), f
+    padded = np.vstack([np.ones((1, z.shape[1])), z])
+    left = f
     places = np.tile(np.arange(min(_TRUNK, len(z)) + 1), (len(f), 1))
     for _ in range(2):
         places = np.c_[places, _closest(z, left, min(_SHORTLIST, len(z))) + 1]

@@ -11,12 +11,14 @@ from arviz_cv.core.fitting.per_target import PerTargetBasis
 from arviz_cv.core.laplace.transport import Conditional
 
 BEYOND = 0.5
-"""The weight of the conditional's points beside that of the draws, for a free field in the hubs.
+"""Tuned (benchmarks.broad). The weight of the conditional's points beside that of the draws, for a
+free field in the hubs.
 
 Less lets the fit buy precision among the draws with errors beyond them, and more wastes it.
 """
 BIAS = 4000
-"""The weight of the squared bias that a column can cause in a missed tail, beside its variance.
+"""Tuned (benchmarks.broad). The weight of the squared bias that a column can cause in a missed
+tail, beside its variance.
 
 The draws do not stop a fit from being wild there. A weight of about their usual number gives the
 least squared error.
@@ -47,7 +49,8 @@ class SharedColumns:
         cls, conditional: Conditional, fields: HubFields, most: int, share: float
     ) -> "SharedColumns":
         """With at most ``most`` products. ``share`` of the bounded terms get images."""
-        bounded, size = fields.terms.bounded, len(conditional.transport.others)
+        bounded = fields.terms.bounded
+        size = len(conditional.transport.others)
         images = fields.solve(bounded(conditional.points)[1:])
         used = int(share * len(images))
         # Where the hubs' scores are noisy, richer images would show only their own error.
@@ -65,7 +68,8 @@ class SharedColumns:
 
     def basis(self, name: str, own: OwnColumns, least: int, width: int) -> PerTargetBasis:
         """Candidates with ``least`` and with all ``width`` of the targets' own columns."""
-        start, place = self.images + self.products, np.arange(len(self.mixing) + self.products)
+        start = self.images + self.products
+        place = np.arange(len(self.mixing) + self.products)
         end = start + len(self.fields.whiten)
         candidates = [
             Candidate(name, least, shared=self.images // 3),
@@ -81,10 +85,12 @@ class SharedColumns:
 
     def __call__(self, rows: Rows) -> Array:
         """The columns on some draws."""
-        mixed, k = self.mixing @ self.fields(rows), len(self.fields.terms.centre)
+        mixed = self.mixing @ self.fields(rows)
+        k = len(self.fields.terms.centre)
         if not self.products:
             return mixed
-        (t, w), u = np.split(rows["normal"].T, [k]), rows["normal_score"].T[k:]
+        t, w = np.split(rows["normal"].T, [k])
+        u = rows["normal_score"].T[k:]
         factors = self.fields.terms.bounded.first(self.first)(t)
         products = [factor * u for factor in factors]
         if self.second:

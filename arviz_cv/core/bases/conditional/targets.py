@@ -19,7 +19,8 @@ from arviz_cv.core.fitting.solve import regress_each
 from arviz_cv.core.laplace.transport import Conditional
 
 _NEAR = 40
-"""So many draws around a threshold that a rejecting chain has several distinct ones."""
+"""Tuned (benchmarks.broad). So many draws around a threshold that a rejecting chain has several
+distinct ones."""
 
 
 @dataclass(frozen=True)
@@ -45,28 +46,36 @@ class Leanings:
     def of(cls, conditional: Conditional, folds: Folds, field: str) -> "Leanings":
         """Recognising a formula takes no noise from the draws, so it may see them all."""
         x, f, normal = (_flat(folds, name) for name in ("position", field, "normal"))
-        varies, hubs = folds.targets.varies, normal[:, : len(conditional.points)].T
-        centre, scale = folds.targets.centre, np.where(varies, folds.targets.scale, 1)
+        varies = folds.targets.varies
+        hubs = normal[:, : len(conditional.points)].T
+        centre = folds.targets.centre
+        scale = np.where(varies, folds.targets.scale, 1)
         if field == "source":
-            centre, scale = f.mean(0), spread(f)
-        raw, f = f.T, np.where(varies, (f - centre) / scale, 0).T
+            centre = f.mean(0)
+            scale = spread(f)
+        raw = f.T
+        f = np.where(varies, (f - centre) / scale, 0).T
         forms = recognise(conditional, x, hubs, f, any_link=field == "source")
         unsolved = varies & ~forms.linear
         for link, top in ((np.log, np.inf), (scipy.special.logit, 1)):
             tried = np.flatnonzero(unsolved)
-            if len(tried := tried[((raw[tried] > 0) & (raw[tried] < top)).all(1)]):
+            tried = tried[((raw[tried] > 0) & (raw[tried] < top)).all(1)]
+            if len(tried):
                 g = link(raw[tried])
                 g = (g - g.mean(1, keepdims=True)) / spread(g, 1)[:, None]
                 found = recognise(conditional, x, hubs, g, any_link=False)
-                forms, unsolved[tried[found.linear]] = forms.with_links(tried, found), False
+                forms = forms.with_links(tried, found)
+                unsolved[tried[found.linear]] = False
         level = forms.at_modes(conditional)
         if field == "source":  # any rising function of a coordinate has that coordinate's events
             unsolved &= ~forms.monotone
         onward = level.copy()
-        if len(unknown := np.flatnonzero(varies & ~level.any(1))):
+        unknown = np.flatnonzero(varies & ~level.any(1))
+        if len(unknown):
             levels = of_hubs_alone(conditional, hubs, f[unknown], raw[unknown])
             level[unknown], onward[unknown] = levels.values, levels.onward
-            unsolved[unknown[levels.exact]], unknown = False, unknown[~levels.alone]
+            unsolved[unknown[levels.exact]] = False
+            unknown = unknown[~levels.alone]
         if 4 * x.shape[1] > len(x):  # too few draws for a regression; other bases will serve
             unknown = unknown[:0]
         usual = Leaning.of(conditional, forms.forms, level)
@@ -90,7 +99,8 @@ class Leanings:
 
     def without(self, fit: int, most: int = 100) -> Leaning:
         """The leaning for one fit, with at most ``most`` terms where it is regressed."""
-        if not len(some := self.unknown):
+        some = self.unknown
+        if not len(some):
             return self.usual
         rows = self.folds.training(fit).rows
         f = (rows[self.field][:, some] - self.centre[some]) / self.scale[some]
@@ -98,18 +108,22 @@ class Leanings:
 
     def edges(self, leaning: Leaning) -> tuple[Array, Array]:
         """The value of level + y that stands for the field's zero, and their misfit around it."""
-        f, normal = _flat(self.folds, self.field), _flat(self.folds, "normal")
+        f = _flat(self.folds, self.field)
+        normal = _flat(self.folds, "normal")
         edges, misfit = np.zeros((2, f.shape[1]))
         for part, level, _, (y,) in leaning.on({"normal": normal}, ["normal"], 2):
-            gaps, stand_in = f.T[part], level + y
+            gaps = f.T[part]
+            stand_in = level + y
             near = np.argpartition(np.abs(gaps), _NEAR, axis=1)[:, :_NEAR]
             gap, close = (np.take_along_axis(a, near, axis=1) for a in (gaps, stand_in))
             gap = np.nan_to_num(gap / (np.abs(gap).max(1, keepdims=True) + 1e-300))
             theta, left = regress_each(np.stack([gap**0, gap, gap * gap], axis=1), close)
-            edges[part], misfit[part] = theta[:, 0], np.sqrt(left)
+            edges[part] = theta[:, 0]
+            misfit[part] = np.sqrt(left)
             for i in np.flatnonzero((np.diff(np.sort(gap), axis=1) > 0).sum(1) < 3):
                 share = np.mean(gaps[i] <= 0)  # only the event itself is known
-                edges[part][i], misfit[part][i] = np.quantile(stand_in[i], share), np.inf
+                edges[part][i] = np.quantile(stand_in[i], share)
+                misfit[part][i] = np.inf
         return edges, misfit
 
 
