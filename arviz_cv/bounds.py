@@ -135,6 +135,12 @@ def bernstein(
         The largest value of abs(g - π(g)) / (log V)^γ.
     growth : float
         γ. It is 0 for a bounded g.
+
+    Examples
+    --------
+    >>> chain = azcv.bounds.Ergodicity(rate=0.5, constant=1.0, mean_v=3.0)
+    >>> azcv.bounds.bernstein(10**15, 1e9, chain, variance=3e15, norm=1.0) < 0.05
+    True
     """
     _check(n, variance, norm, start_v)
     for name, value in (("t", t), ("growth", growth)):

@@ -1,6 +1,7 @@
-"""Do eight simulated sites differ? From a centred model's warning to a Bayes factor."""
+"""Do eight simulated sites differ? From a warning to a prediction and a comparison."""
 
 # data
+import arviz as az
 import numpy as np
 import pymc as pm
 
@@ -17,8 +18,9 @@ with pm.Model():
     effect = pm.Normal("effect", mu, tau, shape=8)
     pm.Normal("measured", effect, noise, observed=measured)
     centred = azcv.add_control_variates(pm.sample(**how))
-print(azcv.summary(centred, var_names=["mu", "tau"]))
-azcv.plot_missed_mass(centred)[0].figure.savefig("missed-mass.png")
+    azcv.plot_dist(centred, var_names=["mu", "tau"])[0].figure.savefig("densities.png")
+table = azcv.summary(centred, var_names=["mu", "tau"])[["mean", "plain_mean", "mcse_mean", "note"]]
+print(table)
 
 # non-centred
 with pm.Model() as varying:
@@ -29,14 +31,24 @@ with pm.Model() as varying:
 
 # intervals
 intervals = azcv.summary(idata, var_names=["mu", "tau"], kind="stats", ci_prob=0.9)
-chance = azcv.expectation(idata, idata["posterior"]["tau"] > 1)["tau"]
-print(intervals, chance.sel(summary=["mean", "mcse_mean"]).values, sep="\n")
+large = (idata["posterior"]["tau"] > 1).rename("tau > 1")
+chance = azcv.expectation(idata, large).to_pandas().T[["mean", "mcse_mean", "plain_mean"]]
+print(intervals, chance, sep="\n")
+
+# prediction
+few = azcv.thin(idata, draws=400)
+predicted = pm.sample_posterior_predictive(few, varying, random_seed=1, progressbar=False)
+kept = azcv.summary(few, var_names=["mu", "tau"], kind="stats", ci_prob=0.9, round_to=3)
+print(kept)
 
 # Bayes factor
+factor = azcv.bayes_factor(idata, varying, var_names="tau", ref_vals=0).to_pandas().T
+print(factor)
+
+# leave-one-out
 with pm.Model() as pooled:
     pm.Normal("measured", pm.Normal("mu", 0, 5), noise, observed=measured)
     simpler = pm.sample(**how)
-first, second = azcv.log_evidence(idata, varying), azcv.log_evidence(simpler, pooled)
-log_factor = float((first - second).sel(summary="value"))
-error = float(np.hypot(first, second).sel(summary="mcse"))
-print(f"Bayes factor {np.exp(log_factor):.4f}, to within a share of {error:.1g}")
+scores = {"varying": azcv.loo(idata, varying), "pooled": azcv.loo(simpler, pooled)}
+ranking = az.compare(scores).filter(regex="rank|elpd$|elpd_loo|elpd_diff|dse")
+print(ranking)

@@ -8,6 +8,7 @@ import subprocess
 import sys
 from graphlib import TopologicalSorter
 from importlib import import_module
+from importlib.metadata import version
 from itertools import pairwise
 from pathlib import Path
 
@@ -17,6 +18,7 @@ import pytest
 from scipy import stats
 
 import arviz_cv as azcv
+from arviz_cv.checks import messages
 from arviz_cv.core.variance.budget import ErrorBudget
 from tests.helpers import normal_trace
 
@@ -137,6 +139,39 @@ def test_examples(name, trace, variable, gain, tmp_path, monkeypatch):
     assert azcv.summary(result, var_names=variable)["vrf"].median() > gain
 
 
+@pytest.mark.usefixtures("figures")
+@pytest.mark.skipif(version("arviz").startswith("0."), reason="its plots take no statistics")
+def test_corrected_estimates_in_the_plots_of_arviz():
+    ran = runpy.run_path(str(ROOT / "examples" / "with_arviz.py"))
+    law = stats.gamma([1, 3, 8], scale=1 / 2)
+    curve = ran["densities"].viz["dist"]["rate"].values[2]
+    np.testing.assert_allclose(
+        curve.get_ydata(), law.pdf(np.c_[curve.get_xdata()])[:, 2], atol=1e-3
+    )
+    dots, twigs = (ran["forest"].viz[name]["rate"].values for name in ("point_estimate", "twig"))
+    np.testing.assert_allclose([dot.get_offsets()[0, 0] for dot in dots], law.mean(), atol=1e-4)
+    np.testing.assert_allclose(
+        [t.get_xdata() for t in twigs], law.ppf([[0.055], [0.945]]).T, atol=0.02
+    )
+
+
+def test_each_warning_has_an_entry_in_the_manual():
+    phrases = re.findall(r"^\| \*(.*?)\*", (ROOT / "docs" / "warnings.md").read_text("utf-8"), re.M)
+    sentences = {kind: text for kind, text in messages._SENTENCES.items() if text != "{stored}"}
+    assert all(any(phrase in text for text in sentences.values()) for phrase in phrases)
+    for kind, text in sentences.items():
+        if kind not in messages._NO_WARNING and not text.endswith("."):  # the rest are errors
+            assert any(phrase in text for phrase in phrases), kind
+
+
+def test_every_public_name_has_an_example_and_is_in_the_reference():
+    page = (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
+    for name in azcv.__all__:
+        assert f"arviz_cv.{name}\n" in page
+        if not name.startswith(("ControlVariate", "bounds")):
+            assert ">>>" in getattr(azcv, name).__doc__, name
+
+
 def test_the_example_of_thinning():
     script = Path(__file__).parents[1] / "examples" / "thinning.py"
     ran = runpy.run_path(str(script))
@@ -148,12 +183,13 @@ def test_the_tutorial(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     with pytest.warns(azcv.ControlVariateWarning, match="non-centre"):
         ran = runpy.run_path(str(Path(__file__).parents[1] / "examples" / "tutorial.py"))
-    assert (tmp_path / "missed-mass.png").exists()
+    assert (tmp_path / "densities.png").exists()
     tau = (np.arange(3000) + 0.5) / 200
     laws = [
         stats.multivariate_normal(cov=25 + np.diag(ran["noise"] ** 2 + t**2)) for t in [0, *tau]
     ]
     pooled, *given = (law.pdf(ran["measured"]) for law in laws)
     masses = given * stats.halfnorm.pdf(tau, scale=2) / 200
-    assert abs(ran["log_factor"] - np.log(masses.sum() / pooled)) < 4 * ran["error"] < 0.05
+    log_factor, error, _ = ran["factor"].loc["tau"]
+    assert abs(log_factor - np.log(masses.sum() / pooled)) < 4 * error < 0.05
     assert ran["intervals"].loc["tau", "mean"] == pytest.approx(masses @ tau / masses.sum(), 1e-4)

@@ -21,7 +21,7 @@ from arviz_cv.core.fitting.shortest import Shortest
 from arviz_cv.core.fitting.table import ENTRIES
 from arviz_cv.core.threads import keeps_filters
 from arviz_cv.traces.container import Trace, group
-from arviz_cv.traces.diagnostics import DIAGNOSTICS, diagnostics, usual_probability
+from arviz_cv.traces.diagnostics import DIAGNOSTICS, diagnostics, usual_kind, usual_probability
 from arviz_cv.traces.draws import is_thinned, posterior_of
 from arviz_cv.traces.layout import Coords, Layout, Names, select
 from arviz_cv.traces.printing import SummaryTable
@@ -43,7 +43,7 @@ def summary(
     ci_prob: float | None = None,
     kind: str = "all",
     fmt: str = "wide",
-    ci_kind: str = "eti",
+    ci_kind: str | None = None,
 ) -> Any:
     """A table of the corrected estimates, their errors, and the gain.
 
@@ -67,19 +67,21 @@ def summary(
     kind : "all", "stats" or "diagnostics"
         ``"stats"`` has the mean, the sd and any interval. ``"diagnostics"`` has the errors of the
         mean and the sd, the gain, the effective sample sizes and R-hat. Both keep the ``note``.
-    fmt : "wide" or "xarray"
-        A DataFrame, or a Dataset along ``summary`` with the texts in its attrs, like ``cv_stats``.
-    ci_kind : "eti" or "hdi"
-        The equal-tailed interval, or the shortest one. For ``"hdi"``, ``ci_prob`` defaults to
-        ``az.rcParams["stats.ci_prob"]``.
+    fmt : "wide", "long" or "xarray"
+        A DataFrame with a row for each entry, or with a column for each; or a Dataset along
+        ``summary`` with the texts in its attrs, like ``cv_stats``.
+    ci_kind : "eti" or "hdi", optional
+        The equal-tailed interval, or the shortest one. The default is
+        ``az.rcParams["stats.ci_kind"]``, or ``"eti"`` in ArviZ 0. If you pass ``"hdi"``,
+        ``ci_prob`` defaults to ``az.rcParams["stats.ci_prob"]``.
 
     Returns
     -------
     pandas.DataFrame or xarray.Dataset
         ``mean`` and ``sd`` with their errors ``mcse_mean`` and ``mcse_sd``, ``ess_mean``, the
         uncorrected ``plain_mean`` and ``plain_mcse_mean``, the variance reduction factor
-        ``vrf``, the ``basis`` that was used, a ``note`` on any doubt, and ArviZ's ``ess_tail``
-        and ``r_hat`` of the draws. It prints the columns that fit, and each note once.
+        ``vrf``, the ``basis`` that was used, a ``note`` on any doubt, and ArviZ's ``ess_bulk``,
+        ``ess_tail`` and ``r_hat`` of the draws. It prints the columns that fit, and each note once.
 
     Examples
     --------
@@ -95,10 +97,11 @@ def summary(
     if not isinstance(round_to, Integral):
         require_choice("round_to", round_to, ["auto", "none", None])
     require_choice("kind", kind, ["all", "stats", "diagnostics"])
-    require_choice("fmt", fmt, ["wide", "xarray"])
-    require_choice("ci_kind", ci_kind, ["eti", "hdi"])
+    require_choice("fmt", fmt, ["wide", "long", "xarray"])
+    require_choice("ci_kind", ci_kind, ["eti", "hdi", None])
     if ci_prob is None and ci_kind == "hdi":
         ci_prob = usual_probability()
+    ci_kind = ci_kind or usual_kind()
     if ci_prob is not None:
         require_between("ci_prob", ci_prob, 0, 1)
     layout = Layout(select(posterior_of(idata, thinned=True), var_names, filter_vars, coords))
@@ -132,7 +135,7 @@ def summary(
         return make_stats(layout, table, numeric).assign_attrs(unchecked=unchecked)
     result = SummaryTable(table[columns])
     result.attrs["unchecked"] = json.loads(unchecked)
-    return result
+    return result.T if fmt == "long" else result
 
 
 def _are_names(given: Any) -> bool:

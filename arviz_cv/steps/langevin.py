@@ -92,6 +92,14 @@ class ULA(LangevinStep):
     decay : float
         α, from 0 to 1, in the decreasing steps h k^-α. Estimates then weight each draw by its
         step. k counts from the first draw, or from the end of tuning if the step is tuned.
+
+    Examples
+    --------
+    >>> with pm.Model():
+    ...     _ = pm.Normal("x", 3, 1)
+    ...     trace = pm.sample(500, step=azcv.ULA(), cores=1, random_seed=1, progressbar=False)
+    >>> trace["sample_stats"]["noise"].shape[1:]
+    (500, 1)
     """
 
     name = "ula"

@@ -16,6 +16,14 @@ class RWM(RecordingStep):
     ----------
     vars, step_size, preconditioner, model, rng
         As for `MALA`.
+
+    Examples
+    --------
+    >>> with pm.Model():
+    ...     _ = pm.Normal("x", 3, 1)
+    ...     trace = pm.sample(500, step=azcv.RWM(), cores=1, random_seed=1, progressbar=False)
+    >>> trace["sample_stats"]["noise"].shape[1:]
+    (500, 1)
     """
 
     name = "rwm"

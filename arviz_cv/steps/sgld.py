@@ -32,6 +32,15 @@ class SGLD(ULA):
     estimator : {"plain", "fixed-point", "saga"}
         ``"fixed-point"`` subtracts each batch's gradient at the mode, and ``"saga"`` the one it
         had when last seen. Both are far less noisy, and so allow a longer step.
+
+    Examples
+    --------
+    >>> with pm.Model():
+    ...     batch = pm.Minibatch(np.linspace(2, 4, 100), batch_size=10)
+    ...     _ = pm.Normal("y", pm.Normal("x"), observed=batch, total_size=100)
+    ...     trace = pm.sample(500, step=azcv.SGLD(), cores=1, random_seed=1, progressbar=False)
+    >>> trace["sample_stats"]["noise"].shape[1:]
+    (500, 1)
     """
 
     name = "sgld"

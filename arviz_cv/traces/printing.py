@@ -15,7 +15,7 @@ CEILING = ">1e6"
 _ESSENTIAL = ("mean", "mcse_mean", "vrf", "note")
 _BY_IMPORTANCE = (
     *("eti_", "hdi_", "sd", "mcse_sd", "r_hat", "mcse_eti_", "mcse_hdi_", "ess_tail"),
-    *("plain_", "ess_mean", "basis"),
+    *("ess_bulk", "plain_", "ess_mean", "basis"),
 )
 """Beginnings of names. Columns that share one are shown together, or not at all."""
 _SHORTEST_LABEL = 12

@@ -16,7 +16,7 @@ def rounded(table: pd.DataFrame) -> pd.DataFrame:
     result = table.copy()
     for name in table.select_dtypes("number").columns:
         error = "plain_mcse_mean" if name == "plain_mean" else f"mcse_{name}"
-        digits = 3 if name in ("vrf", "ess_mean", "ess_tail") else 2
+        digits = 3 if name in ("vrf", "ess_mean", "ess_bulk", "ess_tail") else 2
         pairs = zip(table[name], table[error if error in table else name], strict=True)
         result[name] = [_to_digits_of(value, scale, digits) for value, scale in pairs]
     return result.assign(r_hat=table["r_hat"].round(2)) if "r_hat" in table else result

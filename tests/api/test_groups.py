@@ -60,7 +60,7 @@ def test_summary_is_labelled_as_in_arviz_and_changes_nothing(labelled):
     table = azcv.summary(labelled, round_to="none")
     assert names_of(labelled) == {"posterior", "gradients"}
     assert list(table.index) == list(az.summary(labelled, kind="stats").index)
-    assert list(table) == [*NUMBERS, "basis", "note", "ess_tail", "r_hat"]
+    assert list(table) == [*NUMBERS, "basis", "note", "ess_bulk", "ess_tail", "r_hat"]
     np.testing.assert_allclose(table["vrf"], (table["plain_mcse_mean"] / table["mcse_mean"]) ** 2)
     np.testing.assert_allclose(table["ess_mean"], (table["sd"] / table["mcse_mean"]) ** 2)
     assert_honest(table.loc[["total"]], SHAPES.sum(), np.sqrt(SHAPES.sum()), gain=1e6)

@@ -73,7 +73,7 @@ def test_with_no_effects_it_sharpens_arviz():
     assert type(found) is type(plain)
     assert pointwise(found).dims == ("row", "y_dim_1")
     misses = [np.abs(pointwise(each).values.ravel() - exact[:32]) for each in (found, plain)]
-    assert misses[0].mean() < misses[1].mean() / 10
+    assert np.median(misses[0]) < np.median(misses[1]) / 10
     assert total(found) == pytest.approx(pointwise(found).values.sum())
     assert found["se"] == pytest.approx(plain["se"], rel=0.02)
     assert len(az.compare({"ours": found, "theirs": plain})) == 2

@@ -69,8 +69,9 @@ def test_derived_tables_print_too(gamma):
 
 def test_columns_and_arviz_diagnostics(gamma):
     table, theirs = azcv.summary(gamma, round_to="none"), az.summary(gamma, round_to="none")
-    assert list(table) == [*RELEASED.split(), "ess_tail", "r_hat"]
-    np.testing.assert_allclose(table[["ess_tail", "r_hat"]], theirs[["ess_tail", "r_hat"]])
+    shared = ["ess_bulk", "ess_tail", "r_hat"]
+    assert list(table) == [*RELEASED.split(), *shared]
+    np.testing.assert_allclose(table[shared], theirs[shared])
     assert azcv.summary(gamma.sel(chain=[0]))["r_hat"].isna().all()
 
 
@@ -83,6 +84,20 @@ def test_kinds(gamma):
     assert set(own) & set(checks) == {"note"}
     for part in (own, checks):
         pd.testing.assert_frame_equal(part, every[list(part)])
+
+
+def test_the_long_format_has_a_column_for_each_entry(gamma):
+    wide, long = (azcv.summary(gamma, fmt=fmt) for fmt in ("wide", "long"))
+    assert list(long) == ["x[0]", "x[1]"]
+    assert long.loc["mean"].tolist() == wide["mean"].tolist()
+    assert repr(wide["mean"].iloc[0].item()) in repr(long)
+
+
+@pytest.mark.skipif("stats.ci_kind" not in az.rcParams, reason="ArviZ 0 has no such setting")
+def test_the_kind_of_interval_follows_arviz(gamma):
+    with az.rc_context({"stats.ci_kind": "hdi"}):
+        assert "hdi_5%" in azcv.summary(gamma, ci_prob=0.9)
+        assert "eti_5%" in azcv.summary(gamma, ci_prob=0.9, ci_kind="eti")
 
 
 def test_as_xarray(long):

@@ -1,5 +1,6 @@
 """Traces that each stack saved open on both."""
 
+from functools import cache
 from pathlib import Path
 
 import arviz as az
@@ -23,6 +24,7 @@ def test_a_saved_trace_opens_whole(name):
     assert_honest(table_of(trace, method="martingale"), SHAPES, gain=2)
 
 
+@cache
 def scale_by_quadrature():
     """The posterior mean and sd of tau in the model of ``saved/make.py``."""
     tau, z = np.linspace(1e-3, 4, 2000), np.linspace(-8, 8, 801)

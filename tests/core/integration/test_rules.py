@@ -23,8 +23,8 @@ def counts_rule(kind):
     return next(c.rule for c in choices(counts().model, x) if isinstance(c.rule, kind)), x
 
 
-@pytest.mark.parametrize(("kind", "noise"), [(Lattice, 0.01), (ConditionalNormal, 0.5)])
-def test_a_rule_is_unbiased_at_one_value_of_the_hubs(kind, noise):
+@pytest.mark.parametrize(("kind", "counting"), [(Lattice, 0.999), (ConditionalNormal, 0.65)])
+def test_a_rule_is_unbiased_at_one_value_of_the_hubs(kind, counting):
     exact, (rule, _), at = counts(), counts_rule(kind), 58
     found = rule(np.full((1, 4000), exact.logs[at]), np.random.default_rng(0))
     logs = np.log(exact.mass / 0.05) + exact.log_evidence
@@ -39,8 +39,8 @@ def test_a_rule_is_unbiased_at_one_value_of_the_hubs(kind, noise):
     ):
         terms = values * weights
         assert (np.abs(terms.mean(-1) - truth) < 4 * terms.std(-1) / 4000**0.5 + 1e-6).all()
-    # A fifth of a normal's points are drawn wider, and are meant to weigh little.
-    assert scipy.stats.iqr(np.log(weights), scale="normal") < noise
+    assert weights.mean() ** 2 / np.mean(weights**2) > counting
+    assert weights.max() < 15
 
 
 def test_a_lattice_through_the_draws_keeps_their_means_and_cuts_their_spread():
