@@ -233,7 +233,8 @@ class Polynomials:
         basis = None if problem.events else automatic_basis(problem)
         if basis is None or (len(basis.candidates) == 1) != self.first_order:
             return []
-        return [Fixed(basis, skip_at=30)]
+        # Bumps can follow an easy target as well, but with a flux, so only the hard ones get them.
+        return [Fixed(basis, skip_at=30, suffices=np.inf if problem.pilot.dimension <= 3 else None)]
 
 
 def orders_to_try(asked: int | None, problem: Problem, width: Callable[[int], int]) -> list[int]:
