@@ -14,7 +14,7 @@ def excess(n):
     widths = (
         bounds.half_width(n, 0.95, chain, variance=variance, norm=10.0, q=q) for q in (None, 1, 2)
     )
-    return [float(n), *(width * n / (1.96 * variance**0.5) for width in widths)]
+    return [f"{n:.0e}", *(f"{width * n / (1.96 * variance**0.5):.3g}" for width in widths)]
 
 
 if __name__ == "__main__":

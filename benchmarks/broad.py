@@ -11,7 +11,7 @@ import numpy as np
 import nutpie
 
 import arviz_cv as azcv
-from benchmarks.chains import DRAWS, TUNE, gain, table, timed
+from benchmarks.chains import DRAWS, TUNE, table, timed
 from benchmarks.kinds import KINDS
 from benchmarks.models import chosen_models
 
@@ -55,10 +55,10 @@ def rows(models, runs):
     every = []
     for name, build in models.items():
         every.append(measure(build(), runs))
-        yield [name, *map(gain, every[-1][:2]), *every[-1][2:]]
+        yield [name, *every[-1]]
     typical, worst, _, covered, _, cost = zip(*every, strict=True)
     for title, low, high in (("median", np.median, np.median), ("worst", np.min, np.max)):
-        gains = [gain(low(each)) for each in (typical, worst)]
+        gains = [float(low(each)) for each in (typical, worst)]
         yield [f"**{title}**", *gains, "", float(low(covered)), "", float(high(cost))]
 
 

@@ -214,10 +214,10 @@ if __name__ == "__main__":
             [n, *measure(b(), args.runs, np.random.default_rng(i), args.function)]
             for i, n, b in cases
         )
-        table(["target", "mean covered", "sd covered", "runs that warned", "true VRF"], rows)
+        table(["target", "mean covered", "sd covered", "runs that warned", "true gain"], rows)
     if cases := chosen({f"NUTS: {name}": build for name, build in SAMPLED.items()}):
         rows = ([n, *measure_sampled(b(), args.runs, args.basis or "auto")] for _, n, b in cases)
         table(
-            ["target", "mean covered", "sd", "quantiles", "runs that warned", "least true VRF"],
+            ["target", "mean covered", "sd", "quantiles", "runs that warned", "least true gain"],
             rows,
         )

@@ -74,18 +74,11 @@ def with_ula_record(trace, step):
 
 
 def figure(number):
-    """Three digits."""
+    """Three digits. A gain above a million measures rounding, or that a basis holds the target."""
+    if number > 1e6:
+        return "over 1e6"
     text = f"{number:.3g}"
-    return (
-        f"{float(text):,.0f}"
-        if 1e3 <= float(text) < 1e6
-        else text.replace("e+0", "e").replace("e+", "e")
-    )
-
-
-def gain(ratio):
-    """A true gain. Above a million it measures rounding, or that the basis holds the target."""
-    return "over 1e6" if ratio > 1e6 else figure(float(ratio))
+    return f"{float(text):,.0f}" if float(text) >= 1e3 else text.replace("e-0", "e-")
 
 
 def table(header, rows):

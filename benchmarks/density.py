@@ -131,4 +131,4 @@ if __name__ == "__main__":
         for i, (name, traces) in enumerate(every.items())
         if any(part in name for part in args.targets)
     )
-    table(["target", "median true VRF", "least", "coverage", "runs that warned", "seconds"], rows)
+    table(["target", "median true gain", "least", "coverage", "runs that warned", "seconds"], rows)

@@ -2,7 +2,7 @@
 
 usage: python -m benchmarks.groups [COUNT ...]
 Each size runs in a process of its own, on 4 x 1,000 draws of nutpie. Compiling is left out. The
-true VRF is from the gap between two runs, as a median over the effects.
+true gain is from the gap between two runs, as a median over the effects.
 """
 
 import sys
@@ -51,5 +51,5 @@ def measure(count):
 if __name__ == "__main__":
     counts = [int(word) for word in sys.argv[1:]] or [100, 1000, 10_000]
     header = ["groups", "nutpie, s", "call, s", "peak memory / the draws'"]
-    header += ["worst variable's reported VRF", "effects' true VRF"]
+    header += ["worst variable's reported VRF", "effects' true gain"]
     table(header, ([f"{count:,}", *apart(measure, count)] for count in counts))

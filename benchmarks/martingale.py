@@ -97,4 +97,4 @@ if __name__ == "__main__":
         )
         for row in gains(*step, {"default": "auto", **bases}, runs)
     )
-    table(["sampler", "fit", "true VRF", "coverage", "cost-to-variance ratio"], rows)
+    table(["sampler", "fit", "true gain", "coverage", "cost-to-variance ratio"], rows)

@@ -1,4 +1,4 @@
-"""The true VRF and coverage of the 5%, 50% and 95% quantiles, over independent nutpie runs.
+"""The true gain and coverage of the 5%, 50% and 95% quantiles, over independent nutpie runs.
 
 usage: python -m benchmarks.quantiles [--data FOLDER] [--runs 40] [NAME ...]
 """

@@ -79,4 +79,4 @@ def import_time():
 
 if __name__ == "__main__":
     print(f"import arviz_cv adds {import_time():.2f} s")
-    table(["draws", "parameters", "seconds", "peak GB", "true VRF"], rows())
+    table(["draws", "parameters", "seconds", "peak GB", "true gain"], rows())
