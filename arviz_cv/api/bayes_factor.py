@@ -166,7 +166,7 @@ def _unknown(layout: Layout, which: Array, values: Array) -> ControlVariateError
     i = int(which.argmax())
     return ControlVariateError(
         f"The density of {layout.labels[i]} at {values[i]:g} is unknown, since it cannot be slid "
-        "there. Test a free variable of a model that has no discrete one, or use log_evidence."
+        "there. Test a free variable, or use log_evidence."
     )
 
 
@@ -193,8 +193,8 @@ def _priors(
 
     assert densities.known is not None
     at = densities.fitted.at
-    quantities, derived, *_ = densities.known
-    variables = target_variables(at.compiled.model, derived, at.shifts)
+    model, quantities, derived, *_ = densities.known
+    variables = target_variables(model, derived, at.shifts)
     owners = np.searchsorted(
         [place.stop for place in quantities.places], densities.targets, "right"
     )

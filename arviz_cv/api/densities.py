@@ -16,7 +16,6 @@ from arviz_cv.core.sliding.at_points import AtPoints
 from arviz_cv.core.sliding.curves import Curve, bandwidth, smoothed
 from arviz_cv.core.sliding.lines import FIRST_NODES, Conditionals
 from arviz_cv.core.sliding.scales import Places, Scales
-from arviz_cv.core.sliding.slide import Space
 from arviz_cv.core.variance.budget import ErrorBudget, floored
 from arviz_cv.traces.layout import Layout
 from arviz_cv.traces.lazy import compute
@@ -59,7 +58,8 @@ class Densities:
     """For the entries of a layout."""
 
     def __init__(self, fitted: Fitted, layout: Layout) -> None:
-        from arviz_cv.sources.batched import joint_of, targets_of
+        from arviz_cv.sources.batched import targets_of
+        from arviz_cv.sources.space import draws_space
 
         self.fitted = fitted
         self.layout = layout
@@ -71,26 +71,16 @@ class Densities:
         self.varies = np.isfinite(self.draws).all(0) & (np.ptp(self.draws, axis=0) > 0)
         self.targets = np.full(len(layout.labels), -1)
         """The model's target that each entry is, or -1 if it cannot be slid."""
-        self.known = None if at.discrete else targets_of(fitted.model, at, posterior)
+        self.known = targets_of(fitted.model, at, posterior)
         if self.known is None:
             return
         quantities = self.known.quantities
         few = slice(None, None, -(-len(at.points.x) // LINES[1]))
         x = at.points.x[few].T
-        score = at.score[few].T
         self.scales = Scales.of(quantities, x[:, :: -(-x.shape[1] // 500)])
         targets = self.known.witnesses.matches(layout, values, posterior)
         self.targets = np.where(self.varies & (self.scales.direction[targets] != 0), targets, -1)
-        joint = joint_of(at) if fitted.inputs.smooth else None
-
-        def log_density(points: Array, lines: Array) -> Array:
-            if joint is not None:
-                return joint.log_density(points)
-            return at.anywhere(points.reshape(len(x), -1).T)[0].reshape(points.shape[1:])
-
-        movable = ~np.array([variable.circular for variable in at.owners])
-        pattern = quantities.pattern
-        self.space = Space(x, score, log_density, quantities, pattern, self.scales, movable)
+        self.space = draws_space(at, self.scales, few, fitted.inputs.smooth)
 
     @cached_property
     def bounds(self) -> Array:
@@ -185,7 +175,7 @@ class Densities:
     ) -> None:
         sample, lines = self.fitted.sample(self._lines(effort))
         targets = self.targets[entries]
-        starts = self.fitted.at.points.x[lines].T
+        starts = self.fitted.at.points.some(lines).whole.T
         by_points = self._by_points(targets[targets >= 0], effort)
         waiting = dict[int, Conditionals]()
         for i, target in zip(entries.tolist(), targets.tolist(), strict=True):

@@ -80,8 +80,8 @@ def thin(
     -------
     InferenceData or DataTree
         The kind that was passed, with one chain of equally weighted draws in a random order. The
-        posterior's coordinates ``source_chain`` and ``source_draw`` say where each came from, and
-        are -1 for the ``new_draws`` that its attrs count. The attrs ``mean_gap`` and ``sd_gap``, of
+        posterior's attrs ``source_chain`` and ``source_draw`` say where each came from, and are
+        -1 for those that ``new_draws`` counts. The attrs ``mean_gap`` and ``sd_gap``, of
         the posterior and of each variable, hold the largest miss in standard deviations.
 
     Raises

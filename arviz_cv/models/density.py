@@ -71,13 +71,18 @@ class Density:
                     advance(250)
         return values, gradients
 
-    def anywhere(self, points: Array) -> tuple[Array, Array]:
-        """The log density and gradient of a continuous model, or -inf and 0 where it fails."""
+    def anywhere(
+        self, points: Array, discrete: Mapping[str, Array] | None = None
+    ) -> tuple[Array, Array]:
+        """The log density and gradient, or -inf and 0 where the model fails."""
+        held = discrete or {}
         try:
             with quietly():
-                values, score = self(points, {})
+                values, score = self(points, held)
         except Exception:  # the user's operations may raise anything outside their domain
-            found = [self.probe(point, {}) for point in points]
+            found = [
+                self.probe(x, {k: v[i] for k, v in held.items()}) for i, x in enumerate(points)
+            ]
             values, score = map(np.array, zip(*found, strict=True))
         inside = np.isfinite(values) & np.isfinite(score).all(1)
         return np.where(inside, values, -np.inf), np.where(inside[:, None], score, 0)

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from math import prod
 from typing import Any
 
 import numpy as np
@@ -22,6 +23,20 @@ class Points:
     x: Array
     discrete: Mapping[str, Array]
     shapes: Mapping[str, tuple[int, ...]]
+
+    @property
+    def whole(self) -> Array:
+        """With the discrete variables as further coordinates."""
+        return np.hstack([self.x, *(a.reshape(len(a), -1) for a in self.discrete.values())])
+
+    def like(self, whole: Array) -> "Points":
+        """Other points, from such rows."""
+        shapes = {name: a.shape[1:] for name, a in self.discrete.items()}
+        ends = np.cumsum([self.x.shape[1], *map(prod, shapes.values())])
+        x, *rest = np.split(whole, ends[:-1], axis=1)
+        pairs = zip(self.discrete.items(), rest, strict=True)
+        held = {name: a.reshape(-1, *shapes[name]).astype(own.dtype) for (name, own), a in pairs}
+        return replace(self, x=x, discrete=held)
 
     def some(self, chosen: Any) -> "Points":
         """Some of the draws."""

@@ -9,6 +9,7 @@ import xarray as xr
 from arviz_cv.core.draws.sample import Array, parts
 from arviz_cv.core.integration.model import linked
 from arviz_cv.core.threads import quietly
+from arviz_cv.models.absent import keeping
 from arviz_cv.models.batched.graphs import is_transparent
 from arviz_cv.models.batched.joint import BatchedJoint, BatchedQuantities
 from arviz_cv.models.batched.prepared import batched_joint, batched_targets
@@ -24,6 +25,8 @@ BATCHES = 32
 class Targets(NamedTuple):
     """The model's variables, and what the draws tell of each entry."""
 
+    model: pm.Model
+    """The continuous part of the one that was sampled."""
     quantities: BatchedQuantities
     derived: list[Any]
     """The deterministics among them."""
@@ -51,10 +54,12 @@ def joint_of(at: Evaluation, pointwise: bool = False) -> BatchedJoint | None:
 
 
 def targets_of(model: pm.Model, at: Evaluation, posterior: xr.Dataset) -> Targets | None:
-    """The free variables, and the deterministics that the posterior holds."""
+    """The continuous free variables, and the deterministics that the posterior holds."""
     chains = posterior.sizes["chain"]
     length = posterior.sizes["draw"]
     sampled = at.compiled.model
+    if at.discrete:
+        sampled = keeping(sampled, [rv for rv in sampled.free_RVs if rv.name not in at.discrete])
     x = at.points.x.T
     derived = []
     room = MOST_DERIVED
@@ -79,7 +84,7 @@ def targets_of(model: pm.Model, at: Evaluation, posterior: xr.Dataset) -> Target
     texts = [np.array([str(label) for label in each]) for each in labels]
     shape = np.array([chains, length, stride])
     witnesses = Witnesses(texts[0], texts[1], seen.T, shape, means, variances**0.5)
-    return Targets(quantities, derived, witnesses, times)
+    return Targets(sampled, quantities, derived, witnesses, times)
 
 
 def _moments(quantities: BatchedQuantities, x: Array, near: Array) -> tuple[Array, Array, Array]:

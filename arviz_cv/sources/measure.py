@@ -47,7 +47,7 @@ def measure_model(
     if joint is None or targets is None:
         served(True)  # nothing is known of its structure, so that has to look for itself
         return None
-    quantities, _, witnesses, times = targets
+    _, quantities, _, witnesses, times = targets
     x = at.points.x.T
     variances = witnesses.sds**2
     chains = posterior.sizes["chain"]

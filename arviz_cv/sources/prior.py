@@ -38,6 +38,8 @@ class Prior:
         self.part = priors.prior_of(model, variable)
         self.variable = variable
         self.name = name
+        if self.part.discrete_value_vars:
+            raise self._unknown("it depends on a discrete variable")
         self.potentials = priors.potentials_on(model, self.part)
         free = priors.prior_draws(self.part, name, DRAWS, seed)
         if len(next(iter(free.values()))) < FEWEST_DRAWS:

@@ -10,7 +10,7 @@ from arviz_cv.traces.container import Trace, group
 
 SAMPLE_DIMS = ("chain", "draw")
 SOURCES = ("source_chain", "source_draw")
-"""The coordinates by which a trace from `thin` is known."""
+"""The attrs by which a trace from `thin` is known."""
 FEWEST_DRAWS = 40
 FEWEST_IN_A_CHAIN = 10
 Labelled = TypeVar("Labelled", xr.Dataset, xr.DataArray)
@@ -19,7 +19,7 @@ Labelled = TypeVar("Labelled", xr.Dataset, xr.DataArray)
 def is_thinned(idata: Trace) -> bool:
     """Whether `thin` chose its draws."""
     posterior = group(idata, "posterior")
-    return posterior is not None and SOURCES[1] in posterior.coords
+    return posterior is not None and SOURCES[1] in posterior.attrs
 
 
 def posterior_of(idata: Trace, thinned: bool = False) -> xr.Dataset:
@@ -30,7 +30,7 @@ def posterior_of(idata: Trace, thinned: bool = False) -> xr.Dataset:
     posterior = group(idata, "posterior")
     if posterior is None:
         raise ControlVariateError("The trace has no posterior group. Pass the result of pm.sample.")
-    if SOURCES[1] in posterior.coords and not thinned:
+    if SOURCES[1] in posterior.attrs and not thinned:
         raise ControlVariateError(
             "These draws were chosen by thin, so they are no Markov chain, and the errors of one "
             "would be wrong. Pass the whole run."

@@ -79,10 +79,13 @@ def at_places(data: xr.Dataset, places: Places, new: Mapping[str, Array]) -> xr.
 
 
 def with_sources(thinned: xr.Dataset, posterior: xr.Dataset, places: Places) -> xr.Dataset:
-    """With the labels of each draw in the run. Places stand in for labels that are no numbers."""
+    """With the labels of each draw in the run. Places stand in for labels that are no numbers.
+
+    They are attrs, as Bambi cannot predict from a posterior that has more coordinates.
+    """
     sources = {}
     for name, dim, place in zip(SOURCES, SAMPLE_DIMS, places, strict=True):
         labels = posterior.get_index(dim).to_numpy()
         labels = labels[place].astype(int) if labels.dtype.kind in "iu" else place
-        sources[name] = ("draw", np.where(places.new, NEW, labels))
-    return thinned.assign_coords(sources)
+        sources[name] = np.where(places.new, NEW, labels)
+    return thinned.assign_attrs(sources)

@@ -129,6 +129,19 @@ def test_effects_that_are_not_normal(missed):
     assert_near(found, exact, 0.02)
 
 
+def test_discrete_variables_are_held_while_the_others_slide():
+    with pm.Model() as model:
+        pm.Normal("y", pm.Normal("x") + 3 * pm.Bernoulli("far", 0.5), observed=2)
+    chance = scipy.special.expit(np.diff(stats.norm.logpdf(2, [0, 3], 2**0.5)).item())
+    rng, x = np.random.default_rng(0), np.linspace(-3, 4, 8)
+    far = (rng.random(SHAPE) < chance).astype(int)
+    trace = trace_of(x=rng.normal(1 - 1.5 * far, 0.5**0.5), far=far)
+    exact = stats.norm.pdf(x[:, None], [1, -0.5], 0.5**0.5) @ [1 - chance, chance]
+    assert_near(density(trace, model, points=x)["x"], exact, 0.03)
+    log_factor, error, _ = factor(trace, model, "x", 4)
+    assert abs(log_factor - stats.norm.logpdf(4) + np.log(exact[-1])) < 4 * error < 0.2
+
+
 def test_a_wall_ends_the_density():
     with pm.Model() as model:
         x = pm.Normal("x")

@@ -42,7 +42,9 @@ def kept(trace, name="x", part="posterior"):
 
 
 def sources(trace):
-    return tuple(trace["posterior"][name].values for name in ("source_chain", "source_draw"))
+    return tuple(
+        np.array(trace["posterior"].attrs[name]) for name in ("source_chain", "source_draw")
+    )
 
 
 def test_the_kept_draws_beat_the_whole_run():

@@ -1,10 +1,13 @@
 """Bambi's traces, from which the offsets are dropped and in which the intercept has moved."""
 
+import warnings
+
 import bambi as bmb
 import numpy as np
 import pandas as pd
 import pytest
 
+import arviz_cv as azcv
 from arviz_cv.traces.container import group
 from tests.helpers import QUIET, assert_honest, changed, refused, table_of
 
@@ -63,3 +66,18 @@ def test_offsets_are_rebuilt():
     assert_honest(table_of(dropped, model.backend.model), wanted["mean"], gain=30)
     with refused("omit_offsets=False"):
         table_of(changed(dropped, how=lambda data: data.drop_vars("1|site")), model)
+
+
+def test_thinning_and_model_checks():
+    model = bmb.Model("y ~ x + (1|site)", DATA)
+    trace = fitted(model)
+    with warnings.catch_warnings(action="ignore", category=azcv.ControlVariateWarning):
+        table = table_of(trace, model, var_names="Intercept")
+        few = azcv.thin(trace, model, draws=100, progressbar=False)
+        x, value, _ = azcv.density(trace, model, var_names="Intercept")["Intercept"].values
+        groups = azcv.loo(trace, model, leave_out="group", progressbar=False)
+    for mean in (few["posterior"]["Intercept"].mean(), np.average(x, weights=value)):
+        assert abs(mean - table["mean"].item()) < 0.02 * table["sd"].item()
+    predicted = model.predict(few, kind="response", inplace=False)
+    assert predicted["posterior_predictive"]["y"].shape == (1, 100, 80)
+    assert groups["pareto_k"].shape == (8,)
