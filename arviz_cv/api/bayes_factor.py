@@ -126,11 +126,7 @@ def bayes_factor(
     ).total
     table = {"log_bf10": factors, "mcse": errors}
     table["plain_log_bf10"] = plain_factors
-    findings += densities.findings(found)
-    thin = prior.thin | found.thin[:, 0]
-    if thin.any():
-        labels = [layout.labels[i] for i in np.flatnonzero(thin)]
-        findings.append(Finding(Kind.FEW_LINES, Effect.NOTE, {"labels": labels}, thin))
+    findings += densities.findings(found, prior.thin | found.thin[:, 0])
     result = layout.like_entries(np.stack(list(table.values())), {"summary": list(table)})
     texts = notes(findings, len(values))
     for name, _, place in layout:

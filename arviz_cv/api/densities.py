@@ -240,9 +240,9 @@ class Densities:
             failed = self.fitted.outcome.measured.lost
         height = np.exp(curve.logs) * spread
         anywhere = curve.lost + sum(part.share for part in unseen.missed if part.told)
-        missed = unseen.shares.sum() + np.nan_to_num(np.fmin(0.4 * anywhere / height, 1e9)) * (
-            anywhere > 0
-        )
+        missed = unseen.shares.sum()
+        if anywhere > 0:
+            missed += np.fmin(0.4 * anywhere / height, 1e9)
         budget = ErrorBudget(
             curve.errors, numerical=PRECISION, missed_mass=missed, failed_mass=failed
         )
@@ -253,12 +253,15 @@ class Densities:
         found.thin[i, inside] = curve.thin[back]
         found.routes[i] = route
 
-    def findings(self, found: Estimates) -> list[Finding]:
-        """Those on the draws, and those on single entries."""
+    def findings(self, found: Estimates, thin: Array) -> list[Finding]:
+        """Those on the draws, and those on single entries, of which some rest on ``thin`` means."""
         measured = bool((found.routes[self.varies] == Route.POINTS).all())
         smooth = found.routes == Route.SMOOTH
         labels = list(dict.fromkeys(self.layout.names[smooth].tolist()))
         own = [Finding(Kind.SMOOTHED, Effect.NOTE, {"labels": labels}, smooth)] if labels else []
+        if thin.any():
+            labels = [self.layout.labels[i] for i in np.flatnonzero(thin)]
+            own.append(Finding(Kind.FEW_LINES, Effect.NOTE, {"labels": labels}, thin))
         return [
             *self.fitted.findings(measured),
             *own,

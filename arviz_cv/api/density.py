@@ -108,7 +108,9 @@ def density_table(
         values = np.exp(found.logs)
     leading = {"summary": ["x", "value", "mcse"], "point": range(x.shape[1])}
     result = layout.like_entries(np.stack([x.T, values.T, (values * found.errors).T]), leading)
-    findings = densities.findings(found)
+    beyond = (x < densities.draws.min(0)[:, None]) | (x > densities.draws.max(0)[:, None])
+    asked = not isinstance(places, int)  # the default places end where the density is negligible
+    findings = densities.findings(found, (found.thin & beyond & (values > 0)).any(1) & asked)
     texts = {"basis": list(map(str, found.routes)), "note": notes(findings, count)}
     for name, _, place in layout:
         result[name].attrs |= {k: pack(layout.labels[place], v[place]) for k, v in texts.items()}
