@@ -50,5 +50,5 @@ with pm.Model() as pooled:
     pm.Normal("measured", pm.Normal("mu", 0, 5), noise, observed=measured)
     simpler = pm.sample(**how)
 scores = {"varying": azcv.loo(idata, varying), "pooled": azcv.loo(simpler, pooled)}
-ranking = az.compare(scores).filter(regex="rank|elpd$|elpd_loo|elpd_diff|dse")
+ranking = az.compare(scores).filter(regex="^(rank|elpd|dse)")
 print(ranking)
