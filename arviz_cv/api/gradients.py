@@ -2,6 +2,7 @@
 
 import json
 import sys
+from collections.abc import Sequence
 from functools import partial
 from typing import TYPE_CHECKING, Any, TypeAlias
 
@@ -9,7 +10,7 @@ import numpy as np
 import xarray as xr
 
 from arviz_cv.checks.density import check_holes
-from arviz_cv.checks.findings import UNCHECKED, Effect, Finding, Kind, having
+from arviz_cv.checks.findings import UNCHECKED, Bias, Effect, Finding, Kind, Outcomes, having
 from arviz_cv.checks.messages import refuse, sentence
 from arviz_cv.checks.sampler import MOST_DIVERGENT, divergent_share
 from arviz_cv.checks.user_function import check_cliffs, check_function
@@ -90,9 +91,9 @@ def _nutpie_gradients(posterior: xr.Dataset, stats: SamplerStats) -> xr.Dataset:
     """A trajectory that meets a wall diverges, so the divergences bound the flux through any."""
     position = stats.data["unconstrained_draw"]
     labels = [str(label) for label in position[position.dims[2]].values]
-    findings = [
+    findings: Outcomes = [
         Finding(Kind.NO_MODEL, Effect.NOTE),
-        Finding(Kind.SMALL_BIAS, Effect.WIDER_ERROR, {"bias": 2 * divergent_share(stats.data)}),
+        Bias(2 * divergent_share(stats.data)),
     ]
     circular = np.char.find(labels, "_circular__") >= 0
     if circular.any():
@@ -190,14 +191,15 @@ def model_gradients(
     return with_survey(gradients, at.terrain, bounded, smooth, progressbar, measure, diverged), at
 
 
-def _limited(gradients: xr.Dataset, findings: list[Finding]) -> xr.Dataset:
-    """With what the group keeps of some findings."""
+def _limited(gradients: xr.Dataset, outcomes: Sequence[Finding | Bias]) -> xr.Dataset:
+    """With what the group keeps of its checks."""
+    findings = [found for found in outcomes if isinstance(found, Finding)]
     blocked = np.zeros(gradients.sizes[PARAMETER], dtype=bool)
     holding = having(Effect.FEWER_FIELDS, findings)
     for finding in holding:
         blocked |= True if finding.entries is None else finding.entries
     return gradients.assign_coords(usable=(PARAMETER, ~blocked)).assign_attrs(
         doubt="; ".join(map(sentence, holding)),
-        bias=max((f.figures["bias"] for f in having(Effect.WIDER_ERROR, findings)), default=0.0),
+        bias=max((found.bound for found in outcomes if isinstance(found, Bias)), default=0.0),
         unchecked=json.dumps([sentence(f) for f in findings if f.kind in UNCHECKED]),
     )

@@ -19,7 +19,7 @@ Kind = Enum(
     "ON_A_BOUND "
     "WALL CIRCULAR UNEXAMINED WRONG_SLOPE CURL OTHER_SCALE TWO_ORDERS HELD_FIELDS ORDER_HELD "
     "VALLEY TRAIN_UNUSED RECOVERED_DIVERGENCES NO_GAIN BOUNDED MISSED_MODE MISSED_NECK MISSED_TAIL "
-    "SMALL_BIAS NOT_SEARCHED NOT_COMPARED NO_MODEL STORED_UNCHECKED "
+    "NOT_SEARCHED NOT_COMPARED NO_MODEL STORED_UNCHECKED "
     "UNADJUSTED STEP_BIAS STEP_BIAS_BOUND STEP_BIAS_SIZE STEP_BIAS_REMOVED "
     "SMOOTHED FEW_LINES PRIOR_POTENTIAL UNSETTLED THINNED NOT_FILLED NOT_COMPUTED OTHER_DRAWS "
     "MODEL_FAILS ZERO_DENSITY NOT_COMPARABLE OTHER_DENSITY LEFT_OUT",
@@ -55,6 +55,17 @@ class Finding:
     """Whether it is left out of the warning."""
 
 
-def having(effect: Effect, findings: Iterable[Finding]) -> list[Finding]:
+@dataclass(frozen=True)
+class Bias:
+    """A bound on a fault of the gradients that is too small to report. It joins the errors."""
+
+    bound: float
+
+
+Outcomes = list[Finding | Bias]
+"""What a check of the gradients returns."""
+
+
+def having(effect: Effect, outcomes: Iterable[Finding | Bias]) -> list[Finding]:
     """The findings with one effect."""
-    return [finding for finding in findings if finding.effect == effect]
+    return [found for found in outcomes if isinstance(found, Finding) and found.effect == effect]

@@ -13,6 +13,7 @@ from arviz_cv.checks.findings import (
     Effect,
     Finding,
     Kind,
+    Outcomes,
     having,
 )
 from arviz_cv.core.errors import ControlVariateError, ControlVariateWarning
@@ -144,8 +145,7 @@ _ADDED = {Kind.NO_VARIANCE, Kind.HEAVY_TAIL, Kind.NORMALISED, Kind.NOT_INTEGRATE
 _ADDED |= {Kind.SMOOTHED, Kind.FEW_LINES, Kind.PRIOR_POTENTIAL}
 _ADDED |= {Kind.IMPROPER, Kind.POTENTIAL, Kind.UNNORMALISED, Kind.LKJ_CONSTANT}
 """Each says what no other note does, so none gives way to an earlier one."""
-_NO_WORDS = {Kind.SMALL_BIAS, *UNCHECKED}
-_NO_WARNING = {Kind.NOT_FINITE, Kind.CONSTANT, Kind.NO_GAIN, *_STEP_BIAS, *_NO_WORDS}
+_NO_WARNING = {Kind.NOT_FINITE, Kind.CONSTANT, Kind.NO_GAIN, *_STEP_BIAS, *UNCHECKED}
 
 
 def sentence(finding: Finding, entry: int = 0) -> str:
@@ -172,7 +172,7 @@ def notes(findings: Sequence[Finding], count: int) -> list[str]:
         if finding.kind in _STEP_BIAS | MISSED | _ADDED:
             for i in np.flatnonzero(touched).tolist():
                 texts[i] = f"{texts[i]}; {sentence(finding, i)}".lstrip("; ")
-        elif finding.kind not in _NO_WORDS:
+        elif finding.kind not in UNCHECKED:
             texts[touched & (texts == "")] = sentence(finding)
     return texts.tolist()
 
@@ -195,7 +195,7 @@ def _warning(finding: Finding) -> str:
     return f"{_some(labels)}: {sentence(finding)}" if labels else sentence(finding)
 
 
-def refuse(findings: Sequence[Finding], changed: list[str], weighted: bool) -> None:
+def refuse(findings: Outcomes, changed: list[str], weighted: bool) -> None:
     """Raise if a finding says that the model is another. ``changed`` names data that differ."""
     for finding in having(Effect.REFUSAL, findings):
         remedy = (

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from arviz_cv.checks.findings import Effect, Finding, Kind
+from arviz_cv.checks.findings import Bias, Effect, Finding, Kind, Outcomes
 from arviz_cv.checks.lines import Line
 from arviz_cv.core.draws.precision import precision, precision_of
 from arviz_cv.models.agreement import disagreement, rounding_noise
@@ -21,7 +21,7 @@ MOST_MISFIT = 1e-3
 """Of the slope, over a standard deviation. Less joins the error, as a solver's tolerance should."""
 
 
-def check_model(at: Evaluation, data_changed: bool) -> list[Finding]:
+def check_model(at: Evaluation, data_changed: bool) -> Outcomes:
     """Compare its log density with the one that the sampler recorded."""
     if not np.isfinite(at.values).all():
         return [Finding(Kind.ZERO_DENSITY, Effect.REFUSAL)]
@@ -53,19 +53,20 @@ def check_model(at: Evaluation, data_changed: bool) -> list[Finding]:
         figures = {"gap": gap, "names": ", ".join(at.left_out)}
         kind = Kind.LEFT_OUT if at.left_out else Kind.OTHER_DENSITY
         return [Finding(kind, Effect.REFUSAL, figures)]
-    bias = max(gap, float(np.minimum(moved, 1).mean()))
-    return [Finding(Kind.SMALL_BIAS, Effect.WIDER_ERROR, {"bias": bias})] * (epsilon < DOUBLE)
+    if epsilon >= DOUBLE:
+        return []
+    return [Bias(max(gap, float(np.minimum(moved, 1).mean())))]
 
 
-def check_bounds(at: Evaluation) -> list[Finding]:
+def check_bounds(at: Evaluation) -> Outcomes:
     """Draws that were stored on a bound have lost their position. A few only widen the errors."""
     if at.rounded <= MOST_ON_A_BOUND:
-        return [Finding(Kind.SMALL_BIAS, Effect.WIDER_ERROR, {"bias": at.rounded})]
+        return [Bias(at.rounded)]
     names = ", ".join(dict.fromkeys(at.owners[i].name for i in np.flatnonzero(at.on_a_bound)))
     return [Finding(Kind.ON_A_BOUND, Effect.FEWER_FIELDS, {"names": names, "share": at.rounded})]
 
 
-def check_slopes(at: Evaluation) -> list[Finding]:
+def check_slopes(at: Evaluation) -> Outcomes:
     """Compare the gradient with differences. Samplers forgive a wrong one, and columns do not."""
     x = at.points.x
     epsilon = precision(at.density.dtype)
@@ -83,5 +84,5 @@ def check_slopes(at: Evaluation) -> list[Finding]:
     if misfit < 100 * noise + DOUBLE * 100:
         return []
     if misfit < MOST_MISFIT:
-        return [Finding(Kind.SMALL_BIAS, Effect.WIDER_ERROR, {"bias": misfit})]
+        return [Bias(misfit)]
     return [Finding(Kind.WRONG_SLOPE, Effect.FEWER_FIELDS, {"misfit": misfit})]

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from arviz_cv.checks.findings import Effect, Finding, Kind
+from arviz_cv.checks.findings import Bias, Effect, Finding, Kind, Outcomes
 from arviz_cv.checks.flux import NEGLIGIBLE, bias_bound
 from arviz_cv.core.draws.frames import spread
 from arviz_cv.core.draws.sample import Array
@@ -73,9 +73,9 @@ def _on_another_scale(terrain: Terrain, recorded: Array) -> bool:
     return bool(left.std() > max(noise, 0.3 * gap.std()))
 
 
-def check_cliffs(cliffs: Array, labels: Sequence[str]) -> list[Finding]:
+def check_cliffs(cliffs: Array, labels: Sequence[str]) -> Outcomes:
     """A place where the function fails is a wall. Its slant is unknown, so it stops all fields."""
     bound = bias_bound(1.0, cliffs.max())
     if bound <= NEGLIGIBLE:
-        return [Finding(Kind.SMALL_BIAS, Effect.WIDER_ERROR, {"bias": bound})]
+        return [Bias(bound)]
     return [Finding(Kind.WALL, Effect.FEWER_FIELDS, {"names": labels[int(cliffs.argmax())]})]

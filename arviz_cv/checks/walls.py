@@ -10,7 +10,7 @@ from functools import cached_property
 
 import numpy as np
 
-from arviz_cv.checks.findings import Effect, Finding, Kind
+from arviz_cv.checks.findings import Bias, Effect, Finding, Kind, Outcomes
 from arviz_cv.checks.flux import NEGLIGIBLE, bias_bound
 from arviz_cv.checks.lines import Line, narrow
 from arviz_cv.core.draws.frames import spread
@@ -26,11 +26,11 @@ _ORIGINS = 6
 _MOST_MOVES = 1500
 
 
-def check_walls(switches: Switches, at: Evaluation) -> list[Finding]:
+def check_walls(switches: Switches, at: Evaluation) -> Outcomes:
     """The coordinates that no field may move, and a bound on the bias from the others."""
     points = at.points.some(slice(None, None, max(1, len(at.points.x) // CHECKED_DRAWS)))
     blocked, bias = _walls(_Search(switches, at.density, points.x, points.discrete))
-    findings = [Finding(Kind.SMALL_BIAS, Effect.WIDER_ERROR, {"bias": bias})]
+    findings: Outcomes = [Bias(bias)]
     circular = np.array([variable.circular for variable in at.owners])
     for kind, held in ((Kind.WALL, blocked & ~circular), (Kind.CIRCULAR, circular)):
         if names := ", ".join(dict.fromkeys(at.owners[i].name for i in np.flatnonzero(held))):
@@ -192,9 +192,8 @@ class _Search:
         bound = 0.0
         units = [1.0 * (np.arange(len(chosen)) == j) for j in axes[:: max(1, len(axes) // 24)]]
         directions = [self.direction(unit) * ~blocked for unit in units]
-        directions += [(self.x[draw] - self.centre) * chosen for draw in self.origins] * (
-            len(axes) > 1
-        )
+        if len(axes) > 1:
+            directions += [(self.x[draw] - self.centre) * chosen for draw in self.origins]
         for i, direction in enumerate(directions):
             bound = max(bound, self.line(self.origins[i % _ORIGINS], direction).scan())
             if bound > NEGLIGIBLE:

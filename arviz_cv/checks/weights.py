@@ -26,4 +26,4 @@ def check_weights(logs: Array) -> list[Finding]:
         return [Finding(Kind.WILD_WEIGHTS, Effect.PLAIN, figures)]
     if not inside.all():
         return [Finding(Kind.ZERO_WEIGHTS, Effect.PLAIN)]
-    return [Finding(Kind.HEAVY_WEIGHTS, Effect.NOTE, figures)] * (k > NO_VARIANCE)
+    return [Finding(Kind.HEAVY_WEIGHTS, Effect.NOTE, figures)] if k > NO_VARIANCE else []

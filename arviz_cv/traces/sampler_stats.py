@@ -150,5 +150,6 @@ class SamplerStats:
                 'The noise of SGLD\'s minibatches is not recorded. Use method="esvm".'
             )
         held = [name for name in (*_REPLAYED, "diffusion") if name in self.data]
-        held += ["lp"] * ("lp" in self.data and "accepted" in self.data)
+        if "lp" in self.data and "accepted" in self.data:
+            held.append("lp")
         return make_sample(*transitions({n: self[n].astype(float, copy=False) for n in held}, seed))
