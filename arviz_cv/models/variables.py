@@ -37,6 +37,17 @@ class FreeVariable:
 
 def require_model(model: Any) -> tuple[pm.Model, list[Array] | None]:
     """The PyMC model, and if it came from a Bambi model, the design matrices that were centred."""
+    found, designs = _unwrapped(model)
+    # PyMC 5's sample_posterior_predictive lists each observed variable once more in the model
+    # itself, after which model.logp() fails. Dropping the repeats gives the user's model back.
+    with LIBRARIES:
+        observed = list(dict.fromkeys(found.observed_RVs))
+        if len(observed) < len(found.observed_RVs):
+            list.__setitem__(found.observed_RVs, slice(None), observed)  # its own is disabled
+    return found, designs
+
+
+def _unwrapped(model: Any) -> tuple[pm.Model, list[Array] | None]:
     kind = getattr(pm, "BaseModel", pm.Model)
     if isinstance(model, kind):
         return model, None

@@ -4,6 +4,7 @@ import warnings
 from functools import cache
 from types import SimpleNamespace
 
+import arviz as az
 import numpy as np
 import pymc as pm
 import pytest
@@ -107,3 +108,17 @@ def test_a_ratio_through_zero_shows_no_sd_either():
     with one_warning("ratio: its tail is too heavy"):
         found = azcv.expectation(trace, ratio.rename("ratio"), model=two_normals())
     assert found["ratio"].sel(summary="sd").isnull()
+
+
+def test_a_model_still_serves_after_posterior_prediction():
+    with pm.Model() as model:
+        pm.Normal("y", pm.Normal("a"), observed=1.0)
+    a = np.random.default_rng(0).normal(0.5, 0.5**0.5, (4, 200))
+    posterior = xr.Dataset({"a": (("chain", "draw"), a)}, {"chain": range(4), "draw": range(200)})
+    trace = az.InferenceData(posterior=posterior) if pm.__version__ < "6" else xr.DataTree()
+    trace["posterior"] = posterior
+    trace["observed_data"] = xr.Dataset({"y": 1.0})
+    pm.sample_posterior_predictive(trace, model, random_seed=1, progressbar=False)
+    azcv.add_control_variates(trace, model, progressbar=False)
+    assert azcv.summary(trace).loc["a", "mean"] == pytest.approx(0.5, abs=1e-4)
+    assert len(model.observed_RVs) == 1
