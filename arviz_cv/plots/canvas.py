@@ -11,6 +11,8 @@ from matplotlib.axes import Axes
 from matplotlib.legend import Legend
 
 from arviz_cv.core.errors import ControlVariateError
+from arviz_cv.core.variance.budget import LARGEST_GAIN
+from arviz_cv.traces.printing import CEILING
 
 PLAIN = "C0"
 CORRECTED = "C1"
@@ -56,6 +58,13 @@ def title(axes: Axes, label: str) -> None:
     before = axes.get_title()
     if not before.endswith("…"):
         axes.set_title(f"{before}, {label if len(before) < 40 else '…'}" if before else label)
+
+
+def times(factor: float) -> str:
+    """A gain to two digits, or its ceiling."""
+    if factor >= LARGEST_GAIN:
+        return f"{CEILING}×"
+    return f"{float(f'{factor:.2g}'):,.15g}×"
 
 
 def legend(axes: Axes, above: bool = True, also: Sequence[Axes] = ()) -> Legend:

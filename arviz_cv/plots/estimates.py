@@ -6,13 +6,11 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from arviz_cv.core.draws.sample import Array
-from arviz_cv.core.variance.budget import LARGEST_GAIN
-from arviz_cv.plots.canvas import CORRECTED, MARKED, PLAIN, legend
+from arviz_cv.plots.canvas import CORRECTED, MARKED, PLAIN, legend, times
 from arviz_cv.plots.rows import FEW_ENTRIES, Rows
 from arviz_cv.plots.series import table_of
 from arviz_cv.traces.container import Trace
 from arviz_cv.traces.layout import Coords, Names, entries
-from arviz_cv.traces.printing import CEILING
 from arviz_cv.traces.rounding import with_error
 
 
@@ -63,7 +61,7 @@ def plot_vrf(
             dots.set(markersize=6 if chosen.sum() <= FEW_ENTRIES else 4, alpha=0.7)
     for row, members in enumerate(rows.members):
         worst = members[vrf[members].argmin()]
-        text = _times(vrf[worst])
+        text = times(vrf[worst])
         if len(members) > 1:
             text = f"worst: {layout.labels[worst]}, {text}"
         axes.plot(vrf[worst], places[worst], "o", ms=8, color="0.2", fillstyle="none")
@@ -138,16 +136,8 @@ def plot_estimates(
     return axes
 
 
-def _times(factor: float) -> str:
-    if factor >= LARGEST_GAIN:
-        return f"{CEILING}×"
-    two_digits = float(f"{factor:.2g}")
-    text = f"{two_digits:,.15g}" if two_digits < 1e6 else f"{factor:.1e}"
-    return text.replace("e+0", "e").replace("e+", "e") + "×"
-
-
 def _narrowing(factors: Array) -> str:
     if factors.max() < 1.05:
         return "no narrower" if factors.min() > 0.95 else "widened: see the note"
-    ends = dict.fromkeys(_times(end) for end in (factors.min(), factors.max()))
+    ends = dict.fromkeys(times(end) for end in (factors.min(), factors.max()))
     return " to ".join(ends) + " narrower"

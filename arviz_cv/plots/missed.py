@@ -52,7 +52,8 @@ def plot_missed_mass(
     idata : InferenceData or DataTree
         A trace from `add_control_variates` or `add_gradients`.
     var_names, filter_vars, coords
-        Free variables. By default the hubs, and whatever else lacks mass.
+        Free variables. By default those that bear on many others, such as group scales, and any
+        other that lacks mass.
     ax : Axes or array of Axes, optional
         Where to draw.
 

@@ -8,7 +8,7 @@ import pandas as pd
 
 from arviz_cv.core.errors import ControlVariateError
 from arviz_cv.core.options import Options
-from arviz_cv.plots.canvas import CORRECTED, PLAIN, panels, title, within_limit
+from arviz_cv.plots.canvas import CORRECTED, PLAIN, panels, times, title, within_limit
 from arviz_cv.plots.series import in_turn, table_of
 from arviz_cv.traces.container import Trace
 from arviz_cv.traces.layout import Coords, Names, entries
@@ -25,8 +25,8 @@ def plot_replications(
 ) -> Any:
     """Compare methods by the spread of their estimates over independent runs.
 
-    Beside the plain means there is a box for each method, labelled with its true VRF: the
-    variance of the plain means over that of its own.
+    Beside the plain means there is a box for each method, labelled with the variance of the plain
+    means over that of its own, up to a million. A bias that all runs share does not show in that.
 
     Parameters
     ----------
@@ -66,7 +66,7 @@ def plot_replications(
         boxes = {"plain": pd.concat(rows.values())["plain_mean"].unique()}
         for name, row in rows.items():
             spread = row["mean"].var()
-            gain = f"\nVRF {row['plain_mean'].var() / spread:.3g}" if spread > 0 else ""
+            gain = f"\nVRF {times(row['plain_mean'].var() / spread)}" if spread > 0 else ""
             boxes[name + gain] = row["mean"].to_numpy()
         drawn = axes.boxplot(list(boxes.values()), patch_artist=True, widths=0.6)
         for i, (box, median) in enumerate(zip(drawn["boxes"], drawn["medians"], strict=True)):

@@ -17,6 +17,7 @@ from tests.helpers import (
     entry,
     gamma_draws,
     gamma_trace,
+    normal_trace,
     refused,
     scored,
     table_of,
@@ -130,8 +131,15 @@ def test_replications_by_method():
     medians = [line.get_ydata()[0] for line in axes.lines if line.get_linewidth() == 2]
     np.testing.assert_allclose(medians, np.median([plain, *means], axis=1))
     assert "order=2" in axes.get_xticklabels()[2].get_text()
+    ratio = float(f"{np.var(plain) / np.var(means[0]):.2g}")
+    assert axes.get_xticklabels()[1].get_text().endswith(f"VRF {ratio:g}×")
     with refused("list of traces"):
         azcv.plot_replications(runs[0])
+
+
+def test_replications_show_the_ceiling_where_the_basis_is_exact():
+    runs = [normal_trace(draws=100, seed=seed) for seed in range(5)]
+    assert azcv.plot_replications(runs)[0].get_xticklabels()[1].get_text().endswith("VRF >1e6×")
 
 
 @pytest.fixture(scope="module", params=[3, 174, 1003])
