@@ -11,7 +11,7 @@ import numpy as np
 import nutpie
 
 import arviz_cv as azcv
-from benchmarks.chains import DRAWS, TUNE, table, timed
+from benchmarks.chains import DRAWS, TUNE, covered, table, timed, true_gain
 from benchmarks.kinds import KINDS
 from benchmarks.models import chosen_models
 
@@ -29,26 +29,16 @@ def measure(model, runs):
         warned += any(w.category is azcv.ControlVariateWarning for w in caught)
         costs.append(call[1] / sampling)
         found.append(trace["cv_stats"])
-    gains, covered = {}, []
+    gains, held = {}, []
     for name in names:
         plain, mean, error = (
             np.array([stats[name].sel(summary=entry).values.ravel() for stats in found])
             for entry in ("plain_mean", "mean", "mcse_mean")
         )
-        squares = ((plain - mean.mean(0)) ** 2).mean(0)
-        gains[name] = float(np.median(squares / mean.var(0, ddof=1)))
-        miss = (mean - mean.mean(0)) * runs / (runs - 1)
-        doubt = ((error**2).sum(0) - error**2) / (runs - 1) ** 2
-        covered.append(np.mean(np.abs(miss) <= 1.96 * np.sqrt(error**2 + doubt)))
+        gains[name] = float(np.median(true_gain(plain, mean)))
+        held.append(covered(mean, error).mean())
     worst, typical = min(gains, key=gains.get), float(np.median(list(gains.values())))
-    return [
-        typical,
-        gains[worst],
-        worst,
-        float(np.mean(covered)),
-        warned,
-        float(np.median(costs[1:])),
-    ]
+    return [typical, gains[worst], worst, float(np.mean(held)), warned, float(np.median(costs[1:]))]
 
 
 def rows(models, runs):
@@ -56,10 +46,10 @@ def rows(models, runs):
     for name, build in models.items():
         every.append(measure(build(), runs))
         yield [name, *every[-1]]
-    typical, worst, _, covered, _, cost = zip(*every, strict=True)
+    typical, worst, _, held, _, cost = zip(*every, strict=True)
     for title, low, high in (("median", np.median, np.median), ("worst", np.min, np.max)):
         gains = [float(low(each)) for each in (typical, worst)]
-        yield [f"**{title}**", *gains, "", float(low(covered)), "", float(high(cost))]
+        yield [f"**{title}**", *gains, "", float(low(held)), "", float(high(cost))]
 
 
 if __name__ == "__main__":

@@ -14,7 +14,7 @@ import nutpie
 from scipy import integrate, special, stats
 
 import arviz_cv as azcv
-from benchmarks.chains import as_trace, run, table
+from benchmarks.chains import as_trace, run, table, true_gain
 from benchmarks.sampled import PROBABILITIES, SAMPLED
 
 
@@ -157,8 +157,8 @@ def measure(case, runs, rng, function):
         np.mean(np.abs(column(name) - truth) <= 1.96 * column(f"mcse_{name}"))
         for name, truth in (("mean", case.mean), ("sd", case.sd))
     ]
-    squares = [((column(name) - case.mean) ** 2).mean(0) for name in ("plain_mean", "mean")]
-    return [*(f"{share:.1%}" for share in covered), warned, float(np.median(np.divide(*squares)))]
+    gains = true_gain(column("plain_mean"), column("mean"), case.mean)
+    return [*(f"{share:.1%}" for share in covered), warned, float(np.median(gains))]
 
 
 def measure_sampled(exact, runs, basis):
@@ -193,8 +193,8 @@ def measure_sampled(exact, runs, basis):
     ):
         covered = np.abs(column(part, value) - truth) <= 1.96 * column(part, error)
         row.append(f"{min(covered[..., owners == name].mean() for name in exact.names):.1%}")
-    squares = [((column(0, name) - exact.mean) ** 2).mean(0) for name in ("plain_mean", "mean")]
-    return [*row, warned, float(np.min(np.divide(*squares)))]
+    gains = true_gain(column(0, "plain_mean"), column(0, "mean"), exact.mean)
+    return [*row, warned, float(gains.min())]
 
 
 if __name__ == "__main__":

@@ -73,11 +73,30 @@ def with_ula_record(trace, step):
     return trace
 
 
+def misses(estimates, corrected):
+    """Each run's estimate, (run, ...), less the mean of the other runs' corrected ones."""
+    return estimates - (corrected.sum(0) - corrected) / (len(corrected) - 1)
+
+
+def true_gain(plain, corrected, exact=None):
+    """The ratio of the mean squared errors over runs, which lie along the first axis."""
+    before, after = (
+        misses(each, corrected) if exact is None else each - exact for each in (plain, corrected)
+    )
+    return (before**2).mean(0) / (after**2).mean(0)
+
+
+def covered(corrected, errors):
+    """Whether each run's 95% interval holds the mean of the others, whose error counts too."""
+    others = ((errors**2).sum(0) - errors**2) / (len(errors) - 1) ** 2
+    return np.abs(misses(corrected, corrected)) <= 1.96 * np.sqrt(errors**2 + others)
+
+
 def figure(number):
     """Three digits. A gain above a million measures rounding, or that a basis holds the target."""
-    if number > 1e6:
-        return "over 1e6"
     text = f"{number:.3g}"
+    if float(text) >= 1e6:
+        return "over 1e6"
     return f"{float(text):,.0f}" if float(text) >= 1e3 else text.replace("e-0", "e-")
 
 

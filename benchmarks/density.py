@@ -12,7 +12,7 @@ import numpy as np
 from scipy import special, stats
 
 import arviz_cv as azcv
-from benchmarks.chains import as_trace, run, table
+from benchmarks.chains import as_trace, run, table, true_gain
 from benchmarks.papers import targets
 
 
@@ -109,7 +109,7 @@ def measure(traces):
         rows = trace["cv_stats"]["f"].sel(summary=["mean", "plain_mean", "mcse_mean"]).values
         found.append([rows[0] - truth, rows[1] - truth, rows[2]])
     miss, plain, error = np.swapaxes(found, 0, 1)
-    vrf = (plain**2).mean(0) / (miss**2).mean(0)
+    vrf = true_gain(plain, miss, 0)
     return [
         np.median(vrf),
         vrf.min(),

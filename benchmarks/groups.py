@@ -51,5 +51,5 @@ def measure(count):
 if __name__ == "__main__":
     counts = [int(word) for word in sys.argv[1:]] or [100, 1000, 10_000]
     header = ["groups", "nutpie, s", "call, s", "peak memory / the draws'"]
-    header += ["worst variable's reported VRF", "effects' true gain"]
+    header += ["worst variable's reported gain", "effects' true gain"]
     table(header, ([f"{count:,}", *apart(measure, count)] for count in counts))

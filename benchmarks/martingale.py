@@ -14,7 +14,7 @@ import pymc as pm
 import pytensor.tensor as pt
 
 import arviz_cv as azcv
-from benchmarks.chains import figure, table
+from benchmarks.chains import figure, table, true_gain
 
 STEP, DRAWS, BURN = 0.2, 5000, 200
 QUIET = {"cores": 1, "progressbar": False, "compute_convergence_checks": False}
@@ -56,7 +56,7 @@ def gains(sampler, size, bases, runs):
             np.array([f.sel(summary=entry) for f in found])
             for entry in ("plain_mean", "mean", "mcse_mean")
         )
-        vrf = ((plain - truth) ** 2).mean(0) / ((mean - truth) ** 2).mean(0)
+        vrf = true_gain(plain, mean, truth)
         covered = (np.abs(mean - truth) <= 1.96 * error).mean(0)
         cells = (" / ".join(map(figure, pair)) for pair in (vrf, covered, vrf / cost))
         yield [sampler.__name__ + ", tuned" * (size is None), name, *cells]

@@ -1,4 +1,4 @@
-"""The models that the benchmarks of cost, quantiles and evidence run on."""
+"""The models that the benchmarks of cost and evidence run on, and the choice of models."""
 
 import argparse
 import logging
@@ -31,6 +31,6 @@ def chosen_models(description, runs=None, built_in=None):
     args = parser.parse_args()
     models = built_in or {"returns": build, "groups": groups}
     if args.data:
-        models |= {each.__name__: partial(each, args.data) for each in EVERYDAY}
+        models = models | {each.__name__: partial(each, args.data) for each in EVERYDAY}
     logging.getLogger("pymc").setLevel(logging.ERROR)
     return {name: models[name] for name in args.names or models}, args

@@ -7,24 +7,24 @@ import numpy as np
 import nutpie
 
 import arviz_cv as azcv
-from benchmarks.chains import table
+from benchmarks.chains import covered, table, true_gain
+from benchmarks.kinds import KINDS
 from benchmarks.models import chosen_models
 
 
 def measure(model, runs):
     compiled, found = nutpie.compile_pymc_model(model), []
     for seed in range(runs):
-        trace = nutpie.sample(compiled, chains=4, seed=seed, progress_bar=False)
+        trace = nutpie.sample(compiled, chains=4, cores=1, seed=seed, progress_bar=False)
         result = azcv.quantile(trace, [0.05, 0.5, 0.95], model=model, progressbar=False)
         found.append(result.to_stacked_array("entry", ["summary", "quantile"]))
     value, error, plain = (
         np.array([f.sel(summary=name) for f in found]) for name in ("value", "mcse", "plain_value")
     )
-    misses = np.abs(value - value.mean(0)) * np.sqrt(runs / (runs - 1))
-    return [*np.median(plain.var(0) / value.var(0), axis=1), (misses <= 1.96 * error).mean()]
+    return [*np.median(true_gain(plain, value), axis=1), covered(value, error).mean()]
 
 
 if __name__ == "__main__":
-    models, args = chosen_models(__doc__, runs=40)
+    models, args = chosen_models(__doc__, runs=40, built_in=KINDS)
     rows = ([name, *measure(build(), args.runs)] for name, build in models.items())
-    table(["model", "VRF, 5%", "VRF, 50%", "VRF, 95%", "coverage"], rows)
+    table(["model", "true gain, 5%", "50%", "95%", "coverage"], rows)

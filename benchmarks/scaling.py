@@ -17,7 +17,7 @@ import xarray as xr
 from scipy.special import digamma
 
 import arviz_cv as azcv
-from benchmarks.chains import as_trace, table
+from benchmarks.chains import as_trace, table, true_gain
 
 SHAPE = 10.0
 
@@ -26,10 +26,10 @@ def score(x):
     return SHAPE - np.exp(x)
 
 
-def true_gain(trace):
+def gain_of(trace):
+    """The variables are independent, and stand for runs."""
     found = azcv.summary(trace, round_to="none")
-    plain, corrected = (((found[k] - digamma(SHAPE)) ** 2).mean() for k in ("plain_mean", "mean"))
-    return plain / corrected
+    return true_gain(found["plain_mean"], found["mean"], digamma(SHAPE))
 
 
 def in_memory(draws, dimension):
@@ -39,7 +39,7 @@ def in_memory(draws, dimension):
     seconds = time.perf_counter() - begun
     tracemalloc.start()
     azcv.add_control_variates(trace, progressbar=False)
-    return seconds, tracemalloc.get_traced_memory()[1] / 1e9, true_gain(trace)
+    return seconds, tracemalloc.get_traced_memory()[1] / 1e9, gain_of(trace)
 
 
 def write(folder):
@@ -54,7 +54,7 @@ def from_zarr(folder):
     x = trace["posterior"]["x"]
     azcv.add_gradients(trace, position=x, gradient=score(x))
     azcv.add_control_variates(trace, basis=2, progressbar=False)
-    seconds, gain = time.perf_counter() - begun, true_gain(trace)
+    seconds, gain = time.perf_counter() - begun, gain_of(trace)
     trace["control_variates"]["x"].mean().compute()
     return seconds, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6, gain
 

@@ -149,7 +149,7 @@ def gains(e, problem, sampler, shrink):
     tests = 3 if e.draws > 100_000 or len(e.problems) > 1 else 10
     sizes = {"chains": 1 + tests, "draws": draws, "burn": draws // 10, "seed": 0}
     if e.build:
-        both = own_traces(e.build(), problem[1], sampler, e.steps[sampler], **sizes)
+        both = own_traces(e.build(), *problem, sampler, e.steps[sampler], **sizes)
     else:
         both = traces(*problem, e.start, sampler, e.steps[sampler], density=e.separated, **sizes)
     pair = both.isel(chain=slice(1, None)), both.isel(chain=[0], draw=slice(e.training))

@@ -1,4 +1,4 @@
-"""The ULA experiments of the martingale papers, as true gains over 100 test chains.
+"""The ULA experiments of the martingale papers, as ratios of variances over 100 test chains.
 
 usage: python -m benchmarks.papers.martingales [--data FOLDER] [--quick] [EXPERIMENT ...]
 """

@@ -32,14 +32,21 @@ def traces(target, values, start, sampler, step, *, chains, draws, burn, seed, d
     return with_ula_record(trace, step) if sampler == "ULA" else trace
 
 
-def own_traces(model, values, sampler, step, *, chains, draws, burn, seed):
-    """From ``pm.sample`` with this package's step method, for a model of a vector x."""
+def own_traces(model, target, values, sampler, step, *, chains, draws, burn, seed):
+    """From ``pm.sample`` with this package's step method, for a model of a vector x.
+
+    The gradients are arrays. With the model, an estimate would come from points of its own, and
+    the variance of the corrected draws would only repeat the reported gain.
+    """
     how = {"tune": burn, "chains": chains, "random_seed": seed, "var_names": ["x"]}
     method = getattr(azcv, sampler)(step_size=step, model=model)
     trace = pm.sample(draws, step=method, model=model, **how, **QUIET)
-    f = np.atleast_3d(values(trace["posterior"]["x"].values))
-    trace["posterior"]["f"] = xr.DataArray(f, dims=("chain", "draw", "entry"))
-    return azcv.add_gradients(trace, model, progressbar=False)
+    x = trace["posterior"]["x"].values
+    trace["posterior"]["f"] = xr.DataArray(
+        np.atleast_3d(values(x)), dims=("chain", "draw", "entry")
+    )
+    gradient = np.array([target(chain)[1] for chain in x])
+    return azcv.add_gradients(trace, position=x, gradient=gradient, progressbar=False)
 
 
 def corrected(test, train, **options):
