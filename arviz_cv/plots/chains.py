@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from arviz_cv.core.errors import require_count
+from arviz_cv.core.integration.measure import is_measured
 from arviz_cv.core.options import Options
 from arviz_cv.core.variance.spectral import autocovariance, initial_sequence
 from arviz_cv.core.variance.windows import fitting_window, lag_weights
@@ -26,6 +27,9 @@ def plot_running_mean(
     ax: Any = None,
 ) -> Any:
     """Show how the plain and the corrected mean converge, with a line for each chain.
+
+    An estimate that comes from integrating the model, and not from correcting each draw, has no
+    running mean. It is shown as a level line.
 
     Parameters
     ----------
@@ -50,18 +54,18 @@ def plot_running_mean(
     draws = shown.plain.shape[2]
     # The first few means swing so widely that they would flatten the rest.
     counts = np.unique(np.linspace(max(1, draws // 50), draws, _MOST_POINTS).astype(int))
-    for i, (axes, label) in enumerate(zip(grid, shown.table.index, strict=True)):
-        for values, colour, name in (
-            (shown.plain[i], PLAIN, "plain"),
-            (shown.corrected[i], CORRECTED, "corrected"),
-        ):
-            with np.errstate(invalid="ignore"):
-                means = values.cumsum(1)[:, counts - 1] / counts
-            axes.plot(counts, means.T, color=colour, linewidth=1, label=name)
+    with np.errstate(invalid="ignore"):
+        plain, corrected = (values.cumsum(2)[..., counts - 1] / counts for values in shown[:2])
+    for i, (axes, (label, row)) in enumerate(zip(grid, shown.table.iterrows(), strict=True)):
+        axes.plot(counts, plain[i].T, color=PLAIN, linewidth=1, label="plain")
+        if is_measured(row["basis"]):
+            axes.axhline(row["mean"], color=CORRECTED, linestyle="--", label="from the model")
+        else:
+            axes.plot(counts, corrected[i].T, color=CORRECTED, linewidth=1, label="corrected")
         axes.set_xlabel("draws")
-        title(axes, label)
+        title(axes, str(label))
     grid[0].set_ylabel("running mean")
-    legend(grid[0], above=False)
+    legend(grid[0], above=False, also=grid)
     return result
 
 
@@ -75,6 +79,9 @@ def plot_autocorr(
     ax: Any = None,
 ) -> Any:
     """Show the autocorrelation before and after correction, and the lag window of the fit.
+
+    An estimate that comes from integrating the model has neither a corrected series nor a window,
+    so its panel has the plain draws alone. ``basis=2`` in `add_control_variates` gives both.
 
     Parameters
     ----------
@@ -106,14 +113,15 @@ def plot_autocorr(
         bandwidth = row["bandwidth"]
         reach = initial_sequence(covariances, shown.plain[i].size)[1].max()
         lags = np.arange(covariances.shape[1])[: 1 + (max_lag or max(20, 2 * reach, bandwidth))]
-        for values, colour, name in zip(
-            correlations, (PLAIN, CORRECTED), ("plain", "corrected"), strict=True
-        ):
-            axes.plot(lags, values[lags], color=colour, label=name)
+        axes.plot(lags, correlations[0, lags], color=PLAIN, label="plain")
+        title(axes, str(label))
+        if is_measured(row["basis"]):
+            axes.set_xlabel("lag (the estimate is from the model)")
+            continue
+        axes.plot(lags, correlations[1, lags], color=CORRECTED, label="corrected")
         weights = np.append(lag_weights(window, bandwidth), 0)[: len(lags)]
         axes.fill_between(lags[: len(weights)], weights, color="0.5", alpha=0.25, label="window")
         axes.set_xlabel(f"lag (b = {bandwidth})")
-        title(axes, str(label))
     grid[0].set_ylabel("autocorrelation")
-    legend(grid[0], above=False)
+    legend(grid[0], above=False, also=grid)
     return result

@@ -23,6 +23,7 @@ from tests.helpers import (
     table_of,
     trace_of,
 )
+from tests.integrated import CENTRED, centred_model, centred_trace
 from tests.steps.test_martingales import ornstein_uhlenbeck
 
 pytestmark = pytest.mark.usefixtures("figures")
@@ -84,6 +85,18 @@ def test_autocorr(trace):
     assert line(axes, "corrected").get_ydata()[3] == pytest.approx(wanted)
     assert line(axes, "plain").get_ydata()[3] == pytest.approx(0.9**3, abs=0.05)
     assert axes.collections[0].get_paths()[0].vertices[:, 0].max() == 9
+
+
+def test_an_estimate_from_the_model_gets_no_corrected_series():
+    trace = azcv.add_control_variates(centred_trace(), centred_model(), progressbar=False)
+    (running,) = azcv.plot_running_mean(trace, var_names="tau")
+    assert [each.get_label() for each in running.lines] == ["plain"] * 4 + ["from the model"]
+    np.testing.assert_allclose(running.lines[-1].get_ydata(), CENTRED.moments[0][0], rtol=1e-3)
+    (lags,) = azcv.plot_autocorr(trace, var_names="tau")
+    assert [each.get_label() for each in lags.lines] == ["plain"]
+    azcv.add_control_variates(trace, basis=2, var_names="mu", progressbar=False)
+    (lags,) = azcv.plot_autocorr(trace, var_names="mu")
+    assert [each.get_label() for each in lags.lines] == ["plain", "corrected"]
 
 
 def test_bandwidth(trace):
