@@ -35,8 +35,8 @@ def add_control_variates(
     """Sharpen the posterior means and standard deviations, and store the results in the trace.
 
     Adds the groups ``gradients``, ``control_variates`` and ``cv_stats``; read them with
-    `summary`. Where a correction cannot be trusted, the plain estimate is kept, with one
-    `ControlVariateWarning`.
+    `summary`. Where a correction cannot be trusted, the plain estimate is kept. All doubts are
+    joined in one `ControlVariateWarning`.
 
     Parameters
     ----------
@@ -52,10 +52,11 @@ def add_control_variates(
     coords : dict, optional
         Labels to keep along the variables' dimensions.
     method : {"esvm", "evm", "martingale", "combined", "diffusion"}
-        ``"esvm"`` fits Stein columns by least spectral variance [1], and ``"evm"`` by least
+        ``"esvm"``, for empirical spectral variance minimisation, fits control variates from the
+        gradient so that the error of the chain's mean is least [1]. ``"evm"`` fits them by least
         squares. ``"martingale"`` uses the noise that `ULA`, `MALA`, `RWM` or `simulate_sde`
-        recorded [2], and ``"combined"`` both kinds of column. ``"diffusion"`` minimises the
-        variance of the Langevin diffusion.
+        recorded [2], and ``"combined"`` both kinds. ``"diffusion"`` minimises the variance of the
+        Langevin diffusion.
     basis : "auto", int, Polynomial, RBF, Kernel, Martingale or Basis
         ``"auto"`` chooses for each entry on held-out draws. An integer is a polynomial order.
     window : {"auto", "trapezoid", "tukey-hanning", "bartlett", "truncated"}
@@ -63,7 +64,8 @@ def add_control_variates(
     bandwidth : "auto" or int
         The window's reach in lags. 0 and 1 give least squares.
     train : InferenceData or DataTree, optional
-        An independent run to fit on. Without it, the fit is cross-fitted.
+        An independent run to fit on. Without it, each part of the draws is corrected by a fit to
+        the others.
     log_weights : array or DataArray, optional
         Chain x draw: the log of a target's density over the sampled one, up to a constant. The
         results are then for the target, and ``model`` or the stored gradients must be its own.

@@ -33,9 +33,8 @@ def expectation(idata: Trace, values: Any, **options: Any) -> xr.Dataset:
         A trace with a posterior. It is not changed.
     values : DataArray, Dataset or callable
         Values with ``chain`` and ``draw`` dimensions, or with both stacked as by ``az.extract``,
-        matched to the posterior by label. Boolean
-        values are events, and get fields that bend at their edge. With ``train=``, pass a
-        function that makes the values from a trace.
+        matched to the posterior by label. Boolean values are events, whose mean is a probability.
+        With ``train=``, pass a function that makes the values from a trace.
     **options
         ``model`` and the options of `add_control_variates`.
 

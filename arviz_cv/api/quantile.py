@@ -28,7 +28,7 @@ from arviz_cv.traces.result_groups import pack
 
 @keeps_filters
 def quantile(idata: Trace, prob: Any, *, var_names: Names = None, **options: Any) -> xr.Dataset:
-    """Posterior quantiles, sharpened by fields that bend at each of them.
+    """Corrected posterior quantiles, with their errors.
 
     Parameters
     ----------

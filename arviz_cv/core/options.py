@@ -33,10 +33,10 @@ class Martingale:
         The degree of the polynomials in the state. By default the Poisson scheme chooses it on
         held-out draws, and the published schemes take 2.
     scheme : {"poisson", "lags", "coefficients"}, optional
-        ``"poisson"`` fits the chain's Poisson equation directly. ``"lags"`` is MAD-CV as
-        published: it regresses each Q_r and integrates in closed form. ``"coefficients"``
-        regresses the Hermite coefficients themselves. The default is ``"lags"`` if
-        ``truncation`` is given, and otherwise ``"poisson"``.
+        ``"poisson"`` fits the chain's Poisson equation directly. ``"lags"`` is the martingale
+        decomposition control variate (MAD-CV) as published: it regresses each Q_r and integrates
+        in closed form. ``"coefficients"`` regresses the Hermite coefficients themselves. The
+        default is ``"lags"`` if ``truncation`` is given, and otherwise ``"poisson"``.
     degree : int, optional
         K, the highest total degree in the noise. The default is ``order``, which keeps all.
     truncation : int, optional

@@ -81,10 +81,10 @@ def plot_truncation(
     truncations: Sequence[int] | None = None,
     ax: Any = None,
 ) -> Any:
-    """Show MAD-CV's variance reduction, and its cost-to-variance ratio, against the lags n₀.
+    """Show a martingale's variance reduction, and its cost-to-variance ratio, against the lags n₀.
 
-    The ratio is the papers': the VRF over n₀ times the number of Hermite terms, which counts
-    the work of their algorithm for each draw.
+    It is the martingale decomposition control variate (MAD-CV). The ratio is the papers': the gain
+    over n₀ times the number of Hermite terms, which counts their algorithm's work for each draw.
 
     Parameters
     ----------
