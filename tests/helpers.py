@@ -78,6 +78,22 @@ def on_grid(logp, low, high, shape=(4, 1000), seed=0):
     return draws, mean, np.sqrt(mass @ (x - mean) ** 2)
 
 
+def shortest(law, probability):
+    """The interval, from the quantile function ``law.ppf``."""
+
+    def width(below):
+        return law.ppf(below + probability) - law.ppf(below)
+
+    best = scipy.optimize.minimize_scalar(
+        width, bounds=(0, 1 - probability), options={"xatol": 1e-12}
+    ).x
+    return law.ppf([best, best + probability])
+
+
+def minibatch():
+    pm.Normal("y", pm.Normal("x"), observed=pm.Minibatch(np.zeros(50), batch_size=5), total_size=50)
+
+
 def sample(model, draws=500, **options):
     with model, warnings.catch_warnings():
         warnings.simplefilter("ignore", UserWarning)

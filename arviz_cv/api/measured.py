@@ -7,6 +7,7 @@ import numpy as np
 
 from arviz_cv.api.inputs import Inputs
 from arviz_cv.checks.findings import MISSED, OF_THE_SAMPLER, Effect, Finding, Kind, having
+from arviz_cv.core.draws.empirical import for_each
 from arviz_cv.core.draws.sample import Array
 from arviz_cv.core.fitting.estimate import Estimate
 from arviz_cv.core.fitting.fit import Candidate
@@ -21,6 +22,8 @@ from arviz_cv.traces.measured_attrs import Witnesses, decode_measured
 
 AMPLE_FOR_EVENTS = 50.0
 """Tuned. With this gain on a probability, no fit on the draws is tried as well."""
+CLEAR_GAP = 3.0
+"""Derived. In the points' errors. With one more, chance passes it once in 16,000 times."""
 DISAGREEMENT = 6.0
 """Derived. In plain errors, which chance passes for one entry in a hundred million."""
 
@@ -176,11 +179,16 @@ class Quantiles(NamedTuple):
     ample: Array
 
     def joined(self, table: dict[str, Array]) -> tuple[dict[str, Array], Array]:
-        """A table from the draws, with these wherever their errors are smaller; and where."""
+        """A table from the draws, with these wherever their errors are smaller; and where.
+
+        The draws' error cannot tell how far a tail goes on that they never entered. So a gap
+        between the two that is beyond chance counts against them.
+        """
         error, vrf = floored(
             self.errors, np.maximum(table["mcse"] * table["vrf"] ** 0.5, table["plain_mcse"])
         )
-        used = np.isfinite(self.values) & (error < table["mcse"])
+        gap = np.abs(self.values - table["value"]) - CLEAR_GAP * error
+        used = np.isfinite(self.values) & (error < np.maximum(table["mcse"], gap))
         own = {"value": self.values, "mcse": error, "vrf": np.maximum(vrf, 1)}
         return table | {name: np.where(used, own[name], table[name]) for name in own}, used
 
@@ -188,13 +196,16 @@ class Quantiles(NamedTuple):
 def measured_quantiles(
     inputs: Inputs, layout: Layout, draws: Any, probabilities: Array
 ) -> Quantiles | None:
-    """None unless the points have kept the law of some entry."""
+    """None unless the points have kept the law of some entry.
+
+    The probabilities are a vector, or (probability, entry).
+    """
     found = matched(inputs, layout, draws, laws=True)
     if found is None or (laws := found.measured.laws) is None:
         return None
     values, errors, gains = np.full((3, len(probabilities), len(found.targets)), np.nan)
     which, entry = np.nonzero(np.broadcast_to(found.known, values.shape))
-    wanted = probabilities[which]
+    wanted = for_each(probabilities, len(found.targets))[which, entry]
     with np.errstate(all="ignore"), one_blas_thread():
         value, error, density = laws.quantiles(found.targets[entry], wanted)
         error = _chance_budget(inputs, found.measured, error).total

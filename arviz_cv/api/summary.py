@@ -210,8 +210,13 @@ def _interval(
         draws = layout.flat().astype(float)
         draws = np.where(np.isfinite(draws), draws, 0.0)
         shortest = Shortest.of(weighted(inputs, draws), probability)
-        found, findings = corrected_quantiles(inputs, layout, shortest.probabilities)
-        ends, errors = shortest.ends(found["value"], found["mcse"])
+        findings = []
+
+        def quantiles(probabilities: Array) -> tuple[Array, Array]:
+            table, findings[:] = corrected_quantiles(inputs, layout, probabilities)
+            return table["value"], table["mcse"]
+
+        ends, errors = shortest.sharpened(quantiles)
     names = _end_names(probability, kind)
     own = {f"mcse_{name}": error for name, error in zip(names, errors, strict=True)}
     return dict(zip(names, ends, strict=True)), own, findings

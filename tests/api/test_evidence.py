@@ -15,6 +15,7 @@ from tests.helpers import (
     ar1,
     entry,
     gamma_draws,
+    minibatch,
     names_of,
     one_warning,
     refused,
@@ -115,10 +116,6 @@ def test_an_ordered_prior_lacks_a_constant():
         pm.Normal("x", shape=3, transform=pm.distributions.transforms.ordered)
         found = azcv.log_evidence(trace_of(x=np.sort(ar1(0, (4, 500, 3)))))
     assert_close(found, -np.log(6), 0.03)
-
-
-def minibatch():
-    pm.Normal("y", pm.Normal("x"), observed=pm.Minibatch(np.zeros(50), batch_size=5), total_size=50)
 
 
 @pytest.mark.parametrize(

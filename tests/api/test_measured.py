@@ -1,6 +1,7 @@
 """The lattice and the weighted points, from the public functions, against quadrature."""
 
-from functools import cache
+from functools import cache, partial
+from types import SimpleNamespace
 
 import numpy as np
 import pymc as pm
@@ -19,6 +20,7 @@ from tests.helpers import (
     entry,
     on_grid,
     one_warning,
+    shortest,
     table_of,
     trace_of,
 )
@@ -63,6 +65,10 @@ def test_the_errors_stop_at_a_thousandth_and_the_estimates_do_not():
     assert np.median(np.abs(table["mean"] - CENTRED.moments[0]) / table["mcse_mean"]) < 0.3
 
 
+def exact_quantile(entry, p):
+    return scipy.optimize.brentq(lambda v: CENTRED.chance(entry, v) - p, -40 if entry else 1e-9, 40)
+
+
 def test_quantiles_also_inside_the_neck(neck):
     wanted = [0.02, 0.5, 0.95]
     with one_warning(NECK):
@@ -70,17 +76,42 @@ def test_quantiles_also_inside_the_neck(neck):
             theta_dim_0=0
         )
 
-    def exact(i, p):
-        return scipy.optimize.brentq(
-            lambda v: CENTRED.chance(i, v) - p, 1e-6 if i == 0 else -30, 30
-        )
-
-    truths = {name: np.array([exact(i, p) for p in wanted]) for i, name in enumerate(FREE)}
+    truths = {name: np.array([exact_quantile(i, p) for p in wanted]) for i, name in enumerate(FREE)}
     truths["rate"] = np.exp(truths["theta"] / 4)
-    truths["pooling"] = 9 / (9 + np.array([exact(0, 1 - p) for p in wanted]) ** 2)
+    truths["pooling"] = 9 / (9 + np.array([exact_quantile(0, 1 - p) for p in wanted]) ** 2)
     for name, truth in truths.items():
         assert (np.abs(entry(found[name], "value") - truth) < 4 * entry(found[name], "mcse")).all()
         assert (entry(found[name], "vrf") > 1000).all(), name
+
+
+@pytest.mark.parametrize("missed", [False, True])
+def test_the_shortest_interval_reaches_into_the_neck(neck, missed):
+    trace = neck if missed else centred_trace()
+    with one_warning(NECK) if missed else np.errstate():
+        table = azcv.summary(
+            trace, centred_model(), var_names=FREE, ci_kind="hdi", ci_prob=0.9, round_to="none"
+        )
+    for i, (_, row) in enumerate(table.iloc[:4].iterrows()):
+        law = SimpleNamespace(ppf=np.vectorize(partial(exact_quantile, i)))
+        exact = shortest(law, 0.9) if i else [0, exact_quantile(0, 0.9)]
+        ends, errors = (row.filter(regex=f"^{kind}").to_numpy() for kind in ("hdi", "mcse_hdi"))
+        assert (np.abs(ends - exact) < 4 * errors).all()
+        assert (errors < 0.03 * row["sd"]).all()
+
+
+def test_a_quantile_where_a_chain_was_stuck_is_not_taken_for_exact():
+    draws = {
+        name: each.values for name, each in group(centred_trace(missed=0.08), "posterior").items()
+    }
+    lowest = np.unravel_index(draws["tau"].argmin(), draws["tau"].shape)
+    for each in draws.values():
+        each[0, :100] = each[lowest]
+    with one_warning("missed about"):
+        found = azcv.quantile(trace_of(**draws), [0.01], model=centred_model(), var_names="tau")[
+            "tau"
+        ]
+    gap = abs(entry(found, "value") - exact_quantile(0, 0.01))
+    assert gap < 4 * entry(found, "mcse") < 0.02
 
 
 def test_probabilities_of_one_entry(neck):

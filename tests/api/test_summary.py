@@ -6,11 +6,11 @@ import arviz as az
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import optimize, stats
+from scipy import stats
 
 import arviz_cv as azcv
 from arviz_cv.traces.container import group
-from tests.helpers import ar1, changed, gamma_draws, refused, scored
+from tests.helpers import ar1, changed, gamma_draws, refused, scored, shortest
 
 RELEASED = "mean sd mcse_mean mcse_sd ess_mean plain_mean plain_mcse_mean vrf basis note"
 
@@ -113,14 +113,6 @@ def test_as_xarray(long):
 def test_unknown_choices(gamma, name):
     with refused(name):
         azcv.summary(gamma, **{name: "other"})
-
-
-def shortest(law, probability):
-    def width(below):
-        return law.ppf(below + probability) - law.ppf(below)
-
-    best = optimize.minimize_scalar(width, bounds=(0, 1 - probability), options={"xatol": 1e-12}).x
-    return law.ppf([best, best + probability])
 
 
 @pytest.mark.parametrize("lazy", [False, True])

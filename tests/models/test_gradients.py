@@ -7,7 +7,7 @@ from pymc.distributions import transforms
 
 import arviz_cv as azcv
 from arviz_cv.traces.container import group
-from tests.helpers import assert_honest, changed, on_grid, refused, table_of, trace_of
+from tests.helpers import assert_honest, changed, minibatch, on_grid, refused, table_of, trace_of
 
 
 def prior_draws(model, shape=(4, 500)):
@@ -102,10 +102,6 @@ def test_kinks_keep_their_gain():
         pm.Potential("hinge", -pt.switch(x > 1, x - 1, 0) - x**2)
     draws, mean, sd = on_grid(lambda x: -np.abs(x) - np.maximum(x - 1, 0) - x**2, -8, 8)
     assert_honest(table_of(trace_of(x=draws), model), mean, sd, gain=10)
-
-
-def minibatch():
-    pm.Normal("y", pm.Normal("x"), observed=pm.Minibatch(np.zeros(50), batch_size=5), total_size=50)
 
 
 @pytest.mark.parametrize(

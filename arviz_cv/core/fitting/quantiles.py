@@ -48,6 +48,7 @@ def quantiles(
     seen = np.sort(thin(sample.only("values")).fields["values"].reshape(-1, plain.shape[1]), axis=0)
     discrete = (np.diff(seen, axis=0) > 0).sum(0) < len(seen) / 100
     discrete |= (seen == np.round(seen)).all(0)
+    discrete = discrete | (sparsity == 0)  # an atom, as where a chain was stuck, has no density
 
     result = below(plain, slice(None))
     first, error, plain_error = (
