@@ -24,8 +24,8 @@ EVALUATIONS = (55_000, 250_000)
 """Tuned. Of the model, for one entry and for many. See ``benchmarks/model_checks.py``."""
 LINES = (180, 4000)
 """The fewest and the most draws that are slid for one entry."""
-POINTS = (48, 800)
-"""Likewise of the model's own points."""
+POINTS = (96, 800)
+"""Likewise of the model's own points. Half as many can lack the few that tell a mean's error."""
 FIRST_EFFORT = 0.15
 LEAST_WORK = 3e8
 """In additions. A hub gets as much work as the points took, or this."""

@@ -194,6 +194,31 @@ def test_a_scale_is_tested_at_zero():
     assert abs(log_factor + np.log(3)) < 4 * error < 0.01
 
 
+def test_a_scale_is_tested_at_zero_though_its_mean_follows_it():
+    """A larger scale lowers mu, but mu levels off long before log tau is at minus infinity."""
+    y = np.array([21, 35, 30, 24, 41, 27, 19, 33, 38, 26, 30, 45])
+    with pm.Model() as model:
+        mu, tau = pm.Normal("mu", 3, 1), pm.HalfNormal("tau", 1)
+        pm.Poisson("y", pm.math.exp(mu + tau * pm.Normal("z", shape=12)), observed=y)
+    grids = np.linspace(0, 1.2, 121), np.linspace(2.5, 4.3, 121), np.linspace(-7, 7, 201)
+    tau, mu, z = np.ix_(*grids)
+    each = np.array([stats.poisson.pmf(k, np.exp(mu + tau * z)) * stats.norm.pdf(z) for k in y])
+    joint = each.sum(3).prod(0) * (stats.norm.pdf(mu, 3) * stats.halfnorm.pdf(tau))[..., 0]
+    exact = np.log(np.trapezoid(joint.sum(1), grids[0]) * stats.halfnorm.pdf(0) / joint[0].sum())
+
+    rng = np.random.default_rng(0)
+    joint[0] = 0
+    at = np.unravel_index(rng.choice(joint.size, SHAPE, p=joint.ravel() / joint.sum()), joint.shape)
+    given = np.moveaxis(each[:, *at].cumsum(-1), 0, 2)
+    cells = (given < rng.random((*SHAPE, 12, 1)) * given[..., -1:]).sum(-1)
+    draws = {
+        name: grid[cell] + (grid[1] - grid[0]) * rng.uniform(-0.5, 0.5, cell.shape)
+        for name, grid, cell in zip(("tau", "mu", "z"), grids, (*at, cells), strict=True)
+    }
+    log_factor, error, _ = factor(trace_of(**draws), model, "tau")
+    assert abs(log_factor - exact) < 4 * error < 0.1
+
+
 def test_a_multivariate_prior_has_its_margins():
     log_factor, error, _ = factor(*conjugate(), "share", 0.3)
     laws = stats.beta(ALPHA, 6 - ALPHA), stats.beta(ALPHA + SEEN, 24 - ALPHA - SEEN)

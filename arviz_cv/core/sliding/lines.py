@@ -53,6 +53,18 @@ class Conditionals(NamedTuple):
     lost: Array
     """For each line, the mass that has no place: where y does not rise, or beyond the nodes."""
 
+    def log_median(self, lines: Array | slice = slice(None)) -> Array:
+        """At each place."""
+        return np.log(np.median(self.densities[lines], axis=0)) + self.shift
+
+    def replaced(self, places: Array, other: "Conditionals") -> "Conditionals":
+        """With other lines through the same points, at the places of these numbers."""
+        joined = [whole.copy() for whole in self[:3]]
+        for whole, part in zip(joined, other[:3], strict=True):
+            whole[..., places] = part
+        densities, shift, doubts = joined
+        return Conditionals(densities, shift, doubts, np.maximum(self.lost, other.lost))
+
 
 def conditionals(
     evaluate: Evaluate, count: int, seen: Array, places: Array, far: Array, refining: int

@@ -3,6 +3,7 @@
 The wider the law along a line, the less its density differs from draw to draw. So the direction d
 is the one, for a unit change in the target, along which the score d·s is least. For a normal
 posterior that is the regression of all coordinates on the target, and every draw gives the answer.
+Far out the others may have ceased to follow, as when a scale nears zero. There it is slid alone.
 """
 
 from collections.abc import Callable
@@ -26,6 +27,8 @@ MOST_PIVOTS = 3
 MOST_LOST = 1e-4
 """Tuned (benchmarks.model_checks). A direction will not do if the target fails to rise over more of
 the mass than this."""
+SCATTERED = 0.5
+"""Derived. The log of the mean over the median, if the lines' log densities have an sd of one."""
 MOST_REGRESSED = 1000
 """Tuned (benchmarks.model_checks)."""
 CLEAR = 4.0
@@ -117,8 +120,30 @@ class Space:
             if single or self._along(target, direction, pilot, y, places).lost.mean() < MOST_LOST:
                 found = self._along(target, direction, starts, y, places)
                 if np.median(found.lost) < MOST_LOST:
-                    return found
+                    return self._alone_if_better(found, target, direction, starts, y, places)
         return None
+
+    def _alone_if_better(
+        self,
+        found: Conditionals,
+        target: int,
+        direction: Array,
+        starts: Array,
+        y: Array,
+        places: Array,
+    ) -> Conditionals:
+        """Every direction gives the same mean, so that with the higher median scatters less."""
+        alone = direction * np.isin(np.arange(len(direction)), self.pattern[[target]].indices)
+        gap = np.log(found.densities.mean(0)) + found.shift - found.log_median()
+        far = np.flatnonzero(gap > SCATTERED)
+        if not len(far) or (alone == direction).all():
+            return found
+        some = np.linspace(0, starts.shape[1] - 1, PILOT_LINES).astype(int)
+        tried = self._along(target, alone, starts[:, some], y, places[far])
+        far = far[tried.log_median() > found.log_median(some)[far] + SCATTERED]
+        if not len(far) or tried.lost.mean() >= MOST_LOST:
+            return found
+        return found.replaced(far, self._along(target, alone, starts, y, places[far]))
 
     def _along(
         self, target: int, direction: Array, starts: Array, seen: Array, places: Array
