@@ -196,14 +196,14 @@ def test_a_scale_is_tested_at_zero():
 
 def test_a_scale_is_tested_at_zero_though_its_mean_follows_it():
     """A larger scale lowers mu, but mu levels off long before log tau is at minus infinity."""
-    y = np.array([21, 35, 30, 24, 41, 27, 19, 33, 38, 26, 30, 45])
+    y = np.array([1, 5, 0, 2, 9, 3, 1, 4, 12, 0, 2, 6])
     with pm.Model() as model:
-        mu, tau = pm.Normal("mu", 3, 1), pm.HalfNormal("tau", 1)
+        mu, tau = pm.Normal("mu", 1, 1), pm.HalfNormal("tau", 1)
         pm.Poisson("y", pm.math.exp(mu + tau * pm.Normal("z", shape=12)), observed=y)
-    grids = np.linspace(0, 1.2, 121), np.linspace(2.5, 4.3, 121), np.linspace(-7, 7, 201)
+    grids = np.linspace(0, 3.6, 121), np.linspace(-2, 3.4, 121), np.linspace(-7, 7, 201)
     tau, mu, z = np.ix_(*grids)
     each = np.array([stats.poisson.pmf(k, np.exp(mu + tau * z)) * stats.norm.pdf(z) for k in y])
-    joint = each.sum(3).prod(0) * (stats.norm.pdf(mu, 3) * stats.halfnorm.pdf(tau))[..., 0]
+    joint = each.sum(3).prod(0) * (stats.norm.pdf(mu, 1) * stats.halfnorm.pdf(tau))[..., 0]
     exact = np.log(np.trapezoid(joint.sum(1), grids[0]) * stats.halfnorm.pdf(0) / joint[0].sum())
 
     rng = np.random.default_rng(0)
