@@ -17,9 +17,19 @@ from arviz_cv.models.variables import Interpreted, unconstraining
 
 
 def prior_of(model: pm.Model, variable: Any) -> pm.Model:
-    """A model of only the free variables that it depends on, with no data and no potential."""
-    above = set(ancestors([variable]))
-    return keeping(model, [rv for rv in model.free_RVs if rv in above], data=False)
+    """A model of only the free variables that it depends on, with no likelihood or potential.
+
+    Where a deterministic takes an observed variable, as that of imputed data does, the data stand.
+    """
+    above = set(ancestors([variable], blockers=model.observed_RVs))
+    prior = keeping(model, [rv for rv in model.free_RVs if rv in above], data=False)
+    prior.rvs_to_values.update({rv: model.rvs_to_values[rv] for rv in model.observed_RVs})
+    return prior
+
+
+def follows_data(model: pm.Model, prior: pm.Model) -> bool:
+    """Whether an observed variable is a parent of some of its free variables."""
+    return bool(set(model.observed_RVs) & set(ancestors(prior.free_RVs)))
 
 
 def potentials_on(model: pm.Model, prior: pm.Model) -> list[str]:

@@ -40,6 +40,8 @@ class Prior:
         self.name = name
         if self.part.discrete_value_vars:
             raise self._unknown("it depends on a discrete variable")
+        if priors.follows_data(model, self.part):
+            raise self._unknown("it depends on an observed variable")
         self.potentials = priors.potentials_on(model, self.part)
         free = priors.prior_draws(self.part, name, DRAWS, seed)
         if len(next(iter(free.values()))) < FEWEST_DRAWS:

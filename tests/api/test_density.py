@@ -241,6 +241,23 @@ def test_values_that_cannot_be_tested(name, value, message):
         factor(*conjugate(), name, value)
 
 
+@pytest.mark.filterwarnings("ignore:Data in y contains missing values")
+def test_an_imputed_value_has_its_prior_and_a_child_of_the_data_has_none():
+    with pm.Model() as model:
+        y = pm.Normal("y", pm.Normal("mu"), observed=np.array([2, np.nan]))
+        pm.Normal("next", y[0])
+    rng = np.random.default_rng(0)
+    mu = rng.normal(1, 0.5**0.5, SHAPE)
+    lost = rng.normal(mu)[..., None]
+    both = np.concatenate([0 * lost + 2, lost], -1)
+    trace = trace_of(mu=mu, y_unobserved=lost, y=both, next=rng.normal(2, 1, SHAPE))
+    log_factor, error, _ = factor(trace, model, "y_unobserved")
+    exact = stats.norm.logpdf(0, 0, 2**0.5) - stats.norm.logpdf(0, 1, 1.5**0.5)
+    assert abs(log_factor - exact) < 4 * error < 0.05
+    with refused("depends on an observed variable"):
+        factor(trace, model, "next")
+
+
 def test_an_improper_prior_is_refused():
     with pm.Model() as model:
         pm.Normal("y", pm.Flat("x"), observed=0)
