@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
-from arviz_cv.api.densities import Densities, Route, continuous
+from arviz_cv.api.densities import Densities, Estimates, Route, continuous
 from arviz_cv.api.fitted import Fitted
 from arviz_cv.api.gradients import OptionalModel
 from arviz_cv.checks.findings import Effect, Finding, Kind
@@ -14,6 +14,7 @@ from arviz_cv.checks.messages import notes, warn
 from arviz_cv.core.draws.sample import Array
 from arviz_cv.core.errors import ControlVariateError
 from arviz_cv.core.options import Seed, seed_from
+from arviz_cv.core.sliding.lines import DEEPEST
 from arviz_cv.core.threads import keeps_filters
 from arviz_cv.core.variance.budget import ErrorBudget
 from arviz_cv.sources.blas import one_blas_thread
@@ -27,6 +28,8 @@ PRECISE = 0.01
 """An error of this size in the log is not worth more work."""
 LEVEL = 0.02
 """Tuned. A prior is finite at a bound if its log moves less than this over a tenfold distance."""
+VANISHING = 1.0
+"""Derived. A density that goes to zero as a square root, or faster, loses more than this there."""
 
 
 class _Priors(NamedTuple):
@@ -77,6 +80,8 @@ def bayes_factor(
     xarray.Dataset
         Each variable along ``summary``: ``log_bf10``, which is positive if the data speak against
         the value; its error ``mcse``; and ``plain_log_bf10``, from ArviZ's kernel densities.
+        If the data rule the value out, as they do a noise sd of zero, ``log_bf10`` is infinite and
+        has no error.
 
     Raises
     ------
@@ -120,19 +125,25 @@ def bayes_factor(
     lost = ~np.isfinite(found.logs[:, 0]) | (found.routes == Route.SMOOTH)
     if lost.any():
         raise _unknown(layout, lost, values)
-    factors, further = prior.logs - found.logs.T
-    errors = ErrorBudget(
-        np.hypot(prior.errors, found.errors[:, 0]), numerical=further - factors
-    ).total
-    table = {"log_bf10": factors, "mcse": errors}
-    table["plain_log_bf10"] = plain_factors
-    findings += densities.findings(found, prior.thin | found.thin[:, 0])
+    factors, errors = _factors(prior, found)
+    table = {"log_bf10": factors, "mcse": errors, "plain_log_bf10": plain_factors}
+    findings += densities.findings(found, (prior.thin | found.thin[:, 0]) & (factors < np.inf))
     result = layout.like_entries(np.stack(list(table.values())), {"summary": list(table)})
     texts = notes(findings, len(values))
     for name, _, place in layout:
         result[name].attrs["note"] = pack(layout.labels[place], texts[place])
     warn(findings)
     return result.assign_attrs(provenance() | fitted.inputs.verdicts)
+
+
+def _factors(prior: _Priors, found: Estimates) -> tuple[Array, Array]:
+    """The logs and their errors. They are infinite where the posterior density vanishes."""
+    factors, further = prior.logs - found.logs.T
+    sampling = np.hypot(prior.errors, found.errors[:, 0])
+    errors = ErrorBudget(sampling, numerical=further - factors).total
+    falling = factors - further > VANISHING + 4 * sampling
+    endless = falling | (factors > DEEPEST / 2)
+    return np.where(endless, np.inf, factors), np.where(endless, np.nan, errors)
 
 
 def _reference_values(layout: Layout, given: Any) -> Array:

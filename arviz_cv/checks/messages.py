@@ -119,8 +119,8 @@ _SENTENCES = {
     Kind.STEP_BIAS_REMOVED: f"{_STEP}: the correction removes most of {_SIZES}",
     Kind.SMOOTHED: "it cannot be slid along a line, so its density is smoothed with a kernel, and "
     "the error leaves out the bias of that",
-    Kind.FEW_LINES: "a few draws carry the density so far out, and its error may be too small; "
-    "draw more, or compare two models by log_evidence",
+    Kind.FEW_LINES: "a few draws carry the density so far out, and it may be higher than its error "
+    "says; draw more, or compare two models by log_evidence",
     Kind.PRIOR_POTENTIAL: "the prior is taken without the potentials {names}, which is right only "
     "if they are terms of the likelihood",
     Kind.UNSETTLED: "the integral over its effects still moved by {change:.1g} on the finest "

@@ -219,6 +219,33 @@ def test_a_scale_is_tested_at_zero_though_its_mean_follows_it():
     assert abs(log_factor - exact) < 4 * error < 0.1
 
 
+def test_a_value_that_the_data_rule_out_has_an_infinite_factor():
+    with pm.Model() as model:
+        pm.Binomial("hits", 5, pm.Uniform("chance", shape=2), observed=[1, 0])
+        pm.Normal("y", 0, pm.HalfNormal("sd"), observed=[-1, 1])
+    sd = on_grid(lambda x: -(x**2) / 2 - 1 / x**2 - 2 * np.log(x), 0.05, 8, SHAPE)[0]
+    chance = np.random.default_rng(0).beta([2, 1], [5, 6], (*SHAPE, 2))
+    trace = trace_of(chance=chance, sd=sd)
+    log_factors, errors, _ = factor(trace, model, "chance")
+    assert log_factors[0] == factor(trace, model, "sd")[0] == np.inf
+    assert np.isnan(errors[0])
+    assert abs(log_factors[1] + np.log(6)) < 4 * errors[1] < 0.01
+
+
+def test_a_factor_that_one_draw_carries_has_the_error_of_its_log():
+    """y keeps to a curve that no line follows, and is 80 where x is beyond every draw."""
+    with pm.Model() as model:
+        pm.Potential("curve", -50 * (pm.Normal("y", 0, 100) - pm.Normal("x") ** 3) ** 2)
+    exact = (
+        stats.norm.logpdf(80, 0, 100) - stats.norm.logpdf(np.cbrt(80)) + np.log(3 * 80 ** (2 / 3))
+    )
+    for rng in map(np.random.default_rng, range(3)):
+        x = rng.normal(size=SHAPE)
+        with one_warning("a few draws carry"):
+            log_factor, error, _ = factor(trace_of(x=x, y=rng.normal(x**3, 0.1)), model, "y", 80)
+        assert abs(log_factor - exact) < 2 * error
+
+
 def test_a_multivariate_prior_has_its_margins():
     log_factor, error, _ = factor(*conjugate(), "share", 0.3)
     laws = stats.beta(ALPHA, 6 - ALPHA), stats.beta(ALPHA + SEEN, 24 - ALPHA - SEEN)

@@ -18,7 +18,7 @@ class Curve(NamedTuple):
 
     logs: Array
     errors: Array
-    """Relative to the density."""
+    """Of the logs, and so relative to the density."""
     lost: float
     """The mass that no line has placed."""
     thin: Array
@@ -39,7 +39,19 @@ class Curve(NamedTuple):
         budget = ErrorBudget(error, numerical=np.linalg.norm(shares @ found.doubts, axis=0))
         errors = np.nan_to_num(budget.total / mean)
         thin = ~(counting >= FEWEST_COUNTING)
+        errors[thin] = np.maximum(errors[thin], _of_the_largest(parts[:, thin]))
         return cls(np.log(mean) + found.shift, errors, float(shares @ found.lost), thin)
+
+
+def _of_the_largest(parts: Array) -> Array:
+    """The sd of the log of a sum of parts (line, place) that its largest one decides, or zero.
+
+    It does so if their tail has a Hill index k above one. The log is then Gumbel's, with the scale
+    k. A relative error could never pass one, however far off the sum is.
+    """
+    top = np.log(np.sort(parts, axis=0)[-FEWEST_COUNTING - 1 :].clip(np.finfo(float).tiny))
+    k = (top[1:] - top[0]).mean(0)
+    return np.where(k > 1, np.pi / 6**0.5 * k, 0)
 
 
 def smoothed(y: Array, width: float, places: Array) -> Conditionals:
