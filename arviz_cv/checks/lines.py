@@ -61,13 +61,10 @@ class Line:
     def scan(self) -> float:
         """The largest bound on the bias from jumps that a grid shows. The direction is one sd."""
         values, slopes = np.array([self(t) for t in _GRID]).T
-        with np.errstate(invalid="ignore"):
+        with np.errstate(invalid="ignore", over="ignore"):  # only where the weight is zero
             left = np.diff(values) - (slopes[1:] + slopes[:-1]) * (_GRID[1] - _GRID[0]) / 2
-            weight = np.exp(values - values.max())[1:] ** 0.25
-        odd = (
-            np.abs(np.diff(np.pad(np.where(np.isfinite(left), left, 0), 1, mode="edge"), 2))
-            * weight
-        )
+            left = np.pad(np.where(np.isfinite(left), left, 0), 1, mode="edge")
+            odd = np.abs(np.diff(left, 2)) * np.exp(values - values.max())[1:] ** 0.25
         bound = 0.0
         for cell in {
             *np.flatnonzero(np.diff(values == -np.inf)),

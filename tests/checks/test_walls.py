@@ -1,6 +1,7 @@
 """Walls and jumps. Draws are exact, and the truth comes from quadrature or a closed form."""
 
 from contextlib import nullcontext
+from types import SimpleNamespace
 
 import numpy as np
 import pymc as pm
@@ -9,6 +10,7 @@ import pytensor.tensor as pt
 import pytest
 from scipy import special, stats
 
+from arviz_cv.checks.lines import Line
 from arviz_cv.models import switches
 from tests.helpers import ar1, assert_honest, on_grid, one_warning, table_of, trace_of
 
@@ -183,3 +185,11 @@ def test_a_bound_that_depends_on_data_is_no_wall(how):
         model = getattr(pm, how)(model, {"top": 4.0})
     x = np.random.default_rng(0).uniform(-2, 8, (4, 500))
     assert_honest(table_of(trace_of(x=x), model), 3, 10 / 12**0.5, gain=100)
+
+
+def test_a_density_that_overflows_far_out_leaves_no_bias():
+    def probe(x, discrete):
+        return -(x[0] ** 2) / 2 - (1.5e308 if x[0] > 8.5 else 0), -x
+
+    line = Line(SimpleNamespace(probe=probe, dtype="float64"), np.zeros(1), np.ones(1), {})
+    assert line.scan() < 1e-10
