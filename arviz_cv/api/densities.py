@@ -8,7 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 from arviz_cv.api.fitted import Fitted
-from arviz_cv.checks.findings import MISSED, OF_THE_SAMPLER, Effect, Finding, Kind
+from arviz_cv.api.measured import draws_at_fault
+from arviz_cv.checks.findings import Effect, Finding, Kind
 from arviz_cv.core.draws.sample import Array, Sample
 from arviz_cv.core.errors import ControlVariateError
 from arviz_cv.core.sliding.at_draws import over_draws
@@ -113,8 +114,7 @@ class Densities:
     def _by_points(self, targets: Array, effort: float) -> Callable[[int, Array], Curve | None]:
         """What is not exact on them is left to the draws, unless those are at fault."""
         outcome = self.fitted.outcome
-        findings = self.fitted.inputs.findings
-        faulty = any(finding.kind in MISSED | OF_THE_SAMPLER for finding in findings)
+        faulty = draws_at_fault(self.fitted.inputs)
         every = self._at_points(np.inf) if len(targets) else None
         if not (every and outcome and outcome.points and (faulty or outcome.rule.complete)):
             return lambda target, places: None

@@ -14,7 +14,7 @@ from arviz_cv.core.fitting.fit import Candidate
 from arviz_cv.core.fitting.probabilities import Edges, probability_table
 from arviz_cv.core.integration.measure import Measured
 from arviz_cv.core.mass.missed import Unseen
-from arviz_cv.core.variance.budget import ErrorBudget, floored, mostly_a_bound
+from arviz_cv.core.variance.budget import ErrorBudget, floored, mostly_a_bound, rival_part
 from arviz_cv.sources.blas import one_blas_thread
 from arviz_cv.traces.layout import Layout
 from arviz_cv.traces.lazy import is_lazy
@@ -22,8 +22,6 @@ from arviz_cv.traces.measured_attrs import Witnesses, decode_measured
 
 AMPLE_FOR_EVENTS = 50.0
 """Tuned. With this gain on a probability, no fit on the draws is tried as well."""
-CLEAR_GAP = 3.0
-"""Derived. In the points' errors. With one more, chance passes it once in 16,000 times."""
 DISAGREEMENT = 6.0
 """Derived. In plain errors, which chance passes for one entry in a hundred million."""
 
@@ -65,6 +63,11 @@ def points_hold(inputs: Inputs) -> bool:
     """Whether fresh points can be trusted. They need the draws to be of this model, not good."""
     faults = {finding.kind for finding in having(Effect.PLAIN, inputs.findings)}
     return not (faults - OF_THE_SAMPLER or inputs.pilot.modes)
+
+
+def draws_at_fault(inputs: Inputs) -> bool:
+    """Whether a check has found a reason for the draws to be off."""
+    return any(finding.kind in MISSED | OF_THE_SAMPLER for finding in inputs.findings)
 
 
 def matched(inputs: Inputs, layout: Layout, values: Any, laws: bool = False) -> Matched | None:
@@ -120,9 +123,8 @@ def with_measured(
     of_mean = of_sd._replace(sampling=errors[0], numerical=rounding, missed_mass=lacking[0])
     plain = ErrorBudget(table["plain_mcse_mean"], missed_mass=result.missed).total
     gaps = np.abs(mean - table["plain_mean"])
-    explained = any(finding.kind in MISSED | OF_THE_SAMPLER for finding in inputs.findings)
     apart = known & has_sd & (gaps > DISAGREEMENT * np.hypot(plain, of_mean.total) + beyond[0])
-    if apart.any() and not explained:
+    if apart.any() and not draws_at_fault(inputs):
         return _spanning(result, gaps, known), [
             Finding(Kind.DISAGREE, Effect.WIDER_ERROR, {}, known)
         ]
@@ -177,20 +179,27 @@ class Quantiles(NamedTuple):
     values: Array
     errors: Array
     ample: Array
+    draws_at_fault: bool
 
     def joined(self, table: dict[str, Array]) -> tuple[dict[str, Array], Array]:
         """A table from the draws, with these wherever their errors are smaller; and where.
 
         The draws' error cannot tell how far a tail goes on that they never entered. So a gap
-        between the two that is beyond chance counts against them.
+        beyond chance counts against draws that are at fault, and otherwise joins the error.
         """
         error, vrf = floored(
             self.errors, np.maximum(table["mcse"] * table["vrf"] ** 0.5, table["plain_mcse"])
         )
-        gap = np.abs(self.values - table["value"]) - CLEAR_GAP * error
-        used = np.isfinite(self.values) & (error < np.maximum(table["mcse"], gap))
+        rival = rival_part(np.hypot(error, table["mcse"]), np.abs(self.values - table["value"]))
+        overruled = (rival > 0) & self.draws_at_fault
+        used = np.isfinite(self.values) & ((error < table["mcse"]) | overruled)
         own = {"value": self.values, "mcse": error, "vrf": np.maximum(vrf, 1)}
-        return table | {name: np.where(used, own[name], table[name]) for name in own}, used
+        own = {name: np.where(used, own[name], table[name]) for name in own}
+        spanned = (rival > 0) & ~overruled & ~self.ample  # the draws of an ample one are not fitted
+        wider = ErrorBudget(own["mcse"], np.where(spanned, rival, 0)).total
+        less = np.divide(own["mcse"], wider, out=np.ones(wider.shape), where=spanned) ** 2
+        own |= {"mcse": wider, "vrf": np.maximum(own["vrf"] * less, 1)}
+        return table | own, used
 
 
 def measured_quantiles(
@@ -212,7 +221,8 @@ def measured_quantiles(
         values[which, entry] = value
         errors[which, entry] = error / density
         gains[which, entry] = wanted * (1 - wanted) / inputs.sample.size / error**2
-    return Quantiles(values, errors, np.isfinite(values) & (gains > AMPLE_FOR_EVENTS))
+    ample = np.isfinite(values) & (gains > AMPLE_FOR_EVENTS)
+    return Quantiles(values, errors, ample, draws_at_fault(inputs))
 
 
 def with_measured_chances(inputs: Inputs, result: Estimate, edges: Edges) -> Estimate:

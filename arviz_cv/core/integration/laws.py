@@ -27,6 +27,8 @@ FEWEST_KEPT = 384
 however many the targets are."""
 STEPS = 5
 """Tuned (benchmarks.quantiles)."""
+WINDOW = 0.3
+"""Tuned (benchmarks.quantiles). In normal scores: the step over which a slope is taken."""
 
 
 @dataclass(frozen=True)
@@ -110,8 +112,8 @@ class Laws:
         wanted = scipy.special.ndtri(probabilities)
         eta, slope = self._first_guess(targets, probabilities)
         chance, error = self._below(targets, eta)
-        doubt = np.full(len(eta), 0.5)
-        active = np.arange(len(eta))  # of the slope, relative
+        doubt = np.full(len(eta), 0.5)  # of the slope, relative
+        active = np.arange(len(eta))
         reached = _normal_score(chance)
         for _ in range(STEPS):
             rest = (wanted - reached)[active]
@@ -120,10 +122,11 @@ class Laws:
             moved = _normal_score(found) - reached[active]
             secant = (trial - eta[active]) / moved
             change = np.abs(found - chance[active])
-            clear = (change > 5 * its) & (np.abs(np.log(secant / slope[active])) < 2)
+            noise = np.maximum(its, error[active])
+            clear = (change > 5 * noise) & (np.abs(np.log(secant / slope[active])) < 2)
             slope[active] = np.where(clear, secant, slope[active])
             doubt[active] = np.where(
-                clear, np.minimum(np.abs(moved) + its / change, 0.5), doubt[active]
+                clear, np.minimum(np.abs(moved) + noise / change, 0.5), doubt[active]
             )
             eta[active] = trial
             chance[active] = found
@@ -133,14 +136,24 @@ class Laws:
             active = np.flatnonzero(left > np.maximum(error / 3, 1e-7))
             if not len(active):
                 break
+        if len(unsure := np.flatnonzero(doubt >= 0.5)):
+            slope[unsure] = self._slope(
+                targets[unsure], eta[unsure], reached[unsure], slope[unsure]
+            )
         value, steepness = self._values(targets, eta + (wanted - reached) * slope)
         known = np.isfinite(self.scale[targets]) & (np.abs(wanted - reached) < 0.5)
         error = ErrorBudget(error, numerical=doubt * (probabilities - chance)).total
         return np.where(known, value, np.nan), error, _normal_density(wanted) / (slope * steepness)
 
+    def _slope(self, targets: Array, eta: Array, reached: Array, guess: Array) -> Array:
+        """Measured by a long step inwards, or NaN. One heavy point can make a guess near zero."""
+        step = np.where(reached > 0, -WINDOW, WINDOW) * np.maximum(guess, 1)
+        secant = step / (_normal_score(self._below(targets, eta + step)[0]) - reached)
+        return np.where(secant > 0, secant, np.nan)
+
     def _first_guess(self, targets: Array, probabilities: Array) -> tuple[Array, Array]:
         """The weighted points' own quantile, and its slope against the normal score."""
-        around = scipy.special.ndtr(scipy.special.ndtri(probabilities) + np.c_[[-0.3, 0, 0.3]])
+        around = scipy.special.ndtr(scipy.special.ndtri(probabilities) + WINDOW * np.c_[[-1, 0, 1]])
         found = np.empty(around.shape)
         for some in parts(len(targets), 3 * len(self.hubs.weights)):
             eta = self.slices[0, targets[some]]
@@ -150,7 +163,7 @@ class Laws:
                 (below < around[:, some, None] * below[:, -1:]).sum(2).clip(max=eta.shape[1] - 1)
             )
             found[:, some] = np.take_along_axis(np.sort(eta, axis=1), ranks.T, 1).T
-        return found[1], np.maximum((found[2] - found[0]) / 0.6, 1e-3)
+        return found[1], np.maximum((found[2] - found[0]) / (2 * WINDOW), 1e-3)
 
     def _below(self, targets: Array, eta: Array, bent: bool = True) -> Array:
         """(chance or error, target), at standardised η."""

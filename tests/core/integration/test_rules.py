@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 from arviz_cv.core.integration import fields
 from arviz_cv.core.integration.laplace import Differences
 from arviz_cv.core.integration.lattice import Lattice
+from arviz_cv.core.integration.laws import Laws
 from arviz_cv.core.integration.normal import ConditionalNormal
 from arviz_cv.core.integration.proposal import Proposal
 from arviz_cv.core.integration.structure import Blocks, colouring
@@ -97,6 +98,22 @@ def test_no_row_has_two_columns_of_one_colour(seed):
     pattern = np.random.default_rng(seed).random((15, 12)) < 0.25
     colours = colouring(pattern)
     assert all(len(set(colours[row])) == row.sum() for row in pattern)
+
+
+@pytest.mark.parametrize("place", [-2.1, -1.65])
+def test_one_heavy_point_does_not_set_a_quantile_or_its_density(place):
+    """The target is standard normal at every point, and one point holds the 5% quantile."""
+    hub, eta = np.random.default_rng(0).normal(size=(2, 1, 400))
+    weights = np.r_[60.0, np.ones(399)]
+    eta[0, 0] = place
+    hubs = fields.Hubs(hub, -hub, weights, np.zeros(400, dtype=bool))
+    slices = np.array([eta, 0 * eta, 1 + 0 * eta, eta, 0 * eta])
+    laws = Laws(
+        hubs, np.ones(400), slices, np.zeros(1), np.ones(1), np.array([-1]), np.empty((0, 0))
+    )
+    value, _, density = laws.quantiles(np.array([0]), np.array([0.05]))
+    assert value == pytest.approx(scipy.stats.norm.ppf(0.05), abs=1e-4)
+    assert density == pytest.approx(scipy.stats.norm.pdf(value), rel=0.01)
 
 
 def test_a_proposal_has_the_density_of_its_draws():
