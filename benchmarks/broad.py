@@ -11,7 +11,7 @@ import numpy as np
 import nutpie
 
 import arviz_cv as azcv
-from benchmarks.chains import DRAWS, TUNE, covered, table, timed, true_gain
+from benchmarks.chains import DRAWS, TUNE, covered, in_errors, table, timed, true_gain
 from benchmarks.kinds import KINDS
 from benchmarks.models import chosen_models
 
@@ -29,7 +29,7 @@ def measure(model, runs):
         warned += any(w.category is azcv.ControlVariateWarning for w in caught)
         costs.append(call[1] / sampling)
         found.append(trace["cv_stats"])
-    gains, held = {}, []
+    gains, held, far = {}, [], 0.0
     for name in names:
         plain, mean, error = (
             np.array([stats[name].sel(summary=entry).values.ravel() for stats in found])
@@ -37,8 +37,17 @@ def measure(model, runs):
         )
         gains[name] = float(np.median(true_gain(plain, mean)))
         held.append(covered(mean, error).mean())
+        far = max(far, in_errors(mean, error).max())
     worst, typical = min(gains, key=gains.get), float(np.median(list(gains.values())))
-    return [typical, gains[worst], worst, float(np.mean(held)), warned, float(np.median(costs[1:]))]
+    return [
+        typical,
+        gains[worst],
+        worst,
+        float(np.mean(held)),
+        far,
+        warned,
+        float(np.median(costs[1:])),
+    ]
 
 
 def rows(models, runs):
@@ -46,13 +55,23 @@ def rows(models, runs):
     for name, build in models.items():
         every.append(measure(build(), runs))
         yield [name, *every[-1]]
-    typical, worst, _, held, _, cost = zip(*every, strict=True)
+    typical, worst, _, held, far, _, cost = zip(*every, strict=True)
     for title, low, high in (("median", np.median, np.median), ("worst", np.min, np.max)):
         gains = [float(low(each)) for each in (typical, worst)]
-        yield [f"**{title}**", *gains, "", float(low(held)), "", float(high(cost))]
+        yield [
+            f"**{title}**",
+            *gains,
+            "",
+            float(low(held)),
+            float(high(far)),
+            "",
+            float(high(cost)),
+        ]
 
 
 if __name__ == "__main__":
     models, args = chosen_models(__doc__, runs=10, built_in=KINDS)
     header = ["model", "true gain, median variable", "worst variable", "which", "coverage"]
-    table([*header, "runs that warned", "time / sampling's"], rows(models, args.runs))
+    table(
+        [*header, "largest miss", "runs that warned", "time / sampling's"], rows(models, args.runs)
+    )

@@ -86,10 +86,15 @@ def true_gain(plain, corrected, exact=None):
     return (before**2).mean(0) / (after**2).mean(0)
 
 
-def covered(corrected, errors):
-    """Whether each run's 95% interval holds the mean of the others, whose error counts too."""
+def in_errors(corrected, errors):
+    """How far each run is from the mean of the others, whose error counts too."""
     others = ((errors**2).sum(0) - errors**2) / (len(errors) - 1) ** 2
-    return np.abs(misses(corrected, corrected)) <= 1.96 * np.sqrt(errors**2 + others)
+    return np.abs(misses(corrected, corrected)) / np.sqrt(errors**2 + others)
+
+
+def covered(corrected, errors):
+    """Whether each run's 95% interval holds that mean."""
+    return in_errors(corrected, errors) <= 1.96
 
 
 def figure(number):

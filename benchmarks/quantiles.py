@@ -1,13 +1,15 @@
 """The true gain and coverage of the 5%, 50% and 95% quantiles, over independent nutpie runs.
 
-usage: python -m benchmarks.quantiles [--data FOLDER] [--runs 40] [NAME ...]
+usage: python -m benchmarks.quantiles [--data FOLDER] [--runs 10] [NAME ...]
 """
+
+import warnings
 
 import numpy as np
 import nutpie
 
 import arviz_cv as azcv
-from benchmarks.chains import covered, table, true_gain
+from benchmarks.chains import covered, in_errors, table, true_gain
 from benchmarks.kinds import KINDS
 from benchmarks.models import chosen_models
 
@@ -21,10 +23,15 @@ def measure(model, runs):
     value, error, plain = (
         np.array([f.sel(summary=name) for f in found]) for name in ("value", "mcse", "plain_value")
     )
-    return [*np.median(true_gain(plain, value), axis=1), covered(value, error).mean()]
+    return [
+        *np.median(true_gain(plain, value), axis=1),
+        covered(value, error).mean(),
+        in_errors(value, error).max(),
+    ]
 
 
 if __name__ == "__main__":
-    models, args = chosen_models(__doc__, runs=40, built_in=KINDS)
+    warnings.simplefilter("ignore", azcv.ControlVariateWarning)
+    models, args = chosen_models(__doc__, runs=10, built_in=KINDS)
     rows = ([name, *measure(build(), args.runs)] for name, build in models.items())
-    table(["model", "true gain, 5%", "50%", "95%", "coverage"], rows)
+    table(["model", "true gain, 5%", "50%", "95%", "coverage", "largest miss"], rows)
