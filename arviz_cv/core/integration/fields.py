@@ -20,6 +20,9 @@ from arviz_cv.core.integration.regression import Regression
 
 POINTS_FOR_A_COLUMN = 5
 """Tuned (benchmarks.broad)."""
+COUNTING_FOR_A_COLUMN = 3
+"""Tuned (benchmarks.broad). The same in Kish's effective points. With about one for each column,
+the fit's bias is several times its error, and the jackknife shows only half of it."""
 MOST_COLUMNS = 600
 """Tuned (benchmarks.broad). More gain little, and the fit would outlast the points."""
 HIGHEST_DEGREE = 32
@@ -101,7 +104,10 @@ def fields(x: Array, score: Array, family: Family, most: int) -> tuple[Array, Ar
 def regression(hubs: Hubs, family: Family) -> Regression:
     """Nested fits with as many columns as the points allow."""
     x, score, weights, edge = hubs
-    most = min(len(weights) // POINTS_FOR_A_COLUMN, MOST_COLUMNS)
+    counting = weights.sum() ** 2 / (weights @ weights)
+    most = min(
+        len(weights) // POINTS_FOR_A_COLUMN, int(counting / COUNTING_FOR_A_COLUMN), MOST_COLUMNS
+    )
     phi, columns = fields(x, score * (weights > 0), family, most)
     flux = (phi[..., edge] * np.minimum(weights[edge], FAINT)).swapaxes(0, 1)
     width = len(phi) * len(x)

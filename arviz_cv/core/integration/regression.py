@@ -7,7 +7,9 @@ intercept of a least squares fit of W f on [1, W B] estimates E_q[W f], and the 
 
 where c is the row of the fit that gives the intercept. That is ESVM with no lags, recentred on its
 own estimate, so that the weights' noise cancels too. The error is the jackknife's: with r the
-residual of W (f - μ) and h the leverage, it is |c r / (1 - h)| / c·W.
+residual of W (f - μ) and h the leverage, it is |c r / (1 - h)| / c·W. Coefficients from the same
+points also leave a bias, which grows with the columns. The jackknife's estimate of it, the sum of
+c r h / (1 - h) over c·W, joins the error.
 """
 
 from collections.abc import Sequence
@@ -18,6 +20,7 @@ import scipy
 
 from arviz_cv.core.draws.sample import Array
 from arviz_cv.core.fitting.solve import cholesky, inverse_norms
+from arviz_cv.core.variance.budget import ErrorBudget
 from arviz_cv.core.variance.mcse import student_factor, tail_share
 
 _RIDGE = 1e-7
@@ -111,4 +114,6 @@ class Regression:
     @staticmethod
     def _error(residuals: Array, intercept: Array, inflation: Array) -> Array:
         squares = (residuals * (intercept * inflation)) ** 2
-        return np.sqrt(squares.sum(1)) * student_factor(tail_share(squares, 1) + 2 / len(intercept))
+        sampling = np.sqrt(squares.sum(1))
+        sampling *= student_factor(tail_share(squares, 1) + 2 / len(intercept))
+        return ErrorBudget(sampling, basis=residuals @ (intercept * (inflation - 1))).total

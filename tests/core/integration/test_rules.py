@@ -125,6 +125,19 @@ def test_a_proposal_has_the_density_of_its_draws():
     assert abs(ratios.mean() - 1) < 4 * ratios.std() / 200_000**0.5 < 0.05
 
 
+def test_the_error_of_many_columns_on_uneven_weights_holds_their_bias():
+    """Twenty logs of gamma(4) variables, from a proposal that is too wide."""
+    rng, law, misses = np.random.default_rng(0), scipy.stats.loggamma(4), []
+    for _ in range(12):
+        x = 1.3 * rng.normal(size=(20, 2000))
+        t = law.mean() + law.std() * x
+        weights = 2000 * scipy.special.softmax((law.logpdf(t) + (x / 1.3) ** 2 / 2).sum(0))
+        hubs = fields.Hubs(x, law.std() * (4 - np.exp(t)), weights, np.zeros(2000, dtype=bool))
+        mean, error = fields.regression(hubs, fields.WIDE)(np.array([x, x * x]).mean(1))
+        misses.append((mean - [0, 1]) / error)
+    assert (np.mean(np.square(misses), 0) < 1.5**2).all()
+
+
 @pytest.mark.parametrize("family", [fields.WIDE, fields.NARROW])
 def test_the_columns_have_mean_zero_under_an_exponential_tail(family):
     x = np.array(np.meshgrid(*[np.arange(-40, 4, 0.125)] * 2)).reshape(2, -1)
