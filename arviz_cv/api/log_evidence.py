@@ -8,7 +8,7 @@ import xarray as xr
 
 from arviz_cv.api.gradients import OptionalModel, model_gradients, model_in_context
 from arviz_cv.api.inputs import Inputs, read_sample
-from arviz_cv.api.measured import points_hold
+from arviz_cv.api.measured import draws_at_fault, points_hold
 from arviz_cv.api.pipeline import checked
 from arviz_cv.checks.density import require_same_density
 from arviz_cv.checks.findings import OF_FIELDS, Effect, Finding, having
@@ -38,6 +38,8 @@ from arviz_cv.traces.sampler_stats import SamplerStats
 from arviz_cv.traces.survey_attrs import decode
 
 FEWEST_DRAWS = 200
+AMPLE = 3.0
+"""Tuned (benchmarks.evidence). If the points cut the plain error so, no bridge is corrected."""
 
 
 class _Source(NamedTuple):
@@ -116,8 +118,14 @@ def log_evidence(
     with one_blas_thread(), progress("Evidence", 1, progressbar, delay=1) as advance:
         draws = _draws(inputs, density, log_density is not None)
         measured = _measured(inputs, outcome)
-        doubts = having(Effect.PLAIN, findings)
-        best, plain = _estimates(inputs, draws, density, bool(doubts or measured), advance)
+        rng = np.random.default_rng(inputs.options.seed)
+        with np.errstate(all="ignore"):
+            best = plain = plain_bridge(draws, density, rng)
+            advance(1 / 3)
+            settled = measured and (draws_at_fault(inputs) or AMPLE * measured.error < plain.error)
+            if not (settled or having(Effect.PLAIN, findings)):
+                best = _bridged(inputs, draws, density, plain, rng)
+                measured = measured if measured and measured.error < best.error else None
     rounding = 8 * inputs.epsilon * (1 + np.abs(draws.values).max())
     of_plain = ErrorBudget(plain.error, numerical=rounding, missed_mass=_log_share(inputs.unseen))
     budget = of_plain._replace(sampling=best.error)
@@ -221,27 +229,16 @@ def _draws(inputs: Inputs, density: LogDensity, foreign: bool) -> Draws:
     return Draws(x, values, rows.get("gradient") if inputs.smooth else None)
 
 
-def _estimates(
-    inputs: Inputs,
-    draws: Draws,
-    density: LogDensity,
-    plain_only: bool,
-    advance: Callable[[float], None],
-) -> tuple[Evidence, Evidence]:
-    """The best estimate, and that of ordinary bridge sampling."""
+def _bridged(
+    inputs: Inputs, draws: Draws, density: LogDensity, plain: Evidence, rng: np.random.Generator
+) -> Evidence:
+    """With control variates, unless ordinary bridge sampling is better."""
     assert inputs.gradients is not None
-    rng = np.random.default_rng(inputs.options.seed)
-    size = draws.x.shape[1]
-    conditional = decode(inputs.gradients.attrs.get("conditional"), size)
-    with np.errstate(all="ignore"):
-        plain = plain_bridge(draws, density, rng)
-        advance(1 / 3)
-        if plain_only:
-            return plain, plain
-        if inputs.pilot.modes is not None:  # the plain estimate does not know that it is wrong
-            return over_modes(draws, density, inputs.pilot.modes, rng), plain
-        if conditional is not None and draws.score is not None:
-            found = given_hubs(draws, density, conditional, rng)
-        else:
-            found = warped_bridge(draws, density, rng)
-    return found if found.error < plain.error else plain, plain
+    if inputs.pilot.modes is not None:  # the plain estimate does not know that it is wrong
+        return over_modes(draws, density, inputs.pilot.modes, rng)
+    conditional = decode(inputs.gradients.attrs.get("conditional"), draws.x.shape[1])
+    if conditional is not None and draws.score is not None:
+        found = given_hubs(draws, density, conditional, rng)
+    else:
+        found = warped_bridge(draws, density, rng)
+    return found if found.error < plain.error else plain

@@ -116,6 +116,7 @@ def test_an_ordered_prior_lacks_a_constant():
         pm.Normal("x", shape=3, transform=pm.distributions.transforms.ordered)
         found = azcv.log_evidence(trace_of(x=np.sort(ar1(0, (4, 500, 3)))))
     assert_close(found, -np.log(6), 0.03)
+    assert entry(found, "mcse") <= entry(found, "plain_mcse")
 
 
 @pytest.mark.parametrize(
