@@ -58,14 +58,13 @@ def measure(build):
         times[sampler] = sampling, *call_and_checks(trace, model)
     sampling, call, checks = times["pymc"]
     fit = min(timed(azcv.add_control_variates, trace, progressbar=False)[1] for _ in range(2))
-    vrf = azcv.summary(trace, round_to="none")["vrf"].median()
     size = trace["gradients"].sizes["unconstrained_parameter"]
     ratios = call / sampling, times["nutpie"][1] / times["nutpie"][0], checks / (call - checks)
-    return [size, sampling, call, fit, *ratios, vrf * sampling / (sampling + call)]
+    return [size, sampling, call, fit, *ratios]
 
 
 if __name__ == "__main__":
     models, _ = chosen_models(__doc__)
     warnings.simplefilter("ignore", FutureWarning)
     header = ["model", "d", "NUTS, s", "call, s", "fit alone, s", "call / NUTS", "call / nutpie"]
-    table([*header, "checks add", "net gain"], ([name, *measure(b)] for name, b in models.items()))
+    table([*header, "checks add"], ([name, *measure(b)] for name, b in models.items()))
