@@ -38,15 +38,18 @@ def test_probabilities_near_one():
         table_of(trace, beta(0.301))
 
 
+@pytest.mark.filterwarnings("ignore:.*p.2.. its tail is too heavy")
+@pytest.mark.parametrize("seed", [None, 1])
 @pytest.mark.parametrize("rare", [0.006, 0.002])
-def test_shares_that_underflow(rare):
+def test_shares_that_underflow(rare, seed):
+    """Fresh points underflow too, so it is chance whether any measure the rare share's tail."""
     weights = np.array([4, 2, rare])
     with pm.Model() as model:
         pm.Dirichlet("p", weights)
     logs = special.log_softmax(log_gammas(weights), axis=2)
     trace = with_lp(trace_of(p=np.exp(logs)), logs @ weights)
     with one_warning("p is stored on a bound in 2.%") if rare < 0.005 else nullcontext():
-        assert_honest(table_of(trace, model), weights / weights.sum())
+        assert_honest(table_of(trace, model, random_seed=seed), weights / weights.sum())
 
 
 @cache

@@ -98,7 +98,7 @@ class Transport:
         """U σ at the tree's entries, (entry, point)."""
         root = self.root @ self.terms(t)
         diagonal = self.tree.diagonal
-        sd = np.exp(root[diagonal])
+        sd = np.exp(np.minimum(root[diagonal], 150))  # beyond the draws, its terms can run wild
         root[diagonal] = 1
         return root * sd[self.tree.entries[1]]
 
