@@ -11,7 +11,7 @@ import numpy as np
 import nutpie
 
 import arviz_cv as azcv
-from benchmarks.chains import DRAWS, TUNE, covered, in_errors, table, timed, true_gain
+from benchmarks.chains import DRAWS, TUNE, in_errors, table, timed, true_gain
 from benchmarks.kinds import KINDS
 from benchmarks.models import chosen_models
 
@@ -36,8 +36,9 @@ def measure(model, runs):
             for entry in ("plain_mean", "mean", "mcse_mean")
         )
         gains[name] = float(np.median(true_gain(plain, mean)))
-        held.append(covered(mean, error).mean())
-        far = max(far, in_errors(mean, error).max())
+        apart = in_errors(mean, error)
+        held.append((apart <= 1.96).mean())
+        far = max(far, apart.max())
     worst, typical = min(gains, key=gains.get), float(np.median(list(gains.values())))
     return [
         typical,

@@ -92,11 +92,6 @@ def in_errors(corrected, errors):
     return np.abs(misses(corrected, corrected)) / np.sqrt(errors**2 + others)
 
 
-def covered(corrected, errors):
-    """Whether each run's 95% interval holds that mean."""
-    return in_errors(corrected, errors) <= 1.96
-
-
 def figure(number):
     """Three digits. A gain above a million measures rounding, or that a basis holds the target."""
     text = f"{number:.3g}"

@@ -9,7 +9,7 @@ import numpy as np
 import nutpie
 
 import arviz_cv as azcv
-from benchmarks.chains import covered, in_errors, table, true_gain
+from benchmarks.chains import in_errors, table, true_gain
 from benchmarks.kinds import KINDS
 from benchmarks.models import chosen_models
 
@@ -23,11 +23,8 @@ def measure(model, runs):
     value, error, plain = (
         np.array([f.sel(summary=name) for f in found]) for name in ("value", "mcse", "plain_value")
     )
-    return [
-        *np.median(true_gain(plain, value), axis=1),
-        covered(value, error).mean(),
-        in_errors(value, error).max(),
-    ]
+    apart = in_errors(value, error)
+    return [*np.median(true_gain(plain, value), axis=1), (apart <= 1.96).mean(), apart.max()]
 
 
 if __name__ == "__main__":

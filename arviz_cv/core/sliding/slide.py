@@ -134,9 +134,11 @@ class Space:
     ) -> Conditionals:
         """Every direction gives the same mean, so that with the higher median scatters less."""
         alone = direction * np.isin(np.arange(len(direction)), self.pattern[[target]].indices)
+        if (alone == direction).all():
+            return found
         gap = np.log(found.densities.mean(0)) + found.shift - found.log_median()
         far = np.flatnonzero(gap > SCATTERED)
-        if not len(far) or (alone == direction).all():
+        if not len(far):
             return found
         some = np.linspace(0, starts.shape[1] - 1, PILOT_LINES).astype(int)
         tried = self._along(target, alone, starts[:, some], y, places[far])
