@@ -1,5 +1,6 @@
 """Traces that each stack saved open on both."""
 
+import json
 from functools import cache
 from pathlib import Path
 
@@ -10,6 +11,7 @@ import scipy
 
 import arviz_cv as azcv
 from tests.helpers import SHAPES, assert_honest, entry, names_of, table_of
+from tests.saved.routes import HERE, ROUTES, answers
 
 
 @pytest.mark.parametrize("name", ["format1-pymc5.nc", "format1-pymc6.nc"])
@@ -71,3 +73,21 @@ def test_a_saved_trace_keeps_what_its_points_measured(name):
     found = azcv.quantile(trace, 0.5, var_names=["tau", "effect"])
     assert entry(found["tau"], "vrf") > 1e4
     assert np.median(entry(found["effect"], "vrf")) > 30
+
+
+@pytest.mark.filterwarnings("ignore:.*the sampler missed")
+@pytest.mark.parametrize("stack", [5, 6])
+@pytest.mark.parametrize("route", ROUTES)
+def test_each_route_of_a_saved_trace_keeps_its_answers_and_gains(route, stack):
+    path = HERE / f"format3-pymc{stack}-{route}.nc"
+    then = json.loads(path.with_suffix(".json").read_text())
+    now = answers(az.from_netcdf(str(path)))
+    for key in ("labels", "basis", "sd", "summary"):
+        assert now[key] == then[key]
+    for key in ("quantile", "event", "slice"):
+        (value, _, gain), (before, error, earlier) = np.array(now[key]), np.array(then[key])
+        assert (np.abs(value - before) <= 2 * error).all(), key
+        assert (gain >= earlier / 2).all(), key
+    assert abs(now["thin"]["new_draws"] - then["thin"]["new_draws"]) <= 2
+    for key in ("mean_gap", "sd_gap"):
+        assert now["thin"][key] < 3 * then["thin"][key] + 1e-3
