@@ -14,7 +14,13 @@ from arviz_cv.core.fitting.fit import Candidate
 from arviz_cv.core.fitting.probabilities import Edges, probability_table
 from arviz_cv.core.integration.measure import Measured
 from arviz_cv.core.mass.missed import Unseen
-from arviz_cv.core.variance.budget import ErrorBudget, floored, mostly_a_bound, rival_part
+from arviz_cv.core.variance.budget import (
+    DISAGREEMENT,
+    ErrorBudget,
+    floored,
+    mostly_a_bound,
+    rival_part,
+)
 from arviz_cv.sources.blas import one_blas_thread
 from arviz_cv.traces.layout import Layout
 from arviz_cv.traces.lazy import is_lazy
@@ -22,8 +28,6 @@ from arviz_cv.traces.measured_attrs import Witnesses, decode_measured
 
 AMPLE_FOR_EVENTS = 50.0
 """Tuned. With this gain on a probability, no fit on the draws is tried as well."""
-DISAGREEMENT = 6.0
-"""Derived. In plain errors, which chance passes for one entry in a hundred million."""
 
 
 class Matched(NamedTuple):
@@ -68,6 +72,13 @@ def points_hold(inputs: Inputs) -> bool:
 def draws_at_fault(inputs: Inputs) -> bool:
     """Whether a check has found a reason for the draws to be off."""
     return any(finding.kind in MISSED | OF_THE_SAMPLER for finding in inputs.findings)
+
+
+def _excused(inputs: Inputs) -> float:
+    """The share of the posterior by which the checks have shown that the draws may be off."""
+    if any(finding.kind in OF_THE_SAMPLER for finding in inputs.findings):
+        return 1.0
+    return min(float(inputs.unseen.shares.sum()), 1.0) if draws_at_fault(inputs) else 0.0
 
 
 def matched(inputs: Inputs, layout: Layout, values: Any, laws: bool = False) -> Matched | None:
@@ -123,8 +134,10 @@ def with_measured(
     of_mean = of_sd._replace(sampling=errors[0], numerical=rounding, missed_mass=lacking[0])
     plain = ErrorBudget(table["plain_mcse_mean"], missed_mass=result.missed).total
     gaps = np.abs(mean - table["plain_mean"])
-    apart = known & has_sd & (gaps > DISAGREEMENT * np.hypot(plain, of_mean.total) + beyond[0])
-    if apart.any() and not draws_at_fault(inputs):
+    # By Cauchy and Schwarz, lacking a share s moves a mean by at most √(s / (1 - s)) of its sd.
+    share = _excused(inputs)
+    explained = beyond[0] + (sd * (share / (1 - share)) ** 0.5 if share < 1 else np.inf)
+    if (known & has_sd & (gaps > DISAGREEMENT * np.hypot(plain, of_mean.total) + explained)).any():
         return _spanning(result, gaps, known), [
             Finding(Kind.DISAGREE, Effect.WIDER_ERROR, {}, known)
         ]
@@ -190,12 +203,15 @@ class Quantiles(NamedTuple):
         error, vrf = floored(
             self.errors, np.maximum(table["mcse"] * table["vrf"] ** 0.5, table["plain_mcse"])
         )
-        rival = rival_part(np.hypot(error, table["mcse"]), np.abs(self.values - table["value"]))
+        both = np.hypot(error, table["mcse"])
+        gaps = np.abs(self.values - table["value"])
+        rival = rival_part(both, gaps)
         overruled = (rival > 0) & self.draws_at_fault
         used = np.isfinite(self.values) & ((error < table["mcse"]) | overruled)
         own = {"value": self.values, "mcse": error, "vrf": np.maximum(vrf, 1)}
         own = {name: np.where(used, own[name], table[name]) for name in own}
-        spanned = (rival > 0) & ~overruled & ~self.ample  # the draws of an ample one are not fitted
+        # The draws of an ample one are not fitted, so chance alone would cost it all its gain.
+        spanned = (rival > 0) & ~overruled & (~self.ample | (gaps > DISAGREEMENT * both))
         wider = ErrorBudget(own["mcse"], np.where(spanned, rival, 0)).total
         less = np.divide(own["mcse"], wider, out=np.ones(wider.shape), where=spanned) ** 2
         own |= {"mcse": wider, "vrf": np.maximum(own["vrf"] * less, 1)}
@@ -242,7 +258,14 @@ def with_measured_chances(inputs: Inputs, result: Estimate, edges: Edges) -> Est
     budget = _chance_budget(inputs, found.measured, np.maximum(one, other))
     error[some] = budget._replace(numerical=np.abs(high - low) / 4).total
     table = result.table
-    error, vrf = floored(error, table["mcse_mean"] * table["vrf"] ** 0.5)
+    # Draws that shun a tail have too small an error, so it is held to that of independent ones.
+    least = np.sqrt(chance * (1 - chance) / inputs.sample.size)
+    noise = np.hypot(error, np.fmax(table["mcse_mean"] * table["vrf"] ** 0.5, least))
+    gaps = np.abs(chance - table["mean"])
+    rival = np.where(gaps > DISAGREEMENT * noise + _excused(inputs), gaps, 0)
+    result = _spanning(result, rival, rival > 0)
+    table = result.table
+    error, vrf = floored(ErrorBudget(error, rival).total, table["mcse_mean"] * table["vrf"] ** 0.5)
     used = error < table["mcse_mean"]
     own = probability_table(chance, error) | {"vrf": vrf}
     table = table | {name: np.where(used, column, table[name]) for name, column in own.items()}

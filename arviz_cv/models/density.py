@@ -20,7 +20,7 @@ _COMPILED: "WeakKeyDictionary[pm.Model, tuple[Any, Density]]" = WeakKeyDictionar
 
 def value_and_gradient(model: pm.Model, point: Mapping[str, Array], **options: Any) -> Any:
     """PyMC's function of the joined coordinates. NUTS uses the same, so its caches serve."""
-    with LIBRARIES, quietly(UserWarning):
+    with LIBRARIES, quietly(UserWarning), model:  # only there does PyMC read its check_bounds
         try:
             function = model.logp_dlogp_function(ravel_inputs=True, initial_point=point, **options)
         except (NullTypeGradError, NotImplementedError) as error:

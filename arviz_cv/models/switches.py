@@ -27,7 +27,7 @@ from arviz_cv.models.variables import Interpreted, split_point
 
 _COMPARISONS = (ps.LT, ps.GT, ps.LE, ps.GE)
 _AT_ZERO = (ps.Sign, ps.Log, ps.Log2, ps.Log10, ps.Sqrt, ps.ArcTan2)
-_ROUNDINGS = (ps.Floor, ps.Ceil, ps.Trunc, ps.RoundHalfToEven, ps.RoundHalfAwayFromZero, ps.IntDiv)
+ROUNDINGS = (ps.Floor, ps.Ceil, ps.Trunc, ps.RoundHalfToEven, ps.RoundHalfAwayFromZero, ps.IntDiv)
 _NEVER_NEGATIVE = (ps.Exp, ps.Abs, ps.Sqr, ps.Sqrt, Sigmoid, Softplus)
 _OF_MEASURE_ZERO = (ps.EQ, ps.NEQ, ps.IsInf, ps.IsNan)
 _KNOWN = ("pymc.", *(f"pytensor.{n}" for n in ("tensor", "scalar", "sparse", "raise_op", "ifelse")))
@@ -127,7 +127,7 @@ def _margins(node: Any) -> Iterator[tuple[Any, bool]]:
     elif not isinstance(op, _OF_MEASURE_ZERO):
         for output in node.outputs:
             whole = getattr(output.type, "dtype", "").startswith(("int", "uint", "bool"))
-            if whole or isinstance(op, _ROUNDINGS):
+            if whole or isinstance(op, ROUNDINGS):
                 yield output, True
 
 

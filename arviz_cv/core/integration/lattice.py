@@ -64,7 +64,7 @@ def independent_blocks(joint: Joint) -> Blocks | None:
     Larger blocks cost far more nodes, so they are used only where they leave far fewer hubs.
     """
     pattern = joint.term_pattern
-    if pattern is None or (np.diff(pattern.indptr).astype(float) ** 2).sum() > MOST_PAIRS:
+    if (np.diff(pattern.indptr).astype(float) ** 2).sum() > MOST_PAIRS:
         return None
     together = pattern.T @ pattern
     every = np.arange(pattern.shape[1])
@@ -190,7 +190,7 @@ class Lattice:
         own = np.take_along_axis(blocks.take(score), at, 1)
         own /= np.take_along_axis(weights, drawn, 1)[self.newton.groups]
         u = mode.root.transposed(own)
-        first, second, slices = self.leanings(mode, np.take_along_axis(v, at, 1), u, u)
+        first, second, slices = self.leanings(mode, np.take_along_axis(v, at, 1), u, u, rng)
 
         single = self.target_blocks >= 0
         gaps = linked(quantities, quantities(x))[single] - quantities.centre[single, None, None]

@@ -41,7 +41,7 @@ class Laws:
     """The five of `Slices`, in single precision."""
     centre: Array
     scale: Array
-    """Of each η. It is NaN where the target neither rises nor falls with it."""
+    """Of each η. It is NaN where the target neither rises nor falls with it, or has no density."""
     rows: Array
     """The row of the tables for each target, or -1 if it is its own η."""
     tables: Array
@@ -69,7 +69,7 @@ class Laws:
             rises = (np.diff(tables) >= -slack).all(1) & (np.diff(tables[:, 110:131]) > 0).all(1)
             scale[own] *= np.where(rises, np.where(falls, -1, 1), np.nan)
             rows[own] = np.arange(len(own))
-        scale[(scale == 0) | np.isnan(sd).all(1)] = np.nan
+        scale[(scale == 0) | np.isnan(sd).all(1) | _has_atoms(eta[:, weights > 0.1])] = np.nan
         slices = np.empty((5, *eta.shape), dtype="f4")
         sign = np.sign(scale)[:, None]
         slices[0], slices[1] = ((part - centre[:, None]) / scale[:, None] for part in (eta, level))
@@ -201,6 +201,11 @@ class Laws:
                 polynomial.polyval(place - start, polynomial.polyder(cubic), tensor=False) / width
             )
         return value, slope
+
+
+def _has_atoms(values: Array) -> Array:
+    """Whether points (target, point) are tied, which those of a density are not."""
+    return (np.diff(np.sort(values, axis=1), axis=1) == 0).sum(1) > 1
 
 
 def _resampled(weights: Array, count: int) -> Array:

@@ -13,7 +13,7 @@ from arviz_cv.core.integration.lattice import Lattice
 from arviz_cv.core.integration.laws import Laws
 from arviz_cv.core.integration.marginals import hub_marginals
 from arviz_cv.core.integration.model import AllHubs, Joint, Quantities, Rule, of_hubs_alone
-from arviz_cv.core.integration.moments import moments, sharpen
+from arviz_cv.core.integration.moments import contradicted, moments, sharpen
 from arviz_cv.core.integration.normal import ConditionalNormal
 from arviz_cv.core.integration.points import (
     Points,
@@ -274,6 +274,7 @@ def _by_points(
     errors = ErrorBudget(
         errors, missed_mass=scanned.remainders * units, failed_mass=lacking + lost * units
     ).total
+    errors[:, contradicted(points, quantities, units[0])] = np.inf
     # The scan follows the hubs. It would see neither a pole nor a heavy tail along a lattice.
     scannable = np.arange(len(judged)) < quantities.free
     if isinstance(rule, Lattice):

@@ -17,7 +17,7 @@ class Joint(Protocol):
     hessian_pattern: Any
     """Sparse (coordinate, coordinate): where the graph lets a second derivative be other than 0."""
     term_pattern: Any
-    """Sparse (term, coordinate): where the graph lets a term depend. None if it has no terms."""
+    """Sparse (term, coordinate): where the graph lets a term depend."""
 
     def __call__(self, x: Array) -> tuple[Array, Array]:
         """The log density and its gradient."""
@@ -57,6 +57,8 @@ class Quantities(Protocol):
     links: list[Link]
     free: int
     """So many of the first targets are the model's free variables."""
+    jumps: Array
+    """(η or f, target): which may not be continuous, as a rank is not."""
     centre: Array
     """A value near the mean of each target, about which its moments are taken."""
 

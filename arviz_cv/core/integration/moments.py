@@ -8,7 +8,7 @@ from arviz_cv.core.integration.model import Quantities, linked, of_hubs_alone
 from arviz_cv.core.integration.points import Points
 from arviz_cv.core.integration.proposal import Margins
 from arviz_cv.core.integration.regression import Regression
-from arviz_cv.core.variance.budget import ErrorBudget, rival_part
+from arviz_cv.core.variance.budget import DISAGREEMENT, LARGEST_GAIN, ErrorBudget, rival_part
 
 RIVAL = 10.0
 """Tuned (benchmarks.broad). The other family checks the better one if its error is within this
@@ -53,6 +53,19 @@ def moments(points: Points, margins: Margins, plain: Array) -> tuple[Array, Arra
     return chosen, ErrorBudget(least, rival=spanned).total, fit
 
 
+def contradicted(points: Points, quantities: Quantities, sds: Array) -> Array:
+    """The targets whose conditional means are not borne out by their own values at the points.
+
+    Both estimate one mean, so a gap beyond chance shows a fault in the expansion.
+    """
+    found = points.integrals
+    counted = points.weights > 0
+    own = linked(quantities, found.slices.eta[:, counted]) - quantities.centre[:, None]
+    gaps = (found.first[:, counted] - own * found.share[counted]) * points.weights[counted]
+    chance = DISAGREEMENT * np.sqrt(np.einsum("tp,tp->t", gaps, gaps))
+    return np.abs(gaps.sum(1)) > chance + sds * len(counted) / LARGEST_GAIN
+
+
 def sharpen(
     found: Array,
     errors: Array,
@@ -67,9 +80,10 @@ def sharpen(
     """Improve the weakest functions f of the hubs alone, by the fields f and f x_i along each hub.
 
     Polynomials cannot follow a function that turns on a point, as a correlation does at the tip of
-    an LKJ factor. ``at`` is any point (coordinate, 1), and the hubs are its ``coordinates``.
+    an LKJ factor. A field has to be continuous, or flux would cross its jump. ``at`` is any point
+    (coordinate, 1), and the hubs are its ``coordinates``.
     """
-    alone = of_hubs_alone(quantities, coordinates)
+    alone = of_hubs_alone(quantities, coordinates) & ~quantities.jumps[1]
     gains = np.where(alone & (plain > 0), plain / errors[0] ** 2, np.inf)
     weakest = np.argsort(gains)[: min(MOST_WEAK, (gains < WEAK).sum())]
     if not len(weakest):

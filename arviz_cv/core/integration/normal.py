@@ -120,7 +120,7 @@ class ConditionalNormal:
         u = mode.root.transposed(blocks.take(score))
         straightened = score + self._curvature(mode, w, u, score) / 2
         pull = u if self.exactly else mode.root.transposed(blocks.take(straightened))
-        first, second, slices = self.leanings(mode, w, u, pull)
+        first, second, slices = self.leanings(mode, w, u, pull, rng)
         marginal = straightened[self.hubs]
         if not self.exactly:  # the mode follows the hubs; with ±w, a linear score cancels by itself
             marginal += np.einsum("ihp,isp->hsp", self._mode_slopes(mode), pull)

@@ -7,6 +7,10 @@ has the column ψ(y) p + ψ'(y), whose mean is zero. So if h(level + sd y) = Σ 
     f + Σ_{n ≥ 1} c_n (He_{n-1}(y) p + He'_{n-1}(y))
 
 has the mean of f whatever z's law is. If w is standard normal then p = -y, and it is c_0 exactly.
+
+Any a will do that does not depend on w. But a·w comes from a difference of η, which is linear in w
+only where η is smooth. Groups that are tied or empty put the mode on the kink of a maximum or an
+absolute value, so the slope is taken at a random place beside it. An η that can jump has a = 0.
 """
 
 from dataclasses import dataclass
@@ -24,6 +28,9 @@ from arviz_cv.core.integration.structure import Blocks, colouring
 
 STEP = 1e-5
 """Derived. In sd, for the slope of η. Rounding and curvature then both leave less than 1e-5."""
+BESIDE = 0.1
+"""Derived. In sd, from the mode. A kink then leaves a bias of about STEP / (2 BESIDE) sd, and the
+slope's change adds 1% to the variance that a smooth η leaves."""
 NODES = 8
 """Derived. Of the Gauss-Hermite rule for c_n. For exp(η) with sd 1 it leaves 1e-5 of the
 variance."""
@@ -48,16 +55,19 @@ class Leanings:
         """Blocks move together unless some target depends on both."""
         touched: Any = blocks.touched_by(quantities.pattern)
         counts = np.diff(touched.indptr)
-        wide = counts > max(3, MOST_SLOPES / len(counts) / blocks.members.shape[1])
-        return cls(quantities, blocks, blocks.axes(colouring(touched[~wide])), wide)
+        sloped = ~quantities.jumps[0]
+        wide = sloped & (counts > max(3, MOST_SLOPES / len(counts) / blocks.members.shape[1]))
+        return cls(quantities, blocks, blocks.axes(colouring(touched[sloped & ~wide])), wide)
 
     @property
     def cost(self) -> float:
         """At one t, in additions."""
         each = self.quantities.cost + 3 * len(self.wide) + 3 * len(self.axes)
-        return (self.axes.shape[1] + 4) * each
+        return (self.axes.shape[1] + 5) * each
 
-    def __call__(self, mode: Mode, w: Array, u: Array, pull: Array) -> tuple[Array, Array, Slices]:
+    def __call__(
+        self, mode: Mode, w: Array, u: Array, pull: Array, rng: np.random.Generator
+    ) -> tuple[Array, Array, Slices]:
         """The first two moments (target, sample, point), and the slices of the first sample.
 
         ``pull`` takes the place of u where n = 1. It may be u plus anything with mean zero.
@@ -68,7 +78,11 @@ class Leanings:
         vectors = [w, u, axes] if pull is u else [w, u, pull, axes]
         moves = mode.root(np.concatenate(vectors, axis=1))
         eta = self.quantities(self.blocks.moved(mode.x, moves[:, :count]))
-        slopes = (self.quantities(self.blocks.moved(mode.x, STEP * moves)) - level[:, None]) / STEP
+        aside = mode.root(BESIDE * rng.standard_normal(w[:, :1].shape))
+        base = self.blocks.moved(mode.x, aside)
+        ends = self.quantities(self.blocks.moved(base[:, 0], STEP * moves))
+        slopes = (ends - self.quantities(base)) / STEP
+        slopes[self.quantities.jumps[0]] = 0
         slopes, along = np.split(slopes, [slopes.shape[1] - axes.shape[1]], axis=1)
         sd = np.sqrt(np.einsum("tdp,tdp->tp", along, along))
         sd[self.wide] = 1
@@ -130,7 +144,8 @@ def chances(slices: Slices, share: Array, threshold: Array) -> Array:
     """
     eta, level, sd, y, departure = slices
     inside = eta <= threshold[:, None]
-    tau = np.divide(threshold[:, None] - level, sd, out=np.where(inside, 99.0, -99.0), where=sd > 0)
+    gap = threshold[:, None] - level
+    tau = np.divide(gap, sd, out=np.where(gap >= 0, 99.0, -99.0), where=sd > 0)
     chance = scipy.special.ndtr(tau)
     below = y <= tau
     rest = 1.0 * inside - below

@@ -11,6 +11,8 @@ LARGEST_GAIN = 1e6
 constants in single precision, and mass too rare for any sample to show."""
 _CHANCE = 2.8
 """Derived. A normal deviate passes this once in 200 times."""
+DISAGREEMENT = 6.0
+"""Derived. In errors, which chance passes for one entry in a hundred million."""
 RIVAL_SHARE = 0.6
 """Derived. Above 1 / 1.96, the 95% interval holds the rival's estimate."""
 

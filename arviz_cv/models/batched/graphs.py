@@ -10,11 +10,11 @@ import pytensor.tensor as pt
 from pytensor.graph import FunctionGraph, rewrite_graph
 from pytensor.graph.features import Feature
 from pytensor.graph.traversal import ancestors
-from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor.elemwise import Elemwise
 from pytensor.tensor.math import Sum
 from pytensor.tensor.random.op import RNGConsumerOp
 
+from arviz_cv.models.batched.parameter_checks import with_checks
 from arviz_cv.models.internals import in_plain_tensors
 
 
@@ -73,7 +73,7 @@ def _stable(outputs: Sequence[Any]) -> list[Any]:
 def _summands(term: Any) -> list[Any]:
     """The finest expressions whose entries add up to the term's."""
     op = term.owner and term.owner.op
-    if isinstance(op, Sum | CheckAndRaise):
+    if isinstance(op, Sum):
         return _summands(term.owner.inputs[0])
     if term.ndim == 0 and isinstance(getattr(op, "scalar_op", None), ps.Add):
         return [part for each in term.owner.inputs for part in _summands(each)]
@@ -81,12 +81,17 @@ def _summands(term: Any) -> list[Any]:
 
 
 def density_terms(model: pm.Model, pointwise: bool = False) -> Terms:
-    """Jacobians included. If ``pointwise``, each observed variable is one of the last terms."""
+    """Jacobians and checks included, for the data as they are now.
+
+    If ``pointwise``, each observed variable is one of the last terms.
+    """
     variables = [*model.free_RVs, *model.potentials, *model.observed_RVs]
     inputs, logs = in_plain_tensors(model.value_vars, model.logp(variables, sum=False))
     if not is_transparent(logs):
         raise ValueError("the model has a loop, or an operation of the user's")
-    logs, split = _stable(logs), len(logs) - pointwise * len(model.observed_RVs)
+    logs, walls = with_checks(logs, model.check_bounds)
+    logs = _stable([*walls, *logs])
+    split = len(logs) - pointwise * len(model.observed_RVs)
     terms = [part for log in logs[:split] for part in _summands(log)] + logs[split:]
     terms = [term.astype("float64") for term in terms]
     weights = [term.type() for term in terms]

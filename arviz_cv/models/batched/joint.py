@@ -3,7 +3,6 @@
 from collections.abc import Callable, Sequence
 from copy import copy
 from math import prod
-from typing import Any
 
 import numpy as np
 import scipy
@@ -11,6 +10,7 @@ import scipy
 from arviz_cv.core.draws.sample import Array
 from arviz_cv.core.integration.model import Link
 from arviz_cv.models.batched.graphs import Expressions, Terms
+from arviz_cv.models.batched.jumps import may_jump
 from arviz_cv.models.batched.program import Program
 
 ELEMENTS = 2**17
@@ -54,8 +54,8 @@ def _flat(arrays: Sequence[Array]) -> list[Array]:
 class BatchedJoint:
     """See `core.integration.model.Joint`.
 
-    A graph with operations that run point by point is left to the ``compiled`` function, which
-    takes and gives arrays (point, coordinate). It then has no terms.
+    If some operation runs point by point, the whole density and its gradient are left to the
+    ``compiled`` function, which takes and gives arrays (point, coordinate).
     """
 
     def __init__(
@@ -77,8 +77,7 @@ class BatchedJoint:
         reach = self.both.reach()
         second = scipy.sparse.vstack(reach[self.parts[1]], format="csr")
         self.hessian_pattern = (second + second.T).tocsr()
-        terms = scipy.sparse.vstack(reach[self.parts[0]], format="csr")
-        self.term_pattern: Any = None if self.looped else terms
+        self.term_pattern = scipy.sparse.vstack(reach[self.parts[0]], format="csr")
 
     def along(self, coordinates: Array) -> "BatchedJoint":
         """The same, but that its gradient may be zero along any other coordinates."""
@@ -150,6 +149,13 @@ class BatchedQuantities:
             if outer.steps:
                 self.links.append(Link(self.places[-1], _applied(outer, example.shape[:-1])))
         self.free = self.places[len(point) - 1].stop
+        sizes = [place.stop - place.start for place in self.places]
+        self.jumps = np.array(
+            [
+                np.repeat([may_jump(each, graph.inputs) for each in kind], sizes)
+                for kind in (graph.inner, graph.values)
+            ]
+        )
 
     def __call__(self, x: Array) -> Array:
         """η."""

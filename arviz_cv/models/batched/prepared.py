@@ -21,10 +21,11 @@ def batched_joint(
     model: pm.Model, density: Density, point: Sequence[Array], pointwise: bool = False
 ) -> BatchedJoint:
     """If it is ``pointwise``, its last terms are the log likelihoods of the observed variables."""
-    terms = density.remembered(f"terms {pointwise}", None, lambda: density_terms(model, pointwise))
-    data = _digest([*terms.terms, *terms.gradient])
+    data = _digest([*model.basic_RVs, *model.potentials, *model.rvs_to_values.values()])
     return density.remembered(
-        f"joint {pointwise}", data, lambda: BatchedJoint(terms, point, density.anywhere)
+        f"joint {pointwise}",
+        data,
+        lambda: BatchedJoint(density_terms(model, pointwise), point, density.anywhere),
     )
 
 
@@ -55,6 +56,6 @@ def _digest(graph: Sequence[Any]) -> bytes:
     """Of the data that ``pm.set_data`` can change, which a program holds as constants."""
     digest = sha256()
     for variable in ancestors(graph):
-        if isinstance(variable, SharedVariable):
+        if isinstance(variable, SharedVariable) and hasattr(variable.type, "dtype"):
             digest.update(pickle.dumps(variable.get_value(borrow=True)))
     return digest.digest()

@@ -6,11 +6,13 @@ from functools import reduce
 from typing import Any, NamedTuple
 
 import numpy as np
+import pytensor.tensor as pt
 import scipy
 from pytensor.compile import SharedVariable
 from pytensor.compile.builders import OpFromGraph
 from pytensor.graph.basic import Constant
 from pytensor.graph.traversal import toposort
+from pytensor.ifelse import IfElse
 from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor.elemwise import Elemwise
 from pytensor.tensor.random.op import RandomVariable
@@ -34,8 +36,8 @@ class _Step(NamedTuple):
 class Program:
     """Some expressions as functions of ``inputs``, which come with their values at one point.
 
-    Shapes and data are fixed as they are now. The model's checks of its parameters are left out,
-    since each would tie all entries together; the caller compares with the compiled density.
+    Shapes and data are fixed as they are now. Nothing is asserted: `parameter_checks` has turned
+    the checks of a density into terms.
     """
 
     def __init__(
@@ -117,6 +119,11 @@ class Program:
             return inputs[:1]
         if isinstance(op, OpFromGraph):
             return self._trace(op.inner_outputs, dict(zip(op.inner_inputs, inputs, strict=True)))
+        if isinstance(op, IfElse):  # both branches are evaluated, as on many points they have to be
+            given = [each.type() for each in node.inputs]
+            pairs = zip(given[1 : 1 + op.n_outs], given[1 + op.n_outs :], strict=True)
+            chosen = [pt.switch(given[0], *pair) for pair in pairs]
+            return self._trace(chosen, dict(zip(given, inputs, strict=True)))
         example = [self._example[each] if isinstance(each, Slot) else each for each in inputs]
         results = _at_one_point(node, example)
         varying = [each for each in inputs if isinstance(each, Slot)]
