@@ -11,7 +11,7 @@ from arviz_cv.core.threads import keeps_filters
 from arviz_cv.traces.container import Trace, with_groups
 from arviz_cv.traces.gradient_group import for_storage
 from arviz_cv.traces.layout import Coords, Names, entries
-from arviz_cv.traces.result_groups import make_stats
+from arviz_cv.traces.result_groups import for_keeping, make_stats
 
 
 @keeps_filters
@@ -112,6 +112,8 @@ def add_control_variates(
     if not inputs.stored:
         groups["gradients"] = inputs.gradients and for_storage(inputs.gradients, idata)
     groups["control_variates"] = corrections.assign_attrs(inputs.settings)
-    groups["cv_stats"] = make_stats(layout, results.rows).assign_attrs(inputs.stats_attrs)
+    rows = results.rows
+    stats = for_keeping(make_stats(layout, rows), layout, rows["source"].tolist())
+    groups["cv_stats"] = stats.assign_attrs(inputs.stats_attrs)
     warn(results.findings)
     return with_groups(idata, groups, inplace)

@@ -72,14 +72,15 @@ class Densities:
         self.varies = np.isfinite(self.draws).all(0) & (np.ptp(self.draws, axis=0) > 0)
         self.targets = np.full(len(layout.labels), -1)
         """The model's target that each entry is, or -1 if it cannot be slid."""
-        self.known = targets_of(fitted.model, at, posterior)
+        self.known = targets_of(at, posterior)
         if self.known is None:
             return
         quantities = self.known.quantities
         few = slice(None, None, -(-len(at.points.x) // LINES[1]))
         x = at.points.x[few].T
         self.scales = Scales.of(quantities, x[:, :: -(-x.shape[1] // 500)])
-        targets = self.known.witnesses.matches(layout, values, posterior)
+        assert fitted.inputs.gradients is not None
+        targets = self.known.witnesses.matches(layout, values, posterior, fitted.inputs.gradients)
         self.targets = np.where(self.varies & (self.scales.direction[targets] != 0), targets, -1)
         self.space = draws_space(at, self.scales, few, fitted.inputs.smooth)
 

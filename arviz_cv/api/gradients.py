@@ -9,9 +9,10 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 import numpy as np
 import xarray as xr
 
+from arviz_cv.api.given_model import at_the_draws
 from arviz_cv.checks.density import check_holes
 from arviz_cv.checks.findings import UNCHECKED, Bias, Effect, Finding, Kind, Outcomes, having
-from arviz_cv.checks.messages import refuse, sentence
+from arviz_cv.checks.messages import sentence
 from arviz_cv.checks.sampler import MOST_DIVERGENT, divergent_share
 from arviz_cv.checks.user_function import check_cliffs, check_function
 from arviz_cv.core.draws.sample import Array
@@ -125,9 +126,11 @@ def users_gradients(
     if findings := check_function(terrain, recorded):
         return _limited(gradients, findings)
     unknown = np.zeros(terrain.x.shape[1], dtype=bool)
-    gradients, beyond, _ = with_survey(gradients, terrain, unknown, True, progressbar)
-    labels = list(gradients[PARAMETER].values)
-    return _limited(gradients, check_cliffs(beyond.cliffs, labels)) if beyond else gradients
+    found = with_survey(gradients, terrain, unknown, True, progressbar)
+    if found.beyond is None:
+        return found.gradients
+    cliffs = check_cliffs(found.beyond.cliffs, list(gradients[PARAMETER].values))
+    return _with_unfollowed(found._replace(gradients=_limited(found.gradients, cliffs)))
 
 
 def model_gradients(
@@ -147,22 +150,10 @@ def model_gradients(
     With no ``survey`` the model is only checked.
     """
     from arviz_cv.checks import model_match, walls
-    from arviz_cv.models import agreement, switches, variables
+    from arviz_cv.models import switches
     from arviz_cv.sources.measure import measure_model
-    from arviz_cv.sources.model import EvaluationError, Source, evaluate_model
 
-    groups: list[Any] = [group(idata, name) or {} for name in ("constant_data", "observed_data")]
-    stored = {str(name): data.values for g in groups for name, data in g.items()}
-    model, designs = variables.require_model(model)
-    changed = agreement.changed_data(model, stored) if log_weights is None else []
-    try:
-        at = evaluate_model(
-            posterior, stats, Source(model, designs, not changed, log_weights), progressbar
-        )
-        findings = model_match.check_model(at, bool(changed))
-    except EvaluationError as error:
-        findings = [Finding(Kind.MODEL_FAILS, Effect.REFUSAL, {"reason": error})]
-    refuse(findings, changed, log_weights is not None)
+    at, findings = at_the_draws(idata, posterior, stats, model, progressbar, log_weights)
     if at.gradient is None:
         findings += check_holes(at.points.x, lambda points: at.anywhere(points)[0])
     else:
@@ -187,8 +178,18 @@ def model_gradients(
     smooth = not at.discrete and bool(gradients["usable"].all())
     diverged = divergent_share(stats.data) > MOST_DIVERGENT
     double = np.dtype(at.density.dtype) == float
-    measure = partial(measure_model, model, at, posterior, stats, seed, always) if double else None
-    return with_survey(gradients, at.terrain, bounded, smooth, progressbar, measure, diverged), at
+    measure = partial(measure_model, at, posterior, stats, seed, always) if double else None
+    found = with_survey(gradients, at.terrain, bounded, smooth, progressbar, measure, diverged)
+    return found._replace(gradients=_with_unfollowed(found)), at
+
+
+def _with_unfollowed(found: Surveyed) -> xr.Dataset:
+    """The group, with a note if the search beyond the draws could not be finished."""
+    if found.beyond is None or found.beyond.finished:
+        return found.gradients
+    texts = json.loads(found.gradients.attrs.get("unchecked", "[]"))
+    texts.append(sentence(Finding(Kind.PARTLY_SEARCHED, Effect.NOTE)))
+    return found.gradients.assign_attrs(unchecked=json.dumps(texts))
 
 
 def _limited(gradients: xr.Dataset, outcomes: Sequence[Finding | Bias]) -> xr.Dataset:

@@ -1,6 +1,6 @@
 """`log_evidence`."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,7 +10,7 @@ from arviz_cv.api.gradients import OptionalModel, model_gradients, model_in_cont
 from arviz_cv.api.inputs import Inputs, read_sample
 from arviz_cv.api.measured import draws_at_fault, points_hold
 from arviz_cv.api.pipeline import checked
-from arviz_cv.checks.density import require_same_density
+from arviz_cv.checks.density import check_failures, require_same_density
 from arviz_cv.checks.findings import OF_FIELDS, Effect, Finding, having
 from arviz_cv.checks.messages import notes, warn
 from arviz_cv.checks.missed_mass import with_outcome
@@ -51,6 +51,8 @@ class _Source(NamedTuple):
     constant: float
     """The log of what its terms integrate to, where that is known not to be 1."""
     findings: list[Finding]
+    failures: Collection[str] = ()
+    """What ``density`` has raised."""
 
 
 @keeps_filters
@@ -111,7 +113,7 @@ def log_evidence(
         raise ControlVariateError("Pass either a model or log_density=, not both.")
     else:
         source = _from_function(idata, posterior, log_density)
-    gradients, density, outcome, constant, findings = source
+    gradients, density, outcome, constant, findings, failures = source
     inputs = checked(read_sample(posterior, stats, gradients, None, Options(seed=seed)))
     findings = findings + [f for f in inputs.doubts if f.kind not in OF_FIELDS]
 
@@ -137,6 +139,7 @@ def log_evidence(
     mcse, vrf = floored(budget.total, of_plain.total)
     values = [best.value - constant, mcse, plain.value - constant, plain.error, max(vrf, 1.0)]
     findings = [with_outcome(finding, measured is not None) for finding in findings]
+    findings += check_failures(failures)
     warn(findings)
     attrs = provenance() | inputs.verdicts | {"note": notes(findings, 1)[0]}
     return xr.DataArray(values, {"summary": list(ENTRIES)}, "summary", "log_evidence", attrs)
@@ -173,13 +176,13 @@ def _from_model(
     from arviz_cv.models.absent import sampled_part
     from arviz_cv.models.variables import require_model, split_point
 
-    sampled = sampled_part(require_model(model)[0], posterior.data_vars).model
-    require_evidence(sampled)
+    require_evidence(sampled_part(require_model(model)[0], posterior.data_vars).model)
     surveyed, at = model_gradients(idata, posterior, stats, model, progressbar, None, seed, True)
     points = [split_point(x, at.points.shapes) for x in at.points.x[[0, len(at.points.x) // 2, -1]]]
     angles = np.array([variable.circular for variable in at.owners])
     gradients, density = _over_one_turn(surveyed.gradients, at.anywhere, angles, at.points.x)
-    return _Source(gradients, density, surveyed.outcome, *check_normalised(sampled, points))
+    terms = check_normalised(at.compiled.model, points)
+    return _Source(gradients, density, surveyed.outcome, *terms, at.failures)
 
 
 def _over_one_turn(

@@ -262,7 +262,7 @@ def _group_labels(names: list[str], others: int) -> list[Any]:
 
 def _observation_coords(fitted: Fitted, shapes: dict[str, tuple[int, ...]]) -> dict[str, Any]:
     """One variable keeps its dimensions, as PyMC names them. Several are laid end to end."""
-    model = fitted.model
+    model = fitted.at.model
     found = dict[str, dict[str, Any]]()
     for name, shape in shapes.items():
         dims = [*model.named_vars_to_dims.get(name, ()), *[None] * len(shape)]

@@ -97,7 +97,7 @@ def matched(inputs: Inputs, layout: Layout, values: Any, laws: bool = False) -> 
         holds = not inputs.plain and witnesses.whole(layout.data)
     if inputs.stats.unadjusted or not holds:
         return None
-    targets = witnesses.matches(layout, values, inputs.posterior)
+    targets = witnesses.matches(layout, values, inputs.posterior, inputs.gradients)
     return Matched(measured, targets, witnesses) if (targets >= 0).any() else None
 
 
@@ -155,7 +155,7 @@ def with_measured(
     return replace(
         result,
         table=table,
-        basis=np.where(used, np.array(Candidate(measured.name)), result.basis),
+        basis=np.where(used, np.array(Candidate(measured.name, of_draws=False)), result.basis),
         covered=used & measured.covers,
         bounded=np.where(used, mostly_a_bound(error, sampling, vrf), result.bounded),
         control_variates=_control_variates(result.control_variates, values, table, used),
@@ -269,5 +269,5 @@ def with_measured_chances(inputs: Inputs, result: Estimate, edges: Edges) -> Est
     used = error < table["mcse_mean"]
     own = probability_table(chance, error) | {"vrf": vrf}
     table = table | {name: np.where(used, column, table[name]) for name, column in own.items()}
-    basis = np.where(used, np.array(Candidate(found.measured.name)), result.basis)
+    basis = np.where(used, np.array(Candidate(found.measured.name, of_draws=False)), result.basis)
     return replace(result, table=table, basis=basis, covered=used)

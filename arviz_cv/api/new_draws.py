@@ -6,6 +6,7 @@ import xarray as xr
 from arviz_cv.api.gradients import OptionalModel
 from arviz_cv.api.measured import Matched
 from arviz_cv.core.draws.sample import Array
+from arviz_cv.traces.container import Trace
 from arviz_cv.traces.draws import SAMPLE_DIMS
 from arviz_cv.traces.layout import Layout
 from arviz_cv.traces.lazy import compute
@@ -17,6 +18,7 @@ CHECKED = 4
 
 
 def new_rows(
+    idata: Trace,
     groups: dict[str, xr.Dataset],
     layout: Layout,
     found: Matched,
@@ -36,8 +38,10 @@ def new_rows(
     from arviz_cv.models.absent import sampled_part
     from arviz_cv.models.pointwise import evaluated
     from arviz_cv.models.variables import require_model
+    from arviz_cv.sources.sampled_data import SampledData
 
     whole = require_model(model)[0]
+    whole = SampledData.of(idata, whole).restored(whole)
     chains, draws, left = found.witnesses.located(layout.data)
     chains = chains[:CHECKED]
     draws = draws[:CHECKED]

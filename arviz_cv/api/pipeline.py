@@ -13,11 +13,13 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from arviz_cv.api.given_model import beside_stored
 from arviz_cv.api.gradients import OptionalModel, new_gradients, recorded_gradients, require_a_model
 from arviz_cv.api.inputs import Inputs, read_sample
 from arviz_cv.api.measured import matched, with_measured
 from arviz_cv.api.missed import cut_short, find_missed
 from arviz_cv.api.modes import with_modes
+from arviz_cv.api.tails import Tails
 from arviz_cv.api.weights import target_gradients
 from arviz_cv.checks import messages
 from arviz_cv.checks.basis import check_basis, check_user_columns, held_order
@@ -27,12 +29,11 @@ from arviz_cv.checks.identity import stein_test
 from arviz_cv.checks.missed_mass import by_outcome
 from arviz_cv.checks.mixing import check_mixing
 from arviz_cv.checks.sampler import check_sampler, divergent_share
-from arviz_cv.checks.tails import check_tails
 from arviz_cv.checks.weights import check_weights
 from arviz_cv.core.bases.family import Problem
 from arviz_cv.core.bases.polynomial import Polynomial
 from arviz_cv.core.draws.sample import Sample
-from arviz_cv.core.draws.strides import pilot_stride, thin
+from arviz_cv.core.draws.strides import pilot_stride
 from arviz_cv.core.draws.transitions import Scheme
 from arviz_cv.core.errors import ControlVariateError
 from arviz_cv.core.fitting.estimate import Estimate, estimate
@@ -48,6 +49,7 @@ from arviz_cv.traces.container import Trace
 from arviz_cv.traces.draws import posterior_of
 from arviz_cv.traces.gradient_group import require_finite, stored_gradients
 from arviz_cv.traces.layout import Layout
+from arviz_cv.traces.result_groups import DRAWS, MODEL
 from arviz_cv.traces.sampler_stats import SamplerStats
 
 FEWEST_FOR_THREADS = 200_000
@@ -68,6 +70,7 @@ class Results(NamedTuple):
         labels = self.layout.labels
         texts = {"basis": list(map(str, basis)), "note": messages.notes(self.findings, len(labels))}
         bandwidth = {"bandwidth": [candidate.bandwidth for candidate in basis]}
+        texts["source"] = [DRAWS if candidate.of_draws else MODEL for candidate in basis]
         return pd.DataFrame(self.estimate.table | texts | bandwidth, index=labels)
 
 
@@ -112,7 +115,9 @@ def prepare(
             "defaults, which use the values of the log density."
         )
     inputs = checked(read_sample(posterior, stats, gradients, noise, options))
-    return replace(inputs, progressbar=progressbar, stored=gradients is stored)
+    other = beside_stored(idata, posterior, stored if gradients is stored else None, model)
+    findings = inputs.findings + other
+    return replace(inputs, findings=findings, progressbar=progressbar, stored=gradients is stored)
 
 
 def checked(inputs: Inputs) -> Inputs:
@@ -177,26 +182,18 @@ def correct(inputs: Inputs, layout: Layout, keep: bool, given: xr.Dataset | None
     """Means and standard deviations. ``given`` holds the targets on the training trace."""
     values = layout.flat()
     trained = inputs.training_values(layout, given)
-    pilot = thin(inputs.holding(values=values).only("values")).fields["values"]
     found = matched(inputs, layout, values)
-    count = len(layout.labels)
-    settled, unbounded = (found.settled, found.no_variance) if found else np.zeros((2, count), bool)
-    tails = (
-        check_tails(pilot, layout.labels, settled, unbounded) if found or not inputs.plain else []
-    )
-    no_sd = np.zeros(count, dtype=bool)
-    for finding in tails:
-        no_sd[finding.entries] = True
-    wanted = ~no_sd & ~found.ample if found else ~no_sd
+    tails = Tails.of(inputs, layout, values, found)
+    wanted = ~(tails.no_sd | tails.rare | (found.ample if found else False))
     accuracy = Accuracy(layout.epsilon, np.where(wanted, 0, np.inf))
     result = fit(inputs, {"values": values}, {"values": trained}, accuracy, keep=keep)
     more = [_step_bias(inputs, values, accuracy, result)] if inputs.stats.unadjusted else []
+    result = tails.widened(inputs, result)
     if found:
-        result, more = with_measured(inputs, found, result, values, ~no_sd | found.has_mean)
-    blank = {
-        name: np.where(no_sd, np.nan, result.table[name]) for name in ("sd", "mcse_sd", "ess_mean")
-    }
-    return label(inputs, layout, replace(result, table=result.table | blank), tails + more)
+        allowed = (~tails.no_sd | found.has_mean) & ~tails.steps
+        result, more = with_measured(inputs, found, result, values, allowed)
+    result, rare = tails.told(layout, result)
+    return label(inputs, layout, result, rare + more)
 
 
 def fit(

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from arviz_cv.api.arguments import as_before
+from arviz_cv.api.given_model import beside_stored
 from arviz_cv.api.gradients import OptionalModel, require_a_model
 from arviz_cv.api.inputs import Inputs
 from arviz_cv.api.pipeline import correct
@@ -23,6 +24,7 @@ from arviz_cv.core.threads import keeps_filters
 from arviz_cv.traces.container import Trace, group
 from arviz_cv.traces.diagnostics import DIAGNOSTICS, diagnostics, usual_kind, usual_probability
 from arviz_cv.traces.draws import is_thinned, posterior_of
+from arviz_cv.traces.gradient_group import stored_gradients
 from arviz_cv.traces.layout import Coords, Layout, Names, select
 from arviz_cv.traces.printing import SummaryTable
 from arviz_cv.traces.result_groups import make_stats, stored_rows
@@ -34,8 +36,9 @@ _ESTIMATES = ("mean", "sd", "plain_mean")
 @keeps_filters
 def summary(
     idata: Trace,
-    model: "OptionalModel | Names" = None,
+    model_or_names: "OptionalModel | Names" = None,
     *,
+    model: "OptionalModel | Names" = None,
     var_names: Names = None,
     filter_vars: str | None = None,
     coords: Coords = None,
@@ -54,9 +57,10 @@ def summary(
     ----------
     idata : InferenceData or DataTree
         A trace with a posterior.
+    model_or_names : optional
+        Either ``model``, or as in ArviZ ``var_names``.
     model : pymc.Model or bambi.Model, optional
-        Needed only if the trace has no ``gradients`` group. As in ArviZ, names in this place are
-        taken for ``var_names``.
+        Needed only if the trace has no ``gradients`` group.
     var_names, filter_vars, coords
         As in `add_control_variates`.
     round_to : "auto", "none" or int
@@ -89,10 +93,15 @@ def summary(
     >>> table["sd"].to_dict()
     {'x[0]': 1.0, 'x[1]': 1.0}
     """
-    if _are_names(model):
-        if var_names is not None:
-            raise ControlVariateError("The variables are named twice. Pass them as var_names=.")
-        model, var_names = None, model
+    given = [each for each in (model_or_names, model) if each is not None]
+    names = [each for each in given if _are_names(each)] + [var_names] * (var_names is not None)
+    models: list[Any] = [each for each in given if not _are_names(each)]
+    if len(names) > 1:
+        raise ControlVariateError("The variables are named twice. Pass them as var_names=.")
+    if len(models) > 1:
+        raise ControlVariateError("The model is given twice. Pass it as model=.")
+    var_names = names[0] if names else None
+    model = models[0] if models else None
     require_a_model(model)
     if not isinstance(round_to, Integral):
         require_choice("round_to", round_to, ["auto", "none", None])
@@ -149,7 +158,9 @@ def corrected_rows(
     """The stored rows, and any others afresh, with the findings and the inputs of those."""
     table = stored_rows(idata, layout)
     if not _missing(table, layout):
-        return table, [], None
+        posterior = posterior_of(idata)
+        stored = None if model is None else stored_gradients(idata, posterior)
+        return table, beside_stored(idata, posterior, stored, model), None
     inputs = as_before(idata, model)
     whole, findings = completed(table, inputs, layout)
     return whole.loc[layout.labels] if len(table) else whole, findings, inputs

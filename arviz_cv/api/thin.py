@@ -116,6 +116,7 @@ def thin(
         inputs = as_before(idata, model, progressbar, seed)
     if inputs is not None:
         table, findings = completed(table, inputs, named)
+        findings += [finding for finding in inputs.findings if finding.kind == Kind.OTHER_MODEL]
     found = None if inputs is None else matched(inputs, layout, values, laws=True)
     spares = _usable_spares(found, draws)
     samples = _samples(values, _weights(idata, posterior, inputs), found, spares)
@@ -133,7 +134,7 @@ def thin(
     rows: dict[str, dict[str, Array]] = {}
     if found and spares and new.any():
         fresh = spares.values[:, chosen.places[new] - size].T
-        rows = new_rows(groups.drawn, layout, found, fresh, model_in_context(model))
+        rows = new_rows(idata, groups.drawn, layout, found, fresh, model_in_context(model))
     kept = {k: at_places(data, places, rows.get(k, {})) for k, data in groups.drawn.items()}
     kept["posterior"] = with_sources(kept["posterior"], posterior, places)
     kept["posterior"] = _with_report(kept["posterior"], layout, chosen, entries, int(new.sum()))
@@ -181,7 +182,7 @@ def _entries(layout: Layout, named: int, table: pd.DataFrame, run: Sample) -> En
         seen = strides.thin(run).fields["values"][..., unknown]
         none = np.zeros(len(unknown), bool)
         for finding in check_tails(seen, [layout.labels[i] for i in unknown], none, none):
-            heavy[unknown[finding.entries]] = True
+            heavy[unknown[finding.entries]] = finding.kind != Kind.FEW_DRAWS
     sizes = [place.stop - place.start for _, _, place in layout]
     priority = np.repeat(np.sqrt(LARGE / np.maximum(sizes, LARGE)), sizes)
     if named < len(priority):

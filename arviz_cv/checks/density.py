@@ -1,6 +1,6 @@
 """Whether the values of a log density are those of the draws, on a region with no holes."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 
 import numpy as np
 
@@ -26,6 +26,11 @@ def check_holes(x: Array, log_density: Callable[[Array], Array]) -> list[Finding
     share = rng.random((CHORDS, 1))
     holes = not np.isfinite(log_density(ends[0] + share * (ends[1] - ends[0]))).all()
     return [Finding(Kind.HOLE, Effect.FEWER_FIELDS)] if holes else []
+
+
+def check_failures(failures: Collection[str]) -> list[Finding]:
+    """What the model raised away from the draws, where a result then lacks its density."""
+    return [Finding(Kind.MODEL_RAISED, Effect.NOTE, {"error": min(failures)})] if failures else []
 
 
 def check_density_columns(pilot: Pilot, time: float) -> list[Finding]:

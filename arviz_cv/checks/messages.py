@@ -10,13 +10,10 @@ from arviz_cv.checks.findings import (
     MISSED,
     OF_THE_SAMPLER,
     UNCHECKED,
-    Effect,
     Finding,
     Kind,
-    Outcomes,
-    having,
 )
-from arviz_cv.core.errors import ControlVariateError, ControlVariateWarning
+from arviz_cv.core.errors import ControlVariateWarning, OtherModelError
 from arviz_cv.traces.naming import as_the_user_named
 
 _STEP = "step-size bias is not covered by the error"
@@ -28,6 +25,16 @@ _OUTCOMES = {
 }
 _SENTENCES = {
     Kind.NOT_FINITE: "not finite at some draws",
+    Kind.OTHER_MODEL: "the model that was passed does not give the gradients that the trace holds, "
+    "and the results are for those; leave the model out, or call add_gradients with it first",
+    Kind.NOT_USED: "the model that was passed was not used, as the trace has its gradients, and it "
+    "could not be compared with those",
+    Kind.PARTLY_SEARCHED: "the search for missed mass left out some directions, in which the "
+    "gradient fails between the draws",
+    Kind.MODEL_RAISED: "the model fails at some points beyond the draws ({error}), and its density "
+    "is taken to be zero there; make it work there, or bound the parameter by its prior",
+    Kind.FEW_DRAWS: "a few draws carry its mean, so it may be further off than its error says; "
+    "draw more",
     Kind.WARM_UP: "the chains still hold their warm-up; drop the first draws",
     Kind.DIVERGENCES: "{share:.1%} of the draws are divergences; reparameterise or raise "
     "target_accept",
@@ -141,7 +148,8 @@ _SENTENCES = {
     "recorded one by {gap:.1g}. If those were sampled, keep them in the trace.",
 }
 _STEP_BIAS = {Kind.STEP_BIAS, Kind.STEP_BIAS_BOUND, Kind.STEP_BIAS_SIZE, Kind.STEP_BIAS_REMOVED}
-_ADDED = {Kind.NO_VARIANCE, Kind.HEAVY_TAIL, Kind.NORMALISED, Kind.NOT_INTEGRATED}
+_ADDED = {Kind.NO_VARIANCE, Kind.HEAVY_TAIL, Kind.FEW_DRAWS, Kind.MODEL_RAISED}
+_ADDED |= {Kind.NORMALISED, Kind.NOT_INTEGRATED}
 _ADDED |= {Kind.SMOOTHED, Kind.FEW_LINES, Kind.PRIOR_POTENTIAL}
 _ADDED |= {Kind.IMPROPER, Kind.POTENTIAL, Kind.UNNORMALISED, Kind.LKJ_CONSTANT}
 """Each says what no other note does, so none gives way to an earlier one."""
@@ -195,20 +203,20 @@ def _warning(finding: Finding) -> str:
     return f"{_some(labels)}: {sentence(finding)}" if labels else sentence(finding)
 
 
-def refuse(findings: Outcomes, changed: list[str], weighted: bool) -> None:
-    """Raise if a finding says that the model is another. ``changed`` names data that differ."""
-    for finding in having(Effect.REFUSAL, findings):
-        remedy = (
-            f"The data {changed} differ from those stored in the trace. If pm.set_data was called "
-            "since, restore the data, or call add_gradients before changing it."
-            if changed
-            else "Pass the model as it was when these draws were made."
+def refusal(finding: Finding, changed: list[str], weighted: bool) -> OtherModelError:
+    """For a finding that the model is another. ``changed`` names data that differ."""
+    if weighted:
+        return OtherModelError(
+            f"The model is not the target of log_weights. {sentence(finding)} Pass the target's "
+            "model, and the log of its density over the sampled one."
         )
-        if weighted:
-            raise ControlVariateError(
-                f"The model is not the target of log_weights. {sentence(finding)} Pass the "
-                "target's model, and the log of its density over the sampled one."
-            )
-        raise ControlVariateError(
-            f"The model is not the one that was sampled. {sentence(finding)} {remedy}"
-        )
+    remedy = (
+        f"The data {changed} differ from those stored in the trace. Pass the model with the data "
+        "that were sampled. If pm.set_data was called since, restore the data, or call "
+        "add_gradients before changing it."
+        if changed
+        else "Pass the model as it was when these draws were made."
+    )
+    return OtherModelError(
+        f"The model is not the one that was sampled. {sentence(finding)} {remedy}"
+    )

@@ -8,6 +8,10 @@ class ControlVariateError(ValueError):
     """The input cannot be used. The trace is left as it was."""
 
 
+class OtherModelError(ControlVariateError):
+    """The model is not the one that was sampled."""
+
+
 class NoGradientError(ControlVariateError):
     """Neither the trace nor a model can give a gradient."""
 
@@ -35,3 +39,8 @@ def require_between(name: str, value: object, low: float = 0, high: float = floa
         raise ControlVariateError(
             f"{name} is {value!r}. Pass a number above {low:g} and below {high:g}."
         )
+
+
+def first_line(error: BaseException) -> str:
+    """What another library or the user's code has raised, in brief."""
+    return ": ".join([type(error).__name__, *str(error).splitlines()[:1]])

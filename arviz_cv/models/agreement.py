@@ -3,37 +3,9 @@
 from collections.abc import Mapping
 
 import numpy as np
-import pymc as pm
-from pytensor.compile import SharedVariable
-from pytensor.graph.basic import Constant
-from pytensor.graph.traversal import ancestors
 
 from arviz_cv.core.draws.sample import Array
 from arviz_cv.models.density import Density
-
-
-def changed_data(model: pm.Model, stored: Mapping[str, Array]) -> list[str]:
-    """The data that enter the log density and are not what the trace stored, in any order."""
-    observed = {rv.name: model.rvs_to_values[rv] for rv in model.observed_RVs}
-    used = set(ancestors([*model.basic_RVs, *model.potentials, *observed.values()]))
-    named = {name: v for name, v in model.named_vars.items() if v in used} | observed
-    changed = []
-    for name in stored.keys() & named.keys():
-        variable = named[name]
-        if isinstance(variable, SharedVariable | Constant):
-            now = variable.data if isinstance(variable, Constant) else variable.get_value()
-            if not _same_numbers(np.asarray(now), stored[name]):
-                changed.append(name)
-    return sorted(changed)
-
-
-def _same_numbers(now: Array, then: Array) -> bool:
-    if now.dtype.kind not in "biuf" or then.dtype.kind not in "biuf":
-        return True
-    single = np.float32 in (now.dtype, then.dtype)
-    now, then = (np.sort(a.astype(float), axis=None) for a in (now, then))
-    slack = 1e-6 if single else 1e-13
-    return now.size == then.size and np.allclose(now, then, slack, atol=0, equal_nan=True)
 
 
 def disagreement(values: Array, recorded: Array, slack: Array | float = 0.0) -> float:

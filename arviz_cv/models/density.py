@@ -7,15 +7,20 @@ from weakref import WeakKeyDictionary
 import numpy as np
 import pymc as pm
 import pytensor
+from pymc.logprob.utils import ParameterValueError
 from pytensor.gradient import NullTypeGradError
 
 from arviz_cv.core.draws.sample import Array
-from arviz_cv.core.errors import NoGradientError
+from arviz_cv.core.errors import NoGradientError, first_line
 from arviz_cv.core.threads import LIBRARIES, quietly
 
 T = TypeVar("T")
-_COMPILED: "WeakKeyDictionary[pm.Model, tuple[Any, Density]]" = WeakKeyDictionary()
-"""Each model's last density, and what it was made from. It follows ``pm.set_data`` by itself."""
+_MADE: "WeakKeyDictionary[pm.Model, tuple[Any, dict[bool, Density]]]" = WeakKeyDictionary()
+"""Each model's densities, and what they were made from. They follow ``pm.set_data`` unaided."""
+
+OUTSIDE = (ParameterValueError, np.linalg.LinAlgError, ArithmeticError)
+"""What a model raises where its density is zero, or too small for a number. Anything else is a
+failure, which tells nothing of the density."""
 
 
 def value_and_gradient(model: pm.Model, point: Mapping[str, Array], **options: Any) -> Any:
@@ -72,18 +77,32 @@ class Density:
         return values, gradients
 
     def anywhere(
-        self, points: Array, discrete: Mapping[str, Array] | None = None
+        self,
+        points: Array,
+        discrete: Mapping[str, Array] | None = None,
+        failures: set[str] | None = None,
     ) -> tuple[Array, Array]:
-        """The log density and gradient, or -inf and 0 where the model fails."""
+        """The log density and gradient, or -inf and 0 outside the support.
+
+        A point where the model fails counts as outside, and what it raised joins ``failures``.
+        """
         held = discrete or {}
-        try:
-            with quietly():
-                values, score = self(points, held)
-        except Exception:  # the user's operations may raise anything outside their domain
-            found = [
-                self.probe(x, {k: v[i] for k, v in held.items()}) for i, x in enumerate(points)
-            ]
-            values, score = map(np.array, zip(*found, strict=True))
+        values = np.full(len(points), -np.inf)
+        score = np.zeros(points.shape)
+        waiting = [slice(0, len(points))]
+        while waiting:
+            some = waiting.pop()
+            try:
+                with quietly():
+                    own = {name: value[some] for name, value in held.items()}
+                    values[some], score[some] = self(points[some], own)
+            except MemoryError:
+                raise
+            except Exception as error:  # the user's operations may raise anything
+                if some.stop - some.start > 1:
+                    waiting += [slice(i, i + 1) for i in range(len(points))]
+                elif failures is not None and not isinstance(error, OUTSIDE):
+                    failures.add(first_line(error))
         inside = np.isfinite(values) & np.isfinite(score).all(1)
         return np.where(inside, values, -np.inf), np.where(inside[:, None], score, 0)
 
@@ -96,10 +115,12 @@ class Density:
         return held[1]
 
     def probe(self, x: Array, discrete: Mapping[str, Array]) -> tuple[float, Array]:
-        """One point that may lie far from the draws, where the model is allowed to fail."""
+        """One point, in the search for walls. A place where the model fails is one."""
         try:
             with quietly():
                 values, gradients = self(x[None], {k: v[None] for k, v in discrete.items()})
+        except MemoryError:
+            raise
         except Exception:  # the user's operations may raise anything outside their domain
             return -np.inf, np.zeros_like(x)
         return (float(values[0]) if np.isfinite(values[0]) else -np.inf), gradients[0]
@@ -116,15 +137,24 @@ class Compiled:
 
     def __call__(self) -> Density:
         """The density."""
-        if self.density is None:
-            model = self.model
-            config = pytensor.config
-            graph = *model.basic_RVs, *model.potentials, *model.rvs_to_values.values()
-            shapes = [(name, np.shape(value)) for name, value in self.first.items()]
-            transforms = list(model.rvs_to_transforms.values())
-            key = graph, transforms, shapes, model.check_bounds, config.mode, config.floatX
-            with LIBRARIES:
-                if _COMPILED.get(model, (None,))[0] != key:
-                    _COMPILED[model] = key, Density(model, self.first)
-                self.density = _COMPILED[model][1]
+        self.density = self.density or self._made(few=False)
         return self.density
+
+    def interpreted(self) -> Density:
+        """The same with no compile, for a few points."""
+        return self._made(few=True)
+
+    def _made(self, few: bool) -> Density:
+        model = self.model
+        config = pytensor.config
+        graph = *model.basic_RVs, *model.potentials, *model.rvs_to_values.values()
+        shapes = [(name, np.shape(value)) for name, value in self.first.items()]
+        transforms = list(model.rvs_to_transforms.values())
+        key = graph, transforms, shapes, model.check_bounds, config.mode, config.floatX
+        with LIBRARIES:
+            if _MADE.get(model, (None,))[0] != key:
+                _MADE[model] = key, {}
+            made = _MADE[model][1]
+            if few not in made:
+                made[few] = Density(model, self.first, few)
+            return made[few]

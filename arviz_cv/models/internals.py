@@ -18,12 +18,19 @@ from pymc.step_methods.compound import BlockedStep, StepMethodState
 from pymc.step_methods.state import dataclass_state
 from pytensor.graph import clone_replace, rewrite_graph
 from pytensor.graph.traversal import ancestors
+from pytensor.graph.utils import InconsistencyError, MethodNotDefined, MissingInputError
 from pytensor.tensor.random.op import RNGConsumerOp
 from rich.progress import TextColumn
 from rich.table import Column
 
 from arviz_cv.core.draws.sample import Array
 from arviz_cv.core.threads import LIBRARIES
+
+CANNOT_FOLLOW = (
+    *(ValueError, TypeError, IndexError, KeyError, AssertionError, NotImplementedError),
+    *(MethodNotDefined, MissingInputError, InconsistencyError, RecursionError),
+)
+"""What PyTensor raises for a graph that it cannot rewrite, differentiate or run in NumPy."""
 
 
 @dataclass_state
@@ -128,6 +135,27 @@ def in_plain_tensors(inputs: Sequence[Any], outputs: Sequence[Any]) -> tuple[lis
     stand_ins = {v: v.type.filter_variable(own) for v, own in zip(inputs, plain, strict=True)}
     tensors = [getattr(output, "values", output) for output in outputs]
     return plain, lowered(clone_replace(tensors, stand_ins))
+
+
+def with_variables(
+    model: pm.Model, new: Mapping[Any, Any], labels: Mapping[str, Sequence[Any]]
+) -> pm.Model:
+    """A model like another, with a ``new`` variable for each of its own, and some other labels.
+
+    PyMC's ``clone_model`` refuses a model that has initial values.
+    """
+    other = pm.Model(model=None, check_bounds=model.check_bounds)
+    for kind in ("free_RVs", "observed_RVs", "potentials", "deterministics"):
+        getattr(other, kind).extend(new[variable] for variable in getattr(model, kind))
+    for rv in model.basic_RVs:
+        value = new[model.rvs_to_values[rv]]
+        other.rvs_to_values[new[rv]] = value
+        other.values_to_rvs[value] = new[rv]
+        other.rvs_to_transforms[new[rv]] = model.rvs_to_transforms.get(rv)
+    other.named_vars.update({name: new[variable] for name, variable in model.named_vars.items()})
+    other.named_vars_to_dims.update(model.named_vars_to_dims)
+    other.add_coords({k: v for k, v in {**model.coords, **labels}.items() if v is not None})
+    return other
 
 
 def default_transform(rv: Any) -> Any:

@@ -1,6 +1,8 @@
 """A model's deterministics and log likelihoods, at values of its free variables."""
 
 from collections.abc import Collection
+from contextlib import suppress
+from math import prod
 from typing import Any
 
 import numpy as np
@@ -8,7 +10,7 @@ import pymc as pm
 
 from arviz_cv.core.draws.sample import Array
 from arviz_cv.core.threads import LIBRARIES, quietly
-from arviz_cv.models.internals import in_plain_tensors
+from arviz_cv.models.internals import CANNOT_FOLLOW, in_plain_tensors
 from arviz_cv.models.variables import Interpreted, split_point, unconstraining
 
 
@@ -31,17 +33,18 @@ def evaluated(
 
     Each row of ``values`` starts with the entries of the free variables, on their own scales.
     """
-    try:
-        known = {k: v for k, v in named_expressions(model, sampled, group).items() if k in names}
-        with LIBRARIES, quietly():
-            every = sampled.eval_rv_shapes()
-            function = Interpreted(*in_plain_tensors(sampled.value_vars, list(known.values())))
-        shapes = {rv.name: tuple(every[rv.name]) for rv in sampled.free_RVs}
-        points = [split_point(row, shapes) for row in values]
-        free = unconstraining(sampled)({k: np.array([p[k] for p in points]) for k in shapes})
-        order = [sampled.values_to_rvs[value].name for value in sampled.value_vars]
-        with quietly(), np.errstate(all="ignore"):
-            results = [function(*(free[name][i] for name in order)) for i in range(len(values))]
-    except Exception:  # another model, or a graph that NumPy cannot run, fails in many ways
+    with LIBRARIES, quietly():
+        every = sampled.eval_rv_shapes()
+    shapes = {rv.name: tuple(every[rv.name]) for rv in sampled.free_RVs}
+    if sum(map(prod, shapes.values())) > values.shape[1]:
         return {}
-    return {name: np.array([result[i] for result in results]) for i, name in enumerate(known)}
+    points = [split_point(row, shapes) for row in values]
+    free = unconstraining(sampled)({k: np.array([p[k] for p in points]) for k in shapes})
+    arrays = [free[sampled.values_to_rvs[value].name] for value in sampled.value_vars]
+    found = {}
+    for name, expression in named_expressions(model, sampled, group).items():
+        if name in names:
+            with suppress(*CANNOT_FOLLOW), LIBRARIES, quietly(), np.errstate(all="ignore"):
+                function = Interpreted(*in_plain_tensors(sampled.value_vars, [expression]))
+                found[name] = np.array([function(*each)[0] for each in zip(*arrays, strict=True)])
+    return found

@@ -5,7 +5,6 @@ from typing import Any
 import numpy as np
 
 from arviz_cv.core.errors import require_count
-from arviz_cv.core.integration.measure import is_measured
 from arviz_cv.core.options import Options
 from arviz_cv.core.variance.spectral import autocovariance, initial_sequence
 from arviz_cv.core.variance.windows import fitting_window, lag_weights
@@ -13,7 +12,7 @@ from arviz_cv.plots.canvas import CORRECTED, PLAIN, legend, panels, title, withi
 from arviz_cv.plots.series import series
 from arviz_cv.traces.container import Trace
 from arviz_cv.traces.layout import Coords, Names, entries
-from arviz_cv.traces.result_groups import stored_options
+from arviz_cv.traces.result_groups import MODEL, stored_options
 
 _MOST_POINTS = 2000
 
@@ -58,7 +57,7 @@ def plot_running_mean(
         plain, corrected = (values.cumsum(2)[..., counts - 1] / counts for values in shown[:2])
     for i, (axes, (label, row)) in enumerate(zip(grid, shown.table.iterrows(), strict=True)):
         axes.plot(counts, plain[i].T, color=PLAIN, linewidth=1, label="plain")
-        if is_measured(row["basis"]):
+        if row["source"] == MODEL:
             axes.axhline(row["mean"], color=CORRECTED, linestyle="--", label="from the model")
         else:
             axes.plot(counts, corrected[i].T, color=CORRECTED, linewidth=1, label="corrected")
@@ -115,7 +114,7 @@ def plot_autocorr(
         lags = np.arange(covariances.shape[1])[: 1 + (max_lag or max(20, 2 * reach, bandwidth))]
         axes.plot(lags, correlations[0, lags], color=PLAIN, label="plain")
         title(axes, str(label))
-        if is_measured(row["basis"]):
+        if row["source"] == MODEL:
             axes.set_xlabel("lag (the estimate is from the model)")
             continue
         axes.plot(lags, correlations[1, lags], color=CORRECTED, label="corrected")

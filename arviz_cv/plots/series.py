@@ -80,8 +80,13 @@ def series(idata: Trace, layout: Layout, count: int) -> Series:
 
 
 def gains(inputs: Inputs, layout: Layout, settings: Sequence[Options]) -> Array:
-    """The VRF of each entry under each of some settings, as (setting, entry)."""
+    """The VRF of each entry under each of some settings, as (setting, entry).
+
+    It is that of the draws' own control variates. No setting bears on an integral of the model.
+    """
     warn(having(Effect.PLAIN, inputs.findings))
+    if inputs.gradients is not None:
+        inputs = replace(inputs, gradients=inputs.gradients.assign_attrs(measured=""))
     found = (correct(replace(inputs, options=s), layout, keep=False) for s in settings)
     return np.array([results.estimate.table["vrf"] for results in found])
 

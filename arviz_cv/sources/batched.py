@@ -1,11 +1,14 @@
 """A model's density and targets on many points at once, as far as its graph can be followed."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 import pymc as pm
 import xarray as xr
 
+from arviz_cv.core.draws.precision import is_residue
 from arviz_cv.core.draws.sample import Array, parts
 from arviz_cv.core.integration.model import linked
 from arviz_cv.core.threads import quietly
@@ -13,6 +16,7 @@ from arviz_cv.models.absent import keeping
 from arviz_cv.models.batched.graphs import is_transparent
 from arviz_cv.models.batched.joint import BatchedJoint, BatchedQuantities
 from arviz_cv.models.batched.prepared import batched_joint, batched_targets
+from arviz_cv.models.internals import CANNOT_FOLLOW
 from arviz_cv.models.variables import split_point
 from arviz_cv.sources.model import Evaluation
 from arviz_cv.traces.measured_attrs import Witnesses
@@ -47,13 +51,13 @@ def joint_of(at: Evaluation, pointwise: bool = False) -> BatchedJoint | None:
             some = at.points.x[:: -(-len(at.points.x) // 16)]
             ours = joint(some.T)
             theirs = at.anywhere(some)
-    except Exception:  # PyTensor has many operations, and its rewrites fail in many ways
+    except CANNOT_FOLLOW:
         return None
     same_slopes = (abs(ours[1].T - theirs[1]) <= 1e-6 * np.abs(theirs[1]).max(0)).all()
     return joint if same_slopes and np.allclose(ours[0], theirs[0], 1e-10, 1e-6) else None
 
 
-def targets_of(model: pm.Model, at: Evaluation, posterior: xr.Dataset) -> Targets | None:
+def targets_of(at: Evaluation, posterior: xr.Dataset) -> Targets | None:
     """The continuous free variables, and the deterministics that the posterior holds."""
     chains = posterior.sizes["chain"]
     length = posterior.sizes["draw"]
@@ -63,28 +67,39 @@ def targets_of(model: pm.Model, at: Evaluation, posterior: xr.Dataset) -> Target
     x = at.points.x.T
     derived = []
     room = MOST_DERIVED
-    stored = [v for v in model.deterministics if v.name in posterior]
+    stored = [v for v in at.model.deterministics if v.name in posterior]
     for variable in sorted(stored, key=lambda v: posterior[v.name].size):
         room -= posterior[variable.name].size // (chains * length)
         if room >= 0 and is_transparent([variable], sampled.basic_RVs):
             derived.append(variable)
-    try:
-        with quietly():
-            quantities = batched_targets(
-                sampled, at.compiled(), _first_point(at), derived, at.shifts
-            )
-    except Exception:  # as above
+    made = partial(batched_targets, sampled, at.compiled(), _first_point(at), shifts=at.shifts)
+    quantities = _if_possible(made, derived)
+    if quantities is None:  # a deterministic that cannot be followed is left to the draws, alone
+        derived = [each for each in derived if _if_possible(made, [each])]
+        quantities = _if_possible(made, derived)
+    if quantities is None:
         return None
     stride = at.seen[1].step
     chain, draw = Witnesses.places(chains, x.shape[1] // chains)
     seen = linked(quantities, quantities(x[:, chain * (x.shape[1] // chains) + draw]))
     means, variances, times = _moments(quantities, x, seen.mean(1))
+    variances[is_residue(seen.T)] = 0
     quantities.centre = np.nan_to_num(means)
     labels = posterior["chain"].values[chain], posterior["draw"].values[draw * stride]
     texts = [np.array([str(label) for label in each]) for each in labels]
     shape = np.array([chains, length, stride])
     witnesses = Witnesses(texts[0], texts[1], seen.T, shape, means, variances**0.5)
     return Targets(sampled, quantities, derived, witnesses, times)
+
+
+def _if_possible(
+    made: Callable[[list[Any]], BatchedQuantities], derived: list[Any]
+) -> BatchedQuantities | None:
+    try:
+        with quietly():
+            return made(derived)
+    except CANNOT_FOLLOW:
+        return None
 
 
 def _moments(quantities: BatchedQuantities, x: Array, near: Array) -> tuple[Array, Array, Array]:

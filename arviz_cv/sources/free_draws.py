@@ -9,7 +9,6 @@ import xarray as xr
 
 from arviz_cv.core.errors import ControlVariateError
 from arviz_cv.traces.draws import SAMPLE_DIMS
-from arviz_cv.traces.layout import entry_labels
 
 if TYPE_CHECKING:
     from arviz_cv.models.variables import FreeVariable
@@ -78,17 +77,17 @@ def _moves(draws: xr.DataArray, variable: "FreeVariable", coords: Mapping[str, A
     for dim in (str(dim) for dim in draws.dims[2:] if dim in draws.indexes):
         labels = coords.get(dim)
         positions = range(draws.sizes[dim])
-        order = _order(draws.indexes[dim], positions if labels is None else labels)
+        order = order_of(draws.indexes[dim], positions if labels is None else labels)
         if order is not None and (np.diff(order) != 1).any():
             foreign = labels is None and dim not in variable.dims and "_dim_" not in dim
-            numbered = _order(draws.indexes[dim], positions) is not None
+            numbered = order_of(draws.indexes[dim], positions) is not None
             moves.append(
                 _Move(dim, order, _FOREIGN if foreign else _NUMBERED if numbered else _NAMED)
             )
     return moves
 
 
-def _order(held: pd.Index, labels: Sequence[Any]) -> Any:
+def order_of(held: pd.Index, labels: Sequence[Any]) -> Any:
     """Where each label is, if the two sets match as they are or as text."""
     wanted = pd.Index(list(labels))
     for mine, theirs in ((held, wanted), (held.map(str), wanted.map(str))):
@@ -99,8 +98,16 @@ def _order(held: pd.Index, labels: Sequence[Any]) -> Any:
     return None
 
 
-def parameter_labels(name: str, draws: xr.DataArray | None, shape: tuple[int, ...]) -> list[str]:
-    """Labels on the unconstrained scale: the variable's own, where the shape is unchanged."""
-    if draws is not None and shape == draws.shape[2:]:
-        return entry_labels(name, [draws[dim].values for dim in draws.dims[2:]])
-    return entry_labels(name, [range(size) for size in shape])
+def axis_labels(
+    variable: "FreeVariable",
+    draws: Mapping[Any, xr.DataArray],
+    coords: Mapping[str, Any],
+    shape: tuple[int, ...],
+) -> list[Sequence[Any]]:
+    """On the unconstrained scale. If the shape is unchanged: the trace's, or else the model's."""
+    found: list[Any]
+    if (own := draws.get(variable.name)) is not None:
+        found = [own[dim].values for dim in own.dims[2:]]
+    else:
+        found = [coords.get(dim or "") or () for dim in variable.dims]
+    return found if shape == tuple(map(len, found)) else [range(size) for size in shape]

@@ -5,7 +5,6 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-import pymc as pm
 import xarray as xr
 
 from arviz_cv.core.draws.sample import Array
@@ -31,7 +30,6 @@ class Found(NamedTuple):
 
 
 def measure_model(
-    model: pm.Model,
     at: Evaluation,
     posterior: xr.Dataset,
     stats: SamplerStats,
@@ -43,7 +41,7 @@ def measure_model(
 ) -> Found | None:
     """None if the graph cannot be followed, or if no rule covers the posterior."""
     joint = joint_of(at)
-    targets = None if joint is None else targets_of(model, at, posterior)
+    targets = None if joint is None else targets_of(at, posterior)
     if joint is None or targets is None:
         served(True)  # nothing is known of its structure, so that has to look for itself
         return None

@@ -1,7 +1,7 @@
 """Positions and gradients from a PyMC model."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -20,10 +20,11 @@ from arviz_cv.models.density import Compiled, Density
 from arviz_cv.models.internals import minibatches
 from arviz_cv.models.points import Evaluator, Points
 from arviz_cv.models.variables import FreeVariable, describe, free_variables, unconstraining
-from arviz_cv.sources.free_draws import free_draws, parameter_labels
+from arviz_cv.sources.free_draws import axis_labels, free_draws
 from arviz_cv.sources.progress import progress
 from arviz_cv.sources.sampler import sampler_gradients
 from arviz_cv.traces.gradient_group import require_finite
+from arviz_cv.traces.layout import entry_labels
 from arviz_cv.traces.lazy import blockwise, compute, is_lazy, seen_draws
 from arviz_cv.traces.sampler_stats import SamplerStats
 
@@ -47,6 +48,8 @@ class Evaluation:
     """None if the model has none."""
     log_density: Any
     labels: list[str]
+    axes: dict[str, list[Sequence[Any]]]
+    """The labels along each axis of the continuous free variables."""
     owners: list[FreeVariable]
     """The free variable of each coordinate."""
     discrete: list[str]
@@ -75,10 +78,16 @@ class Evaluation:
     on_a_bound: Array
     """The coordinates in which they were."""
     shifts: Sequence[intercepts.Shift]
+    model: pm.Model
+    """The whole model, with the data that were sampled."""
+    failures: set[str] = field(default_factory=set)
+    """What it has raised in `anywhere`."""
 
-    def anywhere(self, points: Array) -> tuple[Array, Array]:
-        """The log density and gradient of a continuous model, or -inf and 0 where it fails."""
-        return self.compiled().anywhere(points)
+    def anywhere(
+        self, points: Array, discrete: Mapping[str, Array] | None = None
+    ) -> tuple[Array, Array]:
+        """The log density and gradient, or -inf and 0 outside the support and where it fails."""
+        return self.compiled().anywhere(points, discrete, self.failures)
 
     @property
     def terrain(self) -> Terrain:
@@ -143,10 +152,9 @@ def evaluate_model(
         evaluator = replace(evaluator, rounding=epsilon)
         points = evaluator.points(*loaded)
     moving = [v for v in variables if v.continuous]
-    named = [
-        parameter_labels(v.value_name, draws.get(v.name), points.shapes[v.value_name])
-        for v in moving
-    ]
+    coords = source.model.coords
+    axes = {v.name: axis_labels(v, draws, coords, points.shapes[v.value_name]) for v in moving}
+    named = [entry_labels(v.value_name, axes[v.name]) for v in moving]
     labels = [label for part in named for label in part]
     require_finite(points.x, np.zeros(len(labels)), labels)
     compiled.first = evaluator.first(points)
@@ -159,7 +167,7 @@ def evaluate_model(
         checked = np.linspace(0, len(points.x) - 1, _INTERPRETED_DRAWS).astype(int)
         few = points.some(checked)
         try:
-            density = Density(model, compiled.first, few=True)
+            density = compiled.interpreted()
             values, slopes = density(few.x, few.discrete)
         except Exception:  # NumPy cannot run every graph, such as a sum of very many terms
             density = compiled()
@@ -197,6 +205,7 @@ def evaluate_model(
         gradient=stored[1] if density.has_gradient else None,
         log_density=stored[2],
         labels=labels,
+        axes=axes,
         owners=owners,
         discrete=discrete,
         epsilon=max(epsilon, precision(density.dtype)),
@@ -214,6 +223,7 @@ def evaluate_model(
         rounded=rounded,
         on_a_bound=lost.any(0),
         shifts=evaluator.shifts,
+        model=source.model,
     )
 
 

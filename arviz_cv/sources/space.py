@@ -22,7 +22,7 @@ def draws_space(at: Evaluation, scales: Scales, chosen: slice, smooth: bool) -> 
         if joint is not None:
             return joint.log_density(points)
         flat = at.points.like(points.reshape(len(x), -1).T)
-        return at.compiled().anywhere(flat.x, flat.discrete)[0].reshape(points.shape[1:])
+        return at.anywhere(flat.x, flat.discrete)[0].reshape(points.shape[1:])
 
     score = np.zeros(x.shape)
     score[:count] = at.score[chosen].T

@@ -87,9 +87,9 @@ def with_survey(
             if diverged or (normal and interpolated(True).conditional is None):
                 return False
             beyond = searched(True)
-            return beyond is not None and not any(
-                _lacks_mass(marginal, some.x) for marginal in beyond.marginals
-            )
+            if beyond is None or not beyond.finished:
+                return False
+            return not any(_lacks_mass(marginal, some.x) for marginal in beyond.marginals)
 
         with suppress(ValueError):
             measured = measure(easy, advance, served) if smooth and measure else None

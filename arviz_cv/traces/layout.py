@@ -5,12 +5,13 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import product
+from math import prod
 from typing import Any, TypeAlias
 
 import numpy as np
 import xarray as xr
 
-from arviz_cv.core.draws.precision import precision_of
+from arviz_cv.core.draws.precision import is_residue, largest_residue, precision_of, within_rounding
 from arviz_cv.core.draws.sample import Array
 from arviz_cv.core.errors import ControlVariateError, require_choice
 from arviz_cv.traces.container import Trace
@@ -110,10 +111,37 @@ class Layout:
         sizes = [place.stop - place.start for _, _, place in self]
         return np.repeat([precision_of(first) for first in firsts], sizes)
 
+    @cached_property
+    def _levels(self) -> dict[str, Array]:
+        """The value of each entry that is constant but for rounding, and NaN for the others."""
+        floats = {name: _joined(v) for name, v, _ in self if v.dtype.kind == "f" and v.size}
+        levels = {}
+        with np.errstate(invalid="ignore", over="ignore"):
+            firsts = compute(*(values[0, :FIRST_DRAWS] for values in floats.values()))
+            for (name, values), first in zip(floats.items(), firsts, strict=True):
+                zero = is_residue(first)
+                level = within_rounding(first.min(0), first.max(0)) & first.any(0)
+                if len(some := np.flatnonzero(zero | level)):
+                    low, high = compute(*(f(values[..., some], (0, 1)) for f in (np.min, np.max)))
+                    tiny = np.maximum(-low, high) < largest_residue(first.dtype)
+                    some = some[
+                        (low < high) & np.where(zero[some], tiny, within_rounding(low, high))
+                    ]
+                if len(some):
+                    levels[name] = np.full(len(zero), np.nan, first.dtype)
+                    levels[name][some] = np.median(first[:, some], axis=0) * ~zero[some]
+        return levels
+
     def flat(self) -> Any:
-        """The values, (chain, draw, entry). They stay lazy if they are."""
-        parts = [v.data.reshape(*v.shape[:2], place.stop - place.start) for _, v, place in self]
-        return parts[0] if len(parts) == 1 else np.concatenate(parts, axis=2)
+        """The values, (chain, draw, entry). They stay lazy if they are.
+
+        An entry that is constant but for rounding, as a correlation's diagonal, is made constant.
+        """
+        parts = {name: _joined(variable) for name, variable, _ in self}
+        for name, level in self._levels.items():
+            parts[name] = np.where(np.isnan(level), parts[name], level)
+        first, *others = parts.values()
+        return np.concatenate([first, *others], axis=2) if others else first
 
     def like_draws(self, values: Any) -> xr.Dataset:
         """An array (chain, draw, entry) with the variables' own dims and coords."""
@@ -139,6 +167,10 @@ class Layout:
         }
         coords = self.data.drop_dims(SAMPLE_DIMS).coords
         return xr.Dataset(variables, coords).assign_coords({k: list(v) for k, v in leading.items()})
+
+
+def _joined(variable: xr.DataArray) -> Any:
+    return variable.data.reshape(*variable.shape[:2], prod(variable.shape[2:]))
 
 
 def entries(idata: Trace, var_names: Names, filter_vars: str | None, coords: Coords) -> Layout:

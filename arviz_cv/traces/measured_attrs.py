@@ -11,6 +11,7 @@ from arviz_cv.core.integration.fields import Hubs
 from arviz_cv.core.integration.laws import Laws
 from arviz_cv.core.integration.measure import Measured
 from arviz_cv.core.integration.spares import Spares
+from arviz_cv.traces.fingerprints import is_unchanged
 from arviz_cv.traces.layout import Layout
 from arviz_cv.traces.lazy import compute
 from arviz_cv.traces.survey_attrs import arrays_of, text_of
@@ -53,28 +54,65 @@ class Witnesses:
         left = (found[0] >= 0) & (found[1] >= 0)
         return found[0][left], found[1][left], left
 
-    def matches(self, layout: Layout, values: Any, posterior: xr.Dataset) -> Array:
-        """The target that each entry is, or -1. ``values`` are its draws."""
+    def matches(
+        self, layout: Layout, values: Any, posterior: xr.Dataset, gradients: xr.Dataset
+    ) -> Array:
+        """The target that each entry is, or -1. ``values`` are its draws.
+
+        A function of an entry can equal it at most draws, as one that is capped or edited does. So
+        on all the draws its mean and sd have to agree too. On a part, it has to be a variable of
+        the posterior that the ``gradients`` do not show to have changed.
+        """
         chains, draws, left = self.located(layout.data)
         if left.sum() < 2:
             return np.full(values.shape[2], -1)
         ours = self.values[left]
-        theirs = compute(values[:, draws])[0][chains, range(len(draws))]
+        theirs = compute(values[:, draws])[0][chains, range(len(draws))].astype(float)
+        whole = self.whole(layout.data)
+        if whole:
+            seen = values[:, :: self.shape[2]]
+            with np.errstate(invalid="ignore", over="ignore"):
+                moments = compute(seen.mean((0, 1), dtype=float), seen.std((0, 1), dtype=float))
+            ours = np.r_[ours, [self.means, self.sds]]
+            theirs = np.r_[theirs, moments]
+        rounding = (4 * layout.epsilon + 1e-12) * np.abs(theirs).max(0)
+
+        def agreeing(targets: Array, entries: slice = slice(None)) -> Array:
+            slack = 1e-9 * self.sds[targets] + rounding[entries]
+            same = (np.abs(ours[:, targets] - theirs[:, entries]) <= slack).all(0)
+            return np.where(same, targets, -1)
+
         mixing = np.random.default_rng(0).normal(size=len(ours))
-        order = np.argsort(mixing @ ours)
-        keys = mixing @ theirs
-        middles = np.convolve(np.nan_to_num((mixing @ ours)[order], nan=np.inf), [0.5, 0.5])[1:-1]
-        nearest = order[np.searchsorted(middles, keys)]
-        slack = 1e-9 * self.sds[nearest] + 4 * layout.epsilon * np.abs(theirs).max(0)
-        same = (np.abs(ours[:, nearest] - theirs) <= slack).all(0)
-        # A function of an entry can equal it at most draws, as one that is capped does.
-        if self.whole(layout.data):
-            means = compute(values[:, :: self.shape[2]].mean((0, 1), dtype=float))[0]
-            same &= np.abs(means - self.means[nearest]) <= slack + 1e-12 * np.abs(means)
-        else:
-            for name, variable, place in layout:
-                same[place] &= same[place].any() and _is_part(variable, posterior.get(name))
-        return np.where(same, nearest, -1)
+        keys = np.nan_to_num(mixing @ ours, nan=np.inf)
+        order = np.argsort(keys)
+        middles = np.convolve(keys[order], [0.5, 0.5])[1:-1]
+        found = agreeing(order[np.searchsorted(middles, mixing @ theirs)])
+        if whole:
+            return found
+        found[self._alike(keys, order)[found]] = -1
+        for name, variable, place in layout:
+            told = np.flatnonzero(found[place] >= 0)
+            own = len(told) and _is_part(variable, posterior.get(name))
+            if not own or is_unchanged(gradients, posterior[name]) is False:
+                found[place] = -1
+                continue
+            # The entries of a variable follow each other, which tells those apart that are alike.
+            row = found[place][told[0]] - told[0] + np.arange(place.stop - place.start)
+            if (agreeing(row.clip(0, len(order) - 1), place) == row).all():
+                found[place] = row
+        return found
+
+    def _alike(self, keys: Array, order: Array) -> Array:
+        """The targets that share their key with another, as those do that are mostly zero."""
+        slack = 1e-7 * self.sds[order]
+        with np.errstate(invalid="ignore"):
+            starts = np.r_[True, ~(np.diff(keys[order]) <= slack[1:] + slack[:-1])]
+        first = np.flatnonzero(starts)
+        means = self.means[order]
+        spread = np.maximum.reduceat(means, first) - np.minimum.reduceat(means, first)
+        alike = np.empty(len(keys), dtype=bool)
+        alike[order] = spread[starts.cumsum() - 1] > slack
+        return alike
 
 
 def _is_part(variable: xr.DataArray, whole: xr.DataArray | None) -> bool:

@@ -44,3 +44,23 @@ def precision_of(values: Array, continuous: bool = False) -> float:
     if not whole.any() or (digits := _DIGITS[whole.argmax()]) < FEWEST_DIGITS * (not continuous):
         return own
     return max(own, float(np.median(0.5 * 10.0 ** (1 - digits) / leading)))
+
+
+def within_rounding(low: Array, high: Array) -> Array:
+    """Whether the least and the largest of some values differ only in their last few bits."""
+    return high - low <= max(8 * precision(low.dtype), 1e-14) * np.abs(high)
+
+
+def is_residue(values: Array) -> Array:
+    """Which columns of (draw, entry) are zero but for rounding, as a sum that cancels is.
+
+    Such numbers are tiny, and have lost all but a few of their bits.
+    """
+    leading = np.frexp(values)[0] * 2.0**12
+    short = (leading != np.round(leading)).sum(0) < np.count_nonzero(values, axis=0) / 4
+    return short & (np.abs(values).max(0) < largest_residue(values.dtype))
+
+
+def largest_residue(dtype: Any) -> float:
+    """What cancelling numbers of any ordinary size leaves at most."""
+    return precision(dtype) ** (2 / 3)

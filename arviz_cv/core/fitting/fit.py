@@ -31,6 +31,8 @@ class Candidate:
     bandwidth: int = 1
     shared: int | None = None
     """Where ``size`` counts a target's own columns, how many of the shared ones; None for all."""
+    of_draws: bool = True
+    """False for an integral of the model, which corrects no single draw."""
 
     def __str__(self) -> str:
         return f"{self.name}, b={self.bandwidth}" if self.bandwidth > 1 else self.name

@@ -114,6 +114,12 @@ def _moment(
     return _Pair(values[[0, -1]], plain, corrected)
 
 
+def sd_error(sd: Array, of_variance: Array) -> Array:
+    """By the delta method, which fails once the variance is less than its error."""
+    with np.errstate(invalid="ignore", divide="ignore"):
+        return np.where(of_variance == 0, 0, of_variance / 2 / np.maximum(sd, of_variance**0.5))
+
+
 def tabulate(
     sums: Array, counts: Array, targets: Targets, accuracy: Accuracy, doubts: Doubts
 ) -> tuple[dict[str, Array], Array, Array]:
@@ -151,12 +157,12 @@ def tabulate(
             "mean": targets.centre + scale * mean,
             "sd": sd,
             "mcse_mean": error,
-            "mcse_sd": np.where(targets.varies, variance_error * scale / (2 * sd), 0.0),
+            "mcse_sd": np.where(targets.varies, sd_error(sd, variance_error * scale), 0.0),
             "ess_mean": (sd / error) ** 2,
             "plain_mean": targets.centre + scale * means[0],
             "plain_mcse_mean": plain_noise,
             "vrf": np.where(helped, gain, 1.0),
             "bounded": helped & mostly_a_bound(error, measured, gain),
-            "plain_mcse_sd": plain_variance_error * scale / (2 * sd),
+            "plain_mcse_sd": sd_error(sd, plain_variance_error * scale),
         }
     return table, helped, mean

@@ -14,7 +14,6 @@ from arviz_cv.core.integration.laws import Laws
 from arviz_cv.core.integration.marginals import hub_marginals
 from arviz_cv.core.integration.model import AllHubs, Joint, Quantities, Rule, of_hubs_alone
 from arviz_cv.core.integration.moments import contradicted, moments, sharpen
-from arviz_cv.core.integration.normal import ConditionalNormal
 from arviz_cv.core.integration.points import (
     Points,
     draw_points,
@@ -126,11 +125,6 @@ class Outcome(NamedTuple):
     points: Points | None = None
     proposal: Proposal | None = None
     marginals: Sequence[Marginal] = ()
-
-
-def is_measured(basis: str) -> bool:
-    """Whether a basis in the summary is the name of a `Measured`, which corrects no single draw."""
-    return basis.startswith((AllHubs.name, ConditionalNormal.name, Lattice.name))
 
 
 def measure(

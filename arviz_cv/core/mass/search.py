@@ -34,6 +34,8 @@ class Search(NamedTuple):
     marginals: list[Marginal]
     cliffs: Array
     """The relative density where the gradient fails along each coordinate that was followed."""
+    finished: bool = True
+    """False if the gradient failed between the draws on some line."""
 
 
 def search(
@@ -44,7 +46,7 @@ def search(
     known: Sequence[Marginal] = (),
     complete: bool = False,
 ) -> Search | None:
-    """None if the gradient fails even between the draws.
+    """None if nothing was found, and the gradient fails between the draws on every line.
 
     Only ``movable`` coordinates move. ``scales`` marks those that may be the log of a scale.
     Some laws may be ``known`` from weighted points. If those were ``complete``, they can only have
@@ -75,20 +77,19 @@ def search(
     paths += lines(terrain, movable)
     only_modes = np.arange(len(paths)) < (len(paths) if complete else len(hubs))
     only_modes |= [path.weights is None and path.coordinate in hubs for path in paths]
-    screened = _screen(paths, x)
-    if screened is None:
+    signs, falls, followed = _screen(paths, x)
+    if not (found or followed.any()):
         return None
-    signs, falls = screened
     np.maximum.at(cliffs, [path.coordinate for path in paths], falls)
     signs[:2, only_modes] = 0
     oddness = signs.max(0)
     for i in np.argsort(-oddness)[: min(MOST_LINES, (oddness > 1).sum())]:
         marginal = _measure(paths[i], x)
-        if marginal is None:
-            return None
-        modes = marginal.unexpected[[1, 1]]
-        found.append(replace(marginal, unexpected=modes) if only_modes[i] else marginal)
-    return Search(found, cliffs)
+        followed[i] = marginal is not None
+        if marginal is not None:
+            modes = marginal.unexpected[[1, 1]]
+            found.append(replace(marginal, unexpected=modes) if only_modes[i] else marginal)
+    return Search(found, cliffs, bool(followed.all()))
 
 
 def _measure(path: Path, x: Array) -> Marginal | None:
@@ -102,10 +103,10 @@ def _measure(path: Path, x: Array) -> Marginal | None:
     return (Marginal.along(path, x, CURVES[1]) if unsure else None) or first
 
 
-def _screen(paths: list[Path], x: Array) -> tuple[Array, Array] | None:
+def _screen(paths: list[Path], x: Array) -> tuple[Array, Array, Array]:
     """From one coarse curve on each path: signs of a gap, an excess and a mode, and its cliff.
 
-    A sign is odd above 1.
+    A sign is odd above 1. Also which paths could be followed at all.
     """
     values = np.array([statistic(x, path.coordinate, path.weights) for path in paths])
     low = values.min(1, keepdims=True)
@@ -117,17 +118,21 @@ def _screen(paths: list[Path], x: Array) -> tuple[Array, Array] | None:
         some = (np.arange(8) * 131 + 37 * i) % len(x)
         origins.append(some[[np.abs(values[i, some] - values[i].mean()).argmin()]])
         slopes[i] = slopes_at(path, origins[i], grids[i], low[i], high[i])[0]
-    if np.isnan(slopes).all(1).any():
-        return None
-    curves = Curves.of(grids, slopes, low, high)
-    masses, unexpected = relative_masses(curves, values)
+    followed = ~np.isnan(slopes).all(1)
+    signs = np.zeros((3, len(paths)))
+    cliffs = np.zeros(len(paths))
+    if not followed.any():
+        return signs, cliffs, followed
+    low = low[followed]
+    high = high[followed]
+    curves = Curves.of(grids[followed], slopes[followed], low, high)
+    masses, unexpected = relative_masses(curves, values[followed])
     gap = (masses * ((curves.places[:, 1:] <= low) | (curves.places[:, :-1] >= high))).sum(1)
-    signs = [
+    signs[:, followed] = [
         gap * (gap * len(x) > SUSPICIOUS) / NEGLIGIBLE,
         unexpected[0].sum(1) / NEGLIGIBLE,
         (unexpected[1].sum(1) > 0) * 2.0,  # the grid is too coarse to tell the height of a mode
     ]
-    cliffs = np.zeros(len(paths))
-    for i in np.flatnonzero(curves.cliff > NEGLIGIBLE).tolist():
+    for i in np.flatnonzero(followed)[curves.cliff > NEGLIGIBLE].tolist():
         cliffs[i] = trace_out(paths[i], origins[i], values[i]).cliff.item()
-    return np.nan_to_num(signs), cliffs
+    return np.nan_to_num(signs), cliffs, followed

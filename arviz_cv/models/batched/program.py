@@ -12,7 +12,6 @@ from pytensor.compile import SharedVariable
 from pytensor.compile.builders import OpFromGraph
 from pytensor.graph.basic import Constant
 from pytensor.graph.traversal import toposort
-from pytensor.ifelse import IfElse
 from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor.elemwise import Elemwise
 from pytensor.tensor.random.op import RandomVariable
@@ -119,9 +118,9 @@ class Program:
             return inputs[:1]
         if isinstance(op, OpFromGraph):
             return self._trace(op.inner_outputs, dict(zip(op.inner_inputs, inputs, strict=True)))
-        if isinstance(op, IfElse):  # both branches are evaluated, as on many points they have to be
+        if name == "IfElse":  # both branches are evaluated, as on many points they have to be
             given = [each.type() for each in node.inputs]
-            pairs = zip(given[1 : 1 + op.n_outs], given[1 + op.n_outs :], strict=True)
+            pairs = zip(given[1 : -len(node.outputs)], given[-len(node.outputs) :], strict=True)
             chosen = [pt.switch(given[0], *pair) for pair in pairs]
             return self._trace(chosen, dict(zip(given, inputs, strict=True)))
         example = [self._example[each] if isinstance(each, Slot) else each for each in inputs]
