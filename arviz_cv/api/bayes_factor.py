@@ -11,6 +11,7 @@ from arviz_cv.api.fitted import Fitted
 from arviz_cv.api.gradients import OptionalModel
 from arviz_cv.checks.findings import Effect, Finding, Kind
 from arviz_cv.checks.messages import notes, warn
+from arviz_cv.checks.sampler import MOST_DIVERGENT
 from arviz_cv.core.draws.sample import Array
 from arviz_cv.core.errors import ControlVariateError
 from arviz_cv.core.options import Seed, seed_from
@@ -21,7 +22,7 @@ from arviz_cv.sources.blas import one_blas_thread
 from arviz_cv.sources.progress import progress
 from arviz_cv.traces.container import Trace, group, kernel_density
 from arviz_cv.traces.gradient_group import provenance
-from arviz_cv.traces.layout import Layout, Names, entries
+from arviz_cv.traces.layout import Coords, Layout, Names, entries
 from arviz_cv.traces.result_groups import pack
 
 PRECISE = 0.01
@@ -49,6 +50,7 @@ def bayes_factor(
     model: OptionalModel = None,
     *,
     var_names: Names,
+    coords: Coords = None,
     ref_vals: Any = 0,
     progressbar: bool = True,
     random_seed: Seed = None,
@@ -67,9 +69,11 @@ def bayes_factor(
         The model that was sampled. It is taken from the ``with`` block when left out.
     var_names : str or list of str
         The variables to test. Each entry is tested on its own.
+    coords : dict, optional
+        Labels to keep along the variables' dimensions.
     ref_vals : float, list or dict
         The value to test. A list has one for each variable, and so has a dict, by name. Each may
-        be an array of that variable's shape.
+        be an array of the shape of that variable's chosen entries.
     progressbar : bool
         Whether to show progress.
     random_seed : int or numpy.random.Generator, optional
@@ -81,7 +85,7 @@ def bayes_factor(
         Each variable along ``summary``: ``log_bf10``, which is positive if the data speak against
         the value; its error ``mcse``; and ``plain_log_bf10``, from ArviZ's kernel densities.
         If the data rule the value out, as they do a noise sd of zero, ``log_bf10`` is infinite and
-        has no error.
+        has no error. An entry that is constant, as a correlation matrix's diagonal is, has NaN.
 
     Raises
     ------
@@ -104,7 +108,7 @@ def bayes_factor(
     """
     if var_names is None:
         raise ControlVariateError("var_names is None. Name the variables to test.")
-    layout = continuous(entries(idata, var_names, None, None), True)
+    layout = continuous(entries(idata, var_names, None, coords), True)
     seed = seed_from(random_seed)
     values = _reference_values(layout, ref_vals)
     fitted = Fitted.of(idata, model, progressbar, seed)
@@ -115,17 +119,20 @@ def bayes_factor(
     ):
         densities = Densities(fitted, layout)
         _require_support(densities, values)
+        tested = densities.varies
         # A value on a bound is taken at two places just inside, whose gap joins the error.
         inside = densities.scales.inside(densities.targets, values[:, None])[:, 0]
         places = np.stack([inside, inside + 9 * (inside - values)], axis=1)
         prior, findings = _priors(idata, densities, places, values, seed)
         found = densities(places, PRECISE, advance)
-        plain = [kernel_density(*pair) for pair in zip(densities.draws.T, values, strict=True)]
+        plain = np.full(len(values), np.nan)
+        plain[tested] = list(map(kernel_density, densities.draws.T[tested], values[tested]))
         plain_factors = np.log(prior.plain) - np.log(plain)
-    lost = ~np.isfinite(found.logs[:, 0]) | (found.routes == Route.SMOOTH)
-    if lost.any():
-        raise _unknown(layout, lost, values)
-    factors, errors = _factors(prior, found)
+
+        lost = tested & (~np.isfinite(found.logs[:, 0]) | (found.routes == Route.SMOOTH))
+        if lost.any():
+            raise _unknown(layout, lost, values)
+        factors, errors = _factors(prior, found)
     table = {"log_bf10": factors, "mcse": errors, "plain_log_bf10": plain_factors}
     findings += densities.findings(found, (prior.thin | found.thin[:, 0]) & (factors < np.inf))
     result = layout.like_entries(np.stack(list(table.values())), {"summary": list(table)})
@@ -178,12 +185,18 @@ def _unknown(layout: Layout, which: Array, values: Array) -> ControlVariateError
 
 
 def _require_support(densities: Densities, values: Array) -> None:
-    unknown = densities.targets < 0
+    if not densities.varies.any():
+        raise ControlVariateError(
+            f"{densities.layout.labels[0]} is constant, so there is nothing to test. Choose "
+            "entries that vary."
+        )
+    unknown = densities.varies & (densities.targets < 0)
     if unknown.any():
         raise _unknown(densities.layout, unknown, values)
-    for label, value, (low, high) in zip(
-        densities.layout.labels, values, densities.bounds, strict=True
-    ):
+    for i in np.flatnonzero(densities.varies):
+        label = densities.layout.labels[i]
+        value = values[i]
+        low, high = densities.bounds[i]
         if not low <= value <= high:
             raise ControlVariateError(
                 f"{value:g} is outside the support of {label}, which runs from {low:g} to "
@@ -205,12 +218,14 @@ def _priors(
     owners = np.searchsorted(
         [place.stop for place in quantities.places], densities.targets, "right"
     )
-    found = np.empty((5, len(values)))
+    found = np.full((5, len(values)), np.nan)
     potentials = list[str]()
-    for owner in np.unique(owners):
-        own = np.flatnonzero(owners == owner)
+    findings = []
+    for owner in np.unique(owners[densities.varies]):
+        chosen = (owners == owner) & densities.varies
+        own = np.flatnonzero(chosen)
         name = str(densities.layout.names[own[0]])
-        prior = Prior(at.compiled.model, variables[owner], name, seed)
+        prior = Prior(at, variables[owner], name, seed)
         places = densities.targets[own] - quantities.places[owner].start
         logs, errors, thin = prior.at(places, inside[own].T)
         unsteady = ~(np.abs(logs[0] - logs[1]) < LEVEL)
@@ -221,20 +236,30 @@ def _priors(
                 "infinite, so it gives no ratio. Test another value, or use a prior that is "
                 "finite there, such as a half-normal."
             )
-        draws = _stored_prior(idata, densities.layout, name)
-        draws = prior.draws[places] if draws is None or len(draws) != len(own) else draws
+        stored = _stored_prior(idata, densities.layout, own)
+        draws = prior.draws[places] if stored is None else stored
         plain = [kernel_density(*pair) for pair in zip(draws, values[own], strict=True)]
         found[:, own] = *logs, errors[0], thin[0], plain
         potentials += prior.potentials
+        if prior.known.improper:
+            figures = {"names": ", ".join(prior.known.improper), "labels": [name]}
+            findings.append(Finding(Kind.PRIOR_IN_DOUBT, Effect.NOTE, figures, chosen))
+        if prior.failed > MOST_DIVERGENT:
+            shares = {"share": prior.failed, "labels": [name]}
+            findings.append(Finding(Kind.PRIOR_SAMPLED, Effect.NOTE, shares, chosen))
     names = {"names": ", ".join(dict.fromkeys(potentials))}
-    findings = [Finding(Kind.PRIOR_POTENTIAL, Effect.NOTE, names)] if potentials else []
+    findings += [Finding(Kind.PRIOR_POTENTIAL, Effect.NOTE, names)] if potentials else []
     return _Priors(found[:2], found[2], found[3] > 0, found[4]), findings
 
 
-def _stored_prior(idata: Trace, layout: Layout, name: str) -> Array | None:
-    """(entry, draw), if the trace has a prior group that ArviZ would use."""
+def _stored_prior(idata: Trace, layout: Layout, entries: Array) -> Array | None:
+    """Some entries of one variable as (entry, draw), if the trace has a prior group with them."""
     prior = group(idata, "prior")
+    name = str(layout.names[entries[0]])
     if prior is None or name not in prior or set(prior[name].dims) != set(layout.data[name].dims):
         return None
-    draws = np.asarray(Layout(prior[[name]]).flat(), dtype=float)
-    return draws.reshape(-1, draws.shape[2]).T
+    stored = Layout(prior[[name]])
+    places = {label: i for i, label in enumerate(stored.labels)}
+    chosen = np.array([places.get(layout.labels[i], -1) for i in entries])
+    draws = np.asarray(stored.flat()[..., chosen], dtype=float)
+    return draws.reshape(-1, len(chosen)).T if (chosen >= 0).all() else None

@@ -60,7 +60,7 @@ class Densities:
 
     def __init__(self, fitted: Fitted, layout: Layout) -> None:
         from arviz_cv.sources.batched import targets_of
-        from arviz_cv.sources.space import draws_space
+        from arviz_cv.sources.space import angles_of, draws_space
 
         self.fitted = fitted
         self.layout = layout
@@ -72,26 +72,30 @@ class Densities:
         self.varies = np.isfinite(self.draws).all(0) & (np.ptp(self.draws, axis=0) > 0)
         self.targets = np.full(len(layout.labels), -1)
         """The model's target that each entry is, or -1 if it cannot be slid."""
+        self.matched = self.targets
+        """Likewise, whether or not it can be slid."""
+        self.angles = angles_of(at)
         self.known = targets_of(at, posterior)
         if self.known is None:
             return
         quantities = self.known.quantities
         few = slice(None, None, -(-len(at.points.x) // LINES[1]))
         x = at.points.x[few].T
-        self.scales = Scales.of(quantities, x[:, :: -(-x.shape[1] // 500)])
+        self.scales = Scales.of(quantities, x[:, :: -(-x.shape[1] // 500)], self.angles)
         assert fitted.inputs.gradients is not None
         targets = self.known.witnesses.matches(layout, values, posterior, fitted.inputs.gradients)
+        self.matched = targets
         self.targets = np.where(self.varies & (self.scales.direction[targets] != 0), targets, -1)
-        self.space = draws_space(at, self.scales, few, fitted.inputs.smooth)
+        self.space = draws_space(at, self.scales, few)
 
     @cached_property
     def bounds(self) -> Array:
         """(entry, lower or upper). An entry that the model does not know may be bounded by zero."""
         bounds = np.tile([-np.inf, np.inf], (len(self.targets), 1))
         bounds[(self.draws.min(0) > 0) & (self.draws.min(0) < 0.1 * self.draws.std(0)), 0] = 0
-        known = self.targets >= 0
+        known = self.matched >= 0
         if known.any():
-            bounds[known] = self.scales.bounds[self.targets[known]]
+            bounds[known] = self.scales.bounds[self.matched[known]]
         return bounds
 
     def quantiles(self, probabilities: Array) -> Array:
@@ -176,7 +180,7 @@ class Densities:
     ) -> None:
         sample, lines = self.fitted.sample(self._lines(effort))
         targets = self.targets[entries]
-        starts = self.fitted.at.points.some(lines).whole.T
+        starts = self.angles.opened(self.fitted.at.points.some(lines).whole.T)
         by_points = self._by_points(targets[targets >= 0], effort)
         waiting = dict[int, Conditionals]()
         for i, target in zip(entries.tolist(), targets.tolist(), strict=True):

@@ -174,14 +174,13 @@ def _from_model(
         )
     from arviz_cv.checks.evidence import check_normalised, require_evidence
     from arviz_cv.models.absent import sampled_part
-    from arviz_cv.models.variables import require_model, split_point
+    from arviz_cv.models.variables import require_model
 
     require_evidence(sampled_part(require_model(model)[0], posterior.data_vars).model)
     surveyed, at = model_gradients(idata, posterior, stats, model, progressbar, None, seed, True)
-    points = [split_point(x, at.points.shapes) for x in at.points.x[[0, len(at.points.x) // 2, -1]]]
     angles = np.array([variable.circular for variable in at.owners])
     gradients, density = _over_one_turn(surveyed.gradients, at.anywhere, angles, at.points.x)
-    terms = check_normalised(at.compiled.model, points)
+    terms = check_normalised(at.compiled.model, at.some_points)
     return _Source(gradients, density, surveyed.outcome, *terms, at.failures)
 
 

@@ -12,6 +12,7 @@ from arviz_cv.models.normalisation import Doubt, Point, examine, is_random
 _KINDS = {
     Doubt.IMPROPER: Kind.IMPROPER,
     Doubt.LKJ: Kind.LKJ_CONSTANT,
+    Doubt.NARROWED: Kind.UNNORMALISED,
     Doubt.UNNORMALISED: Kind.UNNORMALISED,
     Doubt.UNKNOWN: Kind.NOT_INTEGRATED,
 }
@@ -39,7 +40,8 @@ def require_evidence(model: pm.Model) -> None:
 def check_normalised(model: pm.Model, points: Sequence[Point]) -> tuple[float, list[Finding]]:
     """The log of the constants that the density is known to have, and the terms in doubt."""
     terms = {rv.name: examine(model, rv, points) for rv in model.basic_RVs}
-    named = {kind: [n for n in terms if terms[n].doubt == doubt] for doubt, kind in _KINDS.items()}
+    doubts = {name: _KINDS[term.doubt] for name, term in terms.items() if term.doubt}
+    named = {kind: [name for name in doubts if doubts[name] == kind] for kind in _KINDS.values()}
     named[Kind.POTENTIAL] = [potential.name for potential in model.potentials]
     named[Kind.NORMALISED] = [name for name, term in terms.items() if term.log_integral]
     findings = [

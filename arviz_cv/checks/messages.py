@@ -130,6 +130,14 @@ _SENTENCES = {
     "says; draw more, or compare two models by log_evidence",
     Kind.PRIOR_POTENTIAL: "the prior is taken without the potentials {names}, which is right only "
     "if they are terms of the likelihood",
+    Kind.PRIOR_IN_DOUBT: "its child {names} has an improper prior, whose integral is taken not to "
+    "depend on it; give that a proper prior",
+    Kind.PRIOR_SAMPLED: "its prior cannot be drawn directly, and {share:.0%} of NUTS's trajectories "
+    "on it failed; check that it is proper, or compare two models by log_evidence",
+    Kind.NOT_SCORED: "any data in the potentials {names} are not scored; give them as observed "
+    "variables, as pm.Censored can, or pass var_name= to say that only those are meant",
+    Kind.NOISY_SCORE: "the elpd has a Monte Carlo error of {error:.2g}, beside a standard error of "
+    "{se:.2g}; draw more",
     Kind.UNSETTLED: "the integral over its effects still moved by {change:.1g} on the finest "
     "lattice; check it by refitting without it",
     Kind.THINNED: "these draws were chosen by thin; take errors and diagnostics from the whole run",
@@ -150,7 +158,13 @@ _SENTENCES = {
 _STEP_BIAS = {Kind.STEP_BIAS, Kind.STEP_BIAS_BOUND, Kind.STEP_BIAS_SIZE, Kind.STEP_BIAS_REMOVED}
 _ADDED = {Kind.NO_VARIANCE, Kind.HEAVY_TAIL, Kind.FEW_DRAWS, Kind.MODEL_RAISED}
 _ADDED |= {Kind.NORMALISED, Kind.NOT_INTEGRATED}
-_ADDED |= {Kind.SMOOTHED, Kind.FEW_LINES, Kind.PRIOR_POTENTIAL}
+_ADDED |= {
+    Kind.SMOOTHED,
+    Kind.FEW_LINES,
+    Kind.PRIOR_POTENTIAL,
+    Kind.PRIOR_IN_DOUBT,
+    Kind.PRIOR_SAMPLED,
+}
 _ADDED |= {Kind.IMPROPER, Kind.POTENTIAL, Kind.UNNORMALISED, Kind.LKJ_CONSTANT}
 """Each says what no other note does, so none gives way to an earlier one."""
 _NO_WARNING = {Kind.NOT_FINITE, Kind.CONSTANT, Kind.NO_GAIN, *_STEP_BIAS, *UNCHECKED}

@@ -4,7 +4,7 @@ import numpy as np
 
 from arviz_cv.checks.findings import Effect, Finding, Kind
 from arviz_cv.core.draws.sample import Array, parts
-from arviz_cv.core.draws.tails import tail_index
+from arviz_cv.core.draws.tails import is_share, tail_index
 from arviz_cv.core.variance.spectral import batch_sums
 from arviz_cv.traces.container import pareto_k
 
@@ -54,7 +54,7 @@ def check_tails(
         heavy[target] = (
             k > 0.5 + error if np.isfinite(k) else len(np.unique(draws)) > draws.size / 10
         )
-    share = (values.min((0, 1)) >= 0) & (values.max((0, 1)) <= 1)  # which has all its moments
+    share = is_share(values)
     found = [
         (Kind.FEW_DRAWS, Effect.PLAIN, heavy & ~unbounded & share, False),
         (Kind.HEAVY_TAIL, Effect.PLAIN, heavy & ~unbounded & ~share, False),

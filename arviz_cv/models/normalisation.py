@@ -26,7 +26,8 @@ from arviz_cv.models.internals import (
 )
 from arviz_cv.models.variables import Interpreted
 
-Doubt = Enum("Doubt", "IMPROPER LKJ UNNORMALISED UNKNOWN")
+Doubt = Enum("Doubt", "IMPROPER LKJ NARROWED UNNORMALISED UNKNOWN")
+"""A term is NARROWED if a transform cuts an unknown share off a density that integrates to 1."""
 Point = Mapping[str, Array]
 
 TOLERANCE = 1e-6
@@ -42,6 +43,8 @@ class Term(NamedTuple):
     log_integral: float = 0.0
     """A constant that is known, and is taken out of the evidence."""
     doubt: Doubt | None = None
+    own: Array | None = None
+    """If the user wrote the density, the log integral of each entry's."""
 
 
 def is_random(model: pm.Model, rv: Any) -> bool:
@@ -176,16 +179,14 @@ def _narrowed(model: pm.Model, rv: Any, point: Point, ends: Array) -> Term:
     alone = not set(ancestors(rv.owner.inputs)) & set(model.free_RVs)
     jacobian = model.rvs_to_transforms[rv].log_jac_det(model.rvs_to_values[rv], *rv.owner.inputs)
     if not alone or jacobian.ndim != rv.ndim:  # one that ties entries together sums over them
-        return Term(doubt=Doubt.UNNORMALISED)
+        return Term(doubt=Doubt.NARROWED)
     x = rv.type()
     try:
         low, high = map(_function(model, point, [x], pm.math.exp(pm.logcdf(rv, x))), ends)
     except NotImplementedError:
-        return Term(doubt=Doubt.UNNORMALISED)
+        return Term(doubt=Doubt.NARROWED)
     mass = high - low
-    return (
-        Term(float(np.log(mass).sum())) if (mass > 1e-6).all() else Term(doubt=Doubt.UNNORMALISED)
-    )
+    return Term(float(np.log(mass).sum())) if (mass > 1e-6).all() else Term(doubt=Doubt.NARROWED)
 
 
 def _by_quadrature(model: pm.Model, rv: Any, points: Sequence[Point]) -> Term:
@@ -205,9 +206,9 @@ def _by_quadrature(model: pm.Model, rv: Any, points: Sequence[Point]) -> Term:
             return Term(doubt=Doubt.UNKNOWN)
         found.append(np.log(_integrals(density, here, value.dtype.startswith("float"))))
     if (np.abs(found) < TOLERANCE).all():
-        return Term()
+        return Term(own=0 * found[0])
     if free and np.ptp(found, axis=0).max() < TOLERANCE:
-        return Term(float(found[0].sum()))
+        return Term(float(found[0].sum()), own=found[0])
     return Term(doubt=Doubt.UNNORMALISED if np.isfinite(found).all() else Doubt.UNKNOWN)
 
 

@@ -19,7 +19,13 @@ from arviz_cv.models.agreement import disagreement, signed
 from arviz_cv.models.density import Compiled, Density
 from arviz_cv.models.internals import minibatches
 from arviz_cv.models.points import Evaluator, Points
-from arviz_cv.models.variables import FreeVariable, describe, free_variables, unconstraining
+from arviz_cv.models.variables import (
+    FreeVariable,
+    describe,
+    free_variables,
+    split_point,
+    unconstraining,
+)
 from arviz_cv.sources.free_draws import axis_labels, free_draws
 from arviz_cv.sources.progress import progress
 from arviz_cv.sources.sampler import sampler_gradients
@@ -88,6 +94,15 @@ class Evaluation:
     ) -> tuple[Array, Array]:
         """The log density and gradient, or -inf and 0 outside the support and where it fails."""
         return self.compiled().anywhere(points, discrete, self.failures)
+
+    @property
+    def some_points(self) -> list[dict[str, Array]]:
+        """Three of the draws, by the names of the model's value variables."""
+        points = self.points.some([0, len(self.points.x) // 2, -1])
+        return [
+            split_point(x, points.shapes) | {k: v[i] for k, v in points.discrete.items()}
+            for i, x in enumerate(points.x)
+        ]
 
     @property
     def terrain(self) -> Terrain:

@@ -3,11 +3,11 @@
 from typing import Any, NamedTuple
 
 import numpy as np
-import pymc as pm
 
 from arviz_cv.core.draws.sample import Array, Sample
 from arviz_cv.core.errors import ControlVariateError
 from arviz_cv.core.integration.model import linked
+from arviz_cv.core.sliding.angles import Angles
 from arviz_cv.core.sliding.at_draws import over_draws
 from arviz_cv.core.sliding.scales import Scales
 from arviz_cv.core.sliding.slide import Space
@@ -16,10 +16,12 @@ from arviz_cv.models import priors
 from arviz_cv.models.batched.graphs import density_terms, expressions
 from arviz_cv.models.batched.joint import BatchedJoint, BatchedQuantities
 from arviz_cv.models.density import Compiled
+from arviz_cv.models.internals import CANNOT_FOLLOW
+from arviz_cv.models.normalisation import Doubt
+from arviz_cv.models.variables import describe
+from arviz_cv.sources.model import Evaluation
 
 DRAWS = 2000
-FEWEST_DRAWS = 200
-"""Of the prior, and of those that a narrowing transform has to leave."""
 
 
 class Density(NamedTuple):
@@ -34,24 +36,28 @@ class Density(NamedTuple):
 class Prior:
     """That of one variable, which may be a deterministic."""
 
-    def __init__(self, model: pm.Model, variable: Any, name: str, seed: int) -> None:
-        self.part = priors.prior_of(model, variable)
+    def __init__(self, at: Evaluation, variable: Any, name: str, seed: int) -> None:
+        model = at.compiled.model
         self.variable = variable
         self.name = name
+        points = at.some_points
+        self.known = priors.prior_of(model, variable, points)
+        self.part = self.known.model
         if self.part.discrete_value_vars:
             raise self._unknown("it depends on a discrete variable")
         if priors.follows_data(model, self.part):
             raise self._unknown("it depends on an observed variable")
+        if any(term.doubt == Doubt.IMPROPER for term in self.known.terms.values()):
+            raise ControlVariateError(
+                f"The prior of {name} is improper, so it has no density to compare. Give it, and "
+                "all that it depends on, a proper prior."
+            )
         self.potentials = priors.potentials_on(model, self.part)
-        free = priors.prior_draws(self.part, name, DRAWS, seed)
-        if len(next(iter(free.values()))) < FEWEST_DRAWS:
-            free = priors.prior_draws(self.part, name, 20 * DRAWS, seed)
-        ordered = [free[self.part.values_to_rvs[v].name][:DRAWS] for v in self.part.value_vars]
-        count = len(ordered[0])
-        if count < FEWEST_DRAWS:
-            raise self._unknown("too few of its draws lie inside its transform's support")
-        self.point = [a[0] for a in ordered]
-        self.x = np.hstack([a.reshape(count, -1) for a in ordered]).T
+        values, self.failed = priors.prior_draws(self.known, points[0], DRAWS, seed)
+        self.point = [a[0] for a in values]
+        self.x = np.hstack([a.reshape(len(a), -1) for a in values]).T
+        circular = [describe(model, model.values_to_rvs[v]).circular for v in self.part.value_vars]
+        self.angles = Angles(np.flatnonzero(np.repeat(circular, [a.size for a in self.point])))
         with LIBRARIES, quietly():
             graph = expressions(self.part, [*self.part.free_RVs, variable])
             self.quantities = BatchedQuantities(graph, self.point)
@@ -70,11 +76,12 @@ class Prior:
 
     def at(self, entries: Array, values: Array) -> Density:
         """At values (value, entry). It is exact if the prior has no random parents."""
-        if not priors.is_elementary(self.part, self.variable):
+        if not priors.is_elementary(self.known, self.variable):
             return self._slid(entries, values)
         whole = np.tile(self.draws[:, 0], (len(values), 1))
         whole[:, entries] = values
-        logs = priors.log_density(self.variable, whole.reshape(-1, *np.shape(self.point[0])))
+        shaped = whole.reshape(-1, *np.shape(self.point[0]))
+        logs = priors.log_density(self.known, self.variable, shaped)
         return Density(
             logs.reshape(whole.shape)[:, entries], 0 * values, np.zeros(values.shape, dtype=bool)
         )
@@ -86,21 +93,13 @@ class Prior:
             with LIBRARIES, quietly():
                 terms = density_terms(self.part)
                 joint = BatchedJoint(terms, self.point, lambda x: compiled().anywhere(x))
-        except ValueError as error:
+        except CANNOT_FOLLOW as error:
             raise self._unknown(str(error)) from error
         score = joint.gradient(self.x)
-        scales = Scales.of(self.quantities, self.x)
+        scales = Scales.of(self.quantities, self.x, self.angles)
         sound = np.isfinite(score).all(0)
-        x, score, movable = self.x[:, sound], score[:, sound], np.ones(len(score), dtype=bool)
-        space = Space(
-            x,
-            score,
-            lambda points, lines: joint.log_density(points),
-            self.quantities,
-            self.quantities.pattern,
-            scales,
-            movable,
-        )
+        space = Space.of(self.x[:, sound], score[:, sound], joint.log_density, scales, self.angles)
+        x = space.x
         targets = self.place.start + entries
         places = scales.places(targets, values.T)
         sample = Sample({"position": x.T[None]})

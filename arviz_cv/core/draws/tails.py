@@ -20,6 +20,12 @@ def tail_index(x: Array) -> Array:
     return np.log(ratios).mean(1) * (1 - count**-0.5)
 
 
+def is_share(values: Array) -> Array:
+    """Which entries, along the last axis, stay between 0 and 1. They have all their moments."""
+    flat = values.reshape(-1, values.shape[-1])
+    return (flat.min(0) >= 0) & (flat.max(0) <= 1)
+
+
 def safe_order(position: Array, lenient: bool = False) -> int:
     """The highest order whose columns have a variance. In a power tail they grow as x^(p - 2).
 

@@ -10,6 +10,7 @@ import scipy
 from arviz_cv.core.draws.frames import spread
 from arviz_cv.core.draws.sample import Array, Sample
 from arviz_cv.core.draws.strides import thin
+from arviz_cv.core.draws.tails import is_share
 from arviz_cv.core.fitting.table import Shortfall
 from arviz_cv.core.laplace.transport import Conditional
 from arviz_cv.core.mass.marginal import SEEN_TAIL, Marginal
@@ -142,13 +143,15 @@ class Missed(NamedTuple):
         places = [max(self.tail.offsets[some].mean(), 0.1) for some in (far, near)]
         power = np.log(sizes[0] / sizes[1]) / max(np.log(places[0] / places[1]), 0.1)
         power = np.where((sizes[0] > places[0]) & (power > 1.3), 1.5 * power, 1)  # exponential?
+        power[(values[near] == values[near[0]]).mean(0) > 0.5] = 1  # an atom shows no rate
         growth = np.maximum(distances / places[0], 1) ** np.minimum(power, STEEPEST)
         mean = (np.abs(z[0].mean(0)) + rank**-0.5) * growth
         square = (np.abs((z[0] ** 2).mean(0) - 1) + 2 * rank**-0.5) * growth**2
         if self.apart:
             mean = np.maximum(mean, distances)
             square = np.maximum(square, distances**2)
-        return np.stack([self.cells[used] @ mean * sd, self.cells[used] @ square * sd**2])
+        found = np.stack([self.cells[used] @ mean * sd, self.cells[used] @ square * sd**2])
+        return np.where(is_share(values), np.minimum(found, self.share), found)
 
 
 def _chance_shift(events: Array, source: Array, far: Array) -> Array:

@@ -123,7 +123,7 @@ class AtPoints:
         weights = self.points.weights[self._used]
         scales = self.space.scales
         misfit = np.abs(departure) + np.abs((eta - level) / sd - y)
-        bent = scales.positive[target] or scales.share[target]
+        bent = np.isfinite(scales.support[target]).any()
         if bent or not (self.rule.complete and misfit @ weights < 1e-5 * weights.sum()):
             return None
         logs = -(((places - level[:, None]) / sd[:, None]) ** 2) / 2

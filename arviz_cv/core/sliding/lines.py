@@ -176,7 +176,9 @@ def _on_nodes(u: Array, logs: Array, y: Array, places: Array) -> _Level:
     at_walls = (masses * beside).sum(1)
     masses[:, 0] *= y[:, 0] < places[0]
     masses[:, -1] *= y[:, -1] > places[-1]
-    lost = np.nan_to_num(1 - (masses * rising).sum(1), nan=1)
+    # Where y has levelled off short of all the places, or past them, no density depends on it.
+    aside = (highest < places[0]) | (y > places[-1])
+    lost = np.nan_to_num(1 - (masses * (rising | aside)).sum(1), nan=1)
     lost[lost < 1e-12] = 0  # rounding
     log_total = (top + peak + np.log(total))[:, 0]
     return _Level(_at_places(highest, curve, places), log_total, lost, at_walls)

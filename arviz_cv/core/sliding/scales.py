@@ -1,7 +1,7 @@
 """The scale y on which each target is slid. It has no bounds, and is about linear in the draws.
 
-A target is f = h(η). Where η is positive or a share wherever it is evaluated, as an entry of a
-simplex is, y is its log or its logit. Otherwise y is η.
+A target is f = h(η). Where η has one bound, y is the log of its distance from that. Where it has
+two, as an entry of a simplex or a correlation does, y is a logit. Otherwise y is η.
 """
 
 from dataclasses import dataclass
@@ -13,6 +13,8 @@ import scipy
 
 from arviz_cv.core.draws.sample import Array
 from arviz_cv.core.integration.model import Quantities, linked
+from arviz_cv.core.sliding.angles import Angles
+from arviz_cv.core.sliding.supports import supports
 
 INSIDE = 1e-5
 """Derived. A bound is approached to within this many sd, which moves a smooth density as much."""
@@ -31,49 +33,50 @@ class Places(NamedTuple):
     """log |dy / df|"""
 
 
+def _unbounded(eta: Array, low: Array, high: Array) -> Array:
+    above = np.where(np.isfinite(low), np.log(eta - low), 0)
+    below = np.where(np.isfinite(high), np.log(high - eta), 0)
+    return np.where(np.isfinite(low) | np.isfinite(high), above - below, eta)
+
+
 @dataclass(frozen=True)
 class Scales:
     """For all targets."""
 
     quantities: Quantities
-    positive: Array
-    share: Array
+    support: Array
+    """(target, lower or upper), of η."""
     centre: Array
     spread: Array
     """Of y, from its quantiles."""
+    ranges: Array
+    """Like ``support``, of f."""
 
     @classmethod
-    def of(cls, quantities: Quantities, x: Array) -> "Scales":
+    def of(cls, quantities: Quantities, x: Array, angles: Angles) -> "Scales":
         """From a few hundred draws (coordinate, draw)."""
-        rng = np.random.default_rng(0)
-        middle = x.mean(1, keepdims=True)
-        far = np.c_[middle + 1e3 * (x[:, :40] - middle), 20 * rng.standard_normal((len(x), 40)), x]
-        eta = quantities(far)
-        positive = ~(eta < 0).any(1)
-        share = positive & ~(eta > 1 + 1e-12).any(1)
-        none = np.zeros(len(eta))
-        y = cls(quantities, positive & ~share, share, none, none).forward(eta[:, -x.shape[1] :])
-        low, centre, high = np.quantile(y, [0.1, 0.5, 0.9], axis=1)
-        return cls(quantities, positive & ~share, share, centre, (high - low) / 2.56)
 
-    def forward(self, eta: Array) -> Array:
-        """y of every target."""
-        y = eta.copy()
-        y[self.positive] = np.log(eta[self.positive])
-        y[self.share] = scipy.special.logit(eta[self.share])
-        return y
+        def eta(v: Array) -> Array:
+            return quantities(angles.closed(v))
+
+        v = angles.opened(x)
+        support = supports(eta, v)
+        ranges = supports(lambda points: linked(quantities, eta(points)), v)
+        y = _unbounded(eta(v), *support.T[..., None])
+        low, centre, high = np.quantile(y, [0.1, 0.5, 0.9], axis=1)
+        return cls(quantities, support, centre, (high - low) / 2.56, ranges)
 
     def of_one(self, target: int, eta: Array) -> Array:
         """y of one target, from η of all."""
-        if self.share[target]:
-            return scipy.special.logit(eta[target])
-        return np.log(eta[target]) if self.positive[target] else eta[target]
+        bounded = np.isfinite(self.support[target]).any()
+        return _unbounded(eta[target], *self.support[target]) if bounded else eta[target]
 
     def values(self, y: Array) -> Array:
         """f of every target."""
-        eta = y.copy()
-        eta[self.positive] = np.exp(y[self.positive])
-        eta[self.share] = scipy.special.expit(y[self.share])
+        low, high = self.support.T[..., None]
+        between = low + (high - low) * scipy.special.expit(y)
+        cases = [np.isfinite(high - low), np.isfinite(low), np.isfinite(high)]
+        eta = np.select(cases, [between, low + np.exp(y), high - np.exp(-y)], y)
         return linked(self.quantities, eta)
 
     def _at(self, stretched: Array) -> Array:
@@ -95,7 +98,8 @@ class Scales:
         ends = self.values(self._at(np.array([-REACH - 9, -REACH - 8, REACH + 8, REACH + 9])))
         limits = np.where(ends[:, [0, 3]] == ends[:, [1, 2]], ends[:, [0, 3]], np.nan)
         limits = np.where(self.direction[:, None] < 0, limits[:, ::-1], limits)
-        return np.where(np.isfinite(limits), limits, [-np.inf, np.inf])
+        limits = np.where(np.isfinite(limits), limits, [-np.inf, np.inf])
+        return np.where(self.direction[:, None] == 0, self.ranges, limits)
 
     def inside(self, targets: Array, values: Array) -> Array:
         """Values (target, place), of which those on a bound are moved just inside it."""

@@ -17,6 +17,7 @@ import scipy
 from arviz_cv.core.draws.frames import spread
 from arviz_cv.core.draws.sample import Array, parts
 from arviz_cv.core.fitting.solve import cholesky
+from arviz_cv.core.sliding.angles import Angles
 from arviz_cv.core.sliding.lines import Conditionals, conditionals
 from arviz_cv.core.sliding.scales import Scales
 
@@ -50,6 +51,32 @@ class Space:
     movable: Array
     refining: int = 16
     """As for `conditionals`. Finding a wall takes this much."""
+
+    @classmethod
+    def of(
+        cls,
+        x: Array,
+        score: Array,
+        log_density: Callable[[Array], Array],
+        scales: Scales,
+        angles: Angles,
+    ) -> "Space":
+        """From draws as the model has them. Coordinates that have no score do not move.
+
+        Lines start from points that ``angles`` has opened.
+        """
+        v = angles.opened(x)
+        count = len(score)
+        quantities = scales.quantities
+        return cls(
+            v,
+            np.r_[angles.score(v, score), np.zeros(x[count:].shape)],
+            lambda points, lines: log_density(angles.closed(points)) + angles.log_jacobian(points),
+            lambda points: quantities(angles.closed(points)[:count]),
+            quantities.pattern,
+            scales,
+            np.arange(len(x)) < count,
+        )
 
     def holding(self, held: Array) -> "Space":
         """With some coordinates that no line moves."""
