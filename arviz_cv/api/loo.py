@@ -1,6 +1,5 @@
 """`loo`."""
 
-from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -8,45 +7,41 @@ import xarray as xr
 
 from arviz_cv.api.fitted import Fitted
 from arviz_cv.api.gradients import OptionalModel
+from arviz_cv.api.left_out import FINITE_VARIANCE, Units, groups, observations
 from arviz_cv.checks.findings import Effect, Finding, Kind
 from arviz_cv.checks.messages import warn
 from arviz_cv.core.bases.quick import quick_means
 from arviz_cv.core.draws.sample import Array, Sample
 from arviz_cv.core.draws.strides import PILOT_DRAWS
-from arviz_cv.core.draws.tails import tail_index
-from arviz_cv.core.errors import ControlVariateError, require_choice
-from arviz_cv.core.integration.leaving_out import Effects, groups_of
+from arviz_cv.core.errors import require_choice
 from arviz_cv.core.options import Seed, seed_from
 from arviz_cv.core.threads import keeps_filters
 from arviz_cv.core.variance.spectral import typical_correlation_time
 from arviz_cv.sources.blas import one_blas_thread
 from arviz_cv.sources.progress import progress
-from arviz_cv.traces.container import Trace
+from arviz_cv.traces.container import Trace, group
 from arviz_cv.traces.draws import SAMPLE_DIMS
-from arviz_cv.traces.elpd import pareto_shapes, replace_pointwise, smoothed_loo
+from arviz_cv.traces.elpd import Smoothed, elpd_data
 from arviz_cv.traces.layout import entry_labels
+from arviz_cv.traces.naming import as_the_user_named
+from arviz_cv.traces.unit_labels import Labelled, free_name, group_labels, observation_coords
 
 if TYPE_CHECKING:
     from arviz_cv.sources.likelihood import Likelihood
 
-FINITE_VARIANCE = 0.5
-"""Published. Importance ratios with a smaller Pareto k have a variance."""
-ROUNDS = 3
-"""So many observations of one block can have its effects integrated out."""
-EVALUATIONS = 80_000
-FEWEST_DRAWS = 1000
-"""Tuned. Of the model, on all lattices; and the draws that are used however large those are."""
 UNSETTLED = 0.02
 """Tuned. A larger change in one log integral is worth a warning."""
 
 
-class _Units(NamedTuple):
-    """The log densities (unit, draw) of what is left out, at some of the model's points."""
+class _Scores(NamedTuple):
+    """Of some units."""
 
-    logs: Array
-    sample: Sample
-    changes: Array
-    """How far the integral of each moved on a finer lattice."""
+    elpd: Array
+    errors: Array
+    total_error: float
+    fitted: Array
+    """The log density of each under the whole posterior."""
+    smoothed: Smoothed
 
 
 @keeps_filters
@@ -84,12 +79,15 @@ def loo(
     -------
     ELPDData
         ArviZ's own, pointwise and on the log scale, for ``az.compare`` and ``az.plot_khat``. Its
-        effective number of parameters leaves out the effects that were integrated.
+        effective number of parameters leaves out the effects that were integrated. The pointwise
+        values have the attrs ``mcse``, the Monte Carlo error of their sum, and ``pointwise_mcse``.
+        ArviZ 1's ``log_weights`` are None unless they are those of all the trace's own draws.
 
     Raises
     ------
     ControlVariateError
-        For ``leave_out="group"``, if the model has no groups.
+        For ``leave_out="group"``, if the model has no groups. For gaps in a row of a multivariate
+        distribution, unless that is a normal or a Student t.
 
     References
     ----------
@@ -120,179 +118,128 @@ def loo(
         progress("Leaving out", 1.0, progressbar, delay=1.0) as advance,
     ):
         plain = likelihood(fitted.at, names, places)
-        effects = _effects(fitted, plain)
+        variables = _labelled(idata, fitted, plain)
+        taken = {*names, *(each.name for each in variables)}
         if leave_out == "group":
-            units, labels = _groups(fitted, plain, effects, advance)
-            coords: dict[str, Any] = {"group": labels}
+            parts, firsts, others = groups(fitted, plain, sample, advance)
+            every = [label for each in variables for label in each.labels]
+            labels = _group_labels(fitted, firsts, [every[i] for i in others])
+            coords = {free_name("group", taken): labels}
         else:
-            units = _observations(fitted, plain, effects, sample, advance)
-            coords = _observation_coords(fitted, plain.shapes)
-        logs = units.logs.T
-        sample = units.sample
-        shape = *sample.shape, *map(len, coords.values())
-        array = xr.DataArray(logs.reshape(shape), coords, (*SAMPLE_DIMS, *coords), names[0])
-        time = typical_correlation_time(logs.reshape(*sample.shape, -1))
-        result = smoothed_loo(_by_weight(array, sample), 1 / time)
-        _sharpen(result, logs, sample)
+            parts = observations(fitted, plain, sample, advance)
+            coords = observation_coords(variables, taken)
+        result = _result(idata, parts, list(map(_scores, parts)), coords, names[0])
+
     findings = fitted.findings(measured=False)
-    unsettled = units.changes > UNSETTLED
-    if unsettled.any():
+    changes = _joined(parts, [part.changes for part in parts])
+    if (changes > UNSETTLED).any():
         every = entry_labels(names[0], list(coords.values()))
-        figures = {"labels": [every[i] for i in np.flatnonzero(unsettled)]}
-        findings.append(
-            Finding(Kind.UNSETTLED, Effect.NOTE, figures | {"change": units.changes.max()})
-        )
+        figures = {"labels": [every[i] for i in np.flatnonzero(changes > UNSETTLED)]}
+        findings.append(Finding(Kind.UNSETTLED, Effect.NOTE, figures | {"change": changes.max()}))
+    potentials = [potential.name for potential in fitted.at.model.potentials]
+    if potentials and var_name is None:
+        findings.append(Finding(Kind.NOT_SCORED, Effect.NOTE, {"names": ", ".join(potentials)}))
     warn(findings)
     return result
 
 
-def _effects(fitted: Fitted, plain: "Likelihood") -> Effects | None:
-    """None unless some observation belongs to an independent block."""
-    if plain.joint is None or (split := groups_of(plain.joint)) is None:
-        return None
-    few = slice(None, None, -(-len(fitted.at.points.x) // 500))
-    effects = Effects.of(plain.joint, split, fitted.at.points.x[few].T, fitted.at.score[few].T)
-    return effects if (effects.term_blocks[plain.terms] < len(split.members)).any() else None
+def _labelled(idata: Trace, fitted: Fitted, plain: "Likelihood") -> list[Labelled]:
+    from arviz_cv.sources.sampled_data import SampledData
 
-
-def _integrated(
-    fitted: Fitted,
-    plain: "Likelihood",
-    effects: Effects,
-    rounds: list[Array],
-    advance: Callable[[float], None],
-) -> tuple[_Units, list[tuple[Array, Array]]]:
-    """The observations as they are; and for each set of them, the blocks' densities and changes.
-
-    If the sets hold all observations, those depend on the hubs alone, and so does the sample.
-    """
-    assert plain.joint is not None
-    x = fitted.at.points.x.T
-    terms = np.arange(len(effects.term_blocks))
-    sets = [plain.terms[:0], *(plain.terms[chosen] for chosen in rounds)]
-    whole, *rest = integrals = [effects.integral(~np.isin(terms, left), x) for left in sets]
-    nodes = sum(integral.nodes + 10 for integral in integrals)
-    sample, places = fitted.sample(max(EVALUATIONS // nodes, FEWEST_DRAWS))
-
-    def done(count: int) -> None:
-        advance(count / len(places) / len(integrals))
-
-    x = x[:, places]
-    scored = "gradient" in sample.fields and sum(map(len, sets)) == len(plain.terms)
-    logs, score = whole(x, scored, done)
-    found = [(logs - each(x, False, done)[0], whole.changes + each.changes) for each in rest]
-    if scored and np.isfinite(score).all() and all(np.isfinite(each).all() for each, _ in found):
-        hubs = {"position": x[effects.start.hubs], "gradient": score}
-        sample = sample.having(**{k: v.T.reshape(*sample.shape, -1) for k, v in hubs.items()})
-    return _Units(plain.joint.values(x)[plain.terms], sample, np.zeros(len(plain.terms))), found
-
-
-def _observations(
-    fitted: Fitted,
-    plain: "Likelihood",
-    effects: Effects | None,
-    sample: Sample,
-    advance: Callable[[float], None],
-) -> _Units:
-    """Effects are integrated out where needed, for one observation of each block in a round."""
-    units = _Units(plain.logs, sample, np.zeros(len(plain.logs)))
-    if effects is None:
-        return units
-    blocks = effects.term_blocks[plain.terms]
-    count = len(effects.blocks.members)
-    ratios = np.exp(plain.logs.min(1, keepdims=True) - plain.logs)
-    heaviness = tail_index(ratios.T.reshape(*sample.shape, -1))
-    alone = np.bincount(blocks)[blocks] == 1
-    needed = (blocks < count) & (heaviness > FINITE_VARIANCE)
-    if not needed.any() and alone.mean() < 0.5:
-        return units
-    waiting = np.argsort(-heaviness, kind="stable")
-    waiting = waiting[(needed | (alone & (blocks < count)))[waiting]]
-    rounds = list[Array]()
-    while len(waiting) and len(rounds) < ROUNDS:
-        first = np.unique(blocks[waiting], return_index=True)[1]
-        rounds.append(waiting[first])
-        waiting = np.delete(waiting, first)
-    units, found = _integrated(fitted, plain, effects, rounds, advance)
-    for chosen, (logs, changes) in zip(rounds, found, strict=True):
-        sound = chosen[np.isfinite(logs[blocks[chosen]]).all(1)]
-        units.logs[sound] = logs[blocks[sound]]
-        units.changes[sound] = changes[blocks[sound]]
-    return units
-
-
-def _groups(
-    fitted: Fitted, plain: "Likelihood", effects: Effects | None, advance: Callable[[float], None]
-) -> tuple[_Units, list[Any]]:
-    """With their labels. An observation that is in no group follows, on its own."""
-    if (
-        effects is None
-        or np.mean(effects.term_blocks[plain.terms] == len(effects.blocks.members)) > 0.5
-    ):
-        raise ControlVariateError(
-            "The model has no groups to leave out: no effects, of up to three a group, that are "
-            'continuous and independent given the other parameters. Use leave_out="observation".'
-        )
-    blocks = effects.term_blocks[plain.terms]
-    count = len(effects.blocks.members)
-    own = np.unique(blocks[blocks < count])
-    others = np.flatnonzero(blocks == count)
-    units, ((logs, changes),) = _integrated(fitted, plain, effects, [blocks < count], advance)
-    names = [fitted.at.labels[first] for first in effects.blocks.members[own, 0]]
-    sound = np.isfinite(logs[own]).all(1)
-    if not sound.all():
-        raise ControlVariateError(
-            f"The effects of the group of {names[int(sound.argmin())]} have no integral without "
-            "its data. Give them a proper prior."
-        )
-    both = np.r_[logs[own], units.logs[others]], np.r_[changes[own], units.changes[others]]
-    return _Units(both[0], units.sample, both[1]), _group_labels(names, len(others))
-
-
-def _group_labels(names: list[str], others: int) -> list[Any]:
-    """The label that tells their first effects apart, or else numbers."""
-    indices = [name.partition("[")[2].removesuffix("]").split(", ") for name in names]
-    for labels in zip(*indices, strict=False):
-        if not others and len(set(labels)) == len(names):
-            return (
-                [int(label) for label in labels] if all(map(str.isdigit, labels)) else list(labels)
-            )
-    return list(range(len(names) + others))
-
-
-def _observation_coords(fitted: Fitted, shapes: dict[str, tuple[int, ...]]) -> dict[str, Any]:
-    """One variable keeps its dimensions, as PyMC names them. Several are laid end to end."""
     model = fitted.at.model
-    found = dict[str, dict[str, Any]]()
-    for name, shape in shapes.items():
-        dims = [*model.named_vars_to_dims.get(name, ()), *[None] * len(shape)]
-        found[name] = {}
-        for axis, (dim, size) in enumerate(zip(dims, shape, strict=False)):
-            dim = f"{name}_dim_{axis}" if dim is None or dim in found[name] else dim
-            labels = model.coords.get(dim)
-            usable = labels is not None and len(labels) == size and np.ndim(labels) == 1
-            found[name][dim] = np.asarray(labels) if usable else np.arange(size)
-    if len(found) == 1 and (own := next(iter(found.values()))):
-        return own
-    every = [entry_labels(name, list(coords.values())) for name, coords in found.items()]
-    return {"observation": [label for labels in every for label in labels]}
+    stored = SampledData.of(idata, model).arrays
+    dims = model.named_vars_to_dims
+    return [
+        Labelled.of(v.name, units, stored.get(v.name), dims.get(v.name, ()), model.coords)
+        for v, units in zip(plain.variables, plain.units, strict=True)
+    ]
 
 
-def _by_weight(logs: xr.DataArray, sample: Sample) -> xr.DataArray:
-    """ArviZ takes no weights, so draws from modes that were misweighed are resampled."""
+def _group_labels(fitted: Fitted, firsts: Array, others: list[str]) -> Any:
+    """Those that tell their first effects apart, or else the effects' own; then ``others``."""
+    at = fitted.at
+    owner = at.owners[firsts[0]]
+    labels = None
+    if all(at.owners[i] == owner for i in firsts):
+        labels = group_labels(at.axes[owner.name], firsts - at.owners.index(owner))
+    if labels is None:
+        return [*(as_the_user_named(at.labels[i]) for i in firsts), *others]
+    return [*map(str, labels), *others] if others else labels
+
+
+def _joined(parts: list[Units], values: list[Array]) -> Array:
+    """In the order of the units."""
+    return np.concatenate(values)[np.argsort(np.concatenate([part.places for part in parts]))]
+
+
+def _result(
+    idata: Trace, parts: list[Units], scores: list[_Scores], coords: dict[str, Any], name: str
+) -> Any:
+    shape = tuple(map(len, coords.values()))
+    elpd, errors, whole, shapes = (
+        _joined(parts, list(values)).reshape(shape)
+        for values in zip(
+            *((s.elpd, s.errors, s.fitted, s.smoothed.shapes) for s in scores), strict=True
+        )
+    )
+    attrs = {"mcse": sum(each.total_error for each in scores), "pointwise_mcse": errors}
+    pointwise = xr.DataArray(elpd, coords, tuple(coords), name, attrs)
+
+    posterior: Any = group(idata, "posterior")
+    chains, draws = (posterior.sizes[dim] for dim in SAMPLE_DIMS)
+    weights = scores[0].smoothed.log_weights
+    own = len(parts) == 1 and not parts[0].integrated and "weight" not in parts[0].sample.fields
+    labelled = None
+    if weights is not None and own and weights.shape[:2] == (chains, draws):
+        labels = {dim: posterior[dim].values for dim in SAMPLE_DIMS} | coords
+        labelled = xr.DataArray(weights.reshape(chains, draws, *shape), labels, tuple(labels), name)
+        labelled = labelled.transpose(..., *SAMPLE_DIMS)
+    like = min((each.smoothed.result for each in scores), key=lambda result: result["good_k"])
+    return elpd_data(like, pointwise, shapes, (whole - elpd).sum(), chains * draws, labelled)
+
+
+def _scores(units: Units) -> _Scores:
+    """A unit that the fit counts c times has the density E[p^(1 - c)] / E[p^-c]."""
+    found = _harmonic(units.logs, units.sample)
+    if (units.copies == 1).all():
+        return found
+    once = units.logs / units.copies[:, None]
+    less = _harmonic(units.logs - once, units.sample)
+    errors = found.errors + less.errors, found.total_error + less.total_error
+    return _Scores(found.elpd - less.elpd, *errors, _log_mean(once, units.sample), found.smoothed)
+
+
+def _harmonic(logs: Array, sample: Sample) -> _Scores:
+    """log 1 / E[1 / p]. Control variates correct that mean, if it has a variance."""
+    series = logs.T.reshape(*sample.shape, -1)
+    varies = np.ptp(logs, axis=1) > 0
+    time = typical_correlation_time(series[..., varies]) if varies.any() else 1.0
+    smoothed = Smoothed.of(_by_weight(series, sample), 1 / time)
+    elpd = smoothed.elpd.copy()
+    errors = np.empty(len(logs))
+    total = 0.0
+    light = (smoothed.shapes < FINITE_VARIANCE) & ("gradient" in sample.fields)
+    for chosen, some in ((light, sample), (~light, sample.only("position", "weight"))):
+        if chosen.any():
+            ratios = np.exp(elpd[chosen, None] - logs[chosen]).T
+            means = quick_means(some, np.c_[ratios, ratios.sum(1)])
+            errors[chosen] = means.error[:-1]
+            total += max(means.error[-1], np.linalg.norm(means.error[:-1]))
+            if some is sample:
+                elpd[chosen] -= np.nan_to_num(np.log(means.mean[:-1]), neginf=0)
+    return _Scores(elpd, errors, float(total), _log_mean(logs, sample), smoothed)
+
+
+def _log_mean(logs: Array, sample: Sample) -> Array:
+    top = logs.max(1)
+    weights = np.ravel(sample.fields["weight"]) if "weight" in sample.fields else None
+    return top + np.log(np.average(np.exp(logs - top[:, None]), axis=1, weights=weights))
+
+
+def _by_weight(logs: Array, sample: Sample) -> Array:
+    """ArviZ 0 takes no weights, so draws from modes that were misweighed are resampled."""
     if "weight" not in sample.fields:
         return logs
     below = np.cumsum(sample.fields["weight"])
     chosen = np.searchsorted(below, (np.arange(len(below)) + 0.5) / len(below) * below[-1])
-    return logs.copy(data=logs.values.reshape(len(below), -1)[chosen].reshape(logs.shape))
-
-
-def _sharpen(result: Any, logs: Array, sample: Sample) -> None:
-    """The density of a unit is 1 / E[1 / p]. Columns correct that, if it has a variance."""
-    chosen = pareto_shapes(result) < FINITE_VARIANCE
-    if "gradient" not in sample.fields or not chosen.any():
-        return
-    least = logs[:, chosen].min(0)
-    values = np.zeros(len(chosen))
-    values[chosen] = least - np.log(quick_means(sample, np.exp(least - logs[:, chosen])).mean)
-    replace_pointwise(result, values, chosen & np.isfinite(values))
+    return logs.reshape(len(below), -1)[chosen].reshape(logs.shape)

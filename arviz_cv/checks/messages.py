@@ -132,12 +132,10 @@ _SENTENCES = {
     "if they are terms of the likelihood",
     Kind.PRIOR_IN_DOUBT: "its child {names} has an improper prior, whose integral is taken not to "
     "depend on it; give that a proper prior",
-    Kind.PRIOR_SAMPLED: "its prior cannot be drawn directly, and {share:.0%} of NUTS's trajectories "
-    "on it failed; check that it is proper, or compare two models by log_evidence",
+    Kind.PRIOR_SAMPLED: "its prior cannot be drawn directly, and {share:.0%} of NUTS's "
+    "trajectories on it failed; check that it is proper, or compare two models by log_evidence",
     Kind.NOT_SCORED: "any data in the potentials {names} are not scored; give them as observed "
     "variables, as pm.Censored can, or pass var_name= to say that only those are meant",
-    Kind.NOISY_SCORE: "the elpd has a Monte Carlo error of {error:.2g}, beside a standard error of "
-    "{se:.2g}; draw more",
     Kind.UNSETTLED: "the integral over its effects still moved by {change:.1g} on the finest "
     "lattice; check it by refitting without it",
     Kind.THINNED: "these draws were chosen by thin; take errors and diagnostics from the whole run",

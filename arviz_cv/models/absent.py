@@ -89,5 +89,6 @@ def keeping(model: pm.Model, free: Sequence[Any], data: bool = True) -> pm.Model
         part.values_to_rvs[value] = rv
         part.rvs_to_transforms[rv] = transform
     part.potentials.extend(model.potentials if data else ())
+    part.named_vars.update(model.named_vars)
     part.named_vars_to_dims.update(model.named_vars_to_dims)
     return part

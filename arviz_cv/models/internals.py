@@ -12,10 +12,12 @@ import pymc as pm
 import pytensor.tensor as pt
 from pymc.data import MinibatchOp
 from pymc.distributions.custom import CustomDistRV, CustomSymbolicDistRV
+from pymc.distributions.distribution import PartialObservedRV
 from pymc.distributions.transforms import _default_transform
 from pymc.logprob.abstract import _logprob
 from pymc.step_methods.compound import BlockedStep, StepMethodState
 from pymc.step_methods.state import dataclass_state
+from pymc.variational.minibatch_rv import MinibatchRandomVariable, get_scaling
 from pytensor.graph import clone_replace, rewrite_graph
 from pytensor.graph.traversal import ancestors
 from pytensor.graph.utils import InconsistencyError, MethodNotDefined, MissingInputError
@@ -156,6 +158,52 @@ def with_variables(
     other.named_vars_to_dims.update(model.named_vars_to_dims)
     other.add_coords({k: v for k, v in {**model.coords, **labels}.items() if v is not None})
     return other
+
+
+def copies_of_a_row(model: pm.Model, rv: Any) -> Any:
+    """How often ``total_size`` counts each row of an observed variable, or None if it has none."""
+    if not isinstance(rv.owner.op, MinibatchRandomVariable):
+        return None
+    return get_scaling(rv.owner.inputs[1:], model.rvs_to_values[rv].shape)
+
+
+class Gaps(NamedTuple):
+    """An observed variable of which PyMC imputes some entries."""
+
+    whole: Any
+    """The deterministic that joins both parts, under the user's name."""
+    seen: Any
+    """Of the same shape: 1 where it was observed, and 0 elsewhere."""
+    tied: Any = None
+    """If some rows of a multivariate law are only partly there, that law. PyMC then gives the
+    observed part the density of the whole rows."""
+    missing: Any = None
+    """In that case, the free variable."""
+
+
+def gaps_of(model: pm.Model, rv: Any) -> Gaps | None:
+    """None unless an observed variable is such a part."""
+    name = rv.name.removesuffix("_observed")
+    whole = model.named_vars.get(name)
+    if whole is None or whole is rv or f"{name}_unobserved" not in model.named_vars:
+        return None
+    join = next(v.owner for v in ancestors([whole]) if v.owner and rv in v.owner.inputs[1:2])
+    seen = join.op(pt.zeros_like(join.inputs[0]), pt.ones_like(rv), *join.inputs[2:])
+    if isinstance(rv.owner.op, PartialObservedRV) and rv.owner.op.ndim_supp:
+        return Gaps(whole, seen, rv.owner.inputs[0], rv.owner.outputs[1])
+    return Gaps(whole, seen)
+
+
+def elliptical(law: Any) -> tuple[Any, Any, Any] | None:
+    """The degrees of freedom, the centre and the scale matrix. A normal has None for the first."""
+    op = law.owner.op
+    if isinstance(op, pm.MvNormal.rv_type):
+        centre, scale = op.dist_params(law.owner)
+        return None, centre, scale
+    if isinstance(op, pm.MvStudentT.rv_type):
+        freedom, centre, scale = op.dist_params(law.owner)
+        return freedom, centre, scale
+    return None
 
 
 def default_transform(rv: Any) -> Any:

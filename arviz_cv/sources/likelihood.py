@@ -12,6 +12,8 @@ from arviz_cv.core.threads import LIBRARIES, quietly
 from arviz_cv.models.absent import without_leaves
 from arviz_cv.models.batched.graphs import density_terms
 from arviz_cv.models.batched.joint import BatchedJoint
+from arviz_cv.models.internals import CANNOT_FOLLOW
+from arviz_cv.models.observations import Observed, observed, split_terms
 from arviz_cv.models.variables import split_point
 from arviz_cv.sources.batched import joint_of
 from arviz_cv.sources.model import Evaluation
@@ -21,12 +23,19 @@ class Likelihood(NamedTuple):
     """That of some observed variables, end to end."""
 
     logs: Array
-    """(observation, draw)"""
-    shapes: dict[str, tuple[int, ...]]
+    """(observation, draw), as the fit counts them."""
+    variables: list[Observed]
+    units: list[Array]
+    """For each variable, in the shape of its entries or rows: which are observations."""
     joint: BatchedJoint | None
     """None if the graph cannot be followed, or if the observations depend on discrete variables."""
     terms: Array
     """The joint's term that each observation is."""
+
+    @property
+    def copies(self) -> Array:
+        """How often the fit counts each observation."""
+        return np.repeat([v.copies for v in self.variables], [own.sum() for own in self.units])
 
 
 def observed_names(model: pm.Model, var_name: Any) -> list[str]:
@@ -47,18 +56,32 @@ def observed_names(model: pm.Model, var_name: Any) -> list[str]:
 def likelihood(at: Evaluation, names: list[str], places: Array) -> Likelihood:
     """At some of the model's points."""
     model = at.compiled.model
+    chosen = [i for i, rv in enumerate(model.observed_RVs) if rv.name in names]
+    variables = [observed(model, model.observed_RVs[i], at.some_points[0]) for i in chosen]
     joint = _without_imputed(at) if at.discrete else joint_of(at, pointwise=True)
-    if joint is None or joint.looped:
-        logs = _compiled(at, names, places)
-        shapes = {name: each.shape[1:] for name, each in zip(names, logs, strict=True)}
-        flat = np.hstack([each.reshape(len(places), -1) for each in logs]).T
-        return Likelihood(flat, shapes, None, np.empty(0, dtype=int))
-    ends = np.cumsum([prod(shape) for shape in joint.term_shapes])
-    first = len(ends) - len(model.observed_RVs)
-    own = {rv.name: first + i for i, rv in enumerate(model.observed_RVs) if rv.name in names}
-    shapes = {name: joint.term_shapes[i] for name, i in own.items()}
-    terms = np.concatenate([np.arange(ends[i] - prod(shapes[k]), ends[i]) for k, i in own.items()])
-    return Likelihood(joint.values(at.points.x[places].T)[terms], shapes, joint, terms)
+    if joint is None:
+        every = _compiled(at, chosen, places)
+        shapes = [each.shape[1:] for each in every]
+        logs = np.hstack([each.reshape(len(places), -1) for each in every]).T
+        terms = np.arange(len(logs))
+    else:
+        own = len(joint.term_shapes) - len(model.observed_RVs) + np.array(chosen)
+        starts = np.cumsum([0, *map(prod, joint.term_shapes)])
+        shapes = [joint.term_shapes[i] for i in own]
+        terms = np.concatenate([np.arange(starts[i], starts[i + 1]) for i in own])
+        logs = joint.values(at.points.x[places].T)
+    units, kept = zip(*map(_units, variables, shapes), strict=True)
+    terms = terms[np.concatenate(kept)]
+    return Likelihood(logs[terms], variables, list(units), joint, terms)
+
+
+def _units(variable: Observed, shape: tuple[int, ...]) -> tuple[Array, Array]:
+    """Which units are observations, and which entries of a term of this shape.
+
+    PyMC lays the term of a variable with gaps end to end, with or without the rows that are empty.
+    """
+    units = np.ones(shape, dtype=bool) if variable.present is None else variable.present
+    return units, units.ravel() if units.size == prod(shape) else np.ones(prod(shape), dtype=bool)
 
 
 def _without_imputed(at: Evaluation) -> BatchedJoint | None:
@@ -70,16 +93,16 @@ def _without_imputed(at: Evaluation) -> BatchedJoint | None:
     try:
         with LIBRARIES, quietly():
             return BatchedJoint(density_terms(model, True), point, at.anywhere)
-    except Exception:  # PyTensor has many operations, and its rewrites fail in many ways
+    except CANNOT_FOLLOW:
         return None
 
 
-def _compiled(at: Evaluation, names: list[str], places: Array) -> list[Array]:
+def _compiled(at: Evaluation, chosen: list[int], places: Array) -> list[Array]:
     model = at.compiled.model
     points = at.points.some(places)
-    observed = [rv for rv in model.observed_RVs if rv.name in names]
     with LIBRARIES, quietly():
-        logs = [getattr(log, "values", log) for log in model.logp(observed, sum=False)]
+        scored = split_terms(model)[0]
+        logs = [getattr(scored[i], "values", scored[i]) for i in chosen]
         function = pm.compile(model.value_vars, logs, on_unused_input="ignore")
         found = []
         for i, x in enumerate(points.x):

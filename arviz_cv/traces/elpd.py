@@ -1,6 +1,7 @@
 """ArviZ's result of leave-one-out cross-validation, which differs between its versions."""
 
-from typing import Any
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -8,31 +9,66 @@ import xarray as xr
 from arviz_cv.core.draws.sample import Array
 from arviz_cv.core.threads import LIBRARIES
 from arviz_cv.traces.container import new_trace
+from arviz_cv.traces.draws import SAMPLE_DIMS
+
+TIE_BREAK = 1e-7
+"""ArviZ can fit no tail to equal weights. Spread over this width, they have a bounded one."""
 
 
-def smoothed_loo(logs: xr.DataArray, efficiency: float) -> Any:
-    """By ArviZ's Pareto smoothing of pointwise log likelihoods, with its own warnings."""
-    import arviz as az
+class Smoothed(NamedTuple):
+    """For each unit, by ArviZ's Pareto smoothed importance sampling."""
 
-    trace = new_trace({"log_likelihood": logs.to_dataset()})
-    scale = {"scale": "log"} if az.__version__.startswith("0.") else {}
-    with LIBRARIES, np.errstate(all="ignore"):
-        return az.loo(trace, pointwise=True, reff=efficiency, **scale)
+    elpd: Array
+    shapes: Array
+    log_weights: Array | None
+    """(chain, draw, unit). ArviZ 0 gives none."""
+    result: Any
+    """ArviZ's own."""
+
+    @classmethod
+    def of(cls, logs: Array, efficiency: float) -> "Smoothed":
+        """From log likelihoods (chain, draw, unit), with ArviZ's own warnings."""
+        import arviz as az
+
+        chains, draws, count = logs.shape
+        ramp = np.linspace(-TIE_BREAK, TIE_BREAK, chains * draws).reshape(chains, draws, 1)
+        # ArviZ 0 takes a single unit for a sum over all, and warns.
+        untied = np.repeat(logs + ramp, 2, axis=2) if count == 1 else logs + ramp
+        trace = new_trace({"log_likelihood": xr.Dataset({"y": ((*SAMPLE_DIMS, "unit"), untied)})})
+        early = az.__version__.startswith("0.")
+        with LIBRARIES, np.errstate(all="ignore"):
+            result = az.loo(
+                trace, pointwise=True, reff=efficiency, **({"scale": "log"} if early else {})
+            )
+        elpd = result["loo_i" if early else "elpd_i"].values[:count]
+        weights = (
+            None if early else result.log_weights.transpose(*SAMPLE_DIMS, ...).values[..., :count]
+        )
+        return cls(elpd, result["pareto_k"].values[:count], weights, result)
 
 
-def _pointwise(result: Any) -> xr.DataArray:
-    return result.elpd_i if hasattr(result, "elpd_i") else result["loo_i"]
-
-
-def pareto_shapes(result: Any) -> Array:
-    """End to end."""
-    return np.ravel(result["pareto_k"].values)
-
-
-def replace_pointwise(result: Any, values: Array, chosen: Array) -> None:
-    """Some of its values, end to end, and the totals that follow from them."""
-    pointwise = _pointwise(result)
-    pointwise.values = np.where(chosen, values, pointwise.values.ravel()).reshape(pointwise.shape)
-    total = "elpd" if hasattr(result, "elpd_i") else "elpd_loo"
-    result[total] = float(pointwise.values.sum())
-    result["se"] = float(np.sqrt(pointwise.size * pointwise.values.var()))
+def elpd_data(
+    like: Any,
+    elpd: xr.DataArray,
+    shapes: Array,
+    parameters: float,
+    draws: int,
+    log_weights: xr.DataArray | None,
+) -> Any:
+    """A result of the kind that ArviZ gave, with these pointwise values and what follows."""
+    figures = {
+        "se": float(np.sqrt(elpd.size * elpd.values.var())),
+        "n_samples": draws,
+        "n_data_points": elpd.size,
+        "warning": bool((shapes > like["good_k"]).any()),
+        "pareto_k": xr.DataArray(
+            shapes.reshape(elpd.shape), elpd.coords, elpd.dims, like["pareto_k"].name
+        ),
+    }
+    total = float(elpd.values.sum())
+    if hasattr(like, "elpd_i"):
+        return replace(
+            like, elpd=total, p=parameters, elpd_i=elpd, log_weights=log_weights, **figures
+        )
+    figures |= {"elpd_loo": total, "p_loo": parameters, "loo_i": elpd.rename("loo_i")}
+    return type(like)([figures.get(key, value) for key, value in like.items()], index=like.index)

@@ -205,6 +205,8 @@ class Start:
     def of(cls, x: Array, hubs: Array) -> "Start":
         """From draws (coordinate, draw)."""
         centre = x.mean(1, keepdims=True)
+        if not len(hubs):
+            return cls(hubs, centre[:0], centre[:0], centre, np.zeros((len(x), 0)))
         low, high = np.quantile(x[hubs], [0.02, 0.98], axis=1)[..., None]
         slopes = regress(x[hubs].clip(low, high) - centre[hubs], x - centre, 1e-3)
         return cls(hubs, low, high, centre, slopes)

@@ -58,8 +58,10 @@ MOST_PAIRS = 5e7
 effects."""
 
 
-def independent_blocks(joint: Joint) -> Blocks | None:
+def independent_blocks(joint: Joint, pooled: bool = True) -> Blocks | None:
     """Effects of which no term has two, with all else as the border; None if there are none.
+
+    The border may be empty unless they have to be ``pooled``.
 
     Larger blocks cost far more nodes, so they are used only where they leave far fewer hubs.
     """
@@ -69,7 +71,7 @@ def independent_blocks(joint: Joint) -> Blocks | None:
     together = pattern.T @ pattern
     every = np.arange(pattern.shape[1])
     tried = [Blocks.of(together, every, size) for size in GRIDS]
-    tried = [blocks for blocks in tried if len(blocks.members) > 2 and len(blocks.border)]
+    tried = [blocks for blocks in tried if len(blocks.members) > 2 and len(blocks.border) >= pooled]
     fewest = min((len(blocks.border) for blocks in tried), default=0)
     return next((b for b in tried if len(b.border) <= 1.25 * fewest + 2), None)
 

@@ -38,7 +38,7 @@ PILOTS = 16
 
 def groups_of(joint: Joint) -> Blocks | None:
     """The independent blocks, each with all the effects of its group."""
-    blocks = independent_blocks(joint)
+    blocks = independent_blocks(joint, pooled=False)
     if blocks is None:
         return None
     together = joint.term_pattern.T @ joint.term_pattern

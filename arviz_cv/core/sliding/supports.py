@@ -9,7 +9,7 @@ from arviz_cv.core.draws.sample import Array
 _STRETCHES = np.r_[np.full(96, 40.0), np.geomspace(40, 1e6, 32)]
 """Derived. At 40 the logistic function is 1 in double precision, and nothing has overflowed yet."""
 _LEVEL = 1e-9
-"""Derived. In sd: a function that ends this close to one value at several places has levelled off."""
+"""Derived. In sd: a function that comes this near one value in several places has levelled off."""
 
 
 def supports(function: Callable[[Array], Array], x: Array) -> Array:

@@ -16,6 +16,7 @@ from pytensor.tensor.random.op import RNGConsumerOp
 
 from arviz_cv.models.batched.parameter_checks import with_checks
 from arviz_cv.models.internals import in_plain_tensors
+from arviz_cv.models.observations import split_terms
 
 
 class Terms(NamedTuple):
@@ -86,12 +87,13 @@ def density_terms(model: pm.Model, pointwise: bool = False) -> Terms:
     If ``pointwise``, each observed variable is one of the last terms.
     """
     variables = [*model.free_RVs, *model.potentials, *model.observed_RVs]
-    inputs, logs = in_plain_tensors(model.value_vars, model.logp(variables, sum=False))
+    scored, rest = split_terms(model) if pointwise else ([], model.logp(variables, sum=False))
+    inputs, logs = in_plain_tensors(model.value_vars, [*rest, *scored])
     if not is_transparent(logs):
         raise ValueError("the model has a loop, or an operation of the user's")
     logs, walls = with_checks(logs, model.check_bounds)
     logs = _stable([*walls, *logs])
-    split = len(logs) - pointwise * len(model.observed_RVs)
+    split = len(logs) - len(scored)
     terms = [part for log in logs[:split] for part in _summands(log)] + logs[split:]
     terms = [term.astype("float64") for term in terms]
     weights = [term.type() for term in terms]
