@@ -221,11 +221,11 @@ CASES = {
     ),
     "half, of a parent": (
         lambda: pm.Normal("x", pm.Normal("m"), transform=transforms.log, initval=1),
-        Doubt.UNNORMALISED,
+        Doubt.NARROWED,
     ),
     "ordered": (
         lambda: pm.Normal("x", [-9, 9], transform=transforms.ordered),
-        Doubt.UNNORMALISED,
+        Doubt.NARROWED,
     ),
     "signed sds": (
         lambda: pm.LKJCholeskyCov(
@@ -267,7 +267,7 @@ def test_what_is_known_of_a_term(name):
     if isinstance(expected, Doubt):
         assert term.doubt == expected
     else:
-        assert term == (pytest.approx(expected, abs=1e-6), None)
+        assert term[:2] == (pytest.approx(expected, abs=1e-6), None)
 
 
 def test_a_narrower_interval_is_corrected_and_says_so():

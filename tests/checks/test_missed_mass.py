@@ -1,6 +1,7 @@
 """Draws that lack part of the posterior. They are exact but for a tail that is cut off."""
 
 import json
+from dataclasses import replace
 
 import numpy as np
 import pymc as pm
@@ -11,6 +12,7 @@ from hypothesis import strategies as st
 
 import arviz_cv as azcv
 from arviz_cv.core.laplace.oracle import Oracle
+from arviz_cv.core.mass import search
 from arviz_cv.core.mass.marginal import Marginal
 from arviz_cv.core.mass.paths import Terrain, line
 from arviz_cv.core.survey import Survey
@@ -28,6 +30,7 @@ from tests.helpers import (
     trace_of,
 )
 from tests.hierarchy import Groups
+from tests.integrated import centred_model, centred_trace
 
 CENTRED = Groups()
 NECK = "missed about .*% of the posterior, at tau below .* neck"
@@ -182,3 +185,17 @@ def test_a_healthy_run_misses_nothing_and_arrays_say_that_they_were_not_searched
     assert (searched["missed_mass"], searched["unchecked"]) == (0, "[]")
     assert np.isnan(unsearched["missed_mass"])
     assert "no search for missed mass" in unsearched["unchecked"]
+
+
+def test_a_line_that_cannot_be_followed_keeps_the_neck_and_is_listed(monkeypatch):
+    followed = search.lines
+
+    def with_one_that_fails(terrain, movable):
+        first, *others = followed(terrain, movable)
+        return [replace(first, slopes=lambda *at: first.slopes(*at) * np.nan), *others]
+
+    monkeypatch.setattr(search, "lines", with_one_that_fails)
+    with one_warning("missed about .* neck"):
+        table = table_of(centred_trace(missed=0.1), centred_model(), var_names="tau")
+    assert any("left out some directions" in text for text in table.attrs["unchecked"])
+    assert "the estimates include it" in table["note"].item()

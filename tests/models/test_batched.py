@@ -118,3 +118,22 @@ def test_rewrites_that_never_end_are_stopped(monkeypatch):
     monkeypatch.setattr(graphs, "rewrite_graph", grow)
     with pytest.raises(ValueError, match="do not end"):
         graphs.density_terms(mixed_model())
+
+
+def test_checks_that_can_fail_end_the_density_and_tie_no_effects():
+    with pm.Model() as model:
+        z = pm.Normal("z", pm.Normal("mu"), shape=5)
+        pm.Bernoulli("y", pt.exp(z), observed=np.ones(5))
+    joint = batched(model)[0]
+    assert len(independent_blocks(joint).members) == 5
+    inside, outside = joint.log_density(np.c_[np.full(6, -1.0), [-1, -1, -1, 0.1, -1, -1]])
+    assert np.isfinite(inside)
+    assert outside == -np.inf
+
+
+def test_an_operation_with_no_rule_leaves_the_effects_their_blocks():
+    with pm.Model() as model:
+        pm.Normal("z", 0, pt.sort(pm.HalfNormal("scales", shape=2))[0], shape=6)
+    joint = batched(model)[0]
+    assert joint.looped
+    assert len(independent_blocks(joint).members) == 6

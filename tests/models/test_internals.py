@@ -5,6 +5,7 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 import pytensor.xtensor as px
+import pytest
 from pymc.backends.ndarray import NDArray
 from pymc.step_methods.compound import BlockedStep
 from pytensor.graph.traversal import ancestors
@@ -78,3 +79,20 @@ def test_a_distribution_still_tells_its_default_transform():
 def test_pymc_still_names_the_constant_of_an_lkj_prior():
     constant = pm.distributions.multivariate._lkj_normalizing_constant(2, 2)
     assert np.isclose(abs(constant.eval(mode="FAST_COMPILE")), np.log(4 / 3))
+
+
+@pytest.mark.filterwarnings("ignore:Data in")
+def test_gaps_and_total_size_are_read_from_the_graph():
+    table = np.array([[1, np.nan], [0, 2.0]])
+    with pm.Model() as model:
+        pm.Normal("each", observed=table)
+        pm.MvStudentT("rows", 5, mu=np.ones(2), scale=2 * np.eye(2), observed=table)
+        pm.Normal("scaled", observed=np.zeros(3), total_size=12)
+    each, rows, scaled = (internals.gaps_of(model, rv) for rv in model.observed_RVs)
+    for gaps in (each, rows):
+        assert pm.draw(gaps.seen).tolist() == [[1, 0], [1, 1]], "PyMC joins the parts otherwise"
+    assert each.tied is None
+    assert rows.missing is model["rows_unobserved"]
+    assert [part.eval().max() for part in internals.elliptical(rows.tied)] == [5, 1, 2]
+    assert scaled is None
+    assert internals.copies_of_a_row(model, model["scaled"]).eval() == 4

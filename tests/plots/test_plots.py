@@ -105,6 +105,13 @@ def test_bandwidth(trace):
     np.testing.assert_allclose(found, wanted)
 
 
+def test_the_bandwidth_plot_shows_the_draws_also_where_the_model_gave_the_answer():
+    trace = azcv.add_control_variates(centred_trace(), centred_model(), progressbar=False)
+    gains = azcv.plot_bandwidth(trace, var_names="total", bandwidths=[1, 20]).lines[0].get_ydata()
+    assert azcv.summary(trace)["vrf"]["total"] > 1e5
+    assert 1 < gains.min() < gains.max() < 1e4
+
+
 def test_truncation(trace):
     chain = ornstein_uhlenbeck()
     gain, ratio = (

@@ -81,3 +81,9 @@ def test_thinning_and_model_checks():
     predicted = model.predict(few, kind="response", inplace=False)
     assert predicted["posterior_predictive"]["y"].shape == (1, 100, 80)
     assert groups["pareto_k"].shape == (8,)
+
+
+def test_groups_whose_offsets_were_dropped_keep_their_labels():
+    model = bmb.Model("y ~ x + (1|site)", DATA.assign(site=DATA["site"] + 3))
+    found = azcv.loo(fitted(model), model, leave_out="group", progressbar=False)["pareto_k"]
+    assert list(map(int, found["group"].values)) == list(range(3, 11))

@@ -25,10 +25,10 @@ LAWS = [stats.norm(Y.sum() / 5, 5**-0.5), stats.gamma(2 + COUNTS.sum(), scale=1 
 MEAN, SD = [law.mean() for law in LAWS], [law.std() for law in LAWS]
 
 
-def conjugate(prior_sd=1.0):
+def conjugate(prior_sd=1.0, counts=COUNTS):
     with pm.Model() as model:
         pm.Normal("y", pm.Normal("mu", 0, prior_sd), observed=pm.Data("data", Y))
-        pm.Poisson("counts", pm.Gamma("rate", 2, 1), observed=COUNTS)
+        pm.Poisson("counts", pm.Gamma("rate", 2, 1), observed=counts)
     return model
 
 
@@ -155,11 +155,17 @@ def test_stored_gradients_are_reused_only_if_they_fit(monkeypatch):
 @pytest.mark.parametrize("stats_kept", [True, False])
 def test_data_changed_since(nuts, data, stats_kept):
     trace = nuts if stats_kept else changed(nuts, "sample_stats")
-    before = names_of(trace)
-    with conjugate(), refused("not the one that was sampled.*data"):
+    with conjugate() as model:
         pm.set_data({"data": data})
-        azcv.add_control_variates(trace)
-    assert names_of(trace) == before
+    assert_full_gain(trace, model)
+    assert (model["data"].get_value() == data).all()
+
+
+def test_other_data_that_are_in_no_container_are_refused(nuts):
+    before = names_of(nuts)
+    with conjugate(counts=COUNTS[::-1] + 1), refused("not the one that was sampled.*counts"):
+        azcv.add_control_variates(nuts)
+    assert names_of(nuts) == before
 
 
 def test_another_prior(nuts):

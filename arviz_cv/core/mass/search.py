@@ -46,7 +46,7 @@ def search(
     known: Sequence[Marginal] = (),
     complete: bool = False,
 ) -> Search | None:
-    """None if nothing was found, and the gradient fails between the draws on every line.
+    """None if the gradient fails even between the draws, before anything is found.
 
     Only ``movable`` coordinates move. ``scales`` marks those that may be the log of a scale.
     Some laws may be ``known`` from weighted points. If those were ``complete``, they can only have
@@ -77,19 +77,23 @@ def search(
     paths += lines(terrain, movable)
     only_modes = np.arange(len(paths)) < (len(paths) if complete else len(hubs))
     only_modes |= [path.weights is None and path.coordinate in hubs for path in paths]
-    signs, falls, followed = _screen(paths, x)
-    if not (found or followed.any()):
-        return None
+    screened = _screen(paths, x)
+    if screened is None:
+        return Search(found, cliffs, finished=False) if found else None
+    finished = True
+    signs, falls = screened
     np.maximum.at(cliffs, [path.coordinate for path in paths], falls)
     signs[:2, only_modes] = 0
     oddness = signs.max(0)
     for i in np.argsort(-oddness)[: min(MOST_LINES, (oddness > 1).sum())]:
         marginal = _measure(paths[i], x)
-        followed[i] = marginal is not None
-        if marginal is not None:
-            modes = marginal.unexpected[[1, 1]]
-            found.append(replace(marginal, unexpected=modes) if only_modes[i] else marginal)
-    return Search(found, cliffs, bool(followed.all()))
+        if marginal is None:
+            finished = False
+            continue
+        modes = marginal.unexpected[[1, 1]]
+        found.append(replace(marginal, unexpected=modes) if only_modes[i] else marginal)
+    # A gradient that fails between the draws shows no wall by failing beyond them.
+    return Search(found, cliffs * finished, finished)
 
 
 def _measure(path: Path, x: Array) -> Marginal | None:
@@ -103,10 +107,10 @@ def _measure(path: Path, x: Array) -> Marginal | None:
     return (Marginal.along(path, x, CURVES[1]) if unsure else None) or first
 
 
-def _screen(paths: list[Path], x: Array) -> tuple[Array, Array, Array]:
+def _screen(paths: list[Path], x: Array) -> tuple[Array, Array] | None:
     """From one coarse curve on each path: signs of a gap, an excess and a mode, and its cliff.
 
-    A sign is odd above 1. Also which paths could be followed at all.
+    A sign is odd above 1.
     """
     values = np.array([statistic(x, path.coordinate, path.weights) for path in paths])
     low = values.min(1, keepdims=True)
@@ -118,21 +122,17 @@ def _screen(paths: list[Path], x: Array) -> tuple[Array, Array, Array]:
         some = (np.arange(8) * 131 + 37 * i) % len(x)
         origins.append(some[[np.abs(values[i, some] - values[i].mean()).argmin()]])
         slopes[i] = slopes_at(path, origins[i], grids[i], low[i], high[i])[0]
-    followed = ~np.isnan(slopes).all(1)
-    signs = np.zeros((3, len(paths)))
-    cliffs = np.zeros(len(paths))
-    if not followed.any():
-        return signs, cliffs, followed
-    low = low[followed]
-    high = high[followed]
-    curves = Curves.of(grids[followed], slopes[followed], low, high)
-    masses, unexpected = relative_masses(curves, values[followed])
+    if np.isnan(slopes).all(1).any():
+        return None
+    curves = Curves.of(grids, slopes, low, high)
+    masses, unexpected = relative_masses(curves, values)
     gap = (masses * ((curves.places[:, 1:] <= low) | (curves.places[:, :-1] >= high))).sum(1)
-    signs[:, followed] = [
+    signs = [
         gap * (gap * len(x) > SUSPICIOUS) / NEGLIGIBLE,
         unexpected[0].sum(1) / NEGLIGIBLE,
         (unexpected[1].sum(1) > 0) * 2.0,  # the grid is too coarse to tell the height of a mode
     ]
-    for i in np.flatnonzero(followed)[curves.cliff > NEGLIGIBLE].tolist():
+    cliffs = np.zeros(len(paths))
+    for i in np.flatnonzero(curves.cliff > NEGLIGIBLE).tolist():
         cliffs[i] = trace_out(paths[i], origins[i], values[i]).cliff.item()
-    return np.nan_to_num(signs), cliffs, followed
+    return np.nan_to_num(signs), cliffs
