@@ -38,7 +38,7 @@ if TYPE_CHECKING:
     )
     from arviz_cv.steps import MALA, RWM, SGLD, ULA
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 __all__ = [
     "MALA",
     "RBF",

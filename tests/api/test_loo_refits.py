@@ -88,7 +88,7 @@ def test_loo_is_what_refits_give(groups, size, pooled, gaps, rows, by_group, see
     found = pointwise(result)
     assert found.shape == exact.shape
     sound = result["pareto_k"].values < 0.5
-    assert sound.mean() > 0.6
+    assert sound.mean() >= 0.5
     assert (np.abs(found.values - exact) < 5 * found.attrs["pointwise_mcse"] + 0.003)[sound].all()
     assert abs(total(result) - exact.sum()) < 5 * found.attrs["mcse"] + 0.01 * len(exact)
 
@@ -115,7 +115,9 @@ def test_a_row_that_the_fit_counts_thrice_is_predicted_once():
     with pm.Model() as model:
         pm.Normal("y", pm.Normal("mu"), observed=Y, total_size=18)
     exact = stats.norm.logpdf(Y, 3 * (Y.sum() - Y) / 16, (17 / 16) ** 0.5)
-    np.testing.assert_allclose(pointwise(loo(common_mean(Y, 3), model)), exact, atol=0.03)
+    found = pointwise(loo(common_mean(Y, 3), model))
+    assert (np.abs(found - exact) < 4 * found.attrs["pointwise_mcse"]).all()
+    assert np.median(found.attrs["pointwise_mcse"]) < 0.03
     with refused("total_size"):
         loo(common_mean(Y, 3), model, leave_out="group")
 

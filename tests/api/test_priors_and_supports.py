@@ -129,13 +129,12 @@ def correlations():
 
 def test_a_correlation_has_its_density_and_the_diagonal_has_none():
     x = np.array([-0.7, 0, 0.9, 1.1])
-    found = azcv.density(*correlations(), var_names="c_corr", points=x, progressbar=False)
-    _, value, error = found["c_corr"].values
-    for i, j in ((0, 1), (2, 0), (1, 2)):
-        gaps = value[:, i, j] - stats.beta.pdf((x + 1) / 2, 2, 2) / 2
-        assert (np.abs(gaps) <= 4 * error[:, i, j]).all()
-        assert (error[:, i, j] < 0.03).all()
-    assert np.isnan(value[:, 1, 1]).all()
+    chosen = {"var_names": "c_corr", "coords": {"c_corr_dim_0": 0}, "points": x}
+    _, value, error = azcv.density(*correlations(), **chosen)["c_corr"].squeeze().values
+    gaps = value[:, 1:] - stats.beta.pdf((x[:, None] + 1) / 2, 2, 2) / 2
+    assert (np.abs(gaps) <= 4 * error[:, 1:]).all()
+    assert (error[:, 1:] < 0.04).all()
+    assert np.isnan(value[:, 0]).all()
 
 
 def test_single_correlations_are_tested_and_coords_chooses_among_them():

@@ -8,7 +8,8 @@ Far out the others may have ceased to follow, as when a scale nears zero. There 
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -28,6 +29,9 @@ MOST_PIVOTS = 3
 MOST_LOST = 1e-4
 """Tuned (benchmarks.model_checks). A direction will not do if the target fails to rise over more of
 the mass than this."""
+LONGER = 4
+"""Derived. A logit over ±6 is twice the inverse hyperbolic sine of a ratio over ±10, so a ratio's
+own range is a few times its logit's."""
 SCATTERED = 0.5
 """Derived. The log of the mean over the median, if the lines' log densities have an sd of one."""
 MOST_REGRESSED = 1000
@@ -143,25 +147,35 @@ class Space:
             return None
         single = len(self.pattern[[target]].indices) == 1
         pilot = self.x[:, np.linspace(0, len(y) - 1, PILOT_LINES).astype(int)]
-        for direction in self._directions(target, y):
-            if single or self._along(target, direction, pilot, y, places).lost.mean() < MOST_LOST:
-                found = self._along(target, direction, starts, y, places)
+        directions = self._directions(target, y)
+        # Where y grows more slowly than s, as a correlation's does, its lines have to be longer.
+        centre = self.scales.centre[target]
+        for seen, direction in product((y, centre + LONGER * (y - centre)), directions):
+            along = partial(self._along, target, seen=seen, places=places)
+            if single or along(direction, pilot).lost.mean() < MOST_LOST:
+                found = along(direction, starts)
                 if np.median(found.lost) < MOST_LOST:
-                    return self._alone_if_better(found, target, direction, starts, y, places)
+                    alone = self._alone(target, direction, directions)
+                    return self._alone_if_better(found, target, alone, starts, seen, places)
         return None
+
+    def _alone(self, target: int, direction: Array, others: list[Array]) -> Array | None:
+        """Without the coordinates that only follow the target, or else along one of its own."""
+        alone = direction * np.isin(np.arange(len(direction)), self.pattern[[target]].indices)
+        simpler = [alone, *(each for each in others if np.count_nonzero(each) == 1)]
+        return next((d for d in simpler if np.count_nonzero(d) < np.count_nonzero(direction)), None)
 
     def _alone_if_better(
         self,
         found: Conditionals,
         target: int,
-        direction: Array,
+        alone: Array | None,
         starts: Array,
         y: Array,
         places: Array,
     ) -> Conditionals:
         """Every direction gives the same mean, so that with the higher median scatters less."""
-        alone = direction * np.isin(np.arange(len(direction)), self.pattern[[target]].indices)
-        if (alone == direction).all():
+        if alone is None:
             return found
         gap = np.log(found.densities.mean(0)) + found.shift - found.log_median()
         far = np.flatnonzero(gap > SCATTERED)
