@@ -180,7 +180,7 @@ def _unknown(layout: Layout, which: Array, values: Array) -> ControlVariateError
     i = int(which.argmax())
     return ControlVariateError(
         f"The density of {layout.labels[i]} at {values[i]:g} is unknown, since it cannot be slid "
-        "there. Test a free variable, or use log_evidence."
+        "there. Choose other entries with coords=, test a free variable, or use log_evidence."
     )
 
 

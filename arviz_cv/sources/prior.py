@@ -107,7 +107,9 @@ class Prior:
         for i, target in enumerate(targets):
             rising, back = np.unique(places.y[i], return_inverse=True)
             if np.isnan(rising).any() or (lines := space.slid(target, x, rising)) is None:
-                raise self._unknown("it cannot be slid to that value")
+                raise self._unknown(
+                    "an entry cannot be slid to that value, though coords= may choose others"
+                )
             (curve,) = over_draws(sample, [lines])
             found[..., i] = (
                 curve.logs[back] + places.log_slope[i],
