@@ -80,4 +80,4 @@ class Fitted(NamedTuple):
     def findings(self, measured: bool) -> list[Finding]:
         """On the draws, for results that were ``measured`` on the model's points or not."""
         found = [with_outcome(f, measured) for f in self.inputs.doubts if f.kind not in OF_FIELDS]
-        return found + check_failures(self.at.failures)
+        return found + check_failures(self.at.target.failures)

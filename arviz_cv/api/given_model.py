@@ -12,6 +12,8 @@ from arviz_cv.core.draws.sample import Array
 from arviz_cv.core.draws.transitions import Scheme
 from arviz_cv.core.errors import ControlVariateError, OtherModelError
 from arviz_cv.traces.container import Trace
+from arviz_cv.traces.draws import posterior_of
+from arviz_cv.traces.gradient_group import stored_gradients
 from arviz_cv.traces.lazy import compute
 from arviz_cv.traces.sampler_stats import SamplerStats
 
@@ -61,6 +63,26 @@ def at_the_draws(
     raise refusals[0]
 
 
+def _few(posterior: xr.Dataset) -> dict[str, slice]:
+    count = posterior.sizes["chain"] * posterior.sizes["draw"]
+    return {"draw": slice(None, None, -(-count // COMPARED_DRAWS))}
+
+
+def at_a_few_draws(idata: Trace, model: "Model") -> "Evaluation":
+    """Stored gradients are offered as a sampler's, which are verified with no compile."""
+    posterior = posterior_of(idata)
+    posterior = posterior.isel(_few(posterior))
+    stats = SamplerStats.of(idata, posterior)
+    stored = stored_gradients(idata, posterior)
+    if stored is not None and "gradient" in stored:
+        own = {"unconstrained_draw": stored["position"], "gradient": stored["gradient"]}
+        if "source" in stored.coords and "log_density" in stored:
+            own["lp"] = stored["log_density"]
+        kept = stats.data.drop_vars([*own, "alone"], errors="ignore")
+        stats = SamplerStats(kept.assign({k: (v.dims, v.data) for k, v in own.items()}))
+    return at_the_draws(idata, posterior, stats, model, False)[0]
+
+
 def has_gradients(at: "Evaluation", stored: xr.Dataset) -> bool | None:
     """Whether a group is the model's. None if it has other coordinates than the model gave it."""
     names = ["position", "gradient" if "gradient" in stored else "log_density"]
@@ -89,25 +111,15 @@ def beside_stored(
     """Whether a model that is not needed, as the trace has its gradients, is another."""
     if model is None or stored is None or "log_weight" in stored:
         return []
-    few = {"draw": slice(None, None, -(-stored["position"][..., 0].size // COMPARED_DRAWS))}
-    stats = SamplerStats.of(idata, posterior.isel(few))
-    if Scheme.SGLD in stats.schemes:
+    if Scheme.SGLD in SamplerStats.of(idata, posterior).schemes:
         return [Finding(Kind.NOT_USED, Effect.NOTE)]
-    some = stored.isel(few)
-    if "gradient" in some:  # offered as a sampler's, they are verified with no compile
-        own = {"unconstrained_draw": some["position"], "gradient": some["gradient"]}
-        own |= (
-            {"lp": some["log_density"]} if "source" in some.coords and "log_density" in some else {}
-        )
-        kept = stats.data.drop_vars([*own, "alone"], errors="ignore")
-        stats = SamplerStats(kept.assign({k: (v.dims, v.data) for k, v in own.items()}))
     try:
-        at = at_the_draws(idata, posterior.isel(few), stats, model, False)[0]
+        at = at_a_few_draws(idata, model)
     except ControlVariateError as error:
         if isinstance(error, OtherModelError) or _is_whole(posterior, stored):
             return [Finding(Kind.OTHER_MODEL, Effect.NOTE)]
         return [Finding(Kind.NOT_USED, Effect.NOTE)]
-    same = has_gradients(at, some)
+    same = has_gradients(at, stored.isel(_few(posterior)))
     if same or (same is None and at.recorded is not None):
         return []
     return [Finding(Kind.NOT_USED if same is None else Kind.OTHER_MODEL, Effect.NOTE)]

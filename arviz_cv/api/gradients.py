@@ -155,7 +155,7 @@ def model_gradients(
 
     at, findings = at_the_draws(idata, posterior, stats, model, progressbar, log_weights)
     if at.gradient is None:
-        findings += check_holes(at.points.x, lambda points: at.anywhere(points)[0])
+        findings += check_holes(at.points.x, at.target.log_density)
     else:
         find = partial(switches.Switches, at.compiled.model, at.points.shapes)
         findings += walls.check_walls(at.density.remembered("switches", None, find), at)

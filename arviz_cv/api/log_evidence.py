@@ -179,9 +179,11 @@ def _from_model(
     require_evidence(sampled_part(require_model(model)[0], posterior.data_vars).model)
     surveyed, at = model_gradients(idata, posterior, stats, model, progressbar, None, seed, True)
     angles = np.array([variable.circular for variable in at.owners])
-    gradients, density = _over_one_turn(surveyed.gradients, at.anywhere, angles, at.points.x)
+    gradients, density = _over_one_turn(
+        surveyed.gradients, at.target.where_it_works, angles, at.points.x
+    )
     terms = check_normalised(at.compiled.model, at.some_points)
-    return _Source(gradients, density, surveyed.outcome, *terms, at.failures)
+    return _Source(gradients, density, surveyed.outcome, *terms, at.target.failures)
 
 
 def _over_one_turn(
@@ -212,7 +214,10 @@ def _from_function(idata: Trace, posterior: xr.Dataset, function: Any) -> _Sourc
         )
     each = AtEachDraw(function, Form.from_json(gradients.attrs.get("form", "{}")), "log_density", 1)
     each(np.asarray(gradients["position"].data[:1, :1]))  # here its own errors reach the user
-    return _Source(gradients, lambda points: (each.anywhere(points), None), None, 0.0, [])
+    target = each.target
+    return _Source(
+        gradients, lambda x: (target.log_density(x), None), None, 0.0, [], target.failures
+    )
 
 
 def _draws(inputs: Inputs, density: LogDensity, foreign: bool) -> Draws:

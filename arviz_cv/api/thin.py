@@ -133,8 +133,9 @@ def thin(
     places = Places(*np.where(new, NEW, np.divmod(chosen.places, posterior.sizes["draw"])))
     rows: dict[str, dict[str, Array]] = {}
     if found and spares and new.any():
-        fresh = spares.values[:, chosen.places[new] - size].T
-        rows = new_rows(idata, groups.drawn, layout, found, fresh, model_in_context(model))
+        fresh = samples[1].fields["values"][:, chosen.places[new] - size]
+        known = layout.like_points(fresh[0])
+        rows = new_rows(idata, groups.drawn, known, model_in_context(model))
     kept = {k: at_places(data, places, rows.get(k, {})) for k, data in groups.drawn.items()}
     kept["posterior"] = with_sources(kept["posterior"], posterior, places)
     kept["posterior"] = _with_report(kept["posterior"], layout, chosen, entries, int(new.sum()))

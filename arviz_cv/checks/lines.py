@@ -26,11 +26,11 @@ class Line:
         return self.origin + t * self.direction
 
     def __call__(self, t: float) -> tuple[float, float]:
-        """The log density and its slope."""
-        value, gradient = self.density.probe(self.point(t), self.discrete)
+        """The log density and its slope. A place where the model fails counts as a wall."""
+        value, gradient = self.density.target(self.discrete)(self.point(t))
         with np.errstate(all="ignore"):
             slope = float(gradient @ self.direction)
-        return value, slope if np.isfinite(slope) else 0.0
+        return float(np.fmax(value, -np.inf)), slope if np.isfinite(slope) else 0.0
 
     def jump(self, a: float, b: float) -> tuple[float, float]:
         """The size of a jump between two places, up to 1, and where it is.

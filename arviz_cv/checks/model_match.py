@@ -1,12 +1,15 @@
 """Whether the model is the one that was sampled, and its gradient that of its density."""
 
+from contextlib import suppress
+
 import numpy as np
 
 from arviz_cv.checks.findings import Bias, Effect, Finding, Kind, Outcomes
 from arviz_cv.checks.lines import Line
 from arviz_cv.core.draws.precision import precision, precision_of
 from arviz_cv.models.agreement import disagreement, rounding_noise
-from arviz_cv.models.jacobians import log_jacobians
+from arviz_cv.models.expressions import WORTH_COMPILING, log_jacobians
+from arviz_cv.models.internals import CANNOT_FOLLOW
 from arviz_cv.sources.model import Evaluation
 
 DOUBLE = 1e-10
@@ -47,8 +50,10 @@ def check_model(at: Evaluation, data_changed: bool) -> Outcomes:
     noise = rounding_noise(at.density, at.points.x, at.points.discrete, max(single, at.epsilon))
     tolerance = NOISES * (DOUBLE + noise + written * np.abs(recorded).mean())
     if gap > tolerance:  # some tools record the density of the variables, with no Jacobian
-        bare = values - log_jacobians(at.compiled.model, at.points.some(places))
-        gap = min(gap, disagreement(bare, theirs, slack))
+        few = np.s_[:: -(-len(places) // WORTH_COMPILING)]
+        with suppress(*CANNOT_FOLLOW):  # the refusal then stands
+            bare = values[few] - log_jacobians(at.compiled.model, at.points.some(places[few]))
+            gap = min(gap, disagreement(bare, theirs[few], slack[few]))
     if gap > tolerance:
         figures = {"gap": gap, "names": ", ".join(at.left_out)}
         kind = Kind.LEFT_OUT if at.left_out else Kind.OTHER_DENSITY

@@ -38,12 +38,12 @@ def check_function(terrain: Terrain, recorded: Array | None) -> list[Finding]:
 
 def _curl(terrain: Terrain) -> float:
     """How far the Jacobian is from symmetric, at the typical one of a few draws."""
-    oracle = terrain.around(0)
+    target = terrain.around(0)
     sd = spread(terrain.x)
     rng = np.random.default_rng(0)
     bases = terrain.x[np.linspace(0, len(terrain.x) - 1, _PROBES).astype(int)].astype(float)
-    a, b = rng.standard_normal((2, *bases.shape)) * sd * oracle.epsilon ** (1 / 3) * 10
-    along_a, along_b = (oracle(bases + v) - oracle(bases - v) for v in (a, b))
+    a, b = rng.standard_normal((2, *bases.shape)) * sd * target.epsilon ** (1 / 3) * 10
+    along_a, along_b = (target.gradient(bases + v) - target.gradient(bases - v) for v in (a, b))
     size = np.sqrt(((along_a * b) ** 2 + (along_b * a) ** 2).sum(1))
     return float(np.median(np.nan_to_num(np.abs((along_a * b - along_b * a).sum(1)) / size)))
 
@@ -61,7 +61,7 @@ def _on_another_scale(terrain: Terrain, recorded: Array) -> bool:
 
     def integral(order: int) -> Array:
         nodes, weights = np.polynomial.legendre.leggauss(order)
-        scores = [terrain.around(0)(centre + (1 + t) / 2 * (x - centre)) for t in nodes]
+        scores = [terrain.around(0).gradient(centre + (1 + t) / 2 * (x - centre)) for t in nodes]
         return (np.tensordot(weights / 2, scores, 1) * (x - centre)).sum(1)
 
     found = integral(7)

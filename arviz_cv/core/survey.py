@@ -9,11 +9,11 @@ from arviz_cv.core.bases.polynomial import affordable
 from arviz_cv.core.draws.frames import whitening_frame
 from arviz_cv.core.draws.sample import Array, Sample
 from arviz_cv.core.draws.strides import thin
+from arviz_cv.core.draws.target import Target
 from arviz_cv.core.fitting.solve import regress
 from arviz_cv.core.laplace import conditional
 from arviz_cv.core.laplace.curvature import MOST_ERROR, Curvature
 from arviz_cv.core.laplace.hubs import find_hubs
-from arviz_cv.core.laplace.oracle import Oracle
 from arviz_cv.core.laplace.transport import Conditional
 from arviz_cv.core.pilot import Pilot
 
@@ -51,7 +51,7 @@ class Survey(NamedTuple):
 
 
 def survey(
-    oracle: Oracle,
+    target: Target,
     sample: Sample,
     draws: int,
     bounded: Array,
@@ -70,16 +70,16 @@ def survey(
     few = slice(None, None, -(-len(x) // _SEEN))
     if len(x) < FEWEST_DRAWS or dimension < 2:
         return Survey()
-    hubs = find_hubs(oracle, x[few], score[few], bounded) if normal else np.empty(0, dtype=int)
+    hubs = find_hubs(target, x[few], score[few], bounded) if normal else np.empty(0, dtype=int)
     found = (
-        conditional.build(oracle, x, score, hubs, ROOM * draws * dimension) if len(hubs) else None
+        conditional.build(target, x, score, hubs, ROOM * draws * dimension) if len(hubs) else None
     )
     advance(0.5)
     low, high = CURVATURE_DIMENSIONS
     curved = low <= dimension <= high and sample.size == draws <= MOST_CURVATURE_DRAWS
     if not curved or (found.is_normal if found else 4 * dimension > draws):
         return Survey(found)
-    return Survey(found, _curvature(oracle, sample, found, advance))
+    return Survey(found, _curvature(target, sample, found, advance))
 
 
 def is_easy(x: Array, score: Array) -> bool:
@@ -100,7 +100,7 @@ def _polynomials_leave(x: Array, score: Array) -> float:
 
 
 def _curvature(
-    oracle: Oracle, sample: Sample, found: Conditional | None, advance: Callable[[float], None]
+    target: Target, sample: Sample, found: Conditional | None, advance: Callable[[float], None]
 ) -> Array | None:
     rows = sample.rows
     x = rows["position"]
@@ -121,7 +121,7 @@ def _curvature(
         back = np.eye(x.shape[1])[k:]
         root[transport.others[places], axes] = transport.roots(middle)[:, 0]
         centre = found.cones.outward(transport.modes(middle))[0] + root @ y.mean(0)
-    trials = (Curvature.at(oracle, centre, root, stretch) for stretch in (8, 1.5))
+    trials = (Curvature.at(target, centre, root, stretch) for stretch in (8, 1.5))
     curvature = next((c for c in trials if c.error(y, u) < MOST_ERROR), None)
     if not curvature:
         return None

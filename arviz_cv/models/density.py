@@ -10,17 +10,15 @@ import pytensor
 from pymc.logprob.utils import ParameterValueError
 from pytensor.gradient import NullTypeGradError
 
+from arviz_cv.core.draws.precision import precision
 from arviz_cv.core.draws.sample import Array
-from arviz_cv.core.errors import NoGradientError, first_line
+from arviz_cv.core.draws.target import OUTSIDE, Target
+from arviz_cv.core.errors import NoGradientError
 from arviz_cv.core.threads import LIBRARIES, quietly
 
 T = TypeVar("T")
 _MADE: "WeakKeyDictionary[pm.Model, tuple[Any, dict[bool, Density]]]" = WeakKeyDictionary()
 """Each model's densities, and what they were made from. They follow ``pm.set_data`` unaided."""
-
-OUTSIDE = (ParameterValueError, np.linalg.LinAlgError, ArithmeticError)
-"""What a model raises where its density is zero, or too small for a number. Anything else is a
-failure, which tells nothing of the density."""
 
 
 def value_and_gradient(model: pm.Model, point: Mapping[str, Array], **options: Any) -> Any:
@@ -76,35 +74,20 @@ class Density:
                     advance(250)
         return values, gradients
 
-    def anywhere(
-        self,
-        points: Array,
-        discrete: Mapping[str, Array] | None = None,
-        failures: set[str] | None = None,
-    ) -> tuple[Array, Array]:
-        """The log density and gradient, or -inf and 0 outside the support.
+    def target(self, held: Mapping[str, Array] | None = None) -> Target:
+        """In the continuous coordinates, with any discrete variables ``held`` at these values."""
 
-        A point where the model fails counts as outside, and what it raised joins ``failures``.
-        """
-        held = discrete or {}
-        values = np.full(len(points), -np.inf)
-        score = np.zeros(points.shape)
-        waiting = [slice(0, len(points))]
-        while waiting:
-            some = waiting.pop()
-            try:
-                with quietly():
-                    own = {name: value[some] for name, value in held.items()}
-                    values[some], score[some] = self(points[some], own)
-            except MemoryError:
-                raise
-            except Exception as error:  # the user's operations may raise anything
-                if some.stop - some.start > 1:
-                    waiting += [slice(i, i + 1) for i in range(len(points))]
-                elif failures is not None and not isinstance(error, OUTSIDE):
-                    failures.add(first_line(error))
-        inside = np.isfinite(values) & np.isfinite(score).all(1)
-        return np.where(inside, values, -np.inf), np.where(inside[:, None], score, 0)
+        def function(points: Array) -> tuple[Array, Array]:
+            fixed = (held or {}).items()
+            return self(
+                points, {k: np.broadcast_to(v, (len(points), *np.shape(v))) for k, v in fixed}
+            )
+
+        return self.target_of(function)
+
+    def target_of(self, function: Callable[[Array], tuple[Array, Array]]) -> Target:
+        """For a function that calls this one."""
+        return Target(function, precision(self.dtype), (*OUTSIDE, ParameterValueError))
 
     def remembered(self, name: str, key: Any, make: Callable[[], T]) -> T:
         """Something of the same model that is slow to make, made again only if ``key`` changes."""
@@ -113,17 +96,6 @@ class Density:
             if held is None or held[0] != key:
                 held = self._remembered[name] = key, make()
         return held[1]
-
-    def probe(self, x: Array, discrete: Mapping[str, Array]) -> tuple[float, Array]:
-        """One point, in the search for walls. A place where the model fails is one."""
-        try:
-            with quietly():
-                values, gradients = self(x[None], {k: v[None] for k, v in discrete.items()})
-        except MemoryError:
-            raise
-        except Exception:  # the user's operations may raise anything outside their domain
-            return -np.inf, np.zeros_like(x)
-        return (float(values[0]) if np.isfinite(values[0]) else -np.inf), gradients[0]
 
 
 class Compiled:

@@ -6,7 +6,6 @@ integrated out, and the factor is p(o), which varies less. Both need a margin, w
 Student t have in closed form.
 """
 
-from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,9 +15,9 @@ from pytensor.graph.traversal import ancestors
 
 from arviz_cv.core.draws.sample import Array
 from arviz_cv.core.errors import ControlVariateError
-from arviz_cv.core.threads import LIBRARIES, quietly
-from arviz_cv.models.internals import Gaps, copies_of_a_row, elliptical, gaps_of, in_plain_tensors
-from arviz_cv.models.variables import Interpreted
+from arviz_cv.models.expressions import evaluated
+from arviz_cv.models.internals import Gaps, copies_of_a_row, elliptical, gaps_of
+from arviz_cv.models.points import Points
 
 
 class Observed(NamedTuple):
@@ -32,14 +31,11 @@ class Observed(NamedTuple):
     """How often the fit counts each unit."""
 
 
-def observed(model: pm.Model, rv: Any, point: Mapping[str, Array]) -> Observed:
-    """``point`` is any draw of the model's value variables."""
+def observed(model: pm.Model, rv: Any, point: Points) -> Observed:
+    """``point`` is any one draw."""
 
     def value(expression: Any) -> Array:
-        with LIBRARIES, quietly():
-            graph = in_plain_tensors(model.value_vars, model.replace_rvs_by_values([expression]))
-            given = (np.asarray(point[v.name], v.dtype) for v in model.value_vars)
-            return Interpreted(*graph)(*given)[0]
+        return evaluated(model, [expression], point)[0][0]
 
     gaps = gaps_of(model, rv)
     copies = copies_of_a_row(model, rv)

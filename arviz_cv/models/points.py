@@ -38,6 +38,13 @@ class Points:
         held = {name: a.reshape(-1, *shapes[name]).astype(own.dtype) for (name, own), a in pairs}
         return replace(self, x=x, discrete=held)
 
+    def named(self) -> list[dict[str, Array]]:
+        """Each, by the names of the model's value variables."""
+        return [
+            split_point(x, self.shapes) | {k: v[i] for k, v in self.discrete.items()}
+            for i, x in enumerate(self.x)
+        ]
+
     def some(self, chosen: Any) -> "Points":
         """Some of the draws."""
         held = {name: value[chosen] for name, value in self.discrete.items()}
@@ -113,9 +120,7 @@ class Evaluator:
 
     def first(self, points: Points) -> dict[str, Array]:
         """The first of some points, as PyMC names and types its parts."""
-        point = split_point(points.x[0], points.shapes) | {
-            k: v[0] for k, v in points.discrete.items()
-        }
+        (point,) = points.some([0]).named()
         return {v.value_name: np.array(point[v.value_name], v.dtype) for v in self.variables}
 
     def __call__(self, *arrays: Array) -> Array:

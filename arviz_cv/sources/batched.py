@@ -50,7 +50,7 @@ def joint_of(at: Evaluation, pointwise: bool = False) -> BatchedJoint | None:
             joint = batched_joint(at.compiled.model, at.compiled(), _first_point(at), pointwise)
             some = at.points.x[:: -(-len(at.points.x) // 16)]
             ours = joint(some.T)
-            theirs = at.anywhere(some)
+            theirs = at.target.where_it_works(some)
     except CANNOT_FOLLOW:
         return None
     same_slopes = (abs(ours[1].T - theirs[1]) <= 1e-6 * np.abs(theirs[1]).max(0)).all()

@@ -12,6 +12,7 @@ from arviz_cv.core.threads import LIBRARIES, quietly
 from arviz_cv.models.absent import without_leaves
 from arviz_cv.models.batched.graphs import density_terms
 from arviz_cv.models.batched.joint import BatchedJoint
+from arviz_cv.models.expressions import evaluated
 from arviz_cv.models.internals import CANNOT_FOLLOW
 from arviz_cv.models.observations import Observed, observed, split_terms
 from arviz_cv.models.variables import split_point
@@ -57,10 +58,12 @@ def likelihood(at: Evaluation, names: list[str], places: Array) -> Likelihood:
     """At some of the model's points."""
     model = at.compiled.model
     chosen = [i for i, rv in enumerate(model.observed_RVs) if rv.name in names]
-    variables = [observed(model, model.observed_RVs[i], at.some_points[0]) for i in chosen]
+    variables = [observed(model, model.observed_RVs[i], at.points.some([0])) for i in chosen]
     joint = _without_imputed(at) if at.discrete else joint_of(at, pointwise=True)
     if joint is None:
-        every = _compiled(at, chosen, places)
+        with LIBRARIES, quietly():
+            scored = split_terms(model)[0]
+        every = evaluated(model, [scored[i] for i in chosen], at.points.some(places))
         shapes = [each.shape[1:] for each in every]
         logs = np.hstack([each.reshape(len(places), -1) for each in every]).T
         terms = np.arange(len(logs))
@@ -92,20 +95,6 @@ def _without_imputed(at: Evaluation) -> BatchedJoint | None:
     point = list(split_point(at.points.x[0], at.points.shapes).values())
     try:
         with LIBRARIES, quietly():
-            return BatchedJoint(density_terms(model, True), point, at.anywhere)
+            return BatchedJoint(density_terms(model, True), point, at.target.where_it_works)
     except CANNOT_FOLLOW:
         return None
-
-
-def _compiled(at: Evaluation, chosen: list[int], places: Array) -> list[Array]:
-    model = at.compiled.model
-    points = at.points.some(places)
-    with LIBRARIES, quietly():
-        scored = split_terms(model)[0]
-        logs = [getattr(scored[i], "values", scored[i]) for i in chosen]
-        function = pm.compile(model.value_vars, logs, on_unused_input="ignore")
-        found = []
-        for i, x in enumerate(points.x):
-            point = split_point(x, points.shapes) | {k: v[i] for k, v in points.discrete.items()}
-            found.append(function(*(np.array(point[v.name], v.dtype) for v in model.value_vars)))
-    return [np.array(each, dtype=float) for each in zip(*found, strict=True)]

@@ -1,7 +1,8 @@
 """Positions and gradients from a PyMC model."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
+from functools import cache, cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,8 +11,8 @@ import xarray as xr
 
 from arviz_cv.core.draws.precision import precision, precision_of
 from arviz_cv.core.draws.sample import Array
+from arviz_cv.core.draws.target import Target
 from arviz_cv.core.errors import ControlVariateError
-from arviz_cv.core.laplace.oracle import Oracle
 from arviz_cv.core.mass.paths import Terrain
 from arviz_cv.models import intercepts
 from arviz_cv.models.absent import sampled_part
@@ -23,7 +24,6 @@ from arviz_cv.models.variables import (
     FreeVariable,
     describe,
     free_variables,
-    split_point,
     unconstraining,
 )
 from arviz_cv.sources.free_draws import axis_labels, free_draws
@@ -86,39 +86,37 @@ class Evaluation:
     shifts: Sequence[intercepts.Shift]
     model: pm.Model
     """The whole model, with the data that were sampled."""
-    failures: set[str] = field(default_factory=set)
-    """What it has raised in `anywhere`."""
+    points_of: Callable[[xr.Dataset], Points]
+    """From other values (chain, draw, ...) of the posterior's variables."""
 
-    def anywhere(
-        self, points: Array, discrete: Mapping[str, Array] | None = None
-    ) -> tuple[Array, Array]:
-        """The log density and gradient, or -inf and 0 outside the support and where it fails."""
-        return self.compiled().anywhere(points, discrete, self.failures)
+    @cached_property
+    def target(self) -> Target:
+        """Of the `Points.whole`, which have any discrete variables as further coordinates."""
+
+        def function(whole: Array) -> tuple[Array, Array]:
+            points = self.points.like(whole)
+            values, score = self.compiled()(points.x, points.discrete)
+            return values, np.c_[score, np.zeros(whole[:, score.shape[1] :].shape)]
+
+        return self.density.target_of(function)
 
     @property
     def some_points(self) -> list[dict[str, Array]]:
         """Three of the draws, by the names of the model's value variables."""
-        points = self.points.some([0, len(self.points.x) // 2, -1])
-        return [
-            split_point(x, points.shapes) | {k: v[i] for k, v in points.discrete.items()}
-            for i, x in enumerate(points.x)
-        ]
+        return self.points.some([0, len(self.points.x) // 2, -1]).named()
 
     @property
     def terrain(self) -> Terrain:
-        """The points, and the compiled gradient around each. It fails where the density is zero."""
+        """The points, and the compiled density around each, with its discrete variables held."""
 
-        def around(draw: int) -> Oracle:
-            def gradient(x: Array) -> Array:
-                held = {
-                    name: value[[draw] * len(x)] for name, value in self.points.discrete.items()
-                }
-                values, score = self.compiled()(x, held)
-                return np.where(np.isfinite(values)[:, None], score, np.nan)
+        @cache
+        def around(draw: int) -> Target:
+            return self.compiled().target({k: v[draw] for k, v in self.points.discrete.items()})
 
-            return Oracle(gradient, precision(self.density.dtype))
+        def alike(draw: int) -> Target:
+            return around(draw if self.discrete else 0)
 
-        return Terrain(self.points.x, self.score, around)
+        return Terrain(self.points.x, self.score, alike)
 
 
 class Source(NamedTuple):
@@ -144,8 +142,10 @@ def evaluate_model(
     model, read, rebuild, left_out = sampled_part(source.model, posterior.data_vars)
     variables = free_variables(model)
     evaluator = Evaluator(variables, [v.name for v in read], rebuild, unconstraining(model))
-    readings = free_draws(posterior, [describe(model, v) for v in read], source.model.coords)
-    draws, doubtful = _best_reading(*readings, stats, model, evaluator)
+    described = [describe(model, v) for v in read]
+    readings = free_draws(posterior, described, source.model.coords)
+    reading, doubtful = _best_reading(*readings, stats, model, evaluator)
+    draws = readings[0][reading]
     arrays = [variable.data for variable in draws.values()]
     chains, length = arrays[0].shape[:2]
     lazy = any(map(is_lazy, arrays))
@@ -215,6 +215,11 @@ def evaluate_model(
     if recorded is not None:  # with weights, it is their target's
         theirs = signed(values - logs, recorded[checked]) * recorded[checked] + logs
     places = np.arange(len(points.x))[checked]
+
+    def points_of(other: xr.Dataset) -> Points:
+        own = free_draws(other, described, source.model.coords)[0][reading]
+        return evaluator.points(*(variable.values for variable in own.values()))
+
     return Evaluation(
         position=stored[0],
         gradient=stored[1] if density.has_gradient else None,
@@ -239,6 +244,7 @@ def evaluate_model(
         on_a_bound=lost.any(0),
         shifts=evaluator.shifts,
         model=source.model,
+        points_of=points_of,
     )
 
 
@@ -282,10 +288,10 @@ def _best_reading(
     stats: SamplerStats,
     model: pm.Model,
     evaluator: Evaluator,
-) -> tuple[dict[str, xr.DataArray], list[str]]:
+) -> tuple[int, list[str]]:
     """The one that gives the recorded log density, or else one that is clearly more probable."""
     if len(readings) == 1:
-        return readings[0], []
+        return 0, []
     chains, length = next(iter(readings[0].values())).shape[:2]
     few = np.s_[:, :: max(1, chains * length // _READ_DRAWS)]
     points = [
@@ -297,12 +303,12 @@ def _best_reading(
     )
     recorded = stats.log_density(few)
     if recorded is not None:
-        return readings[int(np.argmin([disagreement(each, recorded) for each in values]))], []
+        return int(np.argmin([disagreement(each, recorded) for each in values])), []
     best = int(values.mean(1).argmax())
     gaps = values[best] - np.delete(values, best, axis=0)
     if ((gaps.mean(1) > _CLEAR * gaps.std(1)) | (np.abs(gaps).max(1) < 1e-9)).all():
-        return readings[best], []
-    return readings[0], unsure
+        return best, []
+    return 0, unsure
 
 
 def _attempt(function: Callable[..., Any], *args: Any) -> Any:

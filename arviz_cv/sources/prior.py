@@ -92,7 +92,9 @@ class Prior:
         try:
             with LIBRARIES, quietly():
                 terms = density_terms(self.part)
-                joint = BatchedJoint(terms, self.point, lambda x: compiled().anywhere(x))
+                joint = BatchedJoint(
+                    terms, self.point, lambda x: compiled().target().where_it_works(x)
+                )
         except CANNOT_FOLLOW as error:
             raise self._unknown(str(error)) from error
         score = joint.gradient(self.x)

@@ -23,7 +23,6 @@ def draws_space(at: Evaluation, scales: Scales, chosen: slice) -> Space:
     def log_density(points: Array) -> Array:
         if joint is not None and not joint.looped:
             return joint.log_density(points)
-        flat = at.points.like(points.reshape(len(x), -1).T)
-        return at.anywhere(flat.x, flat.discrete)[0].reshape(points.shape[1:])
+        return at.target.log_density(np.moveaxis(points, 0, -1))
 
     return Space.of(x, at.score[chosen].T, log_density, scales, angles_of(at))

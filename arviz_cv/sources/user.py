@@ -9,8 +9,8 @@ import xarray as xr
 
 from arviz_cv.core.draws.precision import precision, precision_of
 from arviz_cv.core.draws.sample import Array
+from arviz_cv.core.draws.target import Target
 from arviz_cv.core.errors import ControlVariateError
-from arviz_cv.core.laplace.oracle import Oracle
 from arviz_cv.core.mass.paths import Terrain
 from arviz_cv.core.threads import InTurns
 from arviz_cv.sources.progress import progress
@@ -55,9 +55,9 @@ def user_gradients(
         found, score = evaluated(each, seen)
         require_finite(seen, found, labels)
         epsilon = max(precision(x.dtype), precision_of(found))
-        oracle = Oracle(lambda p: each(p[None].astype(x.dtype))[0], epsilon)
+        target = Target.of_gradient(lambda p: each(p[None].astype(x.dtype))[0], epsilon)
         flat = (a.reshape(-1, len(labels)) for a in (seen, found))
-        terrain = Terrain(next(flat), next(flat), lambda draw: oracle)
+        terrain = Terrain(next(flat), next(flat), lambda draw: target)
     elif gradient is not None:
         score = read_gradient(gradient, position, posterior)
         shape = np.shape(score)
@@ -69,7 +69,7 @@ def user_gradients(
     if callable(log_density):
         function = AtEachDraw(log_density, form, "log_density", 1)
         values = evaluated(function, seen)[1][..., 0]
-        anywhere = function.anywhere
+        anywhere = function.target.log_density
     elif log_density is not None:
         values = read_array("log_density", log_density, posterior)[0]
     if values is not None and (values.ndim != 2 or not np.isfinite(values).all()):
@@ -106,11 +106,7 @@ class AtEachDraw:
         found = np.reshape(results, (*x.shape[:2], -1))
         return found if found.dtype.kind == "f" else found.astype(float)
 
-    def anywhere(self, points: Array) -> Array:
-        """A log density at points (point, coordinate), which is -inf where the function fails."""
-
-        def repeated(x: Array) -> Array:
-            return np.broadcast_to(self(x[None])[0], x.shape)
-
-        values = Oracle(repeated, 0.0)(points)[:, 0]
-        return np.where(np.isfinite(values), values, -np.inf)
+    @property
+    def target(self) -> Target:
+        """If it is a log density."""
+        return Target(lambda points: (self(points[None])[0, :, 0], 0.0), precision(float))

@@ -154,6 +154,16 @@ class Layout:
             }
         )
 
+    def like_points(self, values: Array) -> xr.Dataset:
+        """An array (point, entry) as one chain, with those variables that have no NaN in it."""
+        variables = {
+            name: (v.dims, values[:, place].reshape(1, -1, *v.shape[2:]).astype(v.dtype))
+            for name, v, place in self
+            if not np.isnan(values[:, place]).any()
+        }
+        coords = self.data.drop_dims(SAMPLE_DIMS).coords
+        return xr.Dataset(variables, coords).assign_coords(chain=[0], draw=np.arange(len(values)))
+
     def like_entries(self, values: Array, leading: Mapping[str, Sequence[Any]]) -> xr.Dataset:
         """An array (..., entry), whose first axes are the labelled dimensions ``leading``."""
         if clash := set(leading) & {*self.data.dims, *self.data.variables}:

@@ -11,7 +11,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import arviz_cv as azcv
-from arviz_cv.core.laplace.oracle import Oracle
+from arviz_cv.core.draws.target import Target
 from arviz_cv.core.mass import search
 from arviz_cv.core.mass.marginal import Marginal
 from arviz_cv.core.mass.paths import Terrain, line
@@ -51,7 +51,7 @@ def test_curves_give_the_marginal_law(shape, shift, scale):
         return (shape - np.exp((x - shift) / scale)) / scale
 
     x = shift + scale * np.log(np.random.default_rng(0).gamma(shape, size=(1000, 1)))
-    terrain = Terrain(x, gradient(x), lambda draw: Oracle(gradient, 1e-16))
+    terrain = Terrain(x, gradient(x), lambda draw: Target.of_gradient(gradient, 1e-16))
     with np.errstate(all="ignore"):
         law = Marginal.along(line(terrain, 0, np.ones(1)), x, 4)
         exact = scipy.special.gammainc(shape, np.exp((law.edges[1:] - shift) / scale))

@@ -7,9 +7,9 @@ import scipy
 
 from arviz_cv.core.draws.frames import spread
 from arviz_cv.core.draws.sample import Array
+from arviz_cv.core.draws.target import Target
 from arviz_cv.core.laplace.cones import Cones
 from arviz_cv.core.laplace.newton import Newton, Node
-from arviz_cv.core.laplace.oracle import Oracle
 from arviz_cv.core.laplace.region import Region, explore
 from arviz_cv.core.laplace.sparsity import hessian_pattern
 from arviz_cv.core.laplace.terms import Terms, project
@@ -52,7 +52,7 @@ class _Interpolant(NamedTuple):
     """How far the scores at some draws are from a conditional normal's, the hubs' included."""
 
 
-def build(model: Oracle, x: Array, score: Array, hubs: Array, room: int) -> Conditional | None:
+def build(model: Target, x: Array, score: Array, hubs: Array, room: int) -> Conditional | None:
     """From draws (draw, coordinate), in at most ``room`` numbers. None if that cannot be done."""
     cones = Cones.among(hubs, x)
     k = len(hubs)
@@ -60,12 +60,12 @@ def build(model: Oracle, x: Array, score: Array, hubs: Array, room: int) -> Cond
 
     def straightened(points: Array) -> Array:
         at = cones.outward(points)
-        return cones.inward(at, model(at))[1]
+        return cones.inward(at, model.gradient(at))[1]
 
-    oracle = Oracle(straightened, model.epsilon)
+    target = Target.of_gradient(straightened, model.epsilon)
     count = min(POINTS_FOR_EACH_HUB * k, room // (8 * k))
     room -= count * (2 * k + 1)
-    newton = _newton(oracle, x, score, hubs, room // (k + 2))
+    newton = _newton(target, x, score, hubs, room // (k + 2))
     if newton is None:
         return None
     t = x[:, hubs]
@@ -82,7 +82,7 @@ def build(model: Oracle, x: Array, score: Array, hubs: Array, room: int) -> Cond
     if best is None or not best.misfit < USELESS:
         return None
     points, weights = region.points(count)
-    scores = _laplace_scores(oracle, best.transport, points)
+    scores = _laplace_scores(target, best.transport, points)
     sizes = np.nan_to_num(np.abs(scores), nan=np.inf)
     usual = np.quantile(sizes, 0.8, axis=1, keepdims=True, method="lower")
     valid = (sizes < WILD * usual).all(0)
@@ -92,25 +92,25 @@ def build(model: Oracle, x: Array, score: Array, hubs: Array, room: int) -> Cond
     return Conditional(cones, best.transport, *beyond, best.noise, best.own_misfit)
 
 
-def _newton(oracle: Oracle, x: Array, score: Array, hubs: Array, most: int) -> Newton | None:
+def _newton(target: Target, x: Array, score: Array, hubs: Array, most: int) -> Newton | None:
     """With the tree of the Hessian at a draw, if that has at most ``most`` entries."""
     others = np.setdiff1d(np.arange(x.shape[1]), hubs)
     base = x[len(x) // 2]
     scale = 1 / spread(score)[others]
-    home = oracle.at(base)
+    home = target.gradient(base)
     step = scale * np.random.default_rng(0).uniform(0.2, 0.5, len(others))
 
     def changes(moving: Array) -> Array:
         point = base.copy()
         point[others] += step * moving
-        return ~(np.abs(oracle.at(point) - home)[others] * scale < 1e3 * oracle.epsilon)
+        return ~(np.abs(target.gradient(point) - home)[others] * scale < 1e3 * target.epsilon)
 
     pattern = hessian_pattern(changes, len(others), 2 * most)
     if pattern is None:
         return None
     order, tree = eliminate(pattern)
     fits = (tree.depth + 2).sum() <= most
-    return Newton(oracle, hubs, others[order], tree, scale[order]) if fits else None
+    return Newton(target, hubs, others[order], tree, scale[order]) if fits else None
 
 
 def _refine(
@@ -118,7 +118,7 @@ def _refine(
 ) -> _Interpolant | None:
     """Add terms and nodes while the transport improves on some draws."""
     hubs = newton.hubs
-    oracle = newton.oracle
+    target = newton.target
     ends = region.knots[:, [0, -1]].T
     terms = Terms.over(region.knots[:, 2], region.unit, ends, int(SPARE_NODES * most) + 1)
     points, weights = region.points(4 * len(terms) + 200)
@@ -131,7 +131,7 @@ def _refine(
     tried = 0
     stalls = 0
     while True:
-        calls = oracle.calls
+        calls = target.calls
         new = order[tried : int(SPARE_NODES * size) + 1]
         for i in new:
             node = newton(best.transport.modes(points[:, [i]])[0]) if best else None
@@ -140,15 +140,15 @@ def _refine(
                 weight = [*weight, weights[i]]
         if len(nodes) < size:
             return best
-        found = _tested(oracle, _interpolate(newton, terms.first(size), nodes, weight), x, score)
+        found = _tested(target, _interpolate(newton, terms.first(size), nodes, weight), x, score)
         least, own = (best.misfit, best.own_misfit) if best else (np.inf, np.inf)
         best = found if found.misfit < least else best
         not_normal = bool(abs(found.own_misfit / own - 1) < 0.05)  # no interpolant can mend that
         stalls = 0 if found.misfit < least / PROGRESS else stalls + (size > ROUGH) + not_normal
         finer = min(int(1.8 * size), most)
         tried = tried + len(new)
-        cost = (oracle.calls - calls) / len(new) * SPARE_NODES * (finer - size)
-        affordable = finer > 1.2 * size and oracle.calls + cost < MOST_GRADIENTS
+        cost = (target.calls - calls) / len(new) * SPARE_NODES * (finer - size)
+        affordable = finer > 1.2 * size and target.calls + cost < MOST_GRADIENTS
         if found.misfit < CLOSE_ENOUGH or stalls >= 2 or not affordable:
             return best
         size = finer
@@ -170,23 +170,23 @@ def _from_nearest(nodes: list[Node], hubs: Array, t: Array, sd: Array) -> Array:
     return start
 
 
-def _laplace_scores(oracle: Oracle, transport: Transport, t: Array) -> Array:
+def _laplace_scores(target: Target, transport: Transport, t: Array) -> Array:
     """The score of log π(t, m(t)) + log det σ(t), as (hub, point)."""
     log_det = transport.root[transport.tree.diagonal].sum(0)
     scores = []
     for some in np.array_split(t, -(-t.shape[1] // 200), axis=1):
-        score = oracle(transport.modes(some))
+        score = target.gradient(transport.modes(some))
         slopes = transport.terms.with_slopes(some)[1]
         change = transport.mode.T @ score[:, transport.others].T + log_det[:, None]
         scores.append(score[:, transport.hubs].T + (slopes * change).sum(1))
     return np.concatenate(scores, axis=1)
 
 
-def _tested(oracle: Oracle, transport: Transport, x: Array, score: Array) -> _Interpolant:
+def _tested(target: Target, transport: Transport, x: Array, score: Array) -> _Interpolant:
     """With measures that a few draws in the tails cannot sway."""
     k = len(transport.hubs)
     y, u = np.split(transport(x, score).T, 2)
-    left = u[:k] - _laplace_scores(oracle, transport, y[:k])
+    left = u[:k] - _laplace_scores(target, transport, y[:k])
     own = np.mean((y[k:] + u[k:]) ** 2, axis=0)
     misfits = own + y[:k].var(1) @ left**2 / k
     usual = left[:, misfits <= np.quantile(misfits, 0.98)]

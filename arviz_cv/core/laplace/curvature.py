@@ -12,7 +12,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from arviz_cv.core.draws.sample import Array
-from arviz_cv.core.laplace.oracle import Oracle
+from arviz_cv.core.draws.target import Target
 
 MOST_ERROR = 1e-5
 """Tuned (benchmarks.broad). Products are exact only in the limit of short steps. Near a kink they
@@ -27,7 +27,7 @@ _AT_ONCE = 250
 class Curvature:
     """T at one point."""
 
-    oracle: Oracle
+    target: Target
     centre: Array
     root: Array
     """(coordinate, axis): how the point moves with y."""
@@ -35,9 +35,9 @@ class Curvature:
     trace: Array | float = 0.0
 
     @classmethod
-    def at(cls, oracle: Oracle, centre: Array, root: Array, stretch: float = 1) -> "Curvature":
+    def at(cls, target: Target, centre: Array, root: Array, stretch: float = 1) -> "Curvature":
         """With a multiple of the step that suits a fifth derivative of order one."""
-        bare = cls(oracle, centre, root, stretch * oracle.epsilon**0.25)
+        bare = cls(target, centre, root, stretch * target.epsilon**0.25)
         axes = np.eye(root.shape[1])
         return replace(bare, trace=bare._product(axes, axes).sum(0))
 
@@ -46,7 +46,10 @@ class Curvature:
         sizes = [np.linalg.norm(v, axis=1, keepdims=True) / self.step + 1e-300 for v in (a, b)]
         a = a / sizes[0] @ self.root.T
         b = b / sizes[1] @ self.root.T
-        even = [self.oracle(self.centre + v) + self.oracle(self.centre - v) for v in (a + b, a - b)]
+        even = [
+            self.target.gradient(self.centre + v) + self.target.gradient(self.centre - v)
+            for v in (a + b, a - b)
+        ]
         return (even[0] - even[1]) @ self.root * (sizes[0] * sizes[1] / 4)
 
     def __call__(self, y: Array, u: Array, advance: Callable[[float], None]) -> Array:

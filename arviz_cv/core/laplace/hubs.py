@@ -8,7 +8,7 @@ import numpy as np
 
 from arviz_cv.core.draws.frames import spread
 from arviz_cv.core.draws.sample import Array
-from arviz_cv.core.laplace.oracle import Oracle
+from arviz_cv.core.draws.target import Target
 
 MOST_HUBS = 8
 """Tuned (benchmarks.broad). Polynomials in more hubs than this have too low a degree to follow a
@@ -34,12 +34,12 @@ _STEP = 0.25
 enough to stay valid."""
 
 
-def find_hubs(oracle: Oracle, x: Array, score: Array, bounded: Array) -> Array:
+def find_hubs(target: Target, x: Array, score: Array, bounded: Array) -> Array:
     """From draws and their scores, (draw, coordinate). There may be none.
 
     ``bounded`` marks the coordinates that stand for a variable with a bound, as a scale has.
     """
-    probes = _Probes(oracle, x, spread(score))
+    probes = _Probes(target, x, spread(score))
     worth = np.clip(_CHANCE / x.shape[1], *np.log(WORTH))
     hubs: list[int] = []
     left = [probes.departure(hubs)]
@@ -68,23 +68,27 @@ def find_hubs(oracle: Oracle, x: Array, score: Array, bounded: Array) -> Array:
 class _Probes:
     """Short moves from a few draws, each like another draw's offset from the mean."""
 
-    def __init__(self, oracle: Oracle, x: Array, score_sd: Array) -> None:
+    def __init__(self, target: Target, x: Array, score_sd: Array) -> None:
         chosen = np.linspace(0, len(x) - 1, 2 * _PROBES).astype(int)
-        self.oracle = oracle
+        self.target = target
         self.score_sd = score_sd
         self.centred = (x - x.mean(0)) / len(x) ** 0.5
         self.bases = x[chosen[::2]]
         self.moves = _STEP * (x[chosen[:0:-2]] - x.mean(0))
-        self.home = oracle(self.bases)
+        self.home = target.gradient(self.bases)
         self.variance = x.var(0)
-        self.noise = max(1e6 * oracle.epsilon**2, 1e-12)
+        self.noise = max(1e6 * target.epsilon**2, 1e-12)
 
     def _bend(self, hubs: list[int]) -> tuple[Array, Array, Array]:
         """The moves given the hubs, the second differences, and the loadings on the hubs."""
         loadings = np.linalg.qr(self.centred[:, hubs])[0].T @ self.centred
         step = self.moves - self.moves[:, hubs] @ np.linalg.pinv(loadings[:, hubs]) @ loadings
         step[:, hubs] = 0
-        bent = self.oracle(self.bases + step) + self.oracle(self.bases - step) - 2 * self.home
+        bent = (
+            self.target.gradient(self.bases + step)
+            + self.target.gradient(self.bases - step)
+            - 2 * self.home
+        )
         bent[:, hubs] = 0
         return step, bent, loadings
 
@@ -111,7 +115,11 @@ class _Probes:
         if np.median(size) < self.noise:
             return set()
         aside = self.bases + _STEP * along / np.sqrt(size + self.noise)
-        cause = self.oracle(aside + step) - self.oracle(aside) - self.oracle(self.bases + step)
+        cause = (
+            self.target.gradient(aside + step)
+            - self.target.gradient(aside)
+            - self.target.gradient(self.bases + step)
+        )
         cause = times_covariance(np.nan_to_num(cause + self.home, posinf=0, neginf=0))
         found: set[int] = set()
         for shares in ((bent / self.score_sd) ** 2, along**2 / variance, cause**2 / variance):

@@ -7,7 +7,7 @@ import numpy as np
 import scipy
 
 from arviz_cv.core.draws.sample import Array
-from arviz_cv.core.laplace.oracle import Oracle
+from arviz_cv.core.draws.target import Target
 from arviz_cv.core.laplace.tree import Tree
 
 SETTLED = 3e-3
@@ -32,7 +32,7 @@ class Node(NamedTuple):
 class Newton:
     """Newton's method on gradients alone, with Hessians from their differences."""
 
-    oracle: Oracle
+    target: Target
     hubs: Array
     others: Array
     tree: Tree
@@ -42,7 +42,7 @@ class Newton:
     def __call__(self, start: Array) -> Node | None:
         """From a guess at the mode, or None if there is no mode to be found."""
         x = start
-        score = self.oracle.at(start)
+        score = self.target.gradient(start)
         for _ in range(_MOST_HESSIANS):
             hessian = self._precision(x, score)
             factor = _factor(hessian)
@@ -64,10 +64,10 @@ class Newton:
         tree = self.tree
         others = self.others
         rows, columns = self.tree.entries
-        moved = x[others] + self.oracle.epsilon ** (1 / 3) * self.scale
+        moved = x[others] + self.target.epsilon ** (1 / 3) * self.scale
         points = np.tile(x, (len(tree.paths), 1))
         points[tree.depth, others] = moved
-        change = (score - self.oracle(points))[tree.depth[columns], others[rows]]
+        change = (score - self.target.gradient(points))[tree.depth[columns], others[rows]]
         values = change / (moved - x[others])[columns] / np.where(rows == columns, 2, 1)
         last = len(others) - 1
         half = scipy.sparse.csc_array((values, (last - rows, last - columns)), (last + 1,) * 2)
@@ -84,12 +84,12 @@ class Newton:
 
         step, first = step_from(score)
         size = first
-        least = (1e3 * self.oracle.epsilon) ** 0.5
+        least = (1e3 * self.target.epsilon) ** 0.5
         for turn in range(4):
             if size < least:
                 return x, score, first < SETTLED or turn == 1  # one step solves a normal
             for length in 0.5 ** np.arange(12 if first > SETTLED else 1):
-                trial = self.oracle.at(x + length * step)
+                trial = self.target.gradient(x + length * step)
                 onward, left = step_from(trial)
                 if left < size:
                     break

@@ -62,7 +62,9 @@ def _suspects(terrain: Terrain, movable: Array, sd: Array, stiffness: Array) -> 
         points = np.tile(x[0], (len(distances), 1))
         steps = distances * rng.choice([-1, 1], len(group))
         points[:, group] = centre[group] + steps * sd[group]
-        own = terrain.around(0)(points)[:, group] * sd[group] / steps / stiffness[group] ** 2
+        own = (
+            terrain.around(0).gradient(points)[:, group] * sd[group] / steps / stiffness[group] ** 2
+        )
         pull[group] = np.nan_to_num(own, nan=1.0).max(0)
     room = np.minimum(x.max(0) - centre, centre - x.min(0)) / sd  # draws stop short at a wall
     cramped = chosen[np.argsort(room[chosen])[: MOST_COORDINATES // 4]]
@@ -92,7 +94,7 @@ def _leads(terrain: Terrain, y: Array, centre: Array, sd: Array) -> list[Array]:
     before = 0 * at
     ends = []
     for turn in range(_STEPS):  # Barzilai and Borwein's steps need no values
-        score = terrain.around(0)(centre + (at + home) * sd) * sd
+        score = terrain.around(0).gradient(centre + (at + home) * sd) * sd
         change = before - score
         pull = score @ covariance
         rate = np.abs((step * change).sum(1)) / (change @ covariance * change).sum(1) if turn else 1

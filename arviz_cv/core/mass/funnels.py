@@ -67,18 +67,18 @@ def funnel_path(terrain: Terrain, scale: int, side: int, movable: Array) -> Path
     x = terrain.x
     sd = spread(terrain.x)
     draw = int(np.argsort(x[:, scale])[len(x) // 2])
-    oracle = terrain.around(draw)
+    target = terrain.around(draw)
     inward = side * (np.arange(x.shape[1]) == scale)
 
     def pull(points: Array) -> Array:
-        return (oracle(points + inward) - oracle(points)) * sd
+        return (target.gradient(points + inward) - target.gradient(points)) * sd
 
     home = pull(x[[draw]])[0]
-    group = np.flatnonzero((np.abs(home) > 1e3 * oracle.epsilon) & movable & (inward == 0))
+    group = np.flatnonzero((np.abs(home) > 1e3 * target.epsilon) & movable & (inward == 0))
     if not 0 < len(group) <= LARGEST_GROUP:
         return None
     points = np.tile(x[draw], (len(group), 1))
-    step = oracle.epsilon**0.4
+    step = target.epsilon**0.4
     points[np.arange(len(group)), group] += step * sd[group]
     hessian = (pull(points) - home)[:, group] / step
     if not np.isfinite(hessian).all():

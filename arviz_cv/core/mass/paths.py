@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from arviz_cv.core.draws.sample import Array
-from arviz_cv.core.laplace.oracle import Oracle
+from arviz_cv.core.draws.target import Target
 from arviz_cv.core.laplace.transport import Conditional
 
 DEEPEST = 11.0
@@ -36,7 +36,7 @@ class Terrain(NamedTuple):
 
     x: Array
     score: Array
-    around: Callable[[int], Oracle]
+    around: Callable[[int], Target]
 
     def thinned(self, stride: int) -> "Terrain":
         """Some of the draws, in double precision."""
@@ -70,7 +70,9 @@ def line(terrain: Terrain, coordinate: int, direction: Array, weights: Array | N
         found = []
         for i in draws:
             steps = grid - statistic(terrain.x[i], coordinate, weights)
-            found.append(terrain.around(i)(terrain.x[i] + steps[:, None] * direction) @ direction)
+            found.append(
+                terrain.around(i).gradient(terrain.x[i] + steps[:, None] * direction) @ direction
+            )
         return np.array(found)
 
     return Path(Route.LINE, coordinate, slopes, weights)
@@ -91,7 +93,7 @@ def hub_path(terrain: Terrain, conditional: Conditional, hub: int) -> Path:
         normal = np.repeat(normal, len(grid), axis=0)
         normal[:, hub] = np.tile(grid.clip(low, high), len(draws))
         points = conditional.cones.outward(transport.place(normal))
-        found = conditional(points, terrain.around(0)(points))[:, size + hub].reshape(
+        found = conditional(points, terrain.around(0).gradient(points))[:, size + hub].reshape(
             len(draws), -1
         )
         found = np.where(grid < low, np.maximum(found, 1 / unit), found)
@@ -116,7 +118,7 @@ def scaling(
             points = np.tile(terrain.x[i], (len(grid), 1))
             points[:, scale] = grid
             points[:, group] += (factor[:, None] - 1) * offset
-            score = terrain.around(i)(points)
+            score = terrain.around(i).gradient(points)
             stretch = factor * (score[:, group] @ offset) + np.trace(shrinking)
             found.append(score[:, scale] + power * stretch)
         return np.array(found)

@@ -25,7 +25,9 @@ def batched_joint(
     return density.remembered(
         f"joint {pointwise}",
         data,
-        lambda: BatchedJoint(density_terms(model, pointwise), point, density.anywhere),
+        lambda: BatchedJoint(
+            density_terms(model, pointwise), point, density.target().where_it_works
+        ),
     )
 
 

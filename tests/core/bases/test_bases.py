@@ -20,9 +20,9 @@ from arviz_cv.core.bases.threshold import ThresholdTerms
 from arviz_cv.core.density.patch import Patch
 from arviz_cv.core.draws.frames import whitening_frame
 from arviz_cv.core.draws.sample import Sample
+from arviz_cv.core.draws.target import Target
 from arviz_cv.core.fitting.folds import Folds, standardise
 from arviz_cv.core.laplace.conditional import build
-from arviz_cv.core.laplace.oracle import Oracle
 from arviz_cv.core.pilot import Pilot
 from arviz_cv.core.variance.windows import LagWindow
 from tests.helpers import gamma_draws
@@ -123,9 +123,9 @@ def test_conditional_columns(events):
     folds, nodes, weights = setting(2, 700 if events else 250)
     fields, mixing = folds.sample.fields, np.array([[1, 0], [0.4, 1]])
     unmix = np.linalg.inv(mixing)
-    oracle = Oracle(lambda x: (SHAPES[:2] - np.exp(x @ unmix.T)) @ unmix, 2.0**-52)
+    target = Target.of_gradient(lambda x: (SHAPES[:2] - np.exp(x @ unmix.T)) @ unmix, 2.0**-52)
     flat = (fields[name].reshape(-1, 2) for name in ("position", "gradient"))
-    conditional = build(oracle, *flat, np.array([0]), 10**5)
+    conditional = build(target, *flat, np.array([0]), 10**5)
 
     def normal(rows):
         both = np.split(conditional(rows["position"], rows["gradient"]), 2, axis=-1)

@@ -6,12 +6,12 @@ import scipy
 from hypothesis import given
 from hypothesis import strategies as st
 
+from arviz_cv.core.draws.target import Target
 from arviz_cv.core.laplace.conditional import build
 from arviz_cv.core.laplace.cones import Cones
 from arviz_cv.core.laplace.curvature import MOST_ERROR, Curvature
 from arviz_cv.core.laplace.hubs import find_hubs
 from arviz_cv.core.laplace.newton import Newton
-from arviz_cv.core.laplace.oracle import Oracle
 from arviz_cv.core.laplace.sparsity import hessian_pattern
 from arviz_cv.core.laplace.terms import Terms
 from arviz_cv.core.laplace.tree import eliminate
@@ -19,7 +19,7 @@ from tests.hierarchy import GRID, Groups
 
 
 def oracle_of(gradient):
-    return Oracle(lambda points: np.array([gradient(x) for x in points]), 2.0**-52)
+    return Target.of_gradient(lambda points: np.array([gradient(x) for x in points]), 2.0**-52)
 
 
 def differences(function, x, step=1e-5):
@@ -60,8 +60,8 @@ def test_newton_finds_the_mean_and_covariance_of_a_sparse_normal(size, density, 
         links + links.T + np.diag(np.abs(links + links.T).sum(1) + rng.uniform(0.1, 1, size))
     )
     mean, (order, tree) = rng.normal(size=size), eliminate(scipy.sparse.csr_array(precision != 0))
-    oracle = oracle_of(lambda x: precision @ (mean - x))
-    node = Newton(oracle, np.empty(0, int), order, tree, np.ones(size))(np.zeros(size))
+    target = oracle_of(lambda x: precision @ (mean - x))
+    node = Newton(target, np.empty(0, int), order, tree, np.ones(size))(np.zeros(size))
     root = np.zeros((size, size))
     root[tree.entries] = node.root
     root = (np.tril(root, -1) + np.eye(size)) * np.exp(np.diag(root))
@@ -88,16 +88,16 @@ def test_the_slopes_of_the_terms(hubs, even, seed):
 
 def scored_draws(model):
     x = model.draws()[0].reshape(2000, -1)
-    oracle = oracle_of(model.gradient)
-    return oracle, x, oracle(x)
+    target = oracle_of(model.gradient)
+    return target, x, target.gradient(x)
 
 
 @pytest.mark.parametrize("centred", [True, False])
 def test_the_scale_is_the_hub_and_gets_its_marginal_score(centred):
-    oracle, x, score = scored_draws(model := Groups(centred=centred))
-    hubs = find_hubs(oracle, x, score, np.zeros(10, bool))
+    target, x, score = scored_draws(model := Groups(centred=centred))
+    hubs = find_hubs(target, x, score, np.zeros(10, bool))
     assert hubs.tolist() == [0]
-    conditional = build(oracle, x, score, hubs, 10**5)
+    conditional = build(target, x, score, hubs, 10**5)
     y, u = np.split(conditional(x, score), 2, axis=1)
     marginal = scipy.interpolate.CubicSpline(GRID, model.given(GRID)[0]).derivative()
     assert np.median(np.abs(u[:, 0] - marginal(x[:, 0]))) < 1e-4
@@ -112,8 +112,8 @@ def test_a_normal_has_no_hub():
 
 
 def test_a_poor_transport_still_gives_the_score_of_its_own_coordinates():
-    oracle, x, score = scored_draws(Groups(4))
-    transport = build(oracle, x, score, np.array([0]), 10**5).transport
+    target, x, score = scored_draws(Groups(4))
+    transport = build(target, x, score, np.array([0]), 10**5).transport
     rng = np.random.default_rng(0)
     for table in (transport.mode, transport.root):
         table[:, :4] += rng.normal(0, 0.2, (len(table), 4))
