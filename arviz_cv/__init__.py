@@ -9,6 +9,7 @@ from arviz_cv.api.add_gradients import add_gradients
 from arviz_cv.api.bayes_factor import bayes_factor
 from arviz_cv.api.density import density
 from arviz_cv.api.expectation import expectation
+from arviz_cv.api.explain import explain
 from arviz_cv.api.log_evidence import log_evidence
 from arviz_cv.api.loo import loo
 from arviz_cv.api.quantile import quantile
@@ -57,6 +58,7 @@ __all__ = [
     "bounds",
     "density",
     "expectation",
+    "explain",
     "log_evidence",
     "loo",
     "plot_autocorr",

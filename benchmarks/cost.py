@@ -18,12 +18,12 @@ from benchmarks.models import chosen_models
 CHECKS = [
     "arviz_cv.models.switches.Switches",
     "arviz_cv.checks.walls.check_walls",
-    "arviz_cv.models.agreement.changed_data",
+    "arviz_cv.sources.sampled_data.changed_data",
     "arviz_cv.checks.model_match.check_model",
     "arviz_cv.checks.model_match.check_slopes",
-    "arviz_cv.sources.survey.search",
+    "arviz_cv.core.plan.search",
     "arviz_cv.api.pipeline.check",
-    "arviz_cv.api.pipeline.check_tails",
+    "arviz_cv.api.tails.check_tails",
 ]
 
 

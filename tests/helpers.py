@@ -11,6 +11,9 @@ import xarray as xr
 
 import arviz_cv as azcv
 from arviz_cv.traces.container import group, new_trace, with_groups
+from arviz_cv.traces.draws import posterior_of
+from arviz_cv.traces.gradient_group import stored_gradients
+from arviz_cv.traces.learned import Scored
 
 QUIET = {"cores": 1, "progressbar": False, "compute_convergence_checks": False, "random_seed": 1}
 SHAPES = np.array([3.0, 5.0])
@@ -136,3 +139,8 @@ def refused(match):
 
 def names_of(trace):
     return set(trace.children if isinstance(trace, xr.DataTree) else trace.groups())
+
+
+def learned_of(trace):
+    posterior = posterior_of(trace)
+    return Scored.stored(trace, stored_gradients(trace, posterior), posterior).learned

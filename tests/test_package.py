@@ -33,6 +33,7 @@ MAY_IMPORT["plots"] = {*LAYERS, "plots", "numpy", "pandas", "xarray", "arviz", "
 CORE = [
     *("errors", "threads", "draws", "hermite", "variance", "fitting", "laplace", "density", "mass"),
     *("pilot", "bases", "survey", "evidence", "methods", "options", "integration"),
+    "plan",
     *("sliding", "thinning"),
 ]
 CORE_FILES = [file for file in FILES if "core" in file.relative_to(PACKAGE).parts]

@@ -8,10 +8,10 @@ from arviz_cv.api.pipeline import correct
 from arviz_cv.checks.messages import warn
 from arviz_cv.core.options import AnyBasis, Seed
 from arviz_cv.core.threads import keeps_filters
-from arviz_cv.traces.container import Trace, with_groups
-from arviz_cv.traces.gradient_group import for_storage
+from arviz_cv.traces.container import Trace, beside, with_groups
 from arviz_cv.traces.layout import Coords, Names, entries
-from arviz_cv.traces.result_groups import for_keeping, make_stats
+from arviz_cv.traces.learned import GROUPS, Scored
+from arviz_cv.traces.result_groups import ERRORS, for_keeping, make_errors, make_stats
 
 
 @keeps_filters
@@ -28,15 +28,16 @@ def add_control_variates(
     bandwidth: int | str = "auto",
     train: Trace | None = None,
     log_weights: Any = None,
+    importance_points: int | str = "auto",
     inplace: bool = True,
     progressbar: bool = True,
     random_seed: Seed = None,
 ) -> Trace:
     """Sharpen the posterior means and standard deviations, and store the results in the trace.
 
-    Adds the groups ``gradients``, ``control_variates`` and ``cv_stats``; read them with
-    `summary`. Where a correction cannot be trusted, the plain estimate is kept. All doubts are
-    joined in one `ControlVariateWarning`.
+    Adds the groups ``gradients``, ``control_variates`` and ``cv_stats``, and those of any
+    importance sample. Read them with `summary` and `explain`. Where a correction cannot be trusted,
+    the plain estimate is kept. All doubts are joined in one `ControlVariateWarning`.
 
     Parameters
     ----------
@@ -69,6 +70,10 @@ def add_control_variates(
     log_weights : array or DataArray, optional
         Chain x draw: the log of a target's density over the sampled one, up to a constant. The
         results are then for the target, and ``model`` or the stored gradients must be its own.
+    importance_points : "auto" or int
+        The number of points in the importance sample that is drawn from the model, or 0 for none.
+        ``"auto"`` draws one if it gains more than the draws alone, with as many as repay their
+        time. A number renews gradients that were stored with another.
     inplace : bool
         Whether to change ``idata``, or to return a copy that shares its arrays.
     progressbar : bool
@@ -102,18 +107,21 @@ def add_control_variates(
     """
     layout = entries(idata, var_names, filter_vars, coords)
     how = {"method": method, "basis": basis, "window": window, "bandwidth": bandwidth}
-    how["log_weights"] = log_weights
+    how |= {"log_weights": log_weights, "importance_points": importance_points}
     inputs = as_asked(
         idata, model=model, train=train, progressbar=progressbar, random_seed=random_seed, **how
     )
     results = correct(inputs, layout, keep=True)
     corrections = layout.like_draws(results.estimate.control_variates)
     groups: dict[str, Any] = {}
-    if not inputs.stored:
-        groups["gradients"] = inputs.gradients and for_storage(inputs.gradients, idata)
+    if inputs.gradients is None and not inputs.stored:
+        groups |= dict.fromkeys(("gradients", *GROUPS))
+    elif inputs.gradients is not None and not inputs.stored:
+        groups |= Scored(inputs.gradients, inputs.learned).groups(idata)
     groups["control_variates"] = corrections.assign_attrs(inputs.settings)
     rows = results.rows
     stats = for_keeping(make_stats(layout, rows), layout, rows["source"].tolist())
-    groups["cv_stats"] = stats.assign_attrs(inputs.stats_attrs)
+    errors = {ERRORS: make_errors(layout, results.estimate.budget)}
+    groups |= beside(idata, "cv_stats", stats.assign_attrs(inputs.stats_attrs), errors, [ERRORS])
     warn(results.findings)
     return with_groups(idata, groups, inplace)

@@ -3,11 +3,15 @@
 from typing import Any
 
 from arviz_cv.api.gradients import OptionalModel, new_gradients, users_gradients
+from arviz_cv.checks.messages import warn
+from arviz_cv.checks.points import check_points
 from arviz_cv.core.errors import ControlVariateError
+from arviz_cv.core.options import parse_points
+from arviz_cv.core.plan import Wishes
 from arviz_cv.core.threads import keeps_filters
 from arviz_cv.traces.container import Trace, with_groups
 from arviz_cv.traces.draws import posterior_of
-from arviz_cv.traces.gradient_group import for_storage
+from arviz_cv.traces.result_groups import ERRORS
 
 
 @keeps_filters
@@ -18,12 +22,14 @@ def add_gradients(
     position: Any = None,
     gradient: Any = None,
     log_density: Any = None,
+    importance_points: int | str = "auto",
     inplace: bool = True,
     progressbar: bool = True,
 ) -> Trace:
     """Add the ``gradients`` group: each draw on the unconstrained scale, and the gradient there.
 
-    With that group, nothing else in this package needs the model. Results computed from
+    With that group, and those of the importance sample, no estimate needs the model.
+    Results computed from
     earlier gradients are removed.
 
     Parameters
@@ -44,6 +50,8 @@ def add_gradients(
         That log density itself, up to a constant: chain x draw, or a function of one position. It
         weighs separated modes. With it ``gradient`` may be left out, and ``position`` may then
         have bounds.
+    importance_points : "auto" or int
+        As in `add_control_variates`.
     inplace : bool
         Whether to change ``idata``, or to return a copy that shares its arrays.
     progressbar : bool
@@ -67,15 +75,13 @@ def add_gradients(
     ('chain', 'draw', 'unconstrained_parameter')
     """
     posterior = posterior_of(idata)
+    wishes = Wishes(points=parse_points(importance_points))
     if position is None and gradient is None and log_density is None:
-        gradients = new_gradients(idata, posterior, model, progressbar)
+        scored = new_gradients(idata, posterior, model, progressbar, wishes)
     elif model is not None:
         raise ControlVariateError("Pass either a model or position= and gradient=, not both.")
     else:
-        gradients = users_gradients(idata, posterior, position, gradient, log_density, progressbar)
-    groups = {
-        "gradients": for_storage(gradients, idata),
-        "control_variates": None,
-        "cv_stats": None,
-    }
-    return with_groups(idata, groups, inplace)
+        scored = users_gradients(idata, posterior, position, gradient, log_density, progressbar)
+    warn(check_points(scored.learned, wishes.points))
+    results = dict.fromkeys(("control_variates", "cv_stats", ERRORS))
+    return with_groups(idata, scored.groups(idata) | results, inplace)

@@ -8,7 +8,7 @@ from arviz_cv.api.inputs import Inputs
 from arviz_cv.api.pipeline import prepare
 from arviz_cv.core.draws.transitions import Scheme
 from arviz_cv.core.errors import ControlVariateError, require_choice
-from arviz_cv.core.options import Options, parse_basis, seed_from
+from arviz_cv.core.options import Options, parse_basis, parse_points, seed_from
 from arviz_cv.core.variance.windows import check_window
 from arviz_cv.traces.container import Trace, group
 from arviz_cv.traces.draws import posterior_of
@@ -18,7 +18,7 @@ from arviz_cv.traces.sampler_stats import SamplerStats
 
 _DEFAULTS: dict[str, Any] = (
     {"method": "esvm", "progressbar": True, "inplace": True}
-    | dict.fromkeys(("basis", "window", "bandwidth"), "auto")
+    | dict.fromkeys(("basis", "window", "bandwidth", "importance_points"), "auto")
     | dict.fromkeys(("model", "train", "random_seed", "log_weights"))
 )
 
@@ -34,7 +34,8 @@ def as_asked(idata: Trace, **arguments: Any) -> Inputs:
     bandwidth = given["bandwidth"]
     basis = parse_basis(method, given["basis"])
     check_window(window, bandwidth, posterior_of(idata if train is None else train).sizes["draw"])
-    options = Options(method, basis, window, bandwidth, seed_from(given["random_seed"]))
+    points = parse_points(given["importance_points"])
+    options = Options(method, basis, window, bandwidth, seed_from(given["random_seed"]), points)
     if train is not None and given["log_weights"] is not None:
         raise ControlVariateError("train has no log_weights of its own. Leave it out to cross-fit.")
     inputs = prepare(idata, given["model"], options, given["progressbar"], given["log_weights"])
@@ -45,7 +46,12 @@ def as_asked(idata: Trace, **arguments: Any) -> Inputs:
             "train is the trace itself, which would understate the errors. Pass an independent "
             "run, or leave train out to cross-fit."
         )
-    other = prepare(train, given["model"], options, given["progressbar"])
+    other = prepare(
+        train,
+        given["model"],
+        replace(options, importance_points=points and None),
+        given["progressbar"],
+    )
     ours, theirs = (
         {
             k: v.shape[2:]

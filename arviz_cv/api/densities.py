@@ -12,6 +12,9 @@ from arviz_cv.api.measured import draws_at_fault
 from arviz_cv.checks.findings import Effect, Finding, Kind
 from arviz_cv.core.draws.sample import Array, Sample
 from arviz_cv.core.errors import ControlVariateError
+from arviz_cv.core.integration.model import Rule
+from arviz_cv.core.integration.points import Points, integrals_at
+from arviz_cv.core.integration.proposal import Margins
 from arviz_cv.core.sliding.at_draws import over_draws
 from arviz_cv.core.sliding.at_points import AtPoints
 from arviz_cv.core.sliding.curves import Curve, bandwidth, smoothed
@@ -82,8 +85,7 @@ class Densities:
         few = slice(None, None, -(-len(at.points.x) // LINES[1]))
         x = at.points.x[few].T
         self.scales = Scales.of(quantities, x[:, :: -(-x.shape[1] // 500)], self.angles)
-        assert fitted.inputs.gradients is not None
-        targets = self.known.witnesses.matches(layout, values, posterior, fitted.inputs.gradients)
+        targets = self.known.columns(layout)
         self.matched = targets
         self.targets = np.where(self.varies & (self.scales.direction[targets] != 0), targets, -1)
         self.space = draws_space(at, self.scales, few)
@@ -108,24 +110,43 @@ class Densities:
             found[:, known] = np.where(further, theirs, found[:, known])
         return found
 
-    def _at_points(self, count: float) -> AtPoints | None:
-        outcome = self.fitted.outcome
-        if outcome is None or outcome.points is None or outcome.proposal is None:
+    @cached_property
+    def _points(self) -> tuple[Rule, Points, Margins] | None:
+        """The first of the stored hyperparameters, with the model's integrals there."""
+        from arviz_cv.sources.graph import rule_of
+
+        stored = self.fitted.integrated
+        if stored is None or stored.hyper is None or self.known is None:
             return None
-        points = outcome.points.first(int(np.clip(count, *POINTS)))
+        hyper = stored.hyper
+        t = hyper.t[:, hyper.sound][:, : POINTS[1]]
+        rng = np.random.default_rng(self.fitted.inputs.options.seed)
+        rule = rule_of(self.fitted.at, self.known.quantities, stored.measured, rng)
+        if rule is None:
+            return None
+        found = integrals_at(rule, t, rng, lambda count: None)
+        sound = np.flatnonzero(found.sound)
+        logs = found.log_mass[sound] - hyper.log_proposal[sound]
+        return rule, Points(t[:, sound], logs, found.some(sound), t[:, :0], sound), hyper.margins
+
+    def _at_points(self, count: float) -> AtPoints | None:
+        if self._points is None:
+            return None
+        rule, points, margins = self._points
+        points = points.first(int(np.clip(count, *POINTS)))
         seed = self.fitted.inputs.options.seed + int(abs(points.t[0, 0]) * 1e9) % 2**31
-        return AtPoints(outcome.rule, points, outcome.proposal.margins, self.space, seed)
+        return AtPoints(rule, points, margins, self.space, seed)
 
     def _by_points(self, targets: Array, effort: float) -> Callable[[int, Array], Curve | None]:
         """What is not exact on them is left to the draws, unless those are at fault."""
-        outcome = self.fitted.outcome
+        stored = self.fitted.integrated
         faulty = draws_at_fault(self.fitted.inputs)
         every = self._at_points(np.inf) if len(targets) else None
-        if not (every and outcome and outcome.points and (faulty or outcome.rule.complete)):
+        if not (every and stored and stored.hyper and (faulty or every.rule.complete)):
             return lambda target, places: None
-        cost = outcome.rule.cost
+        cost = every.rule.cost
         count = max(1, every.of_hubs[targets].sum())
-        work = effort * max(len(outcome.points.weights) * cost, LEAST_WORK) * min(count, 4)
+        work = effort * max(len(stored.hyper.log_density) * cost, LEAST_WORK) * min(count, 4)
         hubs = (
             self._at_points(min(work / (count * FIRST_NODES * cost), effort * POINTS[1])) or every
         )
@@ -240,9 +261,9 @@ class Densities:
         back = np.searchsorted(_rising(places.y[i]), places.y[i, inside])
         unseen = self.fitted.inputs.unseen
         failed = 0.0
-        if route == Route.POINTS and self.fitted.outcome is not None:
+        if route == Route.POINTS and self.fitted.integrated is not None:
             unseen = unseen.uncovered()
-            failed = self.fitted.outcome.measured.lost
+            failed = self.fitted.integrated.measured.lost
         height = np.exp(curve.logs) * spread
         anywhere = curve.lost + sum(part.share for part in unseen.missed if part.told)
         missed = unseen.shares.sum()

@@ -9,9 +9,11 @@ import xarray as xr
 from arviz_cv.api.arguments import as_asked
 from arviz_cv.api.inputs import Inputs
 from arviz_cv.api.measured import with_measured_chances
+from arviz_cv.api.on_points import on_points
 from arviz_cv.api.pipeline import Results, correct, fit, label
 from arviz_cv.checks.findings import Effect, Finding, Kind
 from arviz_cv.checks.messages import warn
+from arviz_cv.core.draws.sample import Array
 from arviz_cv.core.errors import ControlVariateError
 from arviz_cv.core.fitting.probabilities import Edges, as_probabilities, find_sources
 from arviz_cv.core.fitting.table import Accuracy
@@ -34,7 +36,8 @@ def expectation(idata: Trace, values: Any, **options: Any) -> xr.Dataset:
     values : DataArray, Dataset or callable
         Values with ``chain`` and ``draw`` dimensions, or with both stacked as by ``az.extract``,
         matched to the posterior by label. Boolean values are events, whose mean is a probability.
-        With ``train=``, pass a function that makes the values from a trace.
+        A function that makes the values from a trace gains most, as it also gets the importance
+        sample, as a trace with other ``chain`` and ``draw`` labels. ``train=`` needs one.
     **options
         ``model`` and the options of `add_control_variates`.
 
@@ -52,8 +55,12 @@ def expectation(idata: Trace, values: Any, **options: Any) -> xr.Dataset:
     2.0
     """
     chosen = [options.pop(name, None) for name in ("var_names", "filter_vars", "coords")]
-    data = _targets(idata, values)
-    data = select(data, list(map(str, data)) if chosen[0] is None else chosen[0], *chosen[1:])
+
+    def selected(trace: Trace) -> xr.Dataset:
+        data = _targets(trace, values)
+        return select(data, list(map(str, data)) if chosen[0] is None else chosen[0], *chosen[1:])
+
+    data = selected(idata)
     train = options.get("train")
     given = None
     if train is not None and callable(values):
@@ -62,12 +69,20 @@ def expectation(idata: Trace, values: Any, **options: Any) -> xr.Dataset:
     if train is not None and given is None:
         inputs = _without_training_values(inputs, data)
 
+    points, notes = on_points(idata, inputs, selected, data) if callable(values) else (None, [])
+    inputs = replace(inputs, findings=inputs.findings + notes)
+
+    def at_points(names: list[Any]) -> Array | None:
+        return (
+            None if points is None else points[np.isin(Layout(data).names, list(map(str, names)))]
+        )
+
     events = [name for name, variable in data.data_vars.items() if _is_event(variable)]
     parts = []
     if events:
-        parts.append(_probabilities(inputs, Layout(data[events]), given))
+        parts.append(_probabilities(inputs, Layout(data[events]), given, at_points(events)))
     if others := [name for name in data.data_vars if name not in events]:
-        parts.append(correct(inputs, Layout(data[others]), keep=False, given=given))
+        parts.append(correct(inputs, Layout(data[others]), False, given, at_points(others)))
     results = [make_stats(p.layout, p.rows).assign_attrs(inputs.stats_attrs) for p in parts]
     warn([finding for part in parts for finding in part.findings])
     return results[0].assign(results[-1].data_vars)[list(data.data_vars)]
@@ -112,7 +127,9 @@ def _is_event(variable: xr.DataArray) -> bool:
     return variable.dtype.kind == "b" or bool(((variable == 0) | (variable == 1)).all())
 
 
-def _probabilities(inputs: Inputs, layout: Layout, given: xr.Dataset | None) -> Results:
+def _probabilities(
+    inputs: Inputs, layout: Layout, given: xr.Dataset | None, at_points: Array | None
+) -> Results:
     def fields(events: Any, posterior: xr.Dataset) -> tuple[dict[str, Any], Edges]:
         known = {"values": events.astype(bool), "candidates": Layout(posterior).flat()}
         sources, edges = find_sources(make_sample(known))
@@ -124,4 +141,4 @@ def _probabilities(inputs: Inputs, layout: Layout, given: xr.Dataset | None) -> 
     accuracy = Accuracy(layout.epsilon, np.zeros(len(layout.labels)))
     result = fit(inputs, own, train, accuracy, powers=1, keep=False)
     result = as_probabilities(result, own["values"], inputs.pilot.correlation_time)
-    return label(inputs, layout, with_measured_chances(inputs, result, edges), [])
+    return label(inputs, layout, *with_measured_chances(inputs, layout, result, edges, at_points))

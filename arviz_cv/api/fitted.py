@@ -1,25 +1,30 @@
 """A trace with its model at hand, for the functions that evaluate the model anew."""
 
-from functools import partial
+from dataclasses import replace
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
+import xarray as xr
 
 from arviz_cv.api.given_model import has_gradients
-from arviz_cv.api.gradients import OptionalModel, model_gradients, model_in_context
+from arviz_cv.api.gradients import OptionalModel, checked_gradients, model_in_context, planned_for
 from arviz_cv.api.inputs import Inputs, read_sample
-from arviz_cv.api.measured import points_hold
+from arviz_cv.api.measured import draws_at_fault, integrals_of
 from arviz_cv.api.pipeline import checked
 from arviz_cv.checks.density import check_failures
 from arviz_cv.checks.findings import OF_FIELDS, Finding
 from arviz_cv.checks.missed_mass import with_outcome
 from arviz_cv.core.draws.sample import Sample
 from arviz_cv.core.errors import ControlVariateError
-from arviz_cv.core.integration.measure import Outcome
 from arviz_cv.core.options import Options
+from arviz_cv.core.plan import Wishes
+from arviz_cv.core.sliding.at_points import NO_WEIGHT
 from arviz_cv.traces.container import Trace
 from arviz_cv.traces.draws import posterior_of
 from arviz_cv.traces.gradient_group import stored_gradients
+from arviz_cv.traces.integrated import Integrated
+from arviz_cv.traces.layout import Layout
+from arviz_cv.traces.learned import Scored
 from arviz_cv.traces.sampler_stats import SamplerStats
 
 if TYPE_CHECKING:
@@ -31,14 +36,16 @@ class Fitted(NamedTuple):
 
     at: "Evaluation"
     inputs: Inputs
-    outcome: Outcome | None
-    """With the model's own points, if those can be trusted."""
+    integrated: Integrated | None
+    """If it has an importance sample that can be trusted."""
+    weights: np.ndarray | None = None
+    """Of the model's points, if those are that sample's."""
 
     @classmethod
     def of(
-        cls, idata: Trace, model: OptionalModel, progressbar: bool, seed: int, points: bool = True
+        cls, idata: Trace, model: OptionalModel, progressbar: bool, seed: int, always: bool = False
     ) -> "Fitted":
-        """If no ``points`` are needed, what an earlier call stored serves the checks."""
+        """What the trace holds serves, if it is this model's. A sample may be wanted ``always``."""
         posterior = posterior_of(idata)
         model = model_in_context(model)
         if model is None:
@@ -47,26 +54,53 @@ class Fitted(NamedTuple):
                 "this inside its `with` block."
             )
         stats = SamplerStats.of(idata, posterior)
-        stored = None if points else stored_gradients(idata, posterior)
-        if stored is not None and ("log_weight" in stored or "source" not in stored.coords):
-            stored = None  # they are not this model's
-        made = partial(model_gradients, idata, posterior, stats, model, progressbar, seed=seed)
-        (gradients, _, outcome), at = made(survey=stored is None)
-        if stored is not None and not has_gradients(at, stored):
-            (gradients, _, outcome), at = made()
-            stored = None
-        gradients = gradients if stored is None else stored
-        inputs = checked(read_sample(posterior, stats, gradients, None, Options(seed=seed)))
-        trusted = outcome is not None and outcome.points is not None and points_hold(inputs)
-        return cls(at, inputs, outcome if trusted else None)
+        gradients, at = checked_gradients(idata, posterior, stats, model, progressbar)
+        scored = _stored(idata, posterior, at, always)
+        if scored is None:
+            wishes = Wishes([seed], None, always)
+            scored = planned_for(gradients, at, posterior, stats, progressbar, wishes)
+        return cls.checked(at, posterior, stats, scored, seed)
+
+    @classmethod
+    def checked(
+        cls, at: "Evaluation", posterior: xr.Dataset, stats: SamplerStats, scored: Scored, seed: int
+    ) -> "Fitted":
+        """For some gradients of that model."""
+        inputs = checked(read_sample(posterior, stats, scored, None, Options(seed=seed)))
+        found = integrals_of(inputs)
+        return cls(at, inputs, found if found is not None and found.hyper is not None else None)
+
+    def at_points(self) -> "Fitted | None":
+        """With the importance sample in the place of draws that are at fault, as one chain."""
+        found = self.integrated
+        if found is None or found.sample is None or not draws_at_fault(self.inputs):
+            return None
+        layout = Layout(self.inputs.posterior)
+        columns = found.columns(layout)
+        weights = np.exp(found.sample.raw_log_weights - found.sample.raw_log_weights.max())
+        kept = np.flatnonzero(weights > NO_WEIGHT)
+        values = np.where(columns >= 0, found.sample.values[:, kept][columns].T, np.nan)
+        try:
+            points = self.at.points_of(layout.like_points(values))
+        except KeyError:  # a free variable has been changed since
+            return None
+        logs, score = self.at.target(points.x)
+        sound = np.isfinite(logs) & np.isfinite(score).all(1)
+        at = replace(self.at, points=points.some(sound), score=score[sound])
+        return self._replace(at=at, weights=weights[kept][sound] / weights[kept][sound].mean())
 
     def sample(self, most: int) -> tuple[Sample, np.ndarray]:
         """At most about so many draws, and their places among the model's points.
 
         It has gradients only if fields may move all coordinates.
         """
-        chains = self.inputs.sample.shape[0]
         count = len(self.at.points.x)
+        if self.weights is not None:  # its first points are a sample of their own
+            own = np.arange(min(count, most))[None]
+            weights = self.weights[own] / self.weights[own].mean()
+            fields = {"position": self.at.points.x[own], "gradient": self.at.score[own]}
+            return Sample(fields | {"weight": weights}), own[0]
+        chains = self.inputs.sample.shape[0]
         stride = max(1, min(round(count / most), count // chains // 25))
         places = np.arange(count).reshape(chains, -1)[:, ::stride]
         fields = {"position": self.at.points.x[places]}
@@ -81,3 +115,15 @@ class Fitted(NamedTuple):
         """On the draws, for results that were ``measured`` on the model's points or not."""
         found = [with_outcome(f, measured) for f in self.inputs.doubts if f.kind not in OF_FIELDS]
         return found + check_failures(self.at.target.failures)
+
+
+def _stored(idata: Trace, posterior: xr.Dataset, at: "Evaluation", always: bool) -> Scored | None:
+    """None unless the trace has this model's gradients, and all that a Plan would learn."""
+    group = stored_gradients(idata, posterior)
+    if group is None or "log_weight" in group or "source" not in group.coords:
+        return None
+    found = Scored.stored(idata, group, posterior)
+    plan = found.learned.plan
+    if plan is None or (always and plan.is_easy) or not has_gradients(at, group):
+        return None
+    return found

@@ -18,11 +18,14 @@ from arviz_cv.checks.user_function import check_cliffs, check_function
 from arviz_cv.core.draws.sample import Array
 from arviz_cv.core.draws.transitions import Scheme
 from arviz_cv.core.errors import ControlVariateError, NoGradientError
-from arviz_cv.sources.survey import Surveyed, with_survey
+from arviz_cv.core.mass.search import Search
+from arviz_cv.core.plan import Wishes
+from arviz_cv.sources.planning import with_plan
 from arviz_cv.sources.user import user_gradients
 from arviz_cv.traces.container import Trace, group
 from arviz_cv.traces.gradient_group import PARAMETER, make_gradients
 from arviz_cv.traces.lazy import compute, seen_draws
+from arviz_cv.traces.learned import Scored
 from arviz_cv.traces.sampler_stats import SamplerStats
 
 if TYPE_CHECKING:
@@ -31,6 +34,9 @@ if TYPE_CHECKING:
     from arviz_cv.sources.model import Evaluation
 
 OptionalModel: TypeAlias = "Model | None"
+
+_RECORDED = "the gradients are those that the sampler recorded; pass the model"
+_NO_GRADIENT = "there is no gradient"
 
 
 def model_in_context(model: OptionalModel) -> OptionalModel:
@@ -49,8 +55,8 @@ def require_a_model(model: OptionalModel) -> None:
 
 
 def new_gradients(
-    idata: Trace, posterior: xr.Dataset, model: OptionalModel, progressbar: bool, seed: int = 0
-) -> xr.Dataset:
+    idata: Trace, posterior: xr.Dataset, model: OptionalModel, progressbar: bool, wishes: Wishes
+) -> Scored:
     """The ``gradients`` group from the model, or else from what the sampler recorded."""
     stats = SamplerStats.of(idata, posterior)
     if Scheme.EULER in stats.schemes:
@@ -76,19 +82,19 @@ def new_gradients(
         if "logp" in stats.data:
             text += " nutpie keeps them with store_gradient=True, store_unconstrained=True."
         raise NoGradientError(text)
-    return model_gradients(idata, posterior, stats, model, progressbar, seed=seed)[0].gradients
+    return model_gradients(idata, posterior, stats, model, progressbar, wishes)[0]
 
 
-def recorded_gradients(posterior: xr.Dataset, stats: SamplerStats) -> xr.Dataset:
+def recorded_gradients(posterior: xr.Dataset, stats: SamplerStats) -> Scored:
     """The group from what our own step methods recorded, with no model to examine."""
     labels = [f"position[{i}]" for i in range(stats["position"].shape[2])]
     findings = [Finding(Kind.UNEXAMINED, Effect.FEWER_FIELDS)] if stats.piecewise else []
     arrays = stats["position"], stats["gradient"]
     gradients = make_gradients(posterior, *arrays, labels, log_density=stats.every_log_density)
-    return _limited(gradients.assign_attrs(sampled=1), findings)
+    return Scored.barred(_limited(gradients.assign_attrs(sampled=1), findings), _RECORDED)
 
 
-def _nutpie_gradients(posterior: xr.Dataset, stats: SamplerStats) -> xr.Dataset:
+def _nutpie_gradients(posterior: xr.Dataset, stats: SamplerStats) -> Scored:
     """A trajectory that meets a wall diverges, so the divergences bound the flux through any."""
     position = stats.data["unconstrained_draw"]
     labels = [str(label) for label in position[position.dims[2]].values]
@@ -102,7 +108,7 @@ def _nutpie_gradients(posterior: xr.Dataset, stats: SamplerStats) -> xr.Dataset:
         findings.append(Finding(Kind.CIRCULAR, Effect.FEWER_FIELDS, names, circular))
     arrays = position.data, stats["gradient"]
     gradients = make_gradients(posterior, *arrays, labels, log_density=stats.every_log_density)
-    return _limited(gradients.assign_attrs(sampled=1), findings)
+    return Scored.barred(_limited(gradients.assign_attrs(sampled=1), findings), _RECORDED)
 
 
 def users_gradients(
@@ -112,25 +118,27 @@ def users_gradients(
     gradient: Any,
     log_density: Any,
     progressbar: bool,
-) -> xr.Dataset:
-    """The group from the user's arrays, or from functions, which are checked and surveyed."""
+) -> Scored:
+    """From the user's arrays, or from functions, which are checked and then planned for."""
     given = user_gradients(posterior, position, gradient, log_density, progressbar)
     gradients = given.gradients
     terrain = given.terrain
     if gradient is None and given.log_density is not None:
         x = compute(gradients["position"].data[seen_draws(gradients["position"].data)])[0]
-        return _limited(gradients, check_holes(x.reshape(-1, x.shape[2]), given.log_density))
+        gradients = _limited(gradients, check_holes(x.reshape(-1, x.shape[2]), given.log_density))
     if terrain is None:
-        return gradients
-    recorded = SamplerStats.of(idata, posterior).log_density(seen_draws(gradients["position"].data))
-    if findings := check_function(terrain, recorded):
-        return _limited(gradients, findings)
-    unknown = np.zeros(terrain.x.shape[1], dtype=bool)
-    found = with_survey(gradients, terrain, unknown, True, progressbar)
-    if found.beyond is None:
-        return found.gradients
-    cliffs = check_cliffs(found.beyond.cliffs, list(gradients[PARAMETER].values))
-    return _with_unfollowed(found._replace(gradients=_limited(found.gradients, cliffs)))
+        arrays = "the gradients came as arrays; pass a model, or gradient= as a function"
+        return Scored.barred(gradients, _NO_GRADIENT if gradient is None else arrays)
+    stats = SamplerStats.of(idata, posterior)
+    if findings := check_function(
+        terrain, stats.log_density(seen_draws(gradients["position"].data))
+    ):
+        return Scored.barred(_limited(gradients, findings), sentence(findings[0]))
+    found, beyond = with_plan(gradients, posterior, stats, terrain, Wishes(), progressbar)
+    if beyond is not None:
+        cliffs = check_cliffs(beyond.cliffs, list(gradients[PARAMETER].values))
+        found = found._replace(gradients=_limited(found.gradients, cliffs))
+    return _with_unfollowed(found, beyond)
 
 
 def model_gradients(
@@ -139,19 +147,41 @@ def model_gradients(
     stats: SamplerStats,
     model: "Model",
     progressbar: bool,
-    log_weights: Array | None = None,
-    seed: int = 0,
-    always: bool = False,
-    survey: bool = True,
-) -> tuple[Surveyed, "Evaluation"]:
-    """The group, and the model at the draws. With ``log_weights`` it is their target.
+    wishes: Wishes,
+) -> tuple[Scored, "Evaluation"]:
+    """With all that the Plan finds worth learning; and the model at the draws."""
+    gradients, at = checked_gradients(idata, posterior, stats, model, progressbar)
+    return planned_for(gradients, at, posterior, stats, progressbar, wishes), at
 
-    It gets points of its own where the draws alone would gain too little, or else ``always``.
-    With no ``survey`` the model is only checked.
-    """
+
+def planned_for(
+    gradients: xr.Dataset,
+    at: "Evaluation",
+    posterior: xr.Dataset,
+    stats: SamplerStats,
+    progressbar: bool,
+    wishes: Wishes,
+) -> Scored:
+    """For the `checked_gradients`."""
+    if at.gradient is None:
+        return Scored.barred(gradients, _NO_GRADIENT)
+    diverged = divergent_share(stats.data) > MOST_DIVERGENT
+    return _with_unfollowed(
+        *with_plan(gradients, posterior, stats, at, wishes, progressbar, diverged)
+    )
+
+
+def checked_gradients(
+    idata: Trace,
+    posterior: xr.Dataset,
+    stats: SamplerStats,
+    model: "Model",
+    progressbar: bool,
+    log_weights: Array | None = None,
+) -> tuple[xr.Dataset, "Evaluation"]:
+    """The group, and the model at the draws. With ``log_weights`` it is their target."""
     from arviz_cv.checks import model_match, walls
     from arviz_cv.models import switches
-    from arviz_cv.sources.measure import measure_model
 
     at, findings = at_the_draws(idata, posterior, stats, model, progressbar, log_weights)
     if at.gradient is None:
@@ -165,6 +195,7 @@ def model_gradients(
         findings.append(
             Finding(Kind.TWO_ORDERS, Effect.FEWER_FIELDS, {"names": ", ".join(at.doubtful)})
         )
+
     facts: dict[str, Any] = {"epsilon": at.epsilon, "discrete": at.discrete}
     facts["log_density"] = at.log_density
     gradients = _limited(
@@ -172,24 +203,16 @@ def model_gradients(
     )
     gradients = gradients.assign_coords(source=(PARAMETER, [v.name for v in at.owners]))
     gradients.attrs["sampled"] = int(at.recorded is not None and log_weights is None)
-    if at.gradient is None or log_weights is not None or not survey:
-        return Surveyed(gradients), at
-    bounded = np.array([variable.value_name != variable.name for variable in at.owners])
-    smooth = not at.discrete and bool(gradients["usable"].all())
-    diverged = divergent_share(stats.data) > MOST_DIVERGENT
-    double = np.dtype(at.density.dtype) == float
-    measure = partial(measure_model, at, posterior, stats, seed, always) if double else None
-    found = with_survey(gradients, at.terrain, bounded, smooth, progressbar, measure, diverged)
-    return found._replace(gradients=_with_unfollowed(found)), at
+    return gradients, at
 
 
-def _with_unfollowed(found: Surveyed) -> xr.Dataset:
-    """The group, with a note if the search beyond the draws could not be finished."""
-    if found.beyond is None or found.beyond.finished:
-        return found.gradients
+def _with_unfollowed(found: Scored, beyond: Search | None) -> Scored:
+    """With a note if the search beyond the draws could not be finished."""
+    if beyond is None or beyond.finished:
+        return found
     texts = json.loads(found.gradients.attrs.get("unchecked", "[]"))
     texts.append(sentence(Finding(Kind.PARTLY_SEARCHED, Effect.NOTE)))
-    return found.gradients.assign_attrs(unchecked=json.dumps(texts))
+    return found._replace(gradients=found.gradients.assign_attrs(unchecked=json.dumps(texts)))
 
 
 def _limited(gradients: xr.Dataset, outcomes: Sequence[Finding | Bias]) -> xr.Dataset:

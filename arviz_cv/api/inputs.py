@@ -22,8 +22,8 @@ from arviz_cv.core.survey import FEWEST_DRAWS
 from arviz_cv.traces.gradient_group import PARAMETER, provenance, usable_coordinates
 from arviz_cv.traces.layout import Layout
 from arviz_cv.traces.lazy import blockwise, is_lazy, make_sample
+from arviz_cv.traces.learned import Learned, Scored
 from arviz_cv.traces.sampler_stats import SamplerStats
-from arviz_cv.traces.survey_attrs import decode
 
 NOTHING_UNSEEN = Unseen()
 MOST_COVARIATES = 4
@@ -47,6 +47,7 @@ class Inputs:
     """The precision of what the columns are made from."""
     bias: float
     """A bound on the bias of any correction, in standard deviations."""
+    learned: Learned
     unseen: Unseen = NOTHING_UNSEEN
     test: SteinTest | None = None
     train: "Inputs | None" = None
@@ -118,8 +119,7 @@ class Inputs:
     def can_recover(self) -> bool:
         """Whether a conditional normal will be among the bases."""
         enough = self.sample.size >= FEWEST_DRAWS / 2 and "survey" in self.options.plan.needs
-        stored = self.gradients is not None and "conditional" in self.gradients.attrs
-        return enough and stored and self.smooth and self.is_surveyed
+        return enough and self.learned.conditional is not None and self.smooth and self.is_surveyed
 
     def surveyed(self, source: "Inputs", *others: "Inputs") -> "Inputs":
         """With the curvature, and the draws in the coordinates of the conditional normal.
@@ -134,7 +134,7 @@ class Inputs:
         x = self.sample.fields["position"]
         s = self.sample.fields["gradient"]
         fields = {}
-        conditional = decode(groups[1].attrs.get("conditional"), x.shape[2])
+        conditional = source.learned.conditional
         if conditional is not None:
             lazy = is_lazy(x) or is_lazy(s)
             both = blockwise(conditional, [x, s], 2 * x.shape[2]) if lazy else conditional(x, s)
@@ -175,11 +175,12 @@ class Inputs:
 def read_sample(
     posterior: xr.Dataset,
     stats: SamplerStats,
-    gradients: xr.Dataset | None,
+    scored: Scored | None,
     noise: Sample | None,
     options: Options,
 ) -> Inputs:
     """The arrays that the method needs, with the findings that the gradients were stored with."""
+    gradients, learned = scored or (None, Learned())
     fields = dict(noise.fields if noise else {})
     facts = {}
     if gradients is None or "gradient" not in options.plan.needs:
@@ -206,7 +207,8 @@ def read_sample(
     epsilon = max(facts.get("epsilon", 0), precision(stats["position"].dtype if noise else float))
     pilot = Pilot.of(sample, options.seed)
     bias = facts.get("bias", 0.0)
-    return Inputs(posterior, stats, gradients, options, sample, pilot, labels, found, epsilon, bias)
+    own = sample, pilot, labels, found, epsilon, bias, learned
+    return Inputs(posterior, stats, gradients, options, *own)
 
 
 def _stein_fields(gradients: xr.Dataset, posterior: xr.Dataset) -> tuple[dict[str, Any], list[str]]:

@@ -6,12 +6,13 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
-from arviz_cv.api.gradients import OptionalModel, model_gradients, model_in_context
+from arviz_cv.api.fitted import Fitted
+from arviz_cv.api.gradients import OptionalModel, model_in_context
 from arviz_cv.api.inputs import Inputs, read_sample
-from arviz_cv.api.measured import draws_at_fault, points_hold
+from arviz_cv.api.measured import draws_at_fault
 from arviz_cv.api.pipeline import checked
 from arviz_cv.checks.density import check_failures, require_same_density
-from arviz_cv.checks.findings import OF_FIELDS, Effect, Finding, having
+from arviz_cv.checks.findings import OF_FIELDS, Effect, Finding, Kind, having
 from arviz_cv.checks.messages import notes, warn
 from arviz_cv.checks.missed_mass import with_outcome
 from arviz_cv.core.density.bridge import Draws, Evidence, LogDensity, plain_bridge, warped_bridge
@@ -21,11 +22,11 @@ from arviz_cv.core.errors import ControlVariateError
 from arviz_cv.core.evidence import given_hubs, over_modes
 from arviz_cv.core.fitting.quantiles import ENTRIES
 from arviz_cv.core.integration.evidence import by_points
-from arviz_cv.core.integration.measure import Outcome
 from arviz_cv.core.mass.missed import Unseen
 from arviz_cv.core.options import Options, Seed, seed_from
 from arviz_cv.core.threads import keeps_filters
 from arviz_cv.core.variance.budget import ErrorBudget, floored
+from arviz_cv.core.variance.combine import Estimated, combine
 from arviz_cv.sources.blas import one_blas_thread
 from arviz_cv.sources.progress import progress
 from arviz_cv.sources.user import AtEachDraw
@@ -33,9 +34,10 @@ from arviz_cv.sources.user_arrays import Form
 from arviz_cv.traces.container import Trace
 from arviz_cv.traces.draws import posterior_of
 from arviz_cv.traces.gradient_group import provenance, stored_gradients
+from arviz_cv.traces.integrated import Integrated
 from arviz_cv.traces.lazy import make_sample
+from arviz_cv.traces.learned import Learned, Scored
 from arviz_cv.traces.sampler_stats import SamplerStats
-from arviz_cv.traces.survey_attrs import decode
 
 FEWEST_DRAWS = 200
 AMPLE = 3.0
@@ -45,9 +47,9 @@ AMPLE = 3.0
 class _Source(NamedTuple):
     """What a model or a function supplies."""
 
-    gradients: xr.Dataset
+    inputs: Inputs
     density: LogDensity
-    outcome: Outcome | None
+    integrated: Integrated | None
     constant: float
     """The log of what its terms integrate to, where that is known not to be 1."""
     findings: list[Finding]
@@ -103,23 +105,21 @@ def log_evidence(
     """
     posterior = posterior_of(idata)
     seed = seed_from(random_seed)
-    stats = SamplerStats.of(idata, posterior)
     count = posterior.sizes["chain"] * posterior.sizes["draw"]
     if count < FEWEST_DRAWS:
         raise ControlVariateError(f"There are {count} draws. Draw at least {FEWEST_DRAWS}.")
     if log_density is None:
-        source = _from_model(idata, posterior, stats, model, progressbar, seed)
+        source = _from_model(idata, posterior, model, progressbar, seed)
     elif model is not None:
         raise ControlVariateError("Pass either a model or log_density=, not both.")
     else:
-        source = _from_function(idata, posterior, log_density)
-    gradients, density, outcome, constant, findings, failures = source
-    inputs = checked(read_sample(posterior, stats, gradients, None, Options(seed=seed)))
+        source = _from_function(idata, posterior, log_density, seed)
+    inputs, density, stored, constant, findings, failures = source
     findings = findings + [f for f in inputs.doubts if f.kind not in OF_FIELDS]
 
     with one_blas_thread(), progress("Evidence", 1, progressbar, delay=1) as advance:
         draws = _draws(inputs, density, log_density is not None)
-        measured = _measured(inputs, outcome)
+        measured = stored and stored.hyper and by_points(stored.hyper, stored.measured.lost)
         rng = np.random.default_rng(inputs.options.seed)
         with np.errstate(all="ignore"):
             best = plain = plain_bridge(draws, density, rng)
@@ -127,29 +127,35 @@ def log_evidence(
             settled = measured and (draws_at_fault(inputs) or AMPLE * measured.error < plain.error)
             if not (settled or having(Effect.PLAIN, findings)):
                 best = _bridged(inputs, draws, density, plain, rng)
-                measured = measured if measured and measured.error < best.error else None
     rounding = 8 * inputs.epsilon * (1 + np.abs(draws.values).max())
     of_plain = ErrorBudget(plain.error, numerical=rounding, missed_mass=_log_share(inputs.unseen))
-    budget = of_plain._replace(sampling=best.error)
-    if measured:
-        best = measured
-        budget = budget._replace(
-            sampling=best.error, missed_mass=_log_share(inputs.unseen.uncovered())
-        )
-    mcse, vrf = floored(budget.total, of_plain.total)
-    values = [best.value - constant, mcse, plain.value - constant, plain.error, max(vrf, 1.0)]
-    findings = [with_outcome(finding, measured is not None) for finding in findings]
+    on_draws = floored(of_plain._replace(sampling=best.error).total, of_plain.total)[0]
+    value, error = measured or (np.nan, np.nan)
+    on_points = of_plain._replace(sampling=error, missed_mass=_log_share(inputs.unseen.uncovered()))
+    found = combine(
+        _estimated(plain.value, of_plain.total),
+        _estimated(best.value, on_draws),
+        _estimated(value, on_points.total),
+        np.zeros(1, dtype=int),
+        np.inf if draws_at_fault(inputs) else 0.0,
+    )
+    values = [
+        found.value[0] - constant,
+        found.error[0],
+        plain.value - constant,
+        plain.error,
+        found.gain[0],
+    ]
+    findings = [with_outcome(finding, bool(found.used)) for finding in findings]
+    findings += [Finding(Kind.DISAGREE, Effect.WIDER_ERROR)] if found.disagree else []
     findings += check_failures(failures)
     warn(findings)
     attrs = provenance() | inputs.verdicts | {"note": notes(findings, 1)[0]}
     return xr.DataArray(values, {"summary": list(ENTRIES)}, "summary", "log_evidence", attrs)
 
 
-def _measured(inputs: Inputs, outcome: Outcome | None) -> Evidence | None:
-    """From the model's own points, unless the checks of the draws speak against those too."""
-    if not (outcome and outcome.points and outcome.proposal and points_hold(inputs)):
-        return None
-    return by_points(outcome.points, outcome.proposal, outcome.measured.lost)
+def _estimated(value: float, error: Array) -> Estimated:
+    return Estimated(np.ravel(value), np.ravel(error))
 
 
 def _log_share(unseen: Unseen) -> float:
@@ -161,7 +167,6 @@ def _log_share(unseen: Unseen) -> float:
 def _from_model(
     idata: Trace,
     posterior: xr.Dataset,
-    stats: SamplerStats,
     model: OptionalModel,
     progressbar: bool,
     seed: int,
@@ -177,21 +182,22 @@ def _from_model(
     from arviz_cv.models.variables import require_model
 
     require_evidence(sampled_part(require_model(model)[0], posterior.data_vars).model)
-    surveyed, at = model_gradients(idata, posterior, stats, model, progressbar, None, seed, True)
+    at, inputs, stored, _ = Fitted.of(idata, model, progressbar, seed, always=True)
+    density: LogDensity = at.target.where_it_works
     angles = np.array([variable.circular for variable in at.owners])
-    gradients, density = _over_one_turn(
-        surveyed.gradients, at.target.where_it_works, angles, at.points.x
-    )
+    if angles.any() and inputs.gradients is not None:
+        gradients, density = _over_one_turn(inputs.gradients, density, angles, at.points.x)
+        inputs = Fitted.checked(
+            at, posterior, inputs.stats, Scored(gradients, Learned()), seed
+        ).inputs
     terms = check_normalised(at.compiled.model, at.some_points)
-    return _Source(gradients, density, surveyed.outcome, *terms, at.target.failures)
+    return _Source(inputs, density, stored, *terms, at.target.failures)
 
 
 def _over_one_turn(
     gradients: xr.Dataset, density: LogDensity, angles: Array, x: Array
 ) -> tuple[xr.Dataset, LogDensity]:
     """The density of an angle repeats along the line. One turn counts, about the draws' centre."""
-    if not angles.any():
-        return gradients, density
     centre = np.angle(np.exp(1j * x).mean(0))
     position = gradients["position"]
 
@@ -202,10 +208,10 @@ def _over_one_turn(
 
     turns = np.round((position.data - centre) / (2 * np.pi)) * angles
     gradients = gradients.assign(position=(position.dims, position.data - 2 * np.pi * turns))
-    return gradients.assign_attrs(marginals=""), within
+    return gradients, within
 
 
-def _from_function(idata: Trace, posterior: xr.Dataset, function: Any) -> _Source:
+def _from_function(idata: Trace, posterior: xr.Dataset, function: Any, seed: int) -> _Source:
     gradients = stored_gradients(idata, posterior)
     if not callable(function) or gradients is None or "log_weight" in gradients:
         raise ControlVariateError(
@@ -215,9 +221,10 @@ def _from_function(idata: Trace, posterior: xr.Dataset, function: Any) -> _Sourc
     each = AtEachDraw(function, Form.from_json(gradients.attrs.get("form", "{}")), "log_density", 1)
     each(np.asarray(gradients["position"].data[:1, :1]))  # here its own errors reach the user
     target = each.target
-    return _Source(
-        gradients, lambda x: (target.log_density(x), None), None, 0.0, [], target.failures
-    )
+    scored = Scored.stored(idata, gradients, posterior)
+    stats = SamplerStats.of(idata, posterior)
+    inputs = checked(read_sample(posterior, stats, scored, None, Options(seed=seed)))
+    return _Source(inputs, lambda x: (target.log_density(x), None), None, 0.0, [], target.failures)
 
 
 def _draws(inputs: Inputs, density: LogDensity, foreign: bool) -> Draws:
@@ -243,7 +250,7 @@ def _bridged(
     assert inputs.gradients is not None
     if inputs.pilot.modes is not None:  # the plain estimate does not know that it is wrong
         return over_modes(draws, density, inputs.pilot.modes, rng)
-    conditional = decode(inputs.gradients.attrs.get("conditional"), draws.x.shape[1])
+    conditional = inputs.learned.conditional
     if conditional is not None and draws.score is not None:
         found = given_hubs(draws, density, conditional, rng)
     else:

@@ -107,7 +107,8 @@ def loo(
     (25, 2)
     """
     require_choice("leave_out", leave_out, ["observation", "group"])
-    fitted = Fitted.of(idata, model, progressbar, seed_from(random_seed), points=False)
+    fitted = Fitted.of(idata, model, progressbar, seed_from(random_seed))
+    fitted = fitted.at_points() or fitted
     from arviz_cv.sources.likelihood import likelihood, observed_names
 
     names = observed_names(fitted.at.compiled.model, var_name)
@@ -130,7 +131,7 @@ def loo(
             coords = observation_coords(variables, taken)
         result = _result(idata, parts, list(map(_scores, parts)), coords, names[0])
 
-    findings = fitted.findings(measured=False)
+    findings = fitted.findings(measured=fitted.weights is not None)
     changes = _joined(parts, [part.changes for part in parts])
     if (changes > UNSETTLED).any():
         every = entry_labels(names[0], list(coords.values()))

@@ -1,4 +1,4 @@
-"""What the model's own points measured, in the pipeline: it takes over where it is better."""
+"""The importance sample's estimates in the pipeline, each combined with the chain's."""
 
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -12,59 +12,55 @@ from arviz_cv.core.draws.sample import Array
 from arviz_cv.core.fitting.estimate import Estimate
 from arviz_cv.core.fitting.fit import Candidate
 from arviz_cv.core.fitting.probabilities import Edges, probability_table
+from arviz_cv.core.fitting.table import sd_error
+from arviz_cv.core.integration.functions import moments_of
 from arviz_cv.core.integration.measure import Measured
 from arviz_cv.core.mass.missed import Unseen
-from arviz_cv.core.variance.budget import (
-    DISAGREEMENT,
-    ErrorBudget,
-    floored,
-    mostly_a_bound,
-    rival_part,
-)
+from arviz_cv.core.variance.budget import ErrorBudget, mostly_a_bound
+from arviz_cv.core.variance.combine import Combined, Estimated, combine
 from arviz_cv.sources.blas import one_blas_thread
+from arviz_cv.traces.integrated import Integrated
 from arviz_cv.traces.layout import Layout
 from arviz_cv.traces.lazy import is_lazy
-from arviz_cv.traces.measured_attrs import Witnesses, decode_measured
 
 AMPLE_FOR_EVENTS = 50.0
 """Tuned. With this gain on a probability, no fit on the draws is tried as well."""
 
 
 class Matched(NamedTuple):
-    """A measurement, and the target in it that each entry is, or -1."""
+    """What the model's integrals found of some entries."""
 
     measured: Measured
-    targets: Array
-    witnesses: Witnesses
+    """With a column for each entry. It has NaN for one that they do not know."""
+    ample: Array
+    """Which belong to a variable that has gained too much for a fit on the draws to pay."""
+    variables: Array
+    columns: Array
+    """Their places among the stored entries, or -1."""
 
     @property
     def known(self) -> Array:
         """Which entries were measured."""
-        return (self.targets >= 0) & np.isfinite(self.measured.errors[0, self.targets])
+        return np.isfinite(self.measured.errors[0])
 
     @property
     def no_variance(self) -> Array:
         """Which have a square whose mean was still growing as far out as the model works."""
-        return (self.targets >= 0) & self.measured.unbounded[1, self.targets]
+        return self.measured.unbounded[1]
 
     @property
     def has_mean(self) -> Array:
         """Which of those have a mean all the same."""
-        return self.no_variance & ~self.measured.unbounded[0, self.targets]
+        return self.no_variance & ~self.measured.unbounded[0]
 
     @property
     def settled(self) -> Array:
         """Which were shown to have a variance, however heavy their tails look."""
-        return self.known & self.measured.settled[self.targets]
-
-    @property
-    def ample(self) -> Array:
-        """Which have gained so much that a fit on the draws is not worth its time."""
-        return self.known & self.measured.ample[self.targets]
+        return self.known & self.measured.settled
 
 
 def points_hold(inputs: Inputs) -> bool:
-    """Whether fresh points can be trusted. They need the draws to be of this model, not good."""
+    """Whether an importance sample can be trusted. The draws must be of this model, not good."""
     faults = {finding.kind for finding in having(Effect.PLAIN, inputs.findings)}
     return not (faults - OF_THE_SAMPLER or inputs.pilot.modes)
 
@@ -81,24 +77,47 @@ def _excused(inputs: Inputs) -> float:
     return min(float(inputs.unseen.shares.sum()), 1.0) if draws_at_fault(inputs) else 0.0
 
 
-def matched(inputs: Inputs, layout: Layout, values: Any, laws: bool = False) -> Matched | None:
-    """None unless some of the entries were measured, and the options and the checks allow it."""
-    if inputs.gradients is None or not (
-        "survey" in inputs.options.plan.needs and inputs.is_surveyed
-    ):
+def integrals_of(inputs: Inputs) -> Integrated | None:
+    """The trace's, if the options and the checks allow them."""
+    found = inputs.learned.integrated
+    wanted = "survey" in inputs.options.plan.needs and inputs.is_surveyed
+    if found is None or inputs.stats.unadjusted or not wanted:
         return None
-    stored = decode_measured(inputs.gradients.attrs.get("measured"), laws)
-    if stored is None:
+    if found.measured.covers:
+        return found if points_hold(inputs) and inputs.options.importance_points != 0 else None
+    return None if inputs.plain else found
+
+
+def _by_variable(chosen: Array, variables: Array) -> Array:
+    """The entries (..., entry) of the variables of which most were ``chosen``."""
+    votes = np.bincount(variables, chosen.reshape(-1, len(variables)).mean(0) - 0.5)
+    return np.broadcast_to(votes[variables] > 0, chosen.shape)
+
+
+def matched(inputs: Inputs, layout: Layout, at_points: Array | None = None) -> Matched | None:
+    """Stored for the entries, or else from their values (entry, point) on the importance sample."""
+    if (stored := integrals_of(inputs)) is None:
         return None
-    measured, witnesses = stored
-    if measured.covers:
-        holds = points_hold(inputs)
-    else:
-        holds = not inputs.plain and witnesses.whole(layout.data)
-    if inputs.stats.unadjusted or not holds:
+    columns = stored.columns(layout)
+    own = columns >= 0
+    whole = stored.measured
+    measured = replace(
+        whole,
+        moments=np.where(own, whole.moments[:, columns], np.nan),
+        errors=np.where(own, whole.errors[:, columns], np.nan),
+        beyond=np.where(own, whole.beyond[:, columns], 0),
+        unbounded=own & whole.unbounded[:, columns],
+        settled=own & whole.settled[columns],
+    )
+    ample = own & stored.ample[columns]
+    if at_points is not None and stored.sample and stored.hyper and not own.all():
+        with one_blas_thread(), np.errstate(all="ignore"):
+            found = moments_of(at_points[~own], stored.sample, stored.hyper, whole.lost)
+        measured.moments[:, ~own], measured.errors[:, ~own], measured.settled[~own] = found
+    elif not own.any():
         return None
-    targets = witnesses.matches(layout, values, inputs.posterior, inputs.gradients)
-    return Matched(measured, targets, witnesses) if (targets >= 0).any() else None
+    known = np.isfinite(measured.errors[0])
+    return Matched(measured, known & _by_variable(ample, layout.numbers), layout.numbers, columns)
 
 
 def _unseen(inputs: Inputs, measured: Measured) -> Unseen:
@@ -112,65 +131,83 @@ def _chance_budget(inputs: Inputs, measured: Measured, sampling: Array) -> Error
     return ErrorBudget(sampling, walls=inputs.bias, missed_mass=missed, failed_mass=measured.lost)
 
 
-def with_measured(
-    inputs: Inputs, found: Matched, result: Estimate, values: Any, allowed: Array
-) -> tuple[Estimate, list[Finding]]:
-    """The means and sds of the ``allowed`` entries, wherever their errors are the smaller."""
-    measured = found.measured
-    table = result.table
-    mean, variance = measured.moments[:, found.targets]
-    beyond = measured.beyond[:, found.targets]
-    errors = measured.errors[:, found.targets]
-    short = _unseen(inputs, measured).shortfall(inputs.holding(values=values))
-    lacking = np.zeros(errors.shape) if short is None else np.hypot(*short.shifts)
-    known = found.known & allowed & result.finite & ~result.constant
-    has_sd = known & ~found.no_variance & (variance > 0)
-    sd = np.where(has_sd, np.sqrt(np.abs(variance)), np.where(known, table["sd"], 1))
-    sampling = np.sqrt(np.abs(measured.errors[0, found.targets] ** 2 - (measured.lost * sd) ** 2))
-    rounding = 4 * np.finfo(float).eps * np.abs(mean)
-    of_sd = ErrorBudget(
-        errors[1] / (2 * sd), walls=inputs.bias * sd, missed_mass=lacking[1] / (2 * sd)
-    )
-    of_mean = of_sd._replace(sampling=errors[0], numerical=rounding, missed_mass=lacking[0])
-    plain = ErrorBudget(table["plain_mcse_mean"], missed_mass=result.missed).total
-    gaps = np.abs(mean - table["plain_mean"])
-    # By Cauchy and Schwarz, lacking a share s moves a mean by at most √(s / (1 - s)) of its sd.
-    share = _excused(inputs)
-    explained = beyond[0] + (sd * (share / (1 - share)) ** 0.5 if share < 1 else np.inf)
-    if (known & has_sd & (gaps > DISAGREEMENT * np.hypot(plain, of_mean.total) + explained)).any():
-        return _spanning(result, gaps, known), [
-            Finding(Kind.DISAGREE, Effect.WIDER_ERROR, {}, known)
-        ]
+def _disagreement(found: Combined) -> list[Finding]:
+    entries = found.disagree.reshape(-1, found.disagree.shape[-1]).any(0)
+    return [Finding(Kind.DISAGREE, Effect.WIDER_ERROR, {}, entries)] if entries.any() else []
 
-    error, vrf = floored(of_mean.total, plain)
-    used = known & (error < np.hypot(table["mcse_mean"], beyond[0]))
-    spread = floored(of_sd.total, result.plain_mcse_sd)[0]
-    used_sd = has_sd & (spread < np.hypot(table["mcse_sd"], beyond[1] / (2 * sd)))
-    own = {"mean": mean, "mcse_mean": error, "vrf": np.maximum(vrf, 1)}
-    table = table | {name: np.where(used, column, table[name]) for name, column in own.items()}
-    for name, column in (("sd", sd), ("mcse_sd", spread)):
-        table[name] = np.where(used_sd, column, table[name])
-    with np.errstate(invalid="ignore", divide="ignore"):
-        table["ess_mean"] = (table["sd"] / table["mcse_mean"]) ** 2
+
+def _with_means(
+    result: Estimate, means: Combined, budget: ErrorBudget, measured: Measured
+) -> Estimate:
+    """The table's columns of the mean, and what says where each came from."""
+    used = means.used
+    changed = used | (means.rival > 0)
+    own = {"mean": means.value, "mcse_mean": means.error, "vrf": means.gain}
+    table = result.table | {k: np.where(changed, v, result.table[k]) for k, v in own.items()}
+    parts = np.where(used, budget.stacked(), result.budget)
+    parts[1] = np.hypot(parts[1], means.rival)
     return replace(
         result,
         table=table,
+        budget=parts,
         basis=np.where(used, np.array(Candidate(measured.name, of_draws=False)), result.basis),
         covered=used & measured.covers,
-        bounded=np.where(used, mostly_a_bound(error, sampling, vrf), result.bounded),
-        control_variates=_control_variates(result.control_variates, values, table, used),
-    ), []
+        bounded=np.where(used, mostly_a_bound(means.error, parts[0], means.gain), result.bounded),
+    )
 
 
-def _spanning(result: Estimate, gaps: Array, known: Array) -> Estimate:
-    rival = np.where(known, gaps, 0)
-    error = ErrorBudget(result.table["mcse_mean"], rival).total
+def with_measured(
+    inputs: Inputs, found: Matched, result: Estimate, values: Any, allowed: Array
+) -> tuple[Estimate, list[Finding]]:
+    """The means and sds of the ``allowed`` entries."""
+    measured = found.measured
+    table = result.table
+    mean, variance = measured.moments
+    short = _unseen(inputs, measured).shortfall(inputs.holding(values=values))
+    lacking = np.zeros(measured.errors.shape) if short is None else np.hypot(*short.shifts)
+    known = found.known & allowed & result.finite & ~result.constant
+    has_sd = known & ~found.no_variance & (variance > 0)
+    sd = np.where(has_sd, np.sqrt(np.abs(variance)), np.where(known, table["sd"], 1))
+    failed = np.minimum(measured.lost * sd, measured.errors[0])
+    of_mean = ErrorBudget(
+        np.sqrt(measured.errors[0] ** 2 - failed**2),
+        numerical=4 * np.finfo(float).eps * np.abs(mean),
+        walls=inputs.bias * sd,
+        missed_mass=lacking[0],
+        failed_mass=failed,
+    )
+    # By Cauchy and Schwarz, lacking a share s moves a mean by at most √(s / (1 - s)) of its sd.
+    share = _excused(inputs)
+    excused = np.where(has_sd & (share < 1), sd * (share / max(1 - share, 1e-9)) ** 0.5, np.inf)
+    means = combine(
+        Estimated(
+            table["plain_mean"],
+            ErrorBudget(table["plain_mcse_mean"], missed_mass=result.missed).total,
+        ),
+        Estimated(table["mean"], table["mcse_mean"]),
+        Estimated(np.where(known, mean, np.nan), of_mean.total),
+        found.variables,
+        excused,
+        measured.beyond[0],
+    )
+    of_variance = ErrorBudget(
+        measured.errors[1], walls=2 * inputs.bias * sd**2, missed_mass=lacking[1]
+    )
+    sds = combine(
+        Estimated(table["sd"], result.plain_mcse_sd),
+        Estimated(table["sd"], ErrorBudget(table["mcse_sd"], means.rival * means.disagree).total),
+        Estimated(np.where(has_sd & ~means.disagree, sd, np.nan), sd_error(sd, of_variance.total)),
+        found.variables,
+        share,
+        sd_error(sd, measured.beyond[1]),
+        judged=False,
+    )
+    result = _with_means(result, means, of_mean, measured)
+    table = result.table | {"sd": sds.value, "mcse_sd": sds.error}
     with np.errstate(invalid="ignore", divide="ignore"):
-        less = np.where(known, (result.table["mcse_mean"] / error) ** 2, 1)
-    table = {"mcse_mean": error, "ess_mean": result.table["ess_mean"] * less}
-    table["mcse_sd"] = ErrorBudget(result.table["mcse_sd"], rival).total
-    table["vrf"] = np.maximum(result.table["vrf"] * less, 1)
-    return replace(result, table=result.table | table)
+        table["ess_mean"] = (table["sd"] / table["mcse_mean"]) ** 2
+    corrections = _control_variates(result.control_variates, values, table, means.used)
+    return replace(result, table=table, control_variates=corrections), _disagreement(means)
 
 
 def _control_variates(others: Any, values: Any, table: dict[str, Array], used: Array) -> Any:
@@ -189,85 +226,82 @@ def _control_variates(others: Any, values: Any, table: dict[str, Array], used: A
 class Quantiles(NamedTuple):
     """Arrays (probability, entry). They are NaN where nothing was measured."""
 
-    values: Array
-    errors: Array
+    points: Estimated
     ample: Array
-    draws_at_fault: bool
+    variables: Array
+    excused: float
 
-    def joined(self, table: dict[str, Array]) -> tuple[dict[str, Array], Array]:
-        """A table from the draws, with these wherever their errors are smaller; and where.
-
-        The draws' error cannot tell how far a tail goes on that they never entered. So a gap
-        beyond chance counts against draws that are at fault, and otherwise joins the error.
-        """
-        error, vrf = floored(
-            self.errors, np.maximum(table["mcse"] * table["vrf"] ** 0.5, table["plain_mcse"])
-        )
-        both = np.hypot(error, table["mcse"])
-        gaps = np.abs(self.values - table["value"])
-        rival = rival_part(both, gaps)
-        overruled = (rival > 0) & self.draws_at_fault
-        used = np.isfinite(self.values) & ((error < table["mcse"]) | overruled)
-        own = {"value": self.values, "mcse": error, "vrf": np.maximum(vrf, 1)}
-        own = {name: np.where(used, own[name], table[name]) for name in own}
-        # The draws of an ample one are not fitted, so chance alone would cost it all its gain.
-        spanned = (rival > 0) & ~overruled & (~self.ample | (gaps > DISAGREEMENT * both))
-        wider = ErrorBudget(own["mcse"], np.where(spanned, rival, 0)).total
-        less = np.divide(own["mcse"], wider, out=np.ones(wider.shape), where=spanned) ** 2
-        own |= {"mcse": wider, "vrf": np.maximum(own["vrf"] * less, 1)}
-        return table | own, used
+    def joined(self, table: dict[str, Array]) -> tuple[dict[str, Array], Array, list[Finding]]:
+        """A table from the draws, combined with these; and where they were used."""
+        widened = np.maximum(table["mcse"] * table["vrf"] ** 0.5, table["plain_mcse"])
+        plain = Estimated(table["plain_value"], widened)
+        chain = Estimated(table["value"], table["mcse"])
+        found = combine(plain, chain, self.points, self.variables, self.excused)
+        changed = found.used | (found.rival > 0)
+        own = {"value": found.value, "mcse": found.error, "vrf": found.gain}
+        own = {name: np.where(changed, own[name], table[name]) for name in own}
+        return table | own, found.used, _disagreement(found)
 
 
-def measured_quantiles(
-    inputs: Inputs, layout: Layout, draws: Any, probabilities: Array
-) -> Quantiles | None:
+def measured_quantiles(inputs: Inputs, layout: Layout, probabilities: Array) -> Quantiles | None:
     """None unless the points have kept the law of some entry.
 
     The probabilities are a vector, or (probability, entry).
     """
-    found = matched(inputs, layout, draws, laws=True)
-    if found is None or (laws := found.measured.laws) is None:
+    found = matched(inputs, layout)
+    stored = integrals_of(inputs)
+    if found is None or stored is None or (laws := stored.laws) is None:
         return None
-    values, errors, gains = np.full((3, len(probabilities), len(found.targets)), np.nan)
+    values, errors, gains = np.full((3, len(probabilities), len(found.columns)), np.nan)
     which, entry = np.nonzero(np.broadcast_to(found.known, values.shape))
-    wanted = for_each(probabilities, len(found.targets))[which, entry]
+    wanted = for_each(probabilities, len(found.columns))[which, entry]
     with np.errstate(all="ignore"), one_blas_thread():
-        value, error, density = laws.quantiles(found.targets[entry], wanted)
+        value, error, density = laws.quantiles(found.columns[entry], wanted)
         error = _chance_budget(inputs, found.measured, error).total
         values[which, entry] = value
         errors[which, entry] = error / density
         gains[which, entry] = wanted * (1 - wanted) / inputs.sample.size / error**2
-    ample = np.isfinite(values) & (gains > AMPLE_FOR_EVENTS)
-    return Quantiles(values, errors, ample, draws_at_fault(inputs))
+    known = np.isfinite(values + errors)
+    ample = known & _by_variable(known & (gains > AMPLE_FOR_EVENTS), found.variables)
+    # The draws' error cannot tell how far a tail goes on that they never entered.
+    excused = np.inf if draws_at_fault(inputs) else 0.0
+    return Quantiles(Estimated(values, errors), ample, found.variables, excused)
 
 
-def with_measured_chances(inputs: Inputs, result: Estimate, edges: Edges) -> Estimate:
-    """The probabilities of events that are an entry of the posterior beyond some edge."""
-    layout = Layout(inputs.posterior)
-    found = matched(inputs, layout, layout.flat(), laws=True) if edges.signs.any() else None
-    if found is None or (laws := found.measured.laws) is None:
-        return result
-    chance, error = np.full((2, len(edges.signs)), np.nan)
-    some = np.flatnonzero((edges.signs != 0) & found.known[edges.entries])
-    targets = found.targets[edges.entries[some]]
-    signs = edges.signs[some]
-    with np.errstate(all="ignore"), one_blas_thread():
-        # The edge is only known to lie between two draws, and the mass between them is a doubt.
-        (low, one), (high, other) = (laws.chances(targets, signs * e[some]) for e in edges.between)
-    chance[some] = np.where(signs > 0, (low + high) / 2, 1 - (low + high) / 2).clip(0, 1)
-    budget = _chance_budget(inputs, found.measured, np.maximum(one, other))
-    error[some] = budget._replace(numerical=np.abs(high - low) / 4).total
+def with_measured_chances(
+    inputs: Inputs, layout: Layout, result: Estimate, edges: Edges, at_points: Array | None
+) -> tuple[Estimate, list[Finding]]:
+    """The chances of events that are an entry beyond some edge, or are known ``at_points``."""
+    if (stored := integrals_of(inputs)) is None:
+        return result, []
+    chance, error, between = np.full((3, len(edges.signs)), np.nan)
+    if at_points is not None and stored.sample:
+        chance, error = stored.sample.means(at_points.astype(float))
+        between = np.full(len(chance), stored.sample.grain)
+    found = matched(inputs, Layout(inputs.posterior)) if edges.signs.any() else None
+    if found is not None and (laws := stored.laws) is not None:
+        some = np.flatnonzero((edges.signs != 0) & found.known[edges.entries])
+        columns = found.columns[edges.entries[some]]
+        signs = edges.signs[some]
+        with np.errstate(all="ignore"), one_blas_thread():
+            # The edge is only known to lie between two draws, and the mass between is a doubt.
+            (low, one), (high, other) = (
+                laws.chances(columns, signs * e[some]) for e in edges.between
+            )
+        own = np.where(signs > 0, (low + high) / 2, 1 - (low + high) / 2), np.maximum(one, other)
+        doubt = np.abs(high - low) / 4
+        better = np.hypot(own[1], doubt) < np.nan_to_num(np.hypot(error, between)[some], nan=np.inf)
+        chance[some[better]], error[some[better]], between[some[better]] = np.array([*own, doubt])[
+            :, better
+        ]
+    budget = _chance_budget(inputs, stored.measured, error)._replace(numerical=between)
     table = result.table
     # Draws that shun a tail have too small an error, so it is held to that of independent ones.
-    least = np.sqrt(chance * (1 - chance) / inputs.sample.size)
-    noise = np.hypot(error, np.fmax(table["mcse_mean"] * table["vrf"] ** 0.5, least))
-    gaps = np.abs(chance - table["mean"])
-    rival = np.where(gaps > DISAGREEMENT * noise + _excused(inputs), gaps, 0)
-    result = _spanning(result, rival, rival > 0)
-    table = result.table
-    error, vrf = floored(ErrorBudget(error, rival).total, table["mcse_mean"] * table["vrf"] ** 0.5)
-    used = error < table["mcse_mean"]
-    own = probability_table(chance, error) | {"vrf": vrf}
-    table = table | {name: np.where(used, column, table[name]) for name, column in own.items()}
-    basis = np.where(used, np.array(Candidate(found.measured.name, of_draws=False)), result.basis)
-    return replace(result, table=table, basis=basis, covered=used)
+    least = np.sqrt(np.abs(chance * (1 - chance)) / inputs.sample.size)
+    plain = Estimated(table["plain_mean"], np.fmax(table["mcse_mean"] * table["vrf"] ** 0.5, least))
+    chain = Estimated(table["mean"], table["mcse_mean"])
+    points = Estimated(chance.clip(0, 1), budget.total)
+    means = combine(plain, chain, points, layout.numbers, _excused(inputs))
+    result = _with_means(result, means, budget, stored.measured)
+    table = result.table | probability_table(result.table["mean"], result.table["mcse_mean"])
+    return replace(result, table=table), _disagreement(means)

@@ -16,7 +16,6 @@ from arviz_cv.core.mass.missed import Unseen
 from arviz_cv.traces.gradient_group import PARAMETER, require_finite, usable_coordinates
 from arviz_cv.traces.lazy import make_sample
 from arviz_cv.traces.naming import as_the_user_named, monotone_entry
-from arviz_cv.traces.survey_attrs import decode, decode_marginals
 
 
 class Seen(NamedTuple):
@@ -52,7 +51,7 @@ def seen_by_search(inputs: Inputs) -> Seen | None:
         )
         return name, draws.ravel()
 
-    return Seen(x, score, decode_marginals(gradients.attrs.get("marginals"), len(labels)), naming)
+    return Seen(x, score, inputs.learned.marginals, naming)
 
 
 def find_missed(inputs: Inputs) -> tuple[list[Finding], Unseen]:
@@ -60,8 +59,7 @@ def find_missed(inputs: Inputs) -> tuple[list[Finding], Unseen]:
     seen = seen_by_search(inputs)
     if seen is None:
         return [Finding(Kind.NOT_SEARCHED, Effect.NOTE)], Unseen()
-    attrs = {} if inputs.gradients is None else inputs.gradients.attrs
-    conditional = decode(attrs.get("conditional"), seen.x.shape[2])
+    conditional = inputs.learned.conditional
     found, unseen = check_missed_mass(*seen, conditional is not None and conditional.is_normal)
     if inputs.pilot.modes is None:
         return found, unseen

@@ -14,7 +14,13 @@ import pandas as pd
 import xarray as xr
 
 from arviz_cv.api.given_model import beside_stored
-from arviz_cv.api.gradients import OptionalModel, new_gradients, recorded_gradients, require_a_model
+from arviz_cv.api.gradients import (
+    OptionalModel,
+    model_in_context,
+    new_gradients,
+    recorded_gradients,
+    require_a_model,
+)
 from arviz_cv.api.inputs import Inputs, read_sample
 from arviz_cv.api.measured import matched, with_measured
 from arviz_cv.api.missed import cut_short, find_missed
@@ -28,11 +34,12 @@ from arviz_cv.checks.findings import MISSED, Effect, Finding, Kind, having
 from arviz_cv.checks.identity import stein_test
 from arviz_cv.checks.missed_mass import by_outcome
 from arviz_cv.checks.mixing import check_mixing
+from arviz_cv.checks.points import check_points
 from arviz_cv.checks.sampler import check_sampler, divergent_share
 from arviz_cv.checks.weights import check_weights
 from arviz_cv.core.bases.family import Problem
 from arviz_cv.core.bases.polynomial import Polynomial
-from arviz_cv.core.draws.sample import Sample
+from arviz_cv.core.draws.sample import Array, Sample
 from arviz_cv.core.draws.strides import pilot_stride
 from arviz_cv.core.draws.transitions import Scheme
 from arviz_cv.core.errors import ControlVariateError
@@ -41,6 +48,7 @@ from arviz_cv.core.fitting.table import Accuracy
 from arviz_cv.core.mass.missed import Unseen
 from arviz_cv.core.methods import estimators_for
 from arviz_cv.core.options import Options
+from arviz_cv.core.plan import Wishes
 from arviz_cv.core.variance.budget import floored
 from arviz_cv.core.variance.windows import LagWindow
 from arviz_cv.sources.blas import one_blas_thread
@@ -48,7 +56,9 @@ from arviz_cv.sources.progress import progress
 from arviz_cv.traces.container import Trace
 from arviz_cv.traces.draws import posterior_of
 from arviz_cv.traces.gradient_group import require_finite, stored_gradients
+from arviz_cv.traces.importance_groups import StoredIntegrals
 from arviz_cv.traces.layout import Layout
+from arviz_cv.traces.learned import Scored
 from arviz_cv.traces.result_groups import DRAWS, MODEL
 from arviz_cv.traces.sampler_stats import SamplerStats
 
@@ -99,25 +109,69 @@ def prepare(
             f"{stats.unadjusted.name} does not sample the posterior exactly, so Stein and "
             'martingale columns would disagree. Use method="martingale" or "esvm".'
         )
-    gradients = stored = stored_gradients(idata, posterior)
-    if log_weights is not None and log_weights is not True:
-        gradients = target_gradients(idata, posterior, stored, model, log_weights, progressbar)
-    elif log_weights is None and stored is not None and "log_weight" in stored:
-        gradients = None  # they are another density's
-    if gradients is None and "gradient" in needs:
-        gradients = new_gradients(idata, posterior, model, progressbar, options.seed)
-    elif gradients is None and stats.has_gradient and not stats.piecewise:
-        gradients = recorded_gradients(posterior, stats)
-    bare = gradients is not None and "gradient" not in gradients
+    scored, findings, kept = _gradients(
+        idata, posterior, stats, model, options, progressbar, log_weights
+    )
+    bare = scored is not None and "gradient" not in scored.gradients
     if bare and "gradient" in needs and "log_density" not in needs:
         raise ControlVariateError(
             "There is no gradient, which that method or basis needs. Supply one, or keep the "
             "defaults, which use the values of the log density."
         )
-    inputs = checked(read_sample(posterior, stats, gradients, noise, options))
-    other = beside_stored(idata, posterior, stored if gradients is stored else None, model)
-    findings = inputs.findings + other
-    return replace(inputs, findings=findings, progressbar=progressbar, stored=gradients is stored)
+    inputs = checked(read_sample(posterior, stats, scored, noise, options))
+    findings = inputs.findings + findings + check_points(inputs.learned, options.importance_points)
+    return replace(inputs, findings=findings, progressbar=progressbar, stored=kept)
+
+
+def _gradients(
+    idata: Trace,
+    posterior: xr.Dataset,
+    stats: SamplerStats,
+    model: OptionalModel,
+    options: Options,
+    progressbar: bool,
+    log_weights: Any,
+) -> tuple[Scored | None, list[Finding], bool]:
+    """With what was found of a model that was not needed, and whether they are the trace's own."""
+    group = stored_gradients(idata, posterior)
+    stored = None if group is None else Scored.stored(idata, group, posterior)
+    if log_weights is not None and log_weights is not True:
+        return (
+            target_gradients(idata, posterior, stored, model, log_weights, progressbar),
+            [],
+            False,
+        )
+    wishes = Wishes([options.seed], options.importance_points)
+    if stored is not None and (log_weights or "log_weight" not in stored.gradients):
+        renewed = _is_wanting(stored, posterior, model_in_context(model), wishes.points)
+        other = beside_stored(
+            idata, posterior, group, model_in_context(model) if renewed else model
+        )
+        if other or not renewed:
+            return stored, other if model is not None else [], True
+    if "gradient" in options.plan.needs:
+        return new_gradients(idata, posterior, model, progressbar, wishes), [], False
+    if stats.has_gradient and not stats.piecewise:
+        return recorded_gradients(posterior, stats), [], False
+    return None, [], stored is None
+
+
+def _is_wanting(
+    stored: Scored, posterior: xr.Dataset, model: OptionalModel, points: int | None
+) -> bool:
+    """Whether a model at hand could add to them: other points, or a later deterministic."""
+    if model is None or "log_weight" in stored.gradients:
+        return False
+    plan = stored.learned.plan
+    if points and (plan is None or plan.points != points):
+        return True
+    integrated = stored.learned.integrated
+    if not isinstance(integrated, StoredIntegrals):
+        return False
+    from arviz_cv.models.variables import require_model
+
+    names = {variable.name for variable in require_model(model)[0].deterministics}
+    return any(name in posterior and name not in integrated.offered for name in names)
 
 
 def checked(inputs: Inputs) -> Inputs:
@@ -178,11 +232,20 @@ def check(inputs: Inputs) -> Inputs:
     return replace(inputs, options=options, findings=findings, unseen=unseen, test=test)
 
 
-def correct(inputs: Inputs, layout: Layout, keep: bool, given: xr.Dataset | None = None) -> Results:
-    """Means and standard deviations. ``given`` holds the targets on the training trace."""
+def correct(
+    inputs: Inputs,
+    layout: Layout,
+    keep: bool,
+    given: xr.Dataset | None = None,
+    at_points: Array | None = None,
+) -> Results:
+    """Means and standard deviations.
+
+    ``given`` holds the targets on the training trace, and ``at_points`` on the importance sample.
+    """
     values = layout.flat()
     trained = inputs.training_values(layout, given)
-    found = matched(inputs, layout, values)
+    found = matched(inputs, layout, at_points)
     tails = Tails.of(inputs, layout, values, found)
     wanted = ~(tails.no_sd | tails.rare | (found.ample if found else False))
     accuracy = Accuracy(layout.epsilon, np.where(wanted, 0, np.inf))
@@ -264,7 +327,8 @@ def _step_bias(inputs: Inputs, values: Any, accuracy: Accuracy, result: Estimate
         return Finding(Kind.STEP_BIAS, Effect.NOTE)
     try:
         noise, options = (None, Options()) if own else (stats.transitions(0), Options("martingale"))
-        other = check(read_sample(inputs.posterior, stats, inputs.gradients, noise, options))
+        scored = Scored(inputs.gradients, inputs.learned)
+        other = check(read_sample(inputs.posterior, stats, scored, noise, options))
     except ControlVariateError:  # thinned, or from minibatches: the plain mean has to serve
         gap = np.abs(table["plain_mean"] - table["mean"]) + 2 * table["plain_mcse_mean"]
         return Finding(Kind.STEP_BIAS_BOUND, Effect.NOTE, {"mean": gap})

@@ -95,7 +95,7 @@ def corrected_quantiles(
         None if a is None else np.concatenate([a] * len(probabilities), 2) for a in (draws, trained)
     ]
     size = draws.shape[2] * len(probabilities)
-    own = measured_quantiles(inputs, layout, draws, probabilities)
+    own = measured_quantiles(inputs, layout, probabilities)
     skipped = np.zeros(size, dtype=bool) if own is None else own.ample.ravel()
     accuracy = Accuracy(np.tile(layout.epsilon, len(probabilities)), np.where(skipped, np.inf, 0))
 
@@ -112,8 +112,9 @@ def corrected_quantiles(
     holds = (last.holds & (table["vrf"].ravel() > 1)).reshape(-1, len(finite)).all(0)
     bounded = last.bounded.reshape(-1, len(finite)).any(0)
     covered = np.zeros(len(finite), dtype=bool)
+    more = list[Finding]()
     if own is not None:
-        table, used = own.joined(table)
+        table, used, more = own.joined(table)
         covered = used.all(0)
         basis = np.where(used.any(0), np.array(Candidate("points")), basis)
     overall = replace(
@@ -122,7 +123,7 @@ def corrected_quantiles(
     overall = replace(
         overall, constant=last.constant[: len(finite)], missed=last.missed[: len(finite)]
     )
-    findings = label(inputs, layout, overall, []).findings
+    findings = label(inputs, layout, overall, more).findings
     return {entry: np.where(finite, table[entry], np.nan) for entry in ENTRIES}, findings
 
 

@@ -11,7 +11,7 @@ import xarray as xr
 from arviz_cv.api.arguments import as_before
 from arviz_cv.api.gradients import OptionalModel, model_in_context, require_a_model
 from arviz_cv.api.inputs import Inputs
-from arviz_cv.api.measured import Matched, matched
+from arviz_cv.api.measured import Matched, integrals_of, matched
 from arviz_cv.api.new_draws import new_rows
 from arviz_cv.api.summary import completed
 from arviz_cv.checks.findings import MISSED, Effect, Finding, Kind
@@ -21,6 +21,7 @@ from arviz_cv.core.draws import strides
 from arviz_cv.core.draws.sample import Array, Sample
 from arviz_cv.core.errors import ControlVariateError, NoGradientError, require_count
 from arviz_cv.core.fitting.table import ENTRIES
+from arviz_cv.core.integration.laws import Laws
 from arviz_cv.core.integration.spares import WORTH_FILLING, Spares
 from arviz_cv.core.options import Seed, seed_from
 from arviz_cv.core.thinning.choice import Chosen, choose
@@ -30,6 +31,7 @@ from arviz_cv.sources.blas import one_blas_thread
 from arviz_cv.sources.progress import progress
 from arviz_cv.traces.container import Trace, like
 from arviz_cv.traces.draws import posterior_of
+from arviz_cv.traces.integrated import Integrated
 from arviz_cv.traces.layout import Layout, Names, select
 from arviz_cv.traces.lazy import make_sample
 from arviz_cv.traces.result_groups import stored_rows
@@ -117,13 +119,16 @@ def thin(
     if inputs is not None:
         table, findings = completed(table, inputs, named)
         findings += [finding for finding in inputs.findings if finding.kind == Kind.OTHER_MODEL]
-    found = None if inputs is None else matched(inputs, layout, values, laws=True)
-    spares = _usable_spares(found, draws)
+    found = None if inputs is None else matched(inputs, layout)
+    stored = None if inputs is None or found is None else integrals_of(inputs)
+    spares = _usable_spares(stored, draws)
     samples = _samples(values, _weights(idata, posterior, inputs), found, spares)
     table = table[~table.index.duplicated()].reindex(layout.labels, columns=list(ENTRIES))
     entries = _entries(layout, len(named.labels), table, samples[0])
     effective = np.fmin((table["ess_mean"] / table["vrf"]).to_numpy(float), size)
-    chances = partial(_chances, found, effective * (spares is None))
+    chances = partial(
+        _chances, found, stored.laws if stored else None, effective * (spares is None)
+    )
     with one_blas_thread(), progress("Thinning", 1.0, progressbar, delay=1.0) as advance:
         rng = np.random.default_rng(seed)
         chosen = choose(samples, entries, chances, draws, rng, advance)
@@ -155,9 +160,9 @@ def _weights(idata: Trace, posterior: xr.Dataset, inputs: Inputs | None) -> Arra
     return weights / weights.sum()
 
 
-def _usable_spares(found: Matched | None, draws: int) -> Spares | None:
+def _usable_spares(stored: Integrated | None, draws: int) -> Spares | None:
     """None unless they are due a draw or more."""
-    if found is None or (spares := found.measured.spares) is None:
+    if stored is None or (spares := stored.spares) is None:
         return None
     return spares if spares.weights.sum() * draws >= 1 else None
 
@@ -168,7 +173,7 @@ def _samples(
     """The run, and the spare points. Those have NaN for an entry that the model does not know."""
     if found is None or spares is None:
         return [make_sample({"values": values, "weight": weights})]
-    own = np.where(found.targets >= 0, spares.values[found.targets].T, np.nan)
+    own = np.where(found.columns >= 0, spares.values[found.columns].T, np.nan)
     return [
         make_sample({"values": values, "weight": weights * (1 - spares.weights.sum())}),
         Sample({"values": own[None], "weight": spares.weights[None]}),
@@ -194,15 +199,17 @@ def _entries(layout: Layout, named: int, table: pd.DataFrame, run: Sample) -> En
     return Entries(mean, sd, mean_error, sd_error, heavy, priority)
 
 
-def _chances(found: Matched | None, effective: Array, entries: Array, values: Array) -> Array:
+def _chances(
+    found: Matched | None, laws: Laws | None, effective: Array, entries: Array, values: Array
+) -> Array:
     """From the model's own points, where those do better than so many ``effective`` draws."""
     chances = np.full(len(entries), np.nan)
-    if found is None or found.measured.laws is None:
+    if found is None or laws is None:
         return chances
-    laws = found.measured.laws.first(LAW_POINTS)
+    laws = laws.first(LAW_POINTS)
     known = found.known[entries]
     with np.errstate(all="ignore"):
-        own, error = laws.chances(found.targets[entries[known]], values[known], bent=False)
+        own, error = laws.chances(found.columns[entries[known]], values[known], bent=False)
     better = error**2 * effective[entries[known]] < own * (1 - own)
     chances[known] = np.where(better, own, np.nan)
     return chances

@@ -33,6 +33,9 @@ _SENTENCES = {
     "gradient fails between the draws",
     Kind.MODEL_RAISED: "the model fails at some points beyond the draws ({error}), and its density "
     "is taken to be zero there; make it work there, or bound the parameter by its prior",
+    Kind.NO_POINTS: "there is no importance sample, as {reason}; leave importance_points out",
+    Kind.NOT_ON_POINTS: "the function was run on the draws alone, as on the importance sample "
+    "{reason}",
     Kind.FEW_DRAWS: "a few draws carry its mean, so it may be further off than its error says; "
     "draw more",
     Kind.WARM_UP: "the chains still hold their warm-up; drop the first draws",

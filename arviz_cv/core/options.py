@@ -88,6 +88,8 @@ class Options:
     window: str = "auto"
     bandwidth: int | str = "auto"
     seed: int = 0
+    importance_points: int | None = None
+    """None for "auto"."""
 
     @property
     def plan(self) -> Method:
@@ -162,3 +164,21 @@ def seed_from(random_seed: Seed) -> int:
         raise ControlVariateError(
             f"random_seed is {random_seed!r}. Pass a whole number from 0, or a NumPy Generator."
         ) from error
+
+
+IMPORTANCE_POINTS = (512, 2**18)
+"""Derived. Fewer leave a Sobol set under 32 points. More take gigabytes on ordinary models."""
+
+
+def parse_points(points: Any) -> int | None:
+    """The number that ``importance_points`` stands for, or None for "auto"."""
+    if isinstance(points, str) and points == "auto":
+        return None
+    least, most = IMPORTANCE_POINTS
+    whole = isinstance(points, Integral) and not isinstance(points, bool)
+    if not (whole and (points == 0 or least <= points <= most)):
+        raise ControlVariateError(
+            f'importance_points is {points!r}. Pass "auto", 0 for none, or a whole number from '
+            f"{least} to {most:,}."
+        )
+    return int(points)

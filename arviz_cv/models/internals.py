@@ -174,6 +174,8 @@ class Gaps(NamedTuple):
     """The deterministic that joins both parts, under the user's name."""
     seen: Any
     """Of the same shape: 1 where it was observed, and 0 elsewhere."""
+    data: Any
+    """Likewise, with the observations."""
     tied: Any = None
     """If some rows of a multivariate law are only partly there, that law. PyMC then gives the
     observed part the density of the whole rows."""
@@ -188,10 +190,11 @@ def gaps_of(model: pm.Model, rv: Any) -> Gaps | None:
     if whole is None or whole is rv or f"{name}_unobserved" not in model.named_vars:
         return None
     join = next(v.owner for v in ancestors([whole]) if v.owner and rv in v.owner.inputs[1:2])
-    seen = join.op(pt.zeros_like(join.inputs[0]), pt.ones_like(rv), *join.inputs[2:])
+    blank, _, *places = join.inputs
+    seen, data = (join.op(pt.zeros_like(blank), own, *places) for own in (pt.ones_like(rv), rv))
     if isinstance(rv.owner.op, PartialObservedRV) and rv.owner.op.ndim_supp:
-        return Gaps(whole, seen, rv.owner.inputs[0], rv.owner.outputs[1])
-    return Gaps(whole, seen)
+        return Gaps(whole, seen, data, rv.owner.inputs[0], rv.owner.outputs[1])
+    return Gaps(whole, seen, data)
 
 
 def elliptical(law: Any) -> tuple[Any, Any, Any] | None:

@@ -77,7 +77,7 @@ def _margin(gaps: Gaps, of_missing: bool) -> Any:
     kept = pt.eq(gaps.seen, int(not of_missing))
     both = kept[..., :, None] & kept[..., None, :]
     root = pt.linalg.cholesky(pt.where(both, scale, pt.eye(kept.shape[-1])))
-    offsets = pt.where(kept, gaps.whole - centre, 0)
+    offsets = pt.where(kept, (gaps.whole if of_missing else gaps.data) - centre, 0)
     square = (pt.linalg.solve_triangular(root, offsets, lower=True, b_ndim=1) ** 2).sum(-1)
     count = kept.sum(-1)
     volume = pt.log((root * pt.eye(kept.shape[-1])).sum(-1)).sum(-1)

@@ -21,6 +21,7 @@ from arviz_cv.core.draws.sample import Array
 from arviz_cv.core.draws.strides import thin
 from arviz_cv.core.errors import ControlVariateError
 from arviz_cv.core.options import Options
+from arviz_cv.core.plan import Wishes
 from arviz_cv.core.variance.spectral import typical_correlation_time
 from arviz_cv.traces.container import Trace, group
 from arviz_cv.traces.draws import SAMPLE_DIMS, aligned, posterior_of
@@ -85,8 +86,7 @@ def gains(inputs: Inputs, layout: Layout, settings: Sequence[Options]) -> Array:
     It is that of the draws' own control variates. No setting bears on an integral of the model.
     """
     warn(having(Effect.PLAIN, inputs.findings))
-    if inputs.gradients is not None:
-        inputs = replace(inputs, gradients=inputs.gradients.assign_attrs(measured=""))
+    inputs = replace(inputs, learned=replace(inputs.learned, integrated=None))
     found = (correct(replace(inputs, options=s), layout, keep=False) for s in settings)
     return np.array([results.estimate.table["vrf"] for results in found])
 
@@ -99,7 +99,9 @@ def stein_scores(idata: Trace, layout: Layout | None) -> tuple[list[str], Array,
     if layout is None and stats is not None and kept and len(stored_rows(idata, Layout(posterior))):
         test = json.loads(stats.attrs["stein_test"])
         return test["labels"], np.array(test["scores"]), test["limit"]
-    gradients = stored_gradients(idata, posterior) or new_gradients(idata, posterior, None, False)
+    gradients = stored_gradients(idata, posterior)
+    if gradients is None:
+        gradients = new_gradients(idata, posterior, None, False, Wishes(points=0)).gradients
     if "gradient" not in gradients:
         raise ControlVariateError("The trace has no gradient to test. Supply one to add_gradients.")
     if layout is not None and "source" in gradients.coords:

@@ -19,7 +19,9 @@ from arviz_cv.models.batched.prepared import batched_joint, batched_targets
 from arviz_cv.models.internals import CANNOT_FOLLOW
 from arviz_cv.models.variables import split_point
 from arviz_cv.sources.model import Evaluation
-from arviz_cv.traces.measured_attrs import Witnesses
+from arviz_cv.traces.importance_groups import Entries
+from arviz_cv.traces.layout import Layout
+from arviz_cv.traces.matching import compared_draws, equal_columns, located, signature
 
 MOST_DERIVED = 20_000
 """The entries of deterministics that are targets, the smallest variables first."""
@@ -34,9 +36,16 @@ class Targets(NamedTuple):
     quantities: BatchedQuantities
     derived: list[Any]
     """The deterministics among them."""
-    witnesses: Witnesses
+    entries: Entries
+    """The posterior's own."""
+    variances: Array
     times: Array
     """Their correlation times."""
+
+    def columns(self, layout: Layout) -> Array:
+        """The target that each entry of some of the posterior's variables is, or -1."""
+        own = located(layout, self.entries.layout.data)
+        return np.where(own >= 0, self.entries.targets[own], -1)
 
 
 def _first_point(at: Evaluation) -> list[Array]:
@@ -79,17 +88,21 @@ def targets_of(at: Evaluation, posterior: xr.Dataset) -> Targets | None:
         quantities = _if_possible(made, derived)
     if quantities is None:
         return None
-    stride = at.seen[1].step
-    chain, draw = Witnesses.places(chains, x.shape[1] // chains)
+    chain, draw = compared_draws(chains, x.shape[1] // chains)
     seen = linked(quantities, quantities(x[:, chain * (x.shape[1] // chains) + draw]))
     means, variances, times = _moments(quantities, x, seen.mean(1))
     variances[is_residue(seen.T)] = 0
     quantities.centre = np.nan_to_num(means)
-    labels = posterior["chain"].values[chain], posterior["draw"].values[draw * stride]
-    texts = [np.array([str(label) for label in each]) for each in labels]
-    shape = np.array([chains, length, stride])
-    witnesses = Witnesses(texts[0], texts[1], seen.T, shape, means, variances**0.5)
-    return Targets(sampled, quantities, derived, witnesses, times)
+
+    # The trace's values are compared with the model's, as its labels may be in another order.
+    free = [rv.name for rv in sampled.free_RVs]
+    layout = Layout(posterior[[n for n in (*free, *(v.name for v in derived)) if n in posterior]])
+    theirs = signature(layout.flat()[at.seen])
+    sds = variances**0.5
+    targets = equal_columns(np.r_[seen.T, [means, sds]], theirs, sds, layout.epsilon)
+    others = [str(name) for name in posterior.data_vars if name not in layout.data]
+    entries = Entries(layout, targets, theirs[-2:], at.seen[1].step, free, others)
+    return Targets(sampled, quantities, derived, entries, variances, times)
 
 
 def _if_possible(

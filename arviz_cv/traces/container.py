@@ -1,6 +1,6 @@
 """The one place that knows an ``arviz.InferenceData`` from an ``xarray.DataTree``."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -10,7 +10,9 @@ from arviz_cv.core.draws.names import distinct
 from arviz_cv.core.draws.sample import Array
 from arviz_cv.core.errors import ControlVariateError
 from arviz_cv.core.threads import LIBRARIES, quietly
+from arviz_cv.traces.packing import Unpacked, packed
 
+PACKED = "packed_groups"
 Trace: TypeAlias = Any
 """An ``arviz.InferenceData`` or an ``xarray.DataTree``."""
 
@@ -80,6 +82,32 @@ def with_groups(idata: Trace, groups: Mapping[str, xr.Dataset | None], inplace: 
             if dataset is not None:
                 result.add_groups({name: dataset})
     return result
+
+
+def beside(
+    idata: Trace,
+    name: str,
+    host: xr.Dataset,
+    groups: Mapping[str, xr.Dataset],
+    known: Sequence[str],
+) -> dict[str, xr.Dataset | None]:
+    """For `with_groups`: a ``host`` group, and some with no chain that belong to it.
+
+    Any others of the ``known`` ones are removed.
+    """
+    host = host.copy()
+    host.attrs = {k: v for k, v in host.attrs.items() if k != PACKED}
+    none = dict.fromkeys(known)
+    if is_tree(idata) or not groups:
+        return {name: host} | none | dict(groups)
+    return {name: host.assign_attrs({PACKED: packed(groups)})} | none
+
+
+def groups_beside(idata: Trace, host: xr.Dataset, known: Sequence[str]) -> Mapping[str, xr.Dataset]:
+    """Those that `beside` stored. A file may since have been opened as the other kind of trace."""
+    if isinstance(text := host.attrs.get(PACKED), str) and text:
+        return Unpacked(text)
+    return {name: data for name in known if (data := group(idata, name)) is not None}
 
 
 def like(idata: Trace, groups: Mapping[str, xr.Dataset]) -> Trace:

@@ -14,12 +14,11 @@ from arviz_cv.core.errors import ControlVariateError
 from arviz_cv.core.survey import CURVATURE_DIMENSIONS
 from arviz_cv.traces.container import Trace, group, is_tree
 from arviz_cv.traces.draws import SAMPLE_DIMS, aligned, sample_coords
-from arviz_cv.traces.fingerprints import with_fingerprints
 from arviz_cv.traces.lazy import FIRST_DRAWS, compute, is_lazy
 from arviz_cv.traces.naming import as_the_user_named
 
 PARAMETER = "unconstrained_parameter"
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 
 
 def provenance() -> dict[str, Any]:
@@ -70,7 +69,7 @@ def make_gradients(
     }
     variables = {name: (dims[: array.ndim], array) for name, array in arrays.items()}
     checksum = {"checksum": (SAMPLE_DIMS, _checksum(posterior[witness]).data)}
-    return with_fingerprints(xr.Dataset(variables | checksum, coords, attrs), posterior)
+    return xr.Dataset(variables | checksum, coords, attrs)
 
 
 def usable_coordinates(gradients: xr.Dataset) -> Array:

@@ -105,6 +105,12 @@ class Layout:
         return np.array([name for name, _, place in self for _ in range(place.start, place.stop)])
 
     @cached_property
+    def numbers(self) -> Array:
+        """Likewise, as a number."""
+        sizes = [place.stop - place.start for _, _, place in self]
+        return np.repeat(np.arange(len(sizes)), sizes)
+
+    @cached_property
     def epsilon(self) -> Array:
         """The precision at which each entry is stored."""
         firsts = compute(*(v.data[0, :FIRST_DRAWS] for _, v, _ in self))

@@ -8,15 +8,19 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from arviz_cv.core.draws.sample import Array
 from arviz_cv.core.fitting.table import ENTRIES
 from arviz_cv.core.options import Options
+from arviz_cv.core.variance.budget import ErrorBudget
 from arviz_cv.traces.container import Trace, group
 from arviz_cv.traces.draws import SAMPLE_DIMS, posterior_of
-from arviz_cv.traces.gradient_group import require_readable, stored_gradients
+from arviz_cv.traces.gradient_group import provenance, require_readable, stored_gradients
 from arviz_cv.traces.layout import Layout, entry_labels
 from arviz_cv.traces.lazy import compute
+from arviz_cv.traces.unit_labels import free_name
 
 _TEXTS = ("basis", "note")
+ERRORS = "cv_errors"
 DRAWS = "draws"
 MODEL = "model"
 """The sources of an estimate: the corrected draws, or integrals of the model."""
@@ -37,6 +41,13 @@ def for_keeping(stats: xr.Dataset, layout: Layout, sources: Sequence[str]) -> xr
         stats[name].attrs["source"] = pack(layout.labels[place], sources[place])
         stats[name].attrs["fingerprint"] = json.dumps(_spread(variable))
     return stats
+
+
+def make_errors(layout: Layout, budget: Array) -> xr.Dataset:
+    """The group ``cv_errors``, from the parts of each mean's error (part, entry)."""
+    dim = free_name("error_part", {*map(str, layout.data.dims), *map(str, layout.data.variables)})
+    errors = layout.like_entries(budget, {dim: ErrorBudget._fields})
+    return errors.assign_attrs(provenance(), leading_dims=json.dumps([dim]))
 
 
 def _spread(variable: xr.DataArray) -> tuple[int, float]:

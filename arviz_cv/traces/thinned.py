@@ -9,8 +9,10 @@ import xarray as xr
 from arviz_cv.core.draws.sample import Array
 from arviz_cv.traces.container import Trace, group, group_names
 from arviz_cv.traces.draws import SAMPLE_DIMS, SOURCES, aligned
+from arviz_cv.traces.learned import GROUPS
+from arviz_cv.traces.result_groups import ERRORS
 
-OURS = ("gradients", "control_variates", "cv_stats")
+OURS = ("gradients", "control_variates", "cv_stats", ERRORS, *GROUPS)
 NEW = -1
 """The place of a draw that is not the run's."""
 

@@ -17,6 +17,7 @@ from tests.helpers import (
     entry,
     gamma_draws,
     gamma_trace,
+    learned_of,
     one_warning,
     sample,
     scored,
@@ -101,7 +102,7 @@ def test_a_saved_or_sliced_trace_keeps_its_gains(trace, round_trip):
             table_of(each, var_names=["tau", "mu", "theta"]), *NON_CENTRED.moments, gain=1e6
         )
     gradients = group(opened, "gradients")
-    assert len(gradients.attrs["conditional"]) < 2 * gradients.nbytes
+    assert learned_of(trace).groups["interpolated_normal"].nbytes < 2 * gradients.nbytes
 
 
 def test_a_short_slice_and_odd_targets_are_no_trouble(trace):
@@ -143,7 +144,7 @@ def test_a_gradient_that_fails_away_from_the_draws_costs_only_the_gain(failure):
         return NON_CENTRED.gradient(point) if point[0] in visited else failure()
 
     trace = azcv.add_gradients(trace_of(**variables), position=x, gradient=gradient)
-    assert "conditional" not in group(trace, "gradients").attrs
+    assert learned_of(trace).conditional is None
     assert_honest(table_of(trace), NON_CENTRED.moments[0], gain=2)
 
 
@@ -155,7 +156,7 @@ def test_a_model_that_polynomials_solve_is_not_surveyed():
         return [300, 500] - np.exp(point)
 
     trace = azcv.add_gradients(trace_of(x=x), position=x, gradient=gradient, progressbar=False)
-    assert "conditional" not in group(trace, "gradients").attrs
+    assert learned_of(trace).conditional is None
     assert len(calls) < 2000 + 200  # the checks of the function, and the search for missed mass
 
 

@@ -18,6 +18,7 @@ from tests.helpers import (
     changed,
     dataset,
     entry,
+    learned_of,
     on_grid,
     one_warning,
     shortest,
@@ -272,5 +273,5 @@ def test_a_model_that_cannot_be_followed_falls_back(obstacle):
             pm.Potential("fails", 1e-300 * pt.sqrt(1e4 - tau))
         pm.Normal("y", theta, noise, observed=y)
     trace = azcv.add_control_variates(trace_of(**CENTRED.draws()[1]), model, progressbar=False)
-    assert ("measured" in group(trace, "gradients").attrs) == (obstacle == "failure")
+    assert (learned_of(trace).integrated is not None) == (obstacle == "failure")
     assert_honest(azcv.summary(trace, round_to="none"), *CENTRED.moments, gain=1e4)

@@ -8,8 +8,8 @@ import pytest
 from scipy import stats
 
 import arviz_cv as azcv
-from arviz_cv.api import measured
 from arviz_cv.models.batched import joint
+from arviz_cv.traces.importance_groups import StoredIntegrals
 from tests.helpers import assert_honest, entry, one_warning, table_of, trace_of
 from tests.ties import assert_as_in_the_long_run, long_run, tied_model, tied_trace
 
@@ -66,13 +66,12 @@ def test_an_expansion_that_the_points_do_not_bear_out_is_not_used(monkeypatch):
 def test_a_missed_neck_excuses_no_larger_gap_than_it_can_cause(monkeypatch):
     trace = tied_trace([], shape=1, least=0.12)
     azcv.add_gradients(trace, tied_model([], shape=1), progressbar=False)
-    decode = measured.decode_measured
+    read = StoredIntegrals.__init__
 
-    def shifted(*arguments):
-        found = decode(*arguments)
-        found[0].moments[0, 1] += 5
-        return found
+    def shifted(self, *arguments):
+        read(self, *arguments)
+        self.measured.moments[0, 1] += 5
 
-    monkeypatch.setattr(measured, "decode_measured", shifted)
+    monkeypatch.setattr(StoredIntegrals, "__init__", shifted)
     with one_warning("disagree"):
         assert_as_in_the_long_run(table_of(trace, var_names="mu"), "mu", shape=1)

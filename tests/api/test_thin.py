@@ -193,7 +193,7 @@ def test_a_saved_trace_fills_its_neck_with_no_model(round_trip):
 
 
 def test_a_neck_that_nothing_can_fill_is_told():
-    trace = changed(_neck(), "gradients", lambda data: data.assign_attrs(measured=""))
+    trace = changed(_neck(), "gradients", lambda data: data.assign_attrs(run="another"))
     with one_warning("kept draws lack it too"):
         assert thinned(trace)["posterior"].attrs["new_draws"] == 0
 

@@ -11,12 +11,12 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import arviz_cv as azcv
+from arviz_cv.core import plan
 from arviz_cv.core.draws.target import Target
 from arviz_cv.core.mass import search
 from arviz_cv.core.mass.marginal import Marginal
 from arviz_cv.core.mass.paths import Terrain, line
 from arviz_cv.core.survey import Survey
-from arviz_cv.sources import survey
 from arviz_cv.traces.container import group, with_groups
 from tests.helpers import (
     ar1,
@@ -98,7 +98,7 @@ def test_quantiles_and_probabilities_also_inside_the_neck(neck, basis):
 
 
 def test_the_scaling_of_a_group_serves_where_there_is_no_conditional_normal(monkeypatch):
-    monkeypatch.setattr(survey, "survey", lambda *args: Survey())
+    monkeypatch.setattr(plan, "survey", lambda *args: Survey())
     with one_warning(f"{NECK}.*widened"):
         attrs = attrs_of(CENTRED.trace(missed=0.06, shape=(4, 1000)))
     assert attrs["missed_mass"] == pytest.approx(0.06, rel=0.3)

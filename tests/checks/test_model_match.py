@@ -41,6 +41,7 @@ def test_probabilities_near_one():
 @pytest.mark.filterwarnings("ignore:.*p.2.. its tail is too heavy")
 @pytest.mark.parametrize("seed", [None, 1])
 @pytest.mark.parametrize("rare", [0.006, 0.002])
+@pytest.mark.filterwarnings("ignore:.*p.2.. a few draws carry its mean")
 def test_shares_that_underflow(rare, seed):
     """Fresh points underflow too, so it is chance whether any measure the rare share's tail."""
     weights = np.array([4, 2, rare])

@@ -41,6 +41,8 @@ class Estimate:
     missed: Array
     """A bound on the bias of each plain mean, from mass that the sampler missed."""
     plain_mcse_sd: Array
+    budget: Array
+    """(part, k): the `ErrorBudget` of each mean."""
     control_variates: Any = field(repr=False)
     """(chain, draw, k), or None if they were not asked for."""
 
@@ -93,7 +95,7 @@ def estimate(
     return Estimate(
         {entry: np.concatenate([part.table[entry] for part in parts]) for entry in ENTRIES},
         **{
-            name: np.concatenate([getattr(part, name) for part in parts])
+            name: np.concatenate([getattr(part, name) for part in parts], axis=-1)
             for name in (
                 "basis",
                 "finite",
@@ -103,6 +105,7 @@ def estimate(
                 "bounded",
                 "missed",
                 "plain_mcse_sd",
+                "budget",
             )
         },
         control_variates=whole,
@@ -136,7 +139,7 @@ def _estimate(
     raw = np.empty(sample.fields["values"].shape) if keep and sample.in_memory and fits else None
     correction = _Correction(targets, fits)
     sums, counts = correction.batches(sample, spans, window.correlation_time, raw)
-    table, helped, shift = tabulate(sums, counts, targets, accuracy, doubts)
+    table, helped, shift, budget = tabulate(sums, counts, targets, accuracy, doubts)
     table = {entry: np.where(finite, column, np.nan) for entry, column in table.items()}
     known = sample if raw is None else sample.having(correction=raw)
     values = known.assemble(partial(correction.stored, helped, shift), spans) if keep else None
@@ -154,6 +157,7 @@ def _estimate(
         bounded=table.pop("bounded") > 0,
         missed=missed,
         plain_mcse_sd=table.pop("plain_mcse_sd"),
+        budget=budget,
         control_variates=values,
     )
 

@@ -122,8 +122,8 @@ def sd_error(sd: Array, of_variance: Array) -> Array:
 
 def tabulate(
     sums: Array, counts: Array, targets: Targets, accuracy: Accuracy, doubts: Doubts
-) -> tuple[dict[str, Array], Array, Array]:
-    """The table, where the correction of the mean is kept, and that mean in standard units.
+) -> tuple[dict[str, Array], Array, Array, Array]:
+    """The table; where the mean's correction is kept; that mean in standard units, and its budget.
 
     The sums are (plain or corrected, power, target, chain, batch).
     """
@@ -165,4 +165,4 @@ def tabulate(
             "bounded": helped & mostly_a_bound(error, measured, gain),
             "plain_mcse_sd": sd_error(sd, plain_variance_error * scale),
         }
-    return table, helped, mean
+    return table, helped, mean, np.where(helped, corrected.stacked(), plain.stacked())

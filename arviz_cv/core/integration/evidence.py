@@ -8,10 +8,8 @@ not, as weight × n / π = n / q is bounded, and Stein columns cancel most of it
 import numpy as np
 
 from arviz_cv.core.density.bridge import Evidence
-from arviz_cv.core.draws.sample import Array
 from arviz_cv.core.integration import fields
-from arviz_cv.core.integration.points import Points
-from arviz_cv.core.integration.proposal import Proposal
+from arviz_cv.core.integration.sample import HyperPoints
 from arviz_cv.core.variance.budget import ErrorBudget
 
 NARROWER = 0.85
@@ -19,20 +17,16 @@ NARROWER = 0.85
 in short tails."""
 
 
-def by_points(points: Points, proposal: Proposal, lost: float) -> Evidence:
+def by_points(points: HyperPoints, lost: float) -> Evidence:
     """``lost`` is a bound on the share of the mass at which the model failed."""
-    root = NARROWER * proposal.margins.scale * proposal.root
-
-    def ratio(t: Array) -> Array:
-        white = np.linalg.solve(root, t - proposal.margins.centre)
-        normal = -((white**2).sum(0) + len(t) * np.log(2 * np.pi)) / 2 - np.log(np.diag(root)).sum()
-        return np.exp(normal - proposal.log_density(t))
-
-    hubs = points.hubs(proposal.margins)
-    ratios = ratio(points.t)
-    count = len(ratios) + points.failed.shape[1]
+    root = NARROWER * points.margins.scale * points.root
+    white = np.linalg.solve(root, points.t - points.margins.centre)
+    normal = -((white**2).sum(0) + len(root) * np.log(2 * np.pi)) / 2 - np.log(np.diag(root)).sum()
+    hubs = points.hubs()
+    ratios, failed = np.split(np.exp(normal - points.log_proposal), [len(hubs.weights)])
+    count = len(normal)
     found = []
-    unseen = ratio(points.failed).sum() / count
+    unseen = failed.sum() / count
     for family in (fields.WIDE, fields.NARROW):
         fit = fields.regression(hubs, family)
         mean, error = (part.item() for part in fit.of_weighted(ratios[None]))

@@ -16,6 +16,7 @@ from typing import NamedTuple
 import numpy as np
 
 from arviz_cv.core.draws.sample import Array
+from arviz_cv.core.integration.proposal import Margins
 from arviz_cv.core.integration.regression import Regression
 
 POINTS_FOR_A_COLUMN = 5
@@ -75,6 +76,15 @@ class Hubs(NamedTuple):
     weights: Array
     edge: Array
     """Which points are the outermost."""
+
+    @classmethod
+    def of(
+        cls, margins: Margins, t: Array, score: Array, log_weights: Array, log_proposal: Array
+    ) -> "Hubs":
+        """For weights with a mean of about 1. A point with next to none may have no values."""
+        weights = np.exp(log_weights) * (log_weights > -200)
+        edge = log_proposal <= np.quantile(log_proposal, EDGE)
+        return cls((t - margins.centre) / margins.scale, score * margins.scale, weights, edge)
 
 
 def fields(x: Array, score: Array, family: Family, most: int) -> tuple[Array, Array]:

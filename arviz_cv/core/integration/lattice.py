@@ -23,7 +23,7 @@ import scipy
 
 from arviz_cv.core.draws.sample import Array, parts
 from arviz_cv.core.integration.laplace import Differences, Mode, Newton, Start, conditional_scales
-from arviz_cv.core.integration.model import Integrals, Joint, Quantities, linked, verified
+from arviz_cv.core.integration.model import Integrals, Joint, Quantities, Whole, linked, verified
 from arviz_cv.core.integration.structure import Blocks
 from arviz_cv.core.integration.targets import Leanings
 
@@ -105,6 +105,7 @@ class Lattice:
     grid: Grid
     name: ClassVar[str] = "lattice"
     complete: ClassVar[bool] = True
+    copies: ClassVar[int] = 2
 
     @classmethod
     def of(
@@ -133,6 +134,11 @@ class Lattice:
         return cls(
             joint, hubs, *made, own, sums, owners(blocks, quantities.pattern), GRIDS[size][0]
         )
+
+    @property
+    def uniforms(self) -> int:
+        """One for each block."""
+        return len(self.newton.blocks.members)
 
     @property
     def nodes(self) -> int:
@@ -177,7 +183,11 @@ class Lattice:
         return self._nodes(self.newton(self.start(t)), rng, through, False).log_mass
 
     def __call__(
-        self, t: Array, rng: np.random.Generator, through: Array | None = None
+        self,
+        t: Array,
+        rng: np.random.Generator,
+        through: Array | None = None,
+        uniforms: Array | None = None,
     ) -> Integrals:
         """All the integrals."""
         blocks = self.newton.blocks
@@ -185,33 +195,34 @@ class Lattice:
         mode = self.newton(self.start(t))
         v, x, weights, log_mass, score = self._nodes(mode, rng, through, True)
 
-        # One node of each block, drawn by its weight, makes a z from the conditional law. It
-        # serves the targets that depend on several blocks, and the quantiles.
-        drawn = _drawn_nodes(weights, rng)
+        # One node of each block, drawn by its weight, makes a z from the conditional law. An
+        # antithetic pair of them serves the targets that depend on several blocks, and quantiles.
+        uniforms = rng.random(weights[:, 0].shape) if uniforms is None else uniforms
+        drawn = _drawn_nodes(weights, np.stack([uniforms, 1 - uniforms], axis=1))
         at = drawn[self.newton.groups]
         own = np.take_along_axis(blocks.take(score), at, 1)
         own /= np.take_along_axis(weights, drawn, 1)[self.newton.groups]
         u = mode.root.transposed(own)
-        first, second, slices = self.leanings(mode, np.take_along_axis(v, at, 1), u, u, rng)
-
+        w = np.take_along_axis(v, at, 1)
+        values, first, second, slices = self.leanings(mode, w, u, u, rng)
+        first, second = first.mean(1), second.mean(1)
         single = self.target_blocks >= 0
         gaps = linked(quantities, quantities(x))[single] - quantities.centre[single, None, None]
         even = np.full((1, *weights.shape[1:]), 1 / self.nodes)
         shares = np.concatenate([weights, even])[self.target_blocks[single]]
         gaps[shares == 0] = 0
         shares *= gaps
-        first[single, 0] = shares.sum(1)
-        second[single, 0] = np.einsum("tnp,tnp->tp", shares, gaps)
-        moments = first[:, 0], second[:, 0]
-        return Integrals(
-            log_mass, score[self.hubs].sum(1), *moments, np.ones(len(log_mass)), slices
-        )
+        first[single] = shares.sum(1)
+        second[single] = np.einsum("tnp,tnp->tp", shares, gaps)
+        whole = Whole.of(values, np.ones(drawn.shape[1:]), w[blocks.real], u[blocks.real])
+        return Integrals(log_mass, score[self.hubs].sum(1), first, second, slices, whole)
 
     def drawn(self, t: Array, rng: np.random.Generator) -> tuple[Array, Array]:
         """Whole points with these hubs, and the log π(t) by which each is to be weighed."""
         mode = self.newton(self.start(t))
         nodes = self._nodes(mode, rng, None, False)
-        v = np.take_along_axis(nodes.v, _drawn_nodes(nodes.weights, rng)[self.newton.groups], 1)
+        drawn = _drawn_nodes(nodes.weights, rng.random(nodes.weights[:, :1].shape))
+        v = np.take_along_axis(nodes.v, drawn[self.newton.groups], 1)
         return self.newton.blocks.moved(mode.x, mode.root(v))[:, 0], nodes.log_mass
 
     def _nodes(
@@ -295,10 +306,10 @@ class Lattice:
         return v.reshape(count * size, -1, points), logs.sum(1)
 
 
-def _drawn_nodes(weights: Array, rng: np.random.Generator) -> Array:
-    """(block, 1, point): a node of each block, by its weight."""
-    passed = weights.cumsum(1) < rng.random((len(weights), 1, weights.shape[2]))
-    return passed.sum(1, keepdims=True).clip(max=weights.shape[1] - 1)
+def _drawn_nodes(weights: Array, uniforms: Array) -> Array:
+    """A node of each block by its weight, for each of the uniforms (block, copy, point)."""
+    passed = weights.cumsum(1)[:, None] < uniforms[:, :, None]
+    return passed.sum(2).clip(max=weights.shape[1] - 1)
 
 
 def owners(blocks: Blocks, pattern: Any) -> Array:

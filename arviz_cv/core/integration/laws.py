@@ -53,7 +53,7 @@ class Laws:
         count = len(quantities.centre)
         kept = slice(max(MOST_KEPT // count, FEWEST_KEPT))
         weights = points.weights[kept]
-        share = points.integrals.share[kept]
+        share = points.integrals.whole.shares[0, kept]
         eta, level, sd, y, departure = (part[:, kept] for part in points.integrals.slices)
         seen = np.nan_to_num(eta[:, _resampled(weights * share, 200)])
         low, centre, high = np.quantile(seen, [0.1, 0.5, 0.9], axis=1)

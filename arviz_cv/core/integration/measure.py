@@ -1,4 +1,4 @@
-"""From a model and its draws to the measured moments of all its targets."""
+"""The moments of all targets by one rule: on an importance sample, or else at the draws."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -8,13 +8,13 @@ import numpy as np
 
 from arviz_cv.core.draws.sample import Array
 from arviz_cv.core.integration import fields
-from arviz_cv.core.integration.choice import MOST_HUBS, Variable, rules
 from arviz_cv.core.integration.lattice import Lattice
 from arviz_cv.core.integration.laws import Laws
 from arviz_cv.core.integration.marginals import hub_marginals
-from arviz_cv.core.integration.model import AllHubs, Joint, Quantities, Rule, of_hubs_alone
-from arviz_cv.core.integration.moments import contradicted, moments, sharpen
+from arviz_cv.core.integration.model import Joint, Quantities, Rule, of_hubs_alone
+from arviz_cv.core.integration.moments import contradicted, regressed, sharpen
 from arviz_cv.core.integration.points import (
+    ROUNDS,
     Points,
     draw_points,
     effective_count,
@@ -23,11 +23,13 @@ from arviz_cv.core.integration.points import (
     lost_moments,
 )
 from arviz_cv.core.integration.proposal import Margins, Proposal
-from arviz_cv.core.integration.scan import Scan, scan
-from arviz_cv.core.integration.spares import Spares, spare_points
+from arviz_cv.core.integration.sample import HyperPoints, ImportanceSample
+from arviz_cv.core.integration.scan import Scan
+from arviz_cv.core.integration.sobol import SobolSets
+from arviz_cv.core.integration.spares import filling_weights
 from arviz_cv.core.integration.through import through_draws
 from arviz_cv.core.mass.marginal import FAR, Marginal
-from arviz_cv.core.variance.budget import LARGEST_GAIN, ErrorBudget
+from arviz_cv.core.variance.budget import ErrorBudget
 
 FIRST_POINTS = 512
 """Tuned (benchmarks.broad)."""
@@ -40,9 +42,6 @@ FIT_COST = (80_000, 150)
 LEAST_SHARE = 0.08
 """Tuned (benchmarks.broad). If fewer of the points count than this, their weights have
 collapsed."""
-RETRIED = 12
-"""Tuned (benchmarks.broad). With so few hubs that is bad luck in the proposal, and it is tried once
-more."""
 MOST_LOST = 2e-3
 """Tuned (benchmarks.broad). With more of the mass where the model fails, it has a wall, and flux
 crosses that."""
@@ -52,14 +51,13 @@ share."""
 UNCOVERED = 30.0
 """Tuned (benchmarks.broad). A draw with this many times the mean weight lies where few points
 come."""
-AMPLE = (100.0, 1.0)
-"""Tuned (benchmarks.broad)."""
-FEW_COORDINATES = 100
-"""Tuned (benchmarks.broad). With this gain no fit on the draws is tried as well: among few
-coordinates, and among many, where such a fit outlasts the sampling. A long run's own draws are
-always worth the first."""
-LONG_RUN = 3e6
-"""Tuned (benchmarks.broad). In the sampler's gradients."""
+MOST_WHOLE_VALUES = 3 * 2**17
+"""Derived. The whole points that are kept, times the targets: 3 MB."""
+FEWEST_WHOLE = 512
+"""Derived. Those points, however many the targets are: 32 in each set."""
+
+
+TOO_DEAR = "it would take longer than the sampling did"
 
 
 class Effort(NamedTuple):
@@ -88,8 +86,14 @@ class Draws(NamedTuple):
     """Of the targets. It is 0 for any that need not be measured."""
     plain: Array
     """Roughly, the squared errors of their plain means over the whole run."""
-    easy: bool
-    """Whether polynomials on the draws leave next to nothing, unless some mass lies far out."""
+
+    def budgets(self, joint: Joint) -> list[float]:
+        """For each of the `EFFORTS`, in additions."""
+        return [max(e.share * self.gradients * joint.cost, e.least) for e in EFFORTS]
+
+
+class NotMeasuredError(Exception):
+    """A rule does not serve. The text says why."""
 
 
 @dataclass(frozen=True)
@@ -109,116 +113,66 @@ class Measured:
     """Whether each target was shown to have a variance, however heavy its tail looks."""
     lost: float
     """A bound on the share of the posterior where the model failed."""
-    ample: Array
-    """Which targets gained `AMPLE`, or have no variance to gain on."""
     covers: bool
     """Whether the points cover the whole posterior, and not only what the draws do."""
-    laws: Laws | None = None
-    spares: Spares | None = None
 
 
 class Outcome(NamedTuple):
-    """With any fresh points, and the hubs' marginal laws from those."""
+    """With any importance sample, and what follows from it."""
 
     measured: Measured
     rule: Rule
-    points: Points | None = None
-    proposal: Proposal | None = None
+    evaluated: int
+    """At how many values of the hubs the rule was evaluated."""
+    hyper: HyperPoints | None = None
+    sample: ImportanceSample | None = None
+    laws: Laws | None = None
     marginals: Sequence[Marginal] = ()
+    filling: Array | None = None
+    """The weights by which the ``sample`` makes up for what the draws lack."""
 
 
-def measure(
-    joint: Joint,
-    quantities: Quantities,
-    draws: Draws,
-    variables: Sequence[Variable],
-    rng: np.random.Generator,
-    advance: Callable[[float], None],
-    served: Callable[[bool], bool] = lambda normal: False,
-) -> Outcome | None:
-    """By the first rule that can, on fresh points or else at the draws.
-
-    ``advance`` hears of each share that is done. ``served`` is asked whether a fit on the draws
-    will do. It needs an interpolated normal to replace a z that is only nearly normal, which costs
-    several Hessians at each point. It needs none to replace points in many hubs.
-    """
-    budgets = [max(e.share * draws.gradients * joint.cost, e.least) for e in EFFORTS]
-    few = slice(None, None, -(-draws.x.shape[1] // 500))
-    choices = rules(joint, quantities, draws.x[:, few], draws.score[:, few], variables)
-    for rule in [choice.rule for choice in choices if choice.fresh][:2]:
-        if not (rule.complete or draws.easy) and served(True):
-            return None
-        if isinstance(rule, AllHubs) and len(rule.hubs) > RETRIED and served(False):
-            return None
-        hubs = np.unique(draws.x[rule.hubs], axis=1)  # a chain that is stuck counts once
-        affordable = rule.cost * _fewest(rule) <= 2 * budgets[-1]
-        if not affordable or hubs.shape[1] < 10 * len(hubs) or not hubs.std(1).all():
-            continue
-        rule = _refined(rule, hubs, rng)
-        scanned = scan(rule, hubs, draws.variances, rng)
-        least_error = (draws.x.shape[1] * LARGEST_GAIN) ** -0.5
-        if draws.easy and scanned.far < least_error and not scanned.unbounded.any():
-            return None
-        for _ in range(2 if len(hubs) <= RETRIED else 1):
-            if outcome := _by_points(rule, quantities, draws, hubs, scanned, budgets, rng, advance):
-                return outcome
-    for rule in (choice.rule for choice in choices if choice.through and not draws.easy):
-        if not rule.complete and len(draws.x) <= MOST_HUBS and served(True):
-            return None
-        if outcome := _by_draws(rule, quantities, draws, budgets[-1], rng, advance):
-            return outcome
-    if any(choice.fresh and len(choice.rule.hubs) <= RETRIED for choice in choices):
-        served(True)  # better than nothing, though the sampler may have missed some mass
-    return None
-
-
-def _by_draws(
+def by_draws(
     rule: Rule,
     quantities: Quantities,
     draws: Draws,
     budget: float,
     rng: np.random.Generator,
     advance: Callable[[float], None],
-) -> Outcome | None:
-    """If the work allows it for enough of the draws."""
+) -> Outcome:
+    """Rao-Blackwellisation of the chain, if the work allows it for enough of the draws."""
     fewest = 150 + 40 * len(rule.hubs)
     if fewest * rule.cost > budget:
-        return None
-    rule = _refined(rule, draws.x[rule.hubs], rng)
+        raise NotMeasuredError(TOO_DEAR)
+    rule = refined(rule, draws.x[rule.hubs], rng)
     stride = int(np.ceil(draws.x.shape[1] * rule.cost / budget))
     x, score = (a.reshape(len(a), draws.chains, -1)[..., ::stride] for a in (draws.x, draws.score))
     if x[0].size < fewest / 2 or x.shape[2] < 25:
-        return None
+        raise NotMeasuredError("the chains are too short for it")
     fitted = through_draws(
         rule, quantities, x, score, rng, lambda count: advance(count / x[0].size)
     )
     if not fitted:
-        return None
+        raise NotMeasuredError("it fails at too many of the draws")
     found, errors = fitted
     found[0] += quantities.centre
     none = np.zeros(errors.shape)
-    ample = _ample(draws, errors)
     name = f"{rule.name} at the draws"
-    return Outcome(
-        Measured(name, rule.hubs, found, errors, none, none > 0, none[0] > 0, 0, ample, False), rule
-    )
+    measured = Measured(name, rule.hubs, found, errors, none, none > 0, none[0] > 0, 0, False)
+    return Outcome(measured, rule, x[0].size)
 
 
-def _refined(rule: Rule, t: Array, rng: np.random.Generator) -> Rule:
+def refined(rule: Rule, t: Array, rng: np.random.Generator) -> Rule:
+    """With the grid that suits it, at some draws of the hubs."""
     return rule.refined(t, rng) if isinstance(rule, Lattice) else rule
 
 
-def _ample(draws: Draws, errors: Array) -> Array:
-    many = len(draws.x) > FEW_COORDINATES and draws.gradients < LONG_RUN
-    return draws.plain > (AMPLE[1] if many else AMPLE[0]) * errors[0] ** 2
-
-
-def _fewest(rule: Rule) -> int:
+def fewest_points(rule: Rule) -> int:
     """The points that can tell anything, with those that only shape the proposal."""
     return 400 + 40 * len(rule.hubs)
 
 
-def _by_points(
+def by_points(
     rule: Rule,
     quantities: Quantities,
     draws: Draws,
@@ -227,10 +181,13 @@ def _by_points(
     budgets: Sequence[float],
     rng: np.random.Generator,
     advance: Callable[[float], None],
-) -> Outcome | None:
+    wanted: int | None = None,
+) -> Outcome:
+    """On about ``wanted`` whole points, or else on as many as the ``budgets`` allow and repay."""
     cost = rule.cost + FIT_COST[0] + FIT_COST[1] * len(draws.variances)
-    most = np.clip(budgets[-1] / cost, _fewest(rule) / 1.5, MOST_POINTS)
+    most = np.clip(budgets[-1] / cost, fewest_points(rule) / 1.5, MOST_POINTS)
     most = int(min(most, max(MOST_VALUES / len(draws.variances), FIRST_POINTS)))
+    most = most if wanted is None else wanted // rule.copies
 
     def done(count: int) -> None:
         advance(count / most / 1.3)
@@ -238,32 +195,36 @@ def _by_points(
     pilots = int(np.clip(budgets[1] / rule.cost / 8, 40 + 4 * len(hubs), 256))
     proposal, share = explore(rule, hubs, scanned.outposts, pilots, rng, done)
     if share < LEAST_SHARE / 2:
-        return None
-    linear = (
-        fields.POINTS_FOR_A_COLUMN * len(hubs) * (len(hubs) + 2)
-    )  # points for all linear fields
-    points = draw_points(rule, proposal, min(max(FIRST_POINTS, linear), most), rng, done)
+        raise NotMeasuredError(f"only {share:.1%} of a pilot's points counted")
+    linear = fields.POINTS_FOR_A_COLUMN * len(hubs) * (len(hubs) + 2)  # for all linear fields
+    source = SobolSets(proposal.uniforms + rule.uniforms, rng)
+    first = min(max(FIRST_POINTS, linear), most) if wanted is None else most
+    points = draw_points(rule, proposal, first, source, done)
     if not _covers(rule, proposal, points, draws.x, rng):
-        return None
+        raise NotMeasuredError("its points do not cover the draws")
     unbounded = scanned.unbounded
     judged = (draws.variances > 0) & ~unbounded[1]
     margins = proposal.margins
     while True:
-        found, errors, fit = moments(points, margins, draws.plain)
+        seen = points.hubs(margins)
+        given = points.integrals.first, points.integrals.second
+        found, errors, fit = regressed(seen, *given, draws.plain > 0)
         at = draws.x[:, :1], rule.hubs, quantities
-        sharpen(found, errors, fit, points.hubs(margins), margins, *at, draws.plain * judged)
+        sharpen(found, errors, fit, seen, margins, *at, draws.plain * judged)
         gain = np.nanmin(draws.plain[judged] / errors[0, judged] ** 2, initial=np.inf)
         allowed = max(budget * (gain < e.gain) for e, budget in zip(EFFORTS, budgets, strict=True))
         count = len(points.weights) + points.failed.shape[1]
         more = int(min(allowed / cost, most, 2 * count) - count)
         if more < count / 3:
             break
-        points = Points.joined(points, draw_points(rule, proposal, more, rng, done))
+        points = Points.joined(points, draw_points(rule, proposal, more, source, done))
 
     lost, *lacking = lost_moments(rule, proposal, points, rng)
     lost += scanned.mass
-    if lost > MOST_LOST or effective_count(points.log_weights) < LEAST_SHARE * count:
-        return None
+    if lost > MOST_LOST:
+        raise NotMeasuredError(f"the model fails on about {lost:.2%} of the mass")
+    if (share := effective_count(points.log_weights) / count) < LEAST_SHARE:
+        raise NotMeasuredError(f"only {share:.1%} of its points counted")
     units = np.stack([draws.variances**0.5, draws.variances])
     errors = ErrorBudget(
         errors, missed_mass=scanned.remainders * units, failed_mass=lacking + lost * units
@@ -274,7 +235,7 @@ def _by_points(
     if isinstance(rule, Lattice):
         scannable &= of_hubs_alone(quantities, rule.hubs)
     found[0] += quantities.centre
-    marginals = hub_marginals(points.hubs(margins), points.t, hubs, rule.hubs)
+    marginals = hub_marginals(seen, points.t, hubs, rule.hubs)
     position = draws.x.T.reshape(draws.chains, -1, len(draws.x))
     measured = Measured(
         rule.name,
@@ -285,12 +246,13 @@ def _by_points(
         unbounded,
         ~unbounded[1] & (scannable | (errors[1] < SURE * found[1])),
         lost,
-        ample=~judged | _ample(draws, errors),
         covers=True,
-        laws=Laws.of(points, margins, quantities),
-        spares=spare_points(points, marginals, position, quantities),
     )
-    return Outcome(measured, rule, points, proposal, marginals)
+    kept = wanted or max(MOST_WHOLE_VALUES // len(judged), FEWEST_WHOLE)
+    sample = ImportanceSample.of(points.first(kept // rule.copies), margins)
+    filling = filling_weights(sample, points.t[:, sample.parents], marginals, position)
+    own = HyperPoints.of(points, proposal), sample, Laws.of(points, margins, quantities)
+    return Outcome(measured, rule, count + ROUNDS[0] * pilots, *own, marginals, filling)
 
 
 def _covers(

@@ -88,6 +88,26 @@ class Slices(NamedTuple):
     """y plus the score along y. It is 0 if y is standard normal."""
 
 
+MOST_CALIBRATED = 100
+"""Derived. Latent variables. The control variates of more need more points than are ever kept."""
+
+
+class Whole(NamedTuple):
+    """One or two draws of z at each t, which make whole points. Arrays end in (copy, point)."""
+
+    values: Array
+    """Of the targets."""
+    shares: Array
+    """The weight of each over the mean weight at that t."""
+    variates: Array
+    """With z = m + R w and u the score in w: u and w ⊙ u + 1, whose means given t are zero."""
+
+    @classmethod
+    def of(cls, values: Array, shares: Array, w: Array, u: Array) -> "Whole":
+        """From w and u as (coordinate, copy, point)."""
+        return cls(values, shares, np.r_[u, w * u + 1] if len(u) <= MOST_CALIBRATED else u[:0])
+
+
 class Integrals(NamedTuple):
     """Unbiased estimates at each t: of π(t), and of π(t) times each expectation given t."""
 
@@ -99,9 +119,9 @@ class Integrals(NamedTuple):
     """(target, point): E[f - centre | t]."""
     second: Array
     """E[(f - centre)² | t]."""
-    share: Array
-    """The weight of the z of the slices, over the mean weight at that t."""
     slices: Slices
+    """At the first of the whole points."""
+    whole: Whole
 
     @property
     def sound(self) -> Array:
@@ -110,23 +130,31 @@ class Integrals(NamedTuple):
 
     def some(self, chosen: Array) -> "Integrals":
         """At some of the points."""
-        arrays: list[Any] = [array[..., chosen] for array in self[:-1]]
-        arrays.append(Slices(*(array[:, chosen] for array in self.slices)))
-        return Integrals(*arrays)
+        return _mapped(lambda array: array[..., chosen], self)
 
     @classmethod
     def joined(cls, parts: Sequence["Integrals"]) -> "Integrals":
         """End to end."""
-        *arrays, slices = zip(*parts, strict=True)
-        whole: list[Any] = [np.concatenate(each, axis=-1) for each in arrays]
-        whole.append(Slices(*(np.concatenate(each, axis=-1) for each in zip(*slices, strict=True))))
-        return cls(*whole)
+        return _mapped(lambda *each: np.concatenate(each, axis=-1), *parts)
+
+
+def _mapped(function: Callable[..., Array], *records: Any) -> Any:
+    """On each array of some records of one kind."""
+    if not isinstance(records[0], tuple):
+        return function(*records)
+    return type(records[0])(*(_mapped(function, *each) for each in zip(*records, strict=True)))
 
 
 class Rule(Protocol):
     """A way to integrate z out."""
 
     name: ClassVar[str]
+    copies: ClassVar[int]
+    """The whole points at each t."""
+
+    @property
+    def uniforms(self) -> int:
+        """How many make those."""
 
     @property
     def hubs(self) -> Array:
@@ -148,9 +176,13 @@ class Rule(Protocol):
         """log π(t) alone. With draws ``through``, their own z takes the place of a random one."""
 
     def __call__(
-        self, t: Array, rng: np.random.Generator, through: Array | None = None
+        self,
+        t: Array,
+        rng: np.random.Generator,
+        through: Array | None = None,
+        uniforms: Array | None = None,
     ) -> Integrals:
-        """All the integrals."""
+        """All the integrals. The whole points are a function of t and the ``uniforms``."""
 
     def drawn(self, t: Array, rng: np.random.Generator) -> tuple[Array, Array]:
         """Whole points with these hubs, and the log π(t) by which each is to be weighed."""
@@ -175,6 +207,8 @@ class AllHubs:
     hubs: Array
     name: ClassVar[str] = "weighted points"
     complete: ClassVar[bool] = True
+    copies: ClassVar[int] = 1
+    uniforms: ClassVar[int] = 0
 
     @property
     def cost(self) -> float:
@@ -195,16 +229,23 @@ class AllHubs:
         return t, self.log_mass(t, rng)
 
     def __call__(
-        self, t: Array, rng: np.random.Generator, through: Array | None = None
+        self,
+        t: Array,
+        rng: np.random.Generator,
+        through: Array | None = None,
+        uniforms: Array | None = None,
     ) -> Integrals:
         """The values at t."""
         values, score = self.joint(t)
         eta = self.quantities(t)
         log_mass = np.where(verified(self.joint, t, values), values, np.nan)
-        first = linked(self.quantities, eta) - self.quantities.centre[:, None]
+        own = linked(self.quantities, eta)
+        first = own - self.quantities.centre[:, None]
         none = 0 * eta
-        slices = Slices(eta, eta, none, none, none)
-        return Integrals(log_mass, score, first, first * first, np.ones(len(values)), slices)
+        whole = Whole(own[:, None], np.ones((1, len(values))), none[:0, None])
+        return Integrals(
+            log_mass, score, first, first**2, Slices(eta, eta, none, none, none), whole
+        )
 
 
 def of_hubs_alone(quantities: Quantities, hubs: Array) -> Array:

@@ -9,10 +9,8 @@ from arviz_cv.core.integration.points import Points
 from arviz_cv.core.integration.proposal import Margins
 from arviz_cv.core.integration.regression import Regression
 from arviz_cv.core.variance.budget import DISAGREEMENT, LARGEST_GAIN, ErrorBudget, rival_part
+from arviz_cv.core.variance.combine import RIVAL
 
-RIVAL = 10.0
-"""Tuned (benchmarks.broad). The other family checks the better one if its error is within this
-factor."""
 WEAK = 3e3
 """Tuned (benchmarks.broad). A function of the hubs that gains less than this gets fields of its
 own."""
@@ -22,18 +20,17 @@ _STEP = 1e-5
 """Derived."""
 
 
-def moments(points: Points, margins: Margins, plain: Array) -> tuple[Array, Array, Regression]:
-    """(mean about the centre or variance, target), their errors, and the last fit.
+def regressed(
+    hubs: fields.Hubs, first: Array, second: Array, wanted: Array
+) -> tuple[Array, Array, Regression]:
+    """(mean or variance, target), their errors, and the last fit.
 
-    ``plain`` holds the squared errors of the draws' means, and 0 for a target that is not wanted.
+    ``first`` and ``second`` are the conditional moments (target, point), about some centre.
     A target takes the better family of fields. The two go wrong in different ways where the points
     are thin. So unless the other is far worse, the error reaches to the other's 95% interval.
     """
-    hubs = points.hubs(margins)
-    first = points.integrals.first
-    second = points.integrals.second
     found, errors = np.full((2, 2, 2, len(first)), np.inf)
-    targets = np.flatnonzero(plain > 0)
+    targets = np.flatnonzero(wanted)
     counted = hubs.weights > 0
     for i, family in enumerate((fields.WIDE, fields.NARROW)):
         fit = fields.regression(hubs, family)
@@ -60,8 +57,9 @@ def contradicted(points: Points, quantities: Quantities, sds: Array) -> Array:
     """
     found = points.integrals
     counted = points.weights > 0
-    own = linked(quantities, found.slices.eta[:, counted]) - quantities.centre[:, None]
-    gaps = (found.first[:, counted] - own * found.share[counted]) * points.weights[counted]
+    own = found.whole.values[..., counted] - quantities.centre[:, None, None]
+    own = (own * found.whole.shares[:, counted]).mean(1)
+    gaps = (found.first[:, counted] - own) * points.weights[counted]
     chance = DISAGREEMENT * np.sqrt(np.einsum("tp,tp->t", gaps, gaps))
     return np.abs(gaps.sum(1)) > chance + sds * len(counted) / LARGEST_GAIN
 

@@ -15,11 +15,13 @@ from functools import cached_property
 from typing import ClassVar
 
 import numpy as np
+import scipy
 
 from arviz_cv.core.draws import wide
 from arviz_cv.core.draws.sample import Array
 from arviz_cv.core.integration.laplace import Differences, Mode, Newton, Start, conditional_scales
-from arviz_cv.core.integration.model import Integrals, Joint, Quantities, verified
+from arviz_cv.core.integration.model import Integrals, Joint, Quantities, Whole, verified
+from arviz_cv.core.integration.sobol import MOST_DIMENSIONS
 from arviz_cv.core.integration.structure import Blocks
 from arviz_cv.core.integration.targets import Leanings
 
@@ -43,6 +45,7 @@ class ConditionalNormal:
     leanings: Leanings
     hub_steps: Array
     name: ClassVar[str] = "Laplace"
+    copies: ClassVar[int] = 2
 
     @classmethod
     def of(
@@ -85,6 +88,11 @@ class ConditionalNormal:
         return self.exactly
 
     @property
+    def uniforms(self) -> int:
+        """One for each coordinate of w that can gain from an even spread."""
+        return min(len(self.newton.blocks.real), MOST_DIMENSIONS)
+
+    @property
     def cost(self) -> float:
         """At one t, in additions."""
         blocks = self.newton.blocks
@@ -108,26 +116,32 @@ class ConditionalNormal:
         return _log_mean(self._weighed(mode, w if through is None else w[:, :1])[0])
 
     def __call__(
-        self, t: Array, rng: np.random.Generator, through: Array | None = None
+        self,
+        t: Array,
+        rng: np.random.Generator,
+        through: Array | None = None,
+        uniforms: Array | None = None,
     ) -> Integrals:
         """All the integrals."""
         blocks = self.newton.blocks
         mode = self._mode(t)
-        w = self._normals(mode, rng, through)
+        w = self._normals(mode, rng, through, uniforms)
         logs, score = self._weighed(mode, w)
         log_mass = _log_mean(logs)
         shares = np.exp(logs - log_mass)
         u = mode.root.transposed(blocks.take(score))
         straightened = score + self._curvature(mode, w, u, score) / 2
         pull = u if self.exactly else mode.root.transposed(blocks.take(straightened))
-        first, second, slices = self.leanings(mode, w, u, pull, rng)
+        values, first, second, slices = self.leanings(mode, w, u, pull, rng)
         marginal = straightened[self.hubs]
         if not self.exactly:  # the mode follows the hubs; with ±w, a linear score cancels by itself
             marginal += np.einsum("ihp,isp->hsp", self._mode_slopes(mode), pull)
         score, first, second = [
             np.einsum("isp,sp->ip", a, shares / len(shares)) for a in (marginal, first, second)
         ]
-        return Integrals(log_mass, score, first, second, shares[0], slices)
+        pair = slice(None, None, self.pairs)
+        whole = Whole.of(values[:, pair], shares[pair], w[blocks.real, pair], u[blocks.real, pair])
+        return Integrals(log_mass, score, first, second, slices, whole)
 
     def drawn(self, t: Array, rng: np.random.Generator) -> tuple[Array, Array]:
         """Whole points with these hubs, and the log π(t) by which each is to be weighed."""
@@ -142,9 +156,17 @@ class ConditionalNormal:
     def _mode(self, t: Array) -> Mode:
         return self.newton(self._start(t))
 
-    def _normals(self, mode: Mode, rng: np.random.Generator, through: Array | None) -> Array:
+    def _normals(
+        self,
+        mode: Mode,
+        rng: np.random.Generator,
+        through: Array | None,
+        uniforms: Array | None = None,
+    ) -> Array:
         blocks = self.newton.blocks
         w = rng.standard_normal((len(blocks.places), self.pairs, mode.x.shape[1]))
+        if uniforms is not None:
+            w[blocks.real[: len(uniforms)], 0] = scipy.special.ndtri(uniforms)
         if not self.exactly:
             w = wide.widened(w, len(blocks.real), rng)
         if through is not None:

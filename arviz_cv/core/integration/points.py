@@ -7,9 +7,10 @@ import numpy as np
 import scipy
 
 from arviz_cv.core.draws.sample import Array
-from arviz_cv.core.integration.fields import EDGE, Hubs
+from arviz_cv.core.integration.fields import Hubs
 from arviz_cv.core.integration.model import Integrals, Rule
 from arviz_cv.core.integration.proposal import Margins, Proposal, refitted
+from arviz_cv.core.integration.sobol import SobolSets
 
 ROUNDS = (2, 5)
 """Tuned (benchmarks.broad). The fewest and the most refits of the proposal."""
@@ -27,7 +28,7 @@ Advance = Callable[[int], None]
 
 
 class Points(NamedTuple):
-    """Independent draws of the hubs from a proposal q, with their integrals."""
+    """Draws of the hubs from a proposal q, with their integrals."""
 
     t: Array
     log_weights: Array
@@ -35,20 +36,24 @@ class Points(NamedTuple):
     integrals: Integrals
     failed: Array
     """(hub, point): those at which the model failed. They are left out of the others."""
+    sets: Array
+    """The Sobol set of each of those others."""
 
     @classmethod
     def joined(cls, first: "Points", second: "Points") -> "Points":
         """End to end."""
         integrals = Integrals.joined([first.integrals, second.integrals])
         logs = np.r_[first.log_weights, second.log_weights]
-        return cls(np.c_[first.t, second.t], logs, integrals, np.c_[first.failed, second.failed])
+        failed = np.c_[first.failed, second.failed]
+        return cls(
+            np.c_[first.t, second.t], logs, integrals, failed, np.r_[first.sets, second.sets]
+        )
 
     def first(self, count: int) -> "Points":
         """Fewer of them."""
         kept = np.arange(min(count, len(self.log_weights)))
-        return Points(
-            self.t[:, kept], self.log_weights[kept], self.integrals.some(kept), self.t[:, :0]
-        )
+        own = self.t[:, kept], self.log_weights[kept], self.integrals.some(kept)
+        return Points(*own, self.t[:, :0], self.sets[kept])
 
     @property
     def log_scale(self) -> float:
@@ -64,11 +69,8 @@ class Points(NamedTuple):
 
     def hubs(self, margins: Margins) -> Hubs:
         """As the fields see them."""
-        log_proposal = self.integrals.log_mass - self.log_weights
-        edge = log_proposal <= np.quantile(log_proposal, EDGE)
-        x = (self.t - margins.centre) / margins.scale
-        score = self.integrals.score * margins.scale
-        return Hubs(x, score, self.weights, edge)
+        logs = self.log_weights - self.log_scale, self.integrals.log_mass - self.log_weights
+        return Hubs.of(margins, self.t, self.integrals.score, *logs)
 
 
 def effective_count(log_weights: Array) -> float:
@@ -80,12 +82,18 @@ def effective_count(log_weights: Array) -> float:
 
 
 def integrals_at(
-    rule: Rule, t: Array, rng: np.random.Generator, advance: Advance, through: Array | None = None
+    rule: Rule,
+    t: Array,
+    rng: np.random.Generator,
+    advance: Advance,
+    through: Array | None = None,
+    uniforms: Array | None = None,
 ) -> Integrals:
     """All the integrals, chunk by chunk."""
     found = []
     for some in chunks(rule, t.shape[1]):
-        found.append(rule(t[:, some], rng, None if through is None else through[:, some]))
+        given = (None if each is None else each[:, some] for each in (through, uniforms))
+        found.append(rule(t[:, some], rng, *given))
         advance(some.stop - some.start)
     return Integrals.joined(found)
 
@@ -124,7 +132,7 @@ def explore(
     t = draws[:, :0]
     log_mass = np.empty(0)
     while True:
-        new = laws[-1].draw(count, rng)
+        new = laws[-1].at(rng.random((laws[-1].uniforms, count)))
         new = new[:, _within_reach(laws[-1], new)]
         found = log_masses(rule, new, rng)
         advance(count)
@@ -140,15 +148,18 @@ def explore(
 
 
 def draw_points(
-    rule: Rule, proposal: Proposal, count: int, rng: np.random.Generator, advance: Advance
+    rule: Rule, proposal: Proposal, count: int, source: SobolSets, advance: Advance
 ) -> Points:
-    """``count`` new points."""
-    t = proposal.draw(count, rng)
+    """The next ``count`` points. The first coordinates of the ``source`` go to the hubs."""
+    uniforms, sets = source.take(count)
+    own, latent = np.split(uniforms, [proposal.uniforms])
+    t = proposal.at(own)
     kept = _within_reach(proposal, t)
-    whole = integrals_at(rule, t[:, kept], rng, advance)
-    kept[kept] = whole.sound
-    whole = whole.some(whole.sound)
-    return Points(t[:, kept], whole.log_mass - proposal.log_density(t[:, kept]), whole, t[:, ~kept])
+    found = integrals_at(rule, t[:, kept], source.rng, advance, uniforms=latent[:, kept])
+    kept[kept] = found.sound
+    found = found.some(found.sound)
+    logs = found.log_mass - proposal.log_density(t[:, kept])
+    return Points(t[:, kept], logs, found, t[:, ~kept], sets[kept])
 
 
 def lost_moments(

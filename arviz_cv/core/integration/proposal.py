@@ -5,8 +5,7 @@ copies of that, moved to outposts: along the paths of the `scan`, and at earlier
 drawn from a tempered posterior.
 
 It starts from the draws, and is refitted to its own weighted points, all of which are weighed by
-the mixture of all the laws so far. The points that give the estimates are drawn afterwards, and
-are independent.
+the mixture of all the laws so far. The points that give the estimates are drawn afterwards.
 """
 
 from dataclasses import dataclass
@@ -114,12 +113,17 @@ class Proposal:
         """More hubs need lighter tails, or few points would have any weight."""
         return 3.0 + len(self.root)
 
-    def draw(self, count: int, rng: np.random.Generator) -> Array:
-        """Independent points (hub, point)."""
-        white = rng.standard_normal((len(self.root), count))
-        white /= np.sqrt(rng.chisquare(self.freedom, count) / self.freedom)
-        white += self.centres[:, rng.choice(len(self.shares), count, p=self.shares)]
-        return self.margins.hubs(self.root @ white)
+    @property
+    def uniforms(self) -> int:
+        """How many make one point: for the part of the mixture, the radius, and each hub."""
+        return 2 + len(self.root)
+
+    def at(self, uniforms: Array) -> Array:
+        """The points (hub, point) of uniform numbers (number, point)."""
+        part = np.searchsorted(self.shares.cumsum()[:-1], uniforms[0])
+        squares = 2 * scipy.special.gammaincinv(self.freedom / 2, uniforms[1])
+        white = scipy.special.ndtri(uniforms[2:]) / np.sqrt(squares / self.freedom)
+        return self.margins.hubs(self.root @ (white + self.centres[:, part]))
 
     def log_density(self, t: Array) -> Array:
         """log q."""

@@ -67,8 +67,8 @@ class Leanings:
 
     def __call__(
         self, mode: Mode, w: Array, u: Array, pull: Array, rng: np.random.Generator
-    ) -> tuple[Array, Array, Slices]:
-        """The first two moments (target, sample, point), and the slices of the first sample.
+    ) -> tuple[Array, Array, Array, Slices]:
+        """The targets and their first two moments (target, sample, point); the first's slices.
 
         ``pull`` takes the place of u where n = 1. It may be u plus anything with mean zero.
         """
@@ -93,7 +93,8 @@ class Leanings:
         linear = slopes[:, -count:]
 
         centre = self.quantities.centre[:, None]
-        first = linked(self.quantities, eta) - centre[..., None]
+        whole = linked(self.quantities, eta)
+        first = whole - centre[..., None]
         second = first * first
         straight = np.ones(len(level), dtype=bool)
         for link in self.quantities.links:
@@ -114,7 +115,7 @@ class Leanings:
         second[rest] += (sd**2 * ~self.wide[:, None])[rest, None] * (y[rest] * p[rest] + 1)
         sd[self.wide] = np.nan
         slices = eta[:, 0], level, sd, y[:, 0], y[:, 0] + p[:, 0]
-        return first, second, Slices(*slices)
+        return whole, first, second, Slices(*slices)
 
 
 @cache

@@ -13,7 +13,7 @@ import numpy as np
 
 from arviz_cv.core.draws.sample import Array
 from arviz_cv.core.integration import fields
-from arviz_cv.core.integration.model import Quantities, Rule, linked, of_hubs_alone
+from arviz_cv.core.integration.model import Quantities, Rule, of_hubs_alone
 from arviz_cv.core.integration.points import Points, chunks
 from arviz_cv.core.integration.proposal import Margins
 from arviz_cv.core.integration.regression import Regression
@@ -75,8 +75,8 @@ class AtPoints:
     def quantiles(self, targets: Array, probabilities: Array) -> Array:
         """The weighted points' own, (probability, target)."""
         found = self.points.integrals
-        values = linked(self.quantities, found.slices.eta[:, self._used])[targets]
-        weights = (self.points.weights * found.share)[self._used]
+        values = found.whole.values[targets, 0][:, self._used]
+        weights = (self.points.weights * found.whole.shares[0])[self._used]
         return np.quantile(values, probabilities, axis=1, weights=weights, method="inverted_cdf")
 
     def _weights(self, log_mass: Array) -> Array:

@@ -35,6 +35,10 @@ class ErrorBudget(NamedTuple):
     failed_mass: Array | float = 0.0
     """From the part where the model cannot be evaluated."""
 
+    def stacked(self) -> Array:
+        """As (part, ...)."""
+        return np.abs(np.broadcast_arrays(*self))
+
     @property
     def total(self) -> Array:
         """The parts are taken to be independent."""

@@ -120,7 +120,7 @@ def test_a_proposal_has_the_density_of_its_draws():
     rng = np.random.default_rng(0)
     draws = np.log(rng.gamma(2, size=(2, 500))).cumsum(0)
     proposal = Proposal.of(draws, np.ones(500), np.array([[-6.0, 3], [-5, 0]]))
-    t = proposal.draw(200_000, rng)
+    t = proposal.at(rng.random((proposal.uniforms, 200_000)))
     ratios = np.exp(scipy.stats.norm.logpdf(t, -1, 1.5).sum(0) - proposal.log_density(t))
     assert abs(ratios.mean() - 1) < 4 * ratios.std() / 200_000**0.5 < 0.05
 
