@@ -47,7 +47,8 @@ def _effects(fitted: Fitted, plain: "Likelihood") -> Effects | None:
     if plain.joint is None or (plain.copies != 1).any() or not (split := groups_of(plain.joint)):
         return None
     few = slice(None, None, -(-len(fitted.at.points.x) // 500))
-    effects = Effects.of(plain.joint, split, fitted.at.points.x[few].T, fitted.at.score[few].T)
+    x, score = (a[few, plain.coordinates].T for a in (fitted.at.points.x, fitted.at.score))
+    effects = Effects.of(plain.joint, split, x, score)
     return effects if (effects.term_blocks[plain.terms] < len(split.members)).any() else None
 
 
@@ -62,7 +63,7 @@ def _integrated(
 
     Those depend on the hubs alone, and so does the sample, which has the marginal score.
     """
-    x = fitted.at.points.x.T
+    x = fitted.at.points.x.T[plain.coordinates]
     terms = np.arange(len(effects.term_blocks))
     sets = [plain.terms[:0], *(plain.terms[chosen] for chosen in rounds)]
     whole, *rest = integrals = [effects.integral(~np.isin(terms, left), x) for left in sets]
@@ -154,7 +155,7 @@ def groups(
     own = np.unique(blocks[blocks < count])
     others = np.flatnonzero(blocks == count)
     hubs, ((logs, changes),) = _integrated(fitted, plain, effects, [blocks < count], advance)
-    firsts = effects.blocks.members[own, 0]
+    firsts = plain.coordinates[effects.blocks.members[own, 0]]
     sound = np.isfinite(logs[own]).all(1)
     if not sound.all():
         raise ControlVariateError(

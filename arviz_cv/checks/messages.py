@@ -33,7 +33,7 @@ _SENTENCES = {
     "gradient fails between the draws",
     Kind.MODEL_RAISED: "the model fails at some points beyond the draws ({error}), and its density "
     "is taken to be zero there; make it work there, or bound the parameter by its prior",
-    Kind.NO_POINTS: "there is no importance sample, as {reason}; leave importance_points out",
+    Kind.NO_POINTS: "there is no importance sample of that size, as {reason}",
     Kind.NOT_ON_POINTS: "the function was run on the draws alone, as on the importance sample "
     "{reason}",
     Kind.FEW_DRAWS: "a few draws carry its mean, so it may be further off than its error says; "
@@ -157,7 +157,7 @@ _SENTENCES = {
     "recorded one by {gap:.1g}. If those were sampled, keep them in the trace.",
 }
 _STEP_BIAS = {Kind.STEP_BIAS, Kind.STEP_BIAS_BOUND, Kind.STEP_BIAS_SIZE, Kind.STEP_BIAS_REMOVED}
-_ADDED = {Kind.NO_VARIANCE, Kind.HEAVY_TAIL, Kind.FEW_DRAWS, Kind.MODEL_RAISED}
+_ADDED = {Kind.NOT_ON_POINTS, Kind.NO_VARIANCE, Kind.HEAVY_TAIL, Kind.FEW_DRAWS, Kind.MODEL_RAISED}
 _ADDED |= {Kind.NORMALISED, Kind.NOT_INTEGRATED}
 _ADDED |= {
     Kind.SMOOTHED,

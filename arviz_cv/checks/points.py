@@ -6,13 +6,13 @@ from arviz_cv.traces.learned import Learned
 
 def check_points(learned: Learned, asked: int | None) -> list[Finding]:
     """The Plan knows why not."""
-    if not asked or (learned.integrated is not None and learned.integrated.hyper is not None):
+    plan = learned.plan
+    if not asked:
         return []
-    return [Finding(Kind.NO_POINTS, Effect.NOTE, {"reason": why_no_sample(learned)})]
-
-
-def why_no_sample(learned: Learned) -> str:
-    """For a trace that has none."""
-    if learned.plan is None:
-        return "the trace's gradients are from an earlier release, or from joined runs"
-    return learned.plan.trials[0].remark
+    if plan is None or (learned.integrated and learned.integrated.hyper and plan.points != asked):
+        reason = "the trace has another, and no model is at hand; pass the model"
+    elif learned.integrated and learned.integrated.hyper:
+        return []
+    else:
+        reason = plan.trials[0].remark
+    return [Finding(Kind.NO_POINTS, Effect.NOTE, {"reason": reason})]

@@ -112,6 +112,10 @@ class Compiled:
         self.density = self.density or self._made(few=False)
         return self.density
 
+    def where_it_works(self, points: Array) -> tuple[Array, Array]:
+        """As the `Target` of a continuous model has it."""
+        return self().target().where_it_works(points)
+
     def interpreted(self) -> Density:
         """The same with no compile, for a few points."""
         return self._made(few=True)

@@ -12,10 +12,10 @@ from arviz_cv.core.threads import LIBRARIES, quietly
 from arviz_cv.models.absent import without_leaves
 from arviz_cv.models.batched.graphs import density_terms
 from arviz_cv.models.batched.joint import BatchedJoint
+from arviz_cv.models.density import Compiled
 from arviz_cv.models.expressions import evaluated
-from arviz_cv.models.internals import CANNOT_FOLLOW
+from arviz_cv.models.internals import CANNOT_FOLLOW, gaps_of
 from arviz_cv.models.observations import Observed, observed, split_terms
-from arviz_cv.models.variables import split_point
 from arviz_cv.sources.batched import joint_of
 from arviz_cv.sources.model import Evaluation
 
@@ -32,6 +32,8 @@ class Likelihood(NamedTuple):
     """None if the graph cannot be followed, or if the observations depend on discrete variables."""
     terms: Array
     """The joint's term that each observation is."""
+    coordinates: Array
+    """The model's that the joint has."""
 
     @property
     def copies(self) -> Array:
@@ -59,7 +61,7 @@ def likelihood(at: Evaluation, names: list[str], places: Array) -> Likelihood:
     model = at.compiled.model
     chosen = [i for i, rv in enumerate(model.observed_RVs) if rv.name in names]
     variables = [observed(model, model.observed_RVs[i], at.points.some([0])) for i in chosen]
-    joint = _without_imputed(at) if at.discrete else joint_of(at, pointwise=True)
+    joint, coordinates = _without_imputed(at)
     if joint is None:
         with LIBRARIES, quietly():
             scored = split_terms(model)[0]
@@ -72,10 +74,10 @@ def likelihood(at: Evaluation, names: list[str], places: Array) -> Likelihood:
         starts = np.cumsum([0, *map(prod, joint.term_shapes)])
         shapes = [joint.term_shapes[i] for i in own]
         terms = np.concatenate([np.arange(starts[i], starts[i + 1]) for i in own])
-        logs = joint.values(at.points.x[places].T)
+        logs = joint.values(at.points.x[places][:, coordinates].T)
     units, kept = zip(*map(_units, variables, shapes), strict=True)
     terms = terms[np.concatenate(kept)]
-    return Likelihood(logs[terms], variables, list(units), joint, terms)
+    return Likelihood(logs[terms], variables, list(units), joint, terms, coordinates)
 
 
 def _units(variable: Observed, shape: tuple[int, ...]) -> tuple[Array, Array]:
@@ -87,14 +89,24 @@ def _units(variable: Observed, shape: tuple[int, ...]) -> tuple[Array, Array]:
     return units, units.ravel() if units.size == prod(shape) else np.ones(prod(shape), dtype=bool)
 
 
-def _without_imputed(at: Evaluation) -> BatchedJoint | None:
-    """Missing counts are discrete variables on which nothing depends, so they sum to 1."""
-    model = without_leaves(at.compiled.model, at.discrete)
-    if model is None:
-        return None
-    point = list(split_point(at.points.x[0], at.points.shapes).values())
+def _without_imputed(at: Evaluation) -> tuple[BatchedJoint | None, Array]:
+    """Missing values on which nothing depends integrate to 1, and are no group's effects."""
+    whole = at.compiled.model
+    gaps = (gaps_of(whole, rv) for rv in whole.observed_RVs)
+    imputed = [f"{each.whole.name}_unobserved" for each in gaps if each and each.tied is None]
+    leaves = {*at.discrete, *(name for name in imputed if without_leaves(whole, [name]))}
+    coordinates = np.flatnonzero([variable.name not in leaves for variable in at.owners])
+    if not leaves:
+        return joint_of(at, pointwise=True), coordinates
+    if (model := without_leaves(whole, leaves)) is None:
+        return None, coordinates
+    point = [at.some_points[0][value.name] for value in model.value_vars]
     try:
         with LIBRARIES, quietly():
-            return BatchedJoint(density_terms(model, True), point, at.target.where_it_works)
+            compiled = Compiled(model)
+            compiled.first = {v.name: a for v, a in zip(model.value_vars, point, strict=True)}
+            return BatchedJoint(
+                density_terms(model, True), point, compiled.where_it_works
+            ), coordinates
     except CANNOT_FOLLOW:
-        return None
+        return None, coordinates

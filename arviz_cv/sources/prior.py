@@ -92,9 +92,7 @@ class Prior:
         try:
             with LIBRARIES, quietly():
                 terms = density_terms(self.part)
-                joint = BatchedJoint(
-                    terms, self.point, lambda x: compiled().target().where_it_works(x)
-                )
+                joint = BatchedJoint(terms, self.point, compiled.where_it_works)
         except CANNOT_FOLLOW as error:
             raise self._unknown(str(error)) from error
         score = joint.gradient(self.x)

@@ -7,7 +7,7 @@ import numpy as np
 import pymc as pm
 import pytest
 import xarray as xr
-from hypothesis import Phase, given, settings
+from hypothesis import Phase, example, given, settings
 from hypothesis import strategies as st
 from scipy import stats
 
@@ -40,7 +40,8 @@ def refits(covariance, y, units):
     )
 
 
-@settings(max_examples=12, phases=[Phase.generate])
+@settings(max_examples=12, phases=[Phase.explicit, Phase.generate])
+@example(groups=5, size=3, pooled=True, gaps=True, rows=4, by_group=True, seed=12)
 @given(
     groups=st.integers(3, 5),
     size=st.integers(1, 3),

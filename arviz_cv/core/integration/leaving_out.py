@@ -45,7 +45,7 @@ def groups_of(joint: Joint) -> Blocks | None:
     every = np.arange(joint.term_pattern.shape[1])
     for size in range(blocks.members.shape[1] + 1, 4):
         larger = Blocks.of(together, every, size)
-        if len(larger.members) == len(blocks.members) and (larger.members >= 0).all():
+        if len(larger.members) == len(blocks.members) and len(larger.border) < len(blocks.border):
             blocks = larger
     return Blocks(blocks.members[np.argsort(blocks.members[:, 0])], blocks.border)
 

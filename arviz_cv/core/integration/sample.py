@@ -27,8 +27,12 @@ COUNTING_FOR_A_VARIATE = 20
 """Derived. In Kish's effective points. The coefficients' noise then adds 5% to a variance."""
 MOST_HYPER_VARIATES = 60
 """Derived. With as many of the latent variables' as there are, a calibration takes 0.05 s."""
-STEPS = 12
-"""Measured. Of Newton's method with its first Hessian, of which each cuts the means tenfold."""
+TERMS = 4
+"""Measured. For each pair of hyperparameters. Fields of a higher degree are large only where the
+points thin out, and no positive weights give those a mean of zero."""
+STEPS = (12, 4)
+"""Measured. Of Newton's method with its first Hessian: for all points, and from there without one
+set. With a single step there, the error of a well fitted mean is 80 times too large."""
 
 
 class HyperPoints(NamedTuple):
@@ -93,10 +97,11 @@ class ImportanceSample:
         copies = len(whole.shares)
         parents = np.repeat(np.arange(len(points.weights)), copies)
         weights = (points.weights * whole.shares).T.ravel()
-        raw = np.log(weights)
+        raw = np.log(weights, out=np.full(len(weights), -np.inf), where=weights > 0)
         room = int(effective_count(points.log_weights) / COUNTING_FOR_A_VARIATE)
         x, score, counted, _ = points.hubs(margins)
-        own = fields.fields(x, score * (counted > 0), fields.WIDE, min(room, MOST_HYPER_VARIATES))
+        most = min(room, MOST_HYPER_VARIATES, TERMS * len(x) ** 2)
+        own = fields.fields(x, score * (counted > 0), fields.WIDE, most)
         variates = own[1].reshape(-1, x.shape[1])[:room, parents]
         if len(variates) + len(whole.variates) <= effective_count(raw) / COUNTING_FOR_A_VARIATE:
             variates = np.r_[variates, _in_turn(whole.variates)]
@@ -127,19 +132,22 @@ def _calibrated(weighted: Array, sets: Array) -> tuple[Array, Array]:
     """λ·W C for all points, and without each set. λ minimises the convex Σ exp(λ·W C)."""
     weighted = weighted[np.isfinite(weighted).all(1)]
     weighted = weighted * inverse_norms(np.einsum("cp,cp->c", weighted, weighted))[:, None]
-    grams = [own @ own.T for own in (weighted[:, sets == s] for s in range(SETS))]
-    gram = np.sum(grams, axis=0)
+    left_out = sets == np.arange(SETS)[:, None]
+    grams = np.array([own @ own.T for own in (weighted[:, each] for each in left_out)])
+    tilt = _solved(np.zeros((1, len(sets))), grams.sum(0, keepdims=True), weighted, STEPS[0])
+    others = _solved(np.where(left_out, -np.inf, tilt), grams.sum(0) - grams, weighted, STEPS[1])
+    return tilt[0], others
 
-    def step(hessian: Array, gradient: Array) -> Array:
-        return -scipy.linalg.cho_solve((cholesky(hessian, 1e-8), True), gradient) @ weighted
 
-    tilt = np.zeros(len(sets))
-    for _ in range(STEPS if len(weighted) else 0):
-        move = step(gram, weighted @ np.exp(tilt))
-        while np.exp(tilt + move).sum() > np.exp(tilt).sum() * (1 + 1e-12):
-            move /= 2
-        tilt += move
-    others = np.tile(tilt, (SETS, 1))
-    for s, own in enumerate(grams if len(weighted) else ()):
-        others[s] += step(gram - own, weighted @ (np.exp(tilt) * (sets != s)))
-    return tilt, np.where(sets == np.arange(SETS)[:, None], -np.inf, others)
+def _solved(tilts: Array, hessians: Array, weighted: Array, steps: int) -> Array:
+    """For each row of the tilts. A step is halved until it lowers the sum."""
+    roots = [(cholesky(hessian, 1e-8), True) for hessian in hessians] if len(weighted) else []
+    factors = np.exp(tilts)
+    for _ in range(steps if roots else 0):
+        pairs = zip(roots, factors @ weighted.T, strict=True)
+        moves = -np.array([scipy.linalg.cho_solve(*pair) for pair in pairs]) @ weighted
+        limit = factors.sum(1) * (1 + 1e-12)
+        while (worse := (factors := np.exp(tilts + moves)).sum(1) > limit).any():
+            moves[worse] /= 2
+        tilts = tilts + moves
+    return tilts

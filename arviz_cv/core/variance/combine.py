@@ -10,7 +10,13 @@ from typing import NamedTuple
 import numpy as np
 
 from arviz_cv.core.draws.sample import Array
-from arviz_cv.core.variance.budget import DISAGREEMENT, ErrorBudget, floored, rival_part
+from arviz_cv.core.variance.budget import (
+    DISAGREEMENT,
+    LARGEST_GAIN,
+    ErrorBudget,
+    floored,
+    rival_part,
+)
 
 RIVAL = 10.0
 """Tuned (benchmarks.broad). An estimate checks a better one if its error is within this factor."""
@@ -81,5 +87,6 @@ def combine(
 
 
 def _gain(plain: Estimated, error: Array) -> Array:
-    """The slack keeps a gain that is at the floor of the errors there."""
-    return np.fmax(floored(error * (1 - 1e-12), plain.error)[1], 1)
+    """An error that is at the floor has the largest gain, rounding apart."""
+    gain = floored(error, plain.error)[1]
+    return np.where(gain > LARGEST_GAIN * (1 - 1e-12), LARGEST_GAIN, np.fmax(gain, 1))
