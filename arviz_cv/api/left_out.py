@@ -48,7 +48,7 @@ def _effects(fitted: Fitted, plain: "Likelihood") -> Effects | None:
         return None
     few = slice(None, None, -(-len(fitted.at.points.x) // 500))
     x, score = (a[few, plain.coordinates].T for a in (fitted.at.points.x, fitted.at.score))
-    effects = Effects.of(plain.joint, split, x, score)
+    effects = Effects(plain.joint, split, x, score)
     return effects if (effects.term_blocks[plain.terms] < len(split.members)).any() else None
 
 
@@ -66,20 +66,20 @@ def _integrated(
     x = fitted.at.points.x.T[plain.coordinates]
     terms = np.arange(len(effects.term_blocks))
     sets = [plain.terms[:0], *(plain.terms[chosen] for chosen in rounds)]
-    whole, *rest = integrals = [effects.integral(~np.isin(terms, left), x) for left in sets]
-    nodes = sum(integral.nodes + 10 for integral in integrals)
-    hubs = effects.start.hubs
+    whole, *rest = integrals = [effects.integral(~np.isin(terms, left)) for left in sets]
+    nodes = sum(integral.quadrature.nodes + 10 for integral in integrals)
+    hubs = effects.blocks.border
     sample, places = fitted.sample(max(EVALUATIONS // nodes, FEWEST_DRAWS))
 
     def done(count: int) -> None:
         advance(count / len(places) / len(integrals))
 
-    x = x[:, places if len(hubs) else places[:1]]  # with no pooling, one draw tells all
+    t = x[hubs][:, places if len(hubs) else places[:1]]  # with no pooling, one draw tells all
     scored = "gradient" in sample.fields and len(hubs) > 0
-    logs, score = whole(x, scored, done)
-    found = [(logs - each(x, False, done)[0], whole.changes + each.changes) for each in rest]
+    logs, score = whole(t, scored, done)
+    found = [(logs - each(t, False, done)[0], whole.changes + each.changes) for each in rest]
     if scored and np.isfinite(score).all():
-        own = {"position": x[hubs], "gradient": score}
+        own = {"position": t, "gradient": score}
         sample = sample.having(**{k: v.T.reshape(*sample.shape, -1) for k, v in own.items()})
     return sample, [(np.broadcast_to(a, (len(a), len(places))), change) for a, change in found]
 

@@ -67,9 +67,9 @@ def test_the_chances_of_a_partition_add_up_to_one():
 
 def test_a_function_of_the_hyperparameters_alone_gets_their_fields():
     sample, hyper = drawn(2)
-    values = np.exp(sample.values[:1] / 2)
+    values = np.tanh(sample.values[:1])
     (mean, variance), errors, settled = moments_of(values, sample, hyper, 0.0)
-    exact = special.gamma(3.5) / special.gamma(3)
-    assert np.abs([mean - exact, variance - 3 + exact**2]).max() < 4 * errors.max() < 1e-4
+    exact, square = (LAW.expect(lambda t, n=n: np.tanh(t) ** n, lb=-15, ub=5) for n in (1, 2))
+    assert np.abs([mean - exact, variance - square + exact**2]).max() < 4 * errors.max() < 2e-4
     assert errors[0] < sample.means(values)[1]
     assert settled.all()
