@@ -53,7 +53,7 @@ def test_groups_mirror_the_posterior(labelled):
     assert list(stats["summary"].values) == NUMBERS
     corrected = (posterior - g).mean(("chain", "draw"))
     xr.testing.assert_allclose(corrected, stats.sel(summary="mean", drop=True), rtol=1e-12)
-    assert stats.attrs["format_version"] == 3
+    assert stats.attrs["format_version"] == 4
 
 
 def test_summary_is_labelled_as_in_arviz_and_changes_nothing(labelled):
@@ -104,7 +104,9 @@ def test_a_copy_is_of_the_kind_that_was_passed(gamma):
     for trace in (gamma, tree):
         result = azcv.add_control_variates(trace, inplace=False)
         assert type(result) is type(trace)
-        assert names_of(result) - names_of(trace) == {"control_variates", "cv_stats"}
+        added = names_of(result) - names_of(trace)
+        assert added - {"cv_errors"} == {"control_variates", "cv_stats"}
+        assert ("cv_errors" in added) == isinstance(trace, xr.DataTree)
 
 
 def test_a_saved_trace_needs_no_model(labelled, round_trip):
@@ -117,7 +119,7 @@ def test_a_saved_trace_needs_no_model(labelled, round_trip):
 
 def test_a_later_format_is_refused(gamma):
     with refused("Upgrade"):
-        azcv.summary(changed(gamma, "gradients", lambda g: g.assign_attrs(format_version=4)))
+        azcv.summary(changed(gamma, "gradients", lambda g: g.assign_attrs(format_version=5)))
 
 
 @pytest.mark.parametrize(

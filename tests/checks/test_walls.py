@@ -11,6 +11,7 @@ import pytest
 from scipy import special, stats
 
 from arviz_cv.checks.lines import Line
+from arviz_cv.core.draws.target import Target
 from arviz_cv.models import switches
 from tests.helpers import ar1, assert_honest, on_grid, one_warning, table_of, trace_of
 
@@ -188,8 +189,9 @@ def test_a_bound_that_depends_on_data_is_no_wall(how):
 
 
 def test_a_density_that_overflows_far_out_leaves_no_bias():
-    def probe(x, discrete):
-        return -(x[0] ** 2) / 2 - (1.5e308 if x[0] > 8.5 else 0), -x
+    def function(x):
+        return -(x[:, 0] ** 2) / 2 - np.where(x[:, 0] > 8.5, 1.5e308, 0), -x
 
-    line = Line(SimpleNamespace(probe=probe, dtype="float64"), np.zeros(1), np.ones(1), {})
+    density = SimpleNamespace(target=lambda held: Target(function, 1e-16), dtype="float64")
+    line = Line(density, np.zeros(1), np.ones(1), {})
     assert line.scan() < 1e-10

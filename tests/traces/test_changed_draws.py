@@ -65,7 +65,7 @@ def test_rows_that_were_reduced_with_the_trace_are_computed_again(how):
         own = {
             k: getattr(v, how)("theta_dim_0", keep_attrs=True)
             for k, v in data.items()
-            if k == "theta"
+            if k == "theta" and "theta_dim_0" in v.dims
         }
         return data.assign(own)
 
