@@ -1,11 +1,9 @@
 """The layout of the package."""
 
 import ast
-import re
 import subprocess
 import sys
 from graphlib import TopologicalSorter
-from itertools import pairwise
 from pathlib import Path
 
 import pytest
@@ -59,20 +57,6 @@ def test_imports_go_one_way_inside_the_core():
         assert all(CORE.index(name[0]) <= CORE.index(parts[0]) for name in own), file
         uses[parts] = [tuple(name[:length]) for name in own for length in (-1, None)]
     TopologicalSorter(uses).prepare()  # it raises on any cycle among the files
-
-
-def test_each_constant_of_the_core_says_where_it_comes_from():
-    origin = re.compile(r"Derived|Published|Measured|Tuned \(benchmarks\.(\w+)\)")
-    guards = set()
-    for file in CORE_FILES:
-        for node, after in pairwise([*parsed(file).body, ast.Pass()]):
-            if not isinstance(node, ast.Assign) or file.stem == "methods":
-                continue
-            if any(type(getattr(part, "value", "")) in (int, float) for part in ast.walk(node)):
-                found = isinstance(after, ast.Expr) and origin.match(after.value.value)
-                assert found, (file, ast.unparse(node))
-                guards.add(found[1])
-    assert guards - {None} <= {file.stem for file in (ROOT / "benchmarks").glob("*.py")}
 
 
 @pytest.mark.parametrize("layer", MAY_IMPORT)

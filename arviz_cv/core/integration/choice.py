@@ -1,6 +1,7 @@
 """Which coordinates are the hubs, and which rule integrates the others out."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -9,6 +10,7 @@ from arviz_cv.core.draws.sample import Array
 from arviz_cv.core.integration.lattice import Lattice, independent_blocks
 from arviz_cv.core.integration.model import AllHubs, Joint, Quantities, Rule
 from arviz_cv.core.integration.normal import ConditionalNormal
+from arviz_cv.core.laplace.probe import STEP, Probe
 
 MOST_HUBS = 32
 """Tuned (benchmarks.broad). With more, too few fresh points have any weight."""
@@ -25,10 +27,6 @@ start."""
 WORTH = 4.0
 """Tuned (benchmarks.broad). Any other variable becomes a hub if that cuts the departure by this
 factor."""
-_PROBES = 12
-"""Tuned (benchmarks.broad)."""
-_STEP = 0.25
-"""Tuned (benchmarks.broad)."""
 
 
 class Variable(NamedTuple):
@@ -59,7 +57,8 @@ def rules(
         # Larger blocks cost far more nodes, and so leave fewer points.
         left = _left(count, structured=most) * 1.01 * blocks.members.shape[1] ** 3
         ranked.append((left, Choice(rule, count <= MOST_HUBS, most)))
-    splits = _normal_splits(_Departure(joint, x), variables)
+    probe = Probe(lambda points: joint.gradient(points.T).T, x.T)
+    splits = _normal_splits(partial(_departure, probe), variables)
     for hubs, departure in sorted(splits, key=lambda split: _left(len(split[0]), split[1]))[:2]:
         rule = ConditionalNormal.of(joint, quantities, x, score, hubs, departure < EXACT)
         choice = Choice(rule, departure < MOST_DEPARTURE[0], len(hubs) <= FEW_HUBS)
@@ -81,7 +80,7 @@ def _left(hubs: int, departure: float = 0.0, structured: bool = True) -> float:
 
 
 def _normal_splits(
-    departure: "_Departure", variables: Sequence[Variable]
+    departure: Callable[[Array], float], variables: Sequence[Variable]
 ) -> list[tuple[Array, float]]:
     """The small bounded variables, as scales are, and then whichever others help most."""
     hubs = np.empty(0, dtype=int)
@@ -106,34 +105,8 @@ def _normal_splits(
     return [split for split in splits if len(split[0]) and split[1] < MOST_DEPARTURE[1]]
 
 
-class _Departure:
-    """How far z is from normal given the hubs: about the variance of the log weights.
-
-    A normal has a linear score. With T the third derivative, the score's second difference along
-    a whitened move v is T[·, v, v], whose mean square is 2 |T|² + |tr T|². The variance of the log
-    weights is |T|² / 6 + |tr T|² / 4, or about an eighth of that.
-    """
-
-    def __init__(self, joint: Joint, x: Array) -> None:
-        chosen = np.linspace(0, x.shape[1] - 1, 2 * _PROBES).astype(int)
-        self.joint = joint
-        self.bases = x[:, chosen[::2]]
-        self.centred = x - x.mean(1, keepdims=True)
-        self.others = chosen[:0:-2]
-        self.home = joint(self.bases)[1]
-
-    def __call__(self, hubs: Array) -> float:
-        axes = np.linalg.qr(self.centred[hubs].T)[0]
-        given = self.centred - (self.centred @ axes) @ axes.T
-        given[hubs] = 0
-        moves = _STEP * given[:, self.others]
-        bent = (
-            self.joint.gradient(self.bases + moves)
-            + self.joint.gradient(self.bases - moves)
-            - 2 * self.home
-        )
-        bent[hubs] = 0
-        squares = ((bent.T @ given) ** 2).mean(1) / _STEP**4 / 8
-        squares = np.nan_to_num(squares, nan=np.inf)
-        # The median is not swayed by a draw in a neck, but only all can show a normal.
-        return float(max(np.median(squares), min(squares.max(), 2 * EXACT), EXACT / 2))
+def _departure(probe: Probe, hubs: Array) -> float:
+    """About the variance of the log weights."""
+    squares = probe.squares(hubs) / STEP**4 / 8
+    # The median is not swayed by a draw in a neck, but only all can show a normal.
+    return float(max(np.median(squares), min(squares.max(), 2 * EXACT), EXACT / 2))

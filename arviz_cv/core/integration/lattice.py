@@ -11,11 +11,11 @@ from typing import ClassVar
 import numpy as np
 
 from arviz_cv.core.draws.sample import Array
-from arviz_cv.core.integration.laplace import Mode
 from arviz_cv.core.integration.model import Integrals, Joint, Quantities, Whole, linked, verified
 from arviz_cv.core.integration.quadrature import Grid, Nodes, Quadrature, owners
 from arviz_cv.core.integration.structure import Blocks
 from arviz_cv.core.integration.targets import Leanings
+from arviz_cv.core.laplace.newton import Mode
 
 GRIDS = {
     1: (Grid(12, 4.5, 0.5), Grid(20, 8.0, 0.5)),
@@ -69,8 +69,7 @@ class Lattice:
     ) -> "Lattice":
         """From draws and their scores, (coordinate, draw)."""
         found = Quadrature.of(joint, x, score, split, GRIDS[split.members.shape[1]][0])
-        blocks = found.blocks
-        return cls(found, Leanings.of(quantities, blocks), owners(blocks, quantities.pattern))
+        return cls(found, Leanings.of(quantities, found.order), owners(split, quantities.pattern))
 
     @property
     def hubs(self) -> Array:
@@ -91,7 +90,7 @@ class Lattice:
 
         def averages(quadrature: Quadrature) -> tuple[Array, Array]:
             nodes = quadrature(mode, self._shift(mode, rng, None), scored=True)
-            effects = (nodes.v * nodes.weights[newton.groups]).sum(1)
+            effects = (nodes.v * nodes.weights[coarse.groups]).sum(1)
             return nodes.score[self.hubs].sum(1) * t.std(1, keepdims=True), effects
 
         def noise(quadrature: Quadrature) -> float:
@@ -128,7 +127,7 @@ class Lattice:
         uniforms: Array | None = None,
     ) -> Integrals:
         """All the integrals."""
-        blocks = self.quadrature.blocks
+        order = self.quadrature.order
         quantities = self.leanings.quantities
         mode = self.quadrature.mode(t)
         (v, x, weights, _, _, score), log_mass = self._nodes(mode, rng, through, True)
@@ -137,8 +136,8 @@ class Lattice:
         # antithetic pair of them serves the targets that depend on several blocks, and quantiles.
         uniforms = rng.random(weights[:, 0].shape) if uniforms is None else uniforms
         drawn = _drawn_nodes(weights, np.stack([uniforms, 1 - uniforms], axis=1))
-        groups = self.quadrature.newton.groups
-        own = np.take_along_axis(blocks.take(score), drawn[groups], 1)
+        groups = self.quadrature.groups
+        own = np.take_along_axis(order.take(score), drawn[groups], 1)
         u = mode.root.transposed(own / np.take_along_axis(weights, drawn, 1)[groups])
         w = np.take_along_axis(v, drawn[groups], 1)
         values, first, second, slices = self.leanings(mode, w, u, u, rng)
@@ -152,7 +151,7 @@ class Lattice:
         shares *= gaps
         first[single] = shares.sum(1)
         second[single] = np.einsum("tnp,tnp->tp", shares, gaps)
-        whole = Whole.of(values, np.ones(drawn.shape[1:]), w[blocks.real], u[blocks.real])
+        whole = Whole.of(values, np.ones(drawn.shape[1:]), w[order.real], u[order.real])
         return Integrals(log_mass, score[self.hubs].sum(1), first, second, slices, whole)
 
     def drawn(self, t: Array, rng: np.random.Generator) -> tuple[Array, Array]:
@@ -161,15 +160,15 @@ class Lattice:
         mode = own.mode(t)
         nodes, log_mass = self._nodes(mode, rng, None, False)
         drawn = _drawn_nodes(nodes.weights, rng.random(nodes.weights[:, :1].shape))
-        v = np.take_along_axis(nodes.v, drawn[own.newton.groups], 1)
-        return own.blocks.moved(mode.x, mode.root(v))[:, 0], log_mass
+        v = np.take_along_axis(nodes.v, drawn[own.groups], 1)
+        return own.order.moved(mode.x, mode.root(v))[:, 0], log_mass
 
     def _shift(self, mode: Mode, rng: np.random.Generator, through: Array | None) -> Array:
-        blocks = self.quadrature.blocks
+        order = self.quadrature.order
         grid = self.quadrature.grid
         if through is None:
-            return rng.random((len(blocks.places), mode.x.shape[1]))
-        own = grid.inverse(mode.root.inverse(blocks.take(through - mode.x)))
+            return rng.random((len(order), mode.x.shape[1]))
+        own = grid.inverse(mode.root.inverse(order.take(through - mode.x)))
         return (own + 1) * grid.length / 2 % 1
 
     def _nodes(

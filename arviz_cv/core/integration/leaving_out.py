@@ -101,7 +101,7 @@ class Integral(NamedTuple):
         score = np.zeros(t.shape)
         for some in parts(t.shape[1], own.nodes * len(own.start.centre) // 8 + 1):
             mode = own.mode(t[:, some])
-            nodes = own(mode, np.full((len(own.blocks.places), mode.x.shape[1]), 0.5), scored)
+            nodes = own(mode, np.full((len(own.order), mode.x.shape[1]), 0.5), scored)
             logs[:, some] = nodes.logs[:-1]
             if scored:
                 score[:, some] = nodes.score[own.start.hubs].sum(1)

@@ -19,17 +19,14 @@ import scipy
 
 from arviz_cv.core.draws import wide
 from arviz_cv.core.draws.sample import Array
-from arviz_cv.core.integration.laplace import Differences, Mode, Newton, Start, conditional_scales
 from arviz_cv.core.integration.model import Integrals, Joint, Quantities, Whole, verified
 from arviz_cv.core.integration.sobol import MOST_DIMENSIONS
-from arviz_cv.core.integration.structure import Blocks
 from arviz_cv.core.integration.targets import Leanings
+from arviz_cv.core.laplace.elimination import Elimination
+from arviz_cv.core.laplace.newton import Mode, Newton, Start, conditional_scales
 
 STEP = 0.01
 """Derived. In sd, for second differences, which then miss by 1e-5 of the fifth derivative."""
-BLOCK_SIZES = (1, 2, 3, 4, 6, 12)
-"""Tuned (benchmarks.broad). Those that are tried. A chain of neighbours is cut into blocks, with a
-border between them."""
 
 
 @dataclass(frozen=True)
@@ -58,28 +55,19 @@ class ConditionalNormal:
         exactly: bool,
     ) -> "ConditionalNormal":
         """From draws and their scores, (coordinate, draw)."""
-        blocks = _cheapest(joint, np.setdiff1d(np.arange(len(x)), hubs))
+        order = Elimination.of(joint.hessian_pattern, np.setdiff1d(np.arange(len(x)), hubs))
         scales = conditional_scales(score)
         steps = scales * (1 if exactly else 1e-4)  # a linear score allows a long step
-        differences = Differences.of(joint.hessian_pattern, blocks, steps)
 
         def evaluate(points: Array) -> tuple[Array, Array]:
             values, gradient = joint(points)
             return values[None], gradient
 
-        whole = np.zeros(len(blocks.places), dtype=int)
         limits = (np.inf, 2) if exactly else (2.0, 3)
-        newton = Newton(
-            evaluate,
-            joint.along(blocks.places[blocks.real]).gradient,
-            blocks,
-            whole,
-            differences,
-            *limits,
-        )
+        newton = Newton(evaluate, joint.along(order.coordinates).gradient, order, steps, *limits)
         # The pairs cost about a quarter as much as all that is done once for each t.
-        pairs = 1 if exactly else max(1, (differences.moves.shape[1] + blocks.directions) // 25)
-        parts = Start.of(x, hubs), newton, Leanings.of(quantities, blocks), 1e-4 * scales[hubs]
+        pairs = 1 if exactly else max(1, 2 * order.axes.shape[1] // 25)
+        parts = Start.of(x, hubs), newton, Leanings.of(quantities, order), 1e-4 * scales[hubs]
         return cls(joint, hubs, exactly, pairs, *parts)
 
     @property
@@ -90,24 +78,26 @@ class ConditionalNormal:
     @property
     def uniforms(self) -> int:
         """One for each coordinate of w that can gain from an even spread."""
-        return min(len(self.newton.blocks.real), MOST_DIMENSIONS)
+        return min(len(self.newton.order), MOST_DIMENSIONS)
 
     @property
     def cost(self) -> float:
         """At one t, in additions."""
-        blocks = self.newton.blocks
-        colours = self.newton.differences.moves.shape[1]
+        order = self.newton.order
+        height = order.axes.shape[1]
         hessians = 1 if self.exactly else 1.5
-        gradients = hessians * (colours + self.newton.steps) + 2 * blocks.directions + 2
+        gradients = hessians * (height + self.newton.steps) + 2 * height + 2
         gradients += 2 if self.exactly else 10 * self.pairs + len(self.hubs)
-        each = self.joint.cost + 6 * len(blocks.places)
-        return gradients * each + hessians * _factor_cost(blocks) + self.leanings.cost
+        each = self.joint.cost + 6 * len(order) + 2 * order.inner.nnz
+        return gradients * each + hessians * order.cost + self.leanings.cost
 
     @property
     def width(self) -> int:
         """About the most numbers that an array holds for one t."""
         vectors = 8 * self.pairs + self.leanings.axes.shape[1]
-        return vectors * max(len(self.start.centre), len(self.leanings.wide))
+        return max(
+            vectors * max(len(self.start.centre), len(self.leanings.wide)), self.newton.order.width
+        )
 
     def log_mass(self, t: Array, rng: np.random.Generator, through: Array | None = None) -> Array:
         """log π(t) alone. With draws ``through``, their own z takes the place of a random one."""
@@ -123,15 +113,15 @@ class ConditionalNormal:
         uniforms: Array | None = None,
     ) -> Integrals:
         """All the integrals."""
-        blocks = self.newton.blocks
+        order = self.newton.order
         mode = self._mode(t)
         w = self._normals(mode, rng, through, uniforms)
         logs, score = self._weighed(mode, w)
         log_mass = _log_mean(logs)
         shares = np.exp(logs - log_mass)
-        u = mode.root.transposed(blocks.take(score))
+        u = mode.root.transposed(order.take(score))
         straightened = score + self._curvature(mode, w, u, score) / 2
-        pull = u if self.exactly else mode.root.transposed(blocks.take(straightened))
+        pull = u if self.exactly else mode.root.transposed(order.take(straightened))
         values, first, second, slices = self.leanings(mode, w, u, pull, rng)
         marginal = straightened[self.hubs]
         if not self.exactly:  # the mode follows the hubs; with ±w, a linear score cancels by itself
@@ -140,14 +130,14 @@ class ConditionalNormal:
             np.einsum("isp,sp->ip", a, shares / len(shares)) for a in (marginal, first, second)
         ]
         pair = slice(None, None, self.pairs)
-        whole = Whole.of(values[:, pair], shares[pair], w[blocks.real, pair], u[blocks.real, pair])
+        whole = Whole.of(values[:, pair], shares[pair], w[order.real, pair], u[order.real, pair])
         return Integrals(log_mass, score, first, second, slices, whole)
 
     def drawn(self, t: Array, rng: np.random.Generator) -> tuple[Array, Array]:
         """Whole points with these hubs, and the log π(t) by which each is to be weighed."""
         mode = self._mode(t)
         w = self._normals(mode, rng, None)[:, :1]
-        return self.newton.blocks.moved(mode.x, mode.root(w))[:, 0], self._weighed(mode, w)[0][0]
+        return self.newton.order.moved(mode.x, mode.root(w))[:, 0], self._weighed(mode, w)[0][0]
 
     @cached_property
     def _start(self) -> Start:
@@ -163,33 +153,32 @@ class ConditionalNormal:
         through: Array | None,
         uniforms: Array | None = None,
     ) -> Array:
-        blocks = self.newton.blocks
-        w = rng.standard_normal((len(blocks.places), self.pairs, mode.x.shape[1]))
+        order = self.newton.order
+        w = rng.standard_normal((len(order), self.pairs, mode.x.shape[1]))
         if uniforms is not None:
-            w[blocks.real[: len(uniforms)], 0] = scipy.special.ndtri(uniforms)
+            w[order.real[: len(uniforms)], 0] = scipy.special.ndtri(uniforms)
         if not self.exactly:
-            w = wide.widened(w, len(blocks.real), rng)
+            w = wide.widened(w, len(order), rng)
         if through is not None:
-            w[:, 0] = mode.root.inverse(blocks.take(through - mode.x))
-        w[blocks.places < 0] = 0
+            w[:, 0] = mode.root.inverse(order.take(through - mode.x))
         return np.concatenate([w, -w], axis=1)
 
     def _weighed(self, mode: Mode, w: Array) -> tuple[Array, Array]:
         """The log weights (sample, point), and the scores."""
-        points = self.newton.blocks.moved(mode.x, mode.root(w))
+        points = self.newton.order.moved(mode.x, mode.root(w))
         values, score = self.joint(points)
-        constant = len(self.newton.blocks.real) * np.log(2 * np.pi) / 2
-        logs = values + (w * w).sum(0) / 2 + mode.root.log_volume + constant
+        constant = len(self.newton.order) * np.log(2 * np.pi) / 2
+        logs = values + (w * w).sum(0) / 2 + mode.root.log_diagonal.sum(0) + constant
         sound = mode.found & verified(self.joint, points[:, 0], values[0])
         if self.exactly:  # the weights do not depend on w, unless rounding has taken over
             sound &= np.abs(values + (w * w).sum(0) / 2 - mode.log_density).max(0) < 0.1
         else:
-            logs += wide.log_weights(w, len(self.newton.blocks.real))
+            logs += wide.log_weights(w, len(self.newton.order))
         return np.where(sound, logs, np.nan), score
 
     def _curvature(self, mode: Mode, w: Array, u: Array, score: Array) -> Array:
         """K, as (coordinate, sample, point)."""
-        axes = self.newton.blocks.axes()
+        axes = self.newton.order.axes
         axes = np.broadcast_to(axes[..., None], (*axes.shape, w.shape[2]))
         if self.exactly:  # u = -w and the score is quadratic, so the pair itself gives T[·, w, w]
             own = score.sum(1) - 2 * mode.score
@@ -202,7 +191,7 @@ class ConditionalNormal:
         """T[·, w, w]."""
         moves = step * mode.root(w)
         ends = [
-            self.joint.gradient(self.newton.blocks.moved(mode.x, sign * moves)) for sign in (1, -1)
+            self.joint.gradient(self.newton.order.moved(mode.x, sign * moves)) for sign in (1, -1)
         ]
         return (ends[0] + ends[1] - 2 * mode.score[:, None]) / step**2
 
@@ -211,26 +200,8 @@ class ConditionalNormal:
         points = np.repeat(mode.x[:, None], len(self.hubs), axis=1)
         points[self.hubs, range(len(self.hubs))] += self.hub_steps[:, None]
         change = (self.newton.gradient(points) - mode.score[:, None]) / self.hub_steps[:, None]
-        return mode.root.transposed(self.newton.blocks.take(change))
+        return mode.root.transposed(self.newton.order.take(change))
 
 
 def _log_mean(logs: Array) -> Array:
     return np.logaddexp.reduce(logs, axis=0) - np.log(len(logs))
-
-
-def _factor_cost(blocks: Blocks) -> float:
-    count, size = blocks.members.shape
-    border = len(blocks.border)
-    return count * size * (2 * size**2 + (size + 4) * border + border**2 / 8) + border**3 / 8
-
-
-def _cheapest(joint: Joint, others: Array) -> Blocks:
-    def cost(blocks: Blocks) -> float:
-        return _factor_cost(blocks) + blocks.directions * (joint.cost + 6 * len(blocks.places))
-
-    tried = []
-    for size in BLOCK_SIZES:
-        tried.append(Blocks.of(joint.hessian_pattern, others, size))
-        if len(tried[-1].border) <= size:
-            break
-    return min(tried, key=cost)

@@ -21,9 +21,10 @@ import numpy as np
 import scipy
 
 from arviz_cv.core.draws.sample import Array, parts
-from arviz_cv.core.integration.laplace import Differences, Mode, Newton, Start, conditional_scales
 from arviz_cv.core.integration.model import Joint
 from arviz_cv.core.integration.structure import Blocks
+from arviz_cv.core.laplace.elimination import Elimination
+from arviz_cv.core.laplace.newton import Mode, Newton, Start, conditional_scales
 
 
 class Grid(NamedTuple):
@@ -62,6 +63,7 @@ class Quadrature:
     """Of all the terms, or of some."""
 
     joint: Joint
+    blocks: Blocks
     start: Start
     newton: Newton
     term_blocks: Array
@@ -76,20 +78,20 @@ class Quadrature:
         joint: Joint,
         x: Array,
         score: Array,
-        split: Blocks,
+        blocks: Blocks,
         grid: Grid,
         kept: Array | None = None,
     ) -> "Quadrature":
         """From draws and their scores, (coordinate, draw). Only the terms ``kept`` count."""
-        blocks = Blocks(split.members, split.border[:0])
-        count, size = blocks.members.shape
+        count = len(blocks.members)
+        order = Elimination.of_blocks(blocks.members)
         own = owners(blocks, joint.term_pattern)
         assert (own >= 0).all()
         used = np.arange(len(own)) if kept is None else np.flatnonzero(kept)
         sums = scipy.sparse.csr_array(
             (np.ones(len(used)), (own[used], used)), (count + 1, len(own))
         )
-        latent = joint.along(blocks.places[blocks.real])
+        latent = joint.along(order.coordinates[order.real])
 
         def evaluate(points: Array) -> tuple[Array, Array]:
             if kept is None:
@@ -104,19 +106,19 @@ class Quadrature:
             gradient = joint.by_terms(points, weigh)
             return (sums @ seen[0].reshape(len(own), -1))[:-1], gradient
 
-        differences = Differences.of(
-            joint.hessian_pattern, blocks, 1e-4 * conditional_scales(score)
-        )
         slopes = latent.gradient if kept is None else lambda points: evaluate(points)[1]
-        newton = Newton(
-            evaluate, slopes, blocks, np.repeat(np.arange(count), size), differences, 1, 1
-        )
-        return cls(joint, Start.of(x, split.border), newton, own, sums, grid)
+        newton = Newton(evaluate, slopes, order, 1e-4 * conditional_scales(score), 1, 1)
+        return cls(joint, blocks, Start.of(x, blocks.border), newton, own, sums, grid)
 
     @property
-    def blocks(self) -> Blocks:
-        """They have no border."""
-        return self.newton.blocks
+    def order(self) -> Elimination:
+        """The places of z."""
+        return self.newton.order
+
+    @property
+    def groups(self) -> Array:
+        """The block of each place."""
+        return np.arange(len(self.order)) % len(self.blocks.members)
 
     @property
     def nodes(self) -> int:
@@ -131,7 +133,7 @@ class Quadrature:
         """``shift`` is (place, point), between 0 and 1. There is no score unless ``scored``."""
         points = mode.x.shape[1]
         v, log_volumes = self._lattice(shift)
-        x = self.blocks.moved(mode.x, mode.root(v))
+        x = self.order.moved(mode.x, mode.root(v))
         weights = np.empty(log_volumes.shape)
         integrals = np.empty((self.sums.shape[0], points))
         score = np.empty(x.shape if scored else (0, 0, points))
@@ -156,12 +158,12 @@ class Quadrature:
         again = np.flatnonzero(~np.isfinite(score).all((0, 1)) & np.isfinite(integrals).all(0))
         if scored and len(again):
             # A node of no weight may have no finite gradient, so it is put at the mode.
-            kept = (weights > 0)[self.newton.groups][..., again]
-            masked = self.blocks.moved(mode.x[:, again], mode.root(v)[..., again] * kept)
+            kept = (weights > 0)[self.groups][..., again]
+            masked = self.order.moved(mode.x[:, again], mode.root(v)[..., again] * kept)
             score[..., again] = self.joint.by_terms(
                 masked, lambda _: self._of_terms(weights[..., again])
             )
-        integrals[:-1] += np.log(np.einsum("jaap->jap", mode.root.blocks)).sum(1)
+        integrals[:-1] += mode.root.log_diagonal.reshape(-1, *integrals[:-1].shape).sum(0)
         return Nodes(v, x, weights, integrals, totals, score)
 
     def _of_terms(self, weights: Array) -> Array:
@@ -179,14 +181,16 @@ class Quadrature:
         stretch = reach / np.sqrt(room if power == 0.5 else np.sqrt(room))
         v = u * stretch
         logs = np.log(stretch * (2 + 4 * power * (1 / room - 1)) / length)
-        logs[self.blocks.places < 0] = -np.log(length)
+        logs[self.order.coordinates < 0] = -np.log(length)
         if size == 1:
             return v, logs
         index = np.array(list(product(range(length), repeat=size))).T
+        shape = size, count, length, points
         v, logs = (
-            a.reshape(count, size, length, points)[:, np.c_[:size], index] for a in (v, logs)
+            np.array([own[:, nodes] for own, nodes in zip(a.reshape(shape), index, strict=True)])
+            for a in (v, logs)
         )
-        return v.reshape(count * size, -1, points), logs.sum(1)
+        return v.reshape(count * size, -1, points), logs.sum(0)
 
 
 def owners(blocks: Blocks, pattern: Any) -> Array:

@@ -1,7 +1,6 @@
 """Blocks of coordinates that do not interact, from the patterns that the model's graph proves."""
 
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -12,7 +11,7 @@ from arviz_cv.core.draws.sample import Array
 
 @dataclass(frozen=True)
 class Blocks:
-    """The coordinates z: blocks that interact only through the border, and then that border."""
+    """Blocks of coordinates that interact only through the border."""
 
     members: Array
     """(block, place): coordinates, and -1 where a block is smaller than the largest."""
@@ -34,43 +33,6 @@ class Blocks:
         for row, block in zip(members, blocks.values(), strict=True):
             row[: len(block)] = coordinates[sorted(block)]
         return cls(members, coordinates[owner < 0])
-
-    @cached_property
-    def places(self) -> Array:
-        """The coordinate at each place of z, or -1."""
-        return np.r_[self.members.ravel(), self.border].astype(int)
-
-    @cached_property
-    def real(self) -> Array:
-        """The places of z that are coordinates."""
-        return np.flatnonzero(self.places >= 0)
-
-    @property
-    def directions(self) -> int:
-        """One for each place in a block, as all blocks move at once, and one for each other."""
-        return self.members.shape[1] + len(self.border)
-
-    def take(self, vectors: Array) -> Array:
-        """The part along z of vectors (coordinate, ...)."""
-        part = vectors[self.places]
-        part[self.places < 0] = 0
-        return part
-
-    def moved(self, x: Array, moves: Array) -> Array:
-        """Points (coordinate, point) after each of some moves (place, ..., point) of z."""
-        points = np.empty((len(x), *moves.shape[1:]))
-        points[:] = x.reshape(len(x), *(1,) * (moves.ndim - 2), -1)
-        points[self.places[self.real]] += moves[self.real]
-        return points
-
-    def axes(self, colours: Array | None = None) -> Array:
-        """(place, direction): unit moves of each colour of block at once, then of the border."""
-        count, size = self.members.shape
-        colours = np.zeros(count, dtype=int) if colours is None else colours
-        own = (colours[:, None] * size + np.arange(size)).ravel()
-        direction = np.r_[own, own.max(initial=-1) + 1 + np.arange(len(self.border))].astype(int)
-        moving = (direction[:, None] == np.arange(direction.max(initial=-1) + 1)).astype(float)
-        return moving * (self.places >= 0)[:, None]
 
     def touched_by(self, pattern: Any) -> Any:
         """Sparse (row, block), from a pattern (row, coordinate)."""

@@ -15,16 +15,16 @@ absolute value, so the slope is taken at a random place beside it. An η that ca
 
 from dataclasses import dataclass
 from functools import cache
-from typing import Any
 
 import numpy as np
 import scipy
 from numpy.polynomial import hermite_e
 
 from arviz_cv.core.draws.sample import Array
-from arviz_cv.core.integration.laplace import Mode
 from arviz_cv.core.integration.model import Quantities, Slices, linked
-from arviz_cv.core.integration.structure import Blocks, colouring
+from arviz_cv.core.integration.structure import colouring
+from arviz_cv.core.laplace.elimination import Elimination
+from arviz_cv.core.laplace.newton import Mode
 
 STEP = 1e-5
 """Derived. In sd, for the slope of η. Rounding and curvature then both leave less than 1e-5."""
@@ -44,20 +44,23 @@ class Leanings:
     """Finds level, sd, y and p for every target."""
 
     quantities: Quantities
-    blocks: Blocks
+    order: Elimination
     axes: Array
     """(place, direction): moves of w, of which each target sees at most one place."""
     wide: Array
     """Targets on too many blocks for that. Their columns stop at n = 1, which needs no sd."""
 
     @classmethod
-    def of(cls, quantities: Quantities, blocks: Blocks) -> "Leanings":
-        """Blocks move together unless some target depends on both."""
-        touched: Any = blocks.touched_by(quantities.pattern)
-        counts = np.diff(touched.indptr)
+    def of(cls, quantities: Quantities, order: Elimination) -> "Leanings":
+        """Places move together unless some target depends on both."""
+        seen = order.seen_by(quantities.pattern)
+        counts = np.diff(seen.indptr)
         sloped = ~quantities.jumps[0]
-        wide = sloped & (counts > max(3, MOST_SLOPES / len(counts) / blocks.members.shape[1]))
-        return cls(quantities, blocks, blocks.axes(colouring(touched[sloped & ~wide])), wide)
+        height = (order.depth + 1 - order.reach).max()
+        wide = sloped & (counts > max(3 * height, MOST_SLOPES / len(counts)))
+        own = colouring(seen[sloped & ~wide])
+        trunk = own.max(initial=-1) + 1 + np.arange(len(order) - order.sparse)
+        return cls(quantities, order, order.moves(np.r_[own, trunk]), wide)
 
     @property
     def cost(self) -> float:
@@ -77,10 +80,10 @@ class Leanings:
         axes = np.broadcast_to(self.axes[..., None], (*self.axes.shape, w.shape[2]))
         vectors = [w, u, axes] if pull is u else [w, u, pull, axes]
         moves = mode.root(np.concatenate(vectors, axis=1))
-        eta = self.quantities(self.blocks.moved(mode.x, moves[:, :count]))
+        eta = self.quantities(self.order.moved(mode.x, moves[:, :count]))
         aside = mode.root(BESIDE * rng.standard_normal(w[:, :1].shape))
-        base = self.blocks.moved(mode.x, aside)
-        ends = self.quantities(self.blocks.moved(base[:, 0], STEP * moves))
+        base = self.order.moved(mode.x, aside)
+        ends = self.quantities(self.order.moved(base[:, 0], STEP * moves))
         slopes = (ends - self.quantities(base)) / STEP
         slopes[self.quantities.jumps[0]] = 0
         slopes, along = np.split(slopes, [slopes.shape[1] - axes.shape[1]], axis=1)

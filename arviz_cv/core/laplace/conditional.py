@@ -9,12 +9,10 @@ from arviz_cv.core.draws.frames import spread
 from arviz_cv.core.draws.sample import Array
 from arviz_cv.core.draws.target import Target
 from arviz_cv.core.laplace.cones import Cones
-from arviz_cv.core.laplace.newton import Newton, Node
+from arviz_cv.core.laplace.nodes import Node, NodeSolver
 from arviz_cv.core.laplace.region import Region, explore
-from arviz_cv.core.laplace.sparsity import hessian_pattern
 from arviz_cv.core.laplace.terms import Terms, project
 from arviz_cv.core.laplace.transport import Conditional, Transport
-from arviz_cv.core.laplace.tree import eliminate
 
 MOST_TERMS = 300
 """Tuned (benchmarks.broad). Degree 23 in two hubs and 6 in four. Beyond it the nodes cost more than
@@ -65,20 +63,20 @@ def build(model: Target, x: Array, score: Array, hubs: Array, room: int) -> Cond
     target = Target.of_gradient(straightened, model.epsilon)
     count = min(POINTS_FOR_EACH_HUB * k, room // (8 * k))
     room -= count * (2 * k + 1)
-    newton = _newton(target, x, score, hubs, room // (k + 2))
-    if newton is None:
+    solver = NodeSolver.of(target, x, score, hubs, room // (k + 2))
+    if solver is None:
         return None
     t = x[:, hubs]
     middle = np.median(x[:, hubs], axis=0)
     start = x[np.argsort((((t - middle) / spread(t)) ** 2).sum(1))[: len(x) // 10]].mean(0)
     start[hubs] = middle
-    centre = newton(start)
+    (centre,) = solver(start[None])
     if centre is None:
         return None
-    most = min(MOST_TERMS, room // (len(centre.root) + len(newton.others)), count // 3)
+    most = min(MOST_TERMS, room // (len(centre.root) + len(solver.others)), count // 3)
     tested = slice(None, None, max(1, len(x) // _TESTED_DRAWS))
-    region, nodes = explore(newton, centre, t)
-    best = _refine(newton, region, nodes, most, x[tested], score[tested])
+    region, nodes = explore(solver, centre, t)
+    best = _refine(solver, region, nodes, most, x[tested], score[tested])
     if best is None or not best.misfit < USELESS:
         return None
     points, weights = region.points(count)
@@ -92,33 +90,12 @@ def build(model: Target, x: Array, score: Array, hubs: Array, room: int) -> Cond
     return Conditional(cones, best.transport, *beyond, best.noise, best.own_misfit)
 
 
-def _newton(target: Target, x: Array, score: Array, hubs: Array, most: int) -> Newton | None:
-    """With the tree of the Hessian at a draw, if that has at most ``most`` entries."""
-    others = np.setdiff1d(np.arange(x.shape[1]), hubs)
-    base = x[len(x) // 2]
-    scale = 1 / spread(score)[others]
-    home = target.gradient(base)
-    step = scale * np.random.default_rng(0).uniform(0.2, 0.5, len(others))
-
-    def changes(moving: Array) -> Array:
-        point = base.copy()
-        point[others] += step * moving
-        return ~(np.abs(target.gradient(point) - home)[others] * scale < 1e3 * target.epsilon)
-
-    pattern = hessian_pattern(changes, len(others), 2 * most)
-    if pattern is None:
-        return None
-    order, tree = eliminate(pattern)
-    fits = (tree.depth + 2).sum() <= most
-    return Newton(target, hubs, others[order], tree, scale[order]) if fits else None
-
-
 def _refine(
-    newton: Newton, region: Region, nodes: list[Node], most: int, x: Array, score: Array
+    solver: NodeSolver, region: Region, nodes: list[Node], most: int, x: Array, score: Array
 ) -> _Interpolant | None:
     """Add terms and nodes while the transport improves on some draws."""
-    hubs = newton.hubs
-    target = newton.target
+    hubs = solver.hubs
+    target = solver.target
     ends = region.knots[:, [0, -1]].T
     terms = Terms.over(region.knots[:, 2], region.unit, ends, int(SPARE_NODES * most) + 1)
     points, weights = region.points(4 * len(terms) + 200)
@@ -133,14 +110,23 @@ def _refine(
     while True:
         calls = target.calls
         new = order[tried : int(SPARE_NODES * size) + 1]
-        for i in new:
-            node = newton(best.transport.modes(points[:, [i]])[0]) if best else None
-            if node := node or newton(_from_nearest(nodes, hubs, points[:, i], x[:, hubs].std(0))):
-                nodes = [*nodes, node]
-                weight = [*weight, weights[i]]
+        waiting = new
+        for interpolant in [best, None] if best else [None, None]:
+            if not len(waiting):
+                break
+            starts = (
+                interpolant.transport.modes(points[:, waiting])
+                if interpolant
+                else _from_nearest(nodes, hubs, points[:, waiting], x[:, hubs].std(0))
+            )
+            solved = solver(starts)
+            failed = np.array([node is None for node in solved])
+            nodes = [*nodes, *filter(None, solved)]
+            weight = [*weight, *weights[waiting[~failed]]]
+            waiting = waiting[failed]
         if len(nodes) < size:
             return best
-        found = _tested(target, _interpolate(newton, terms.first(size), nodes, weight), x, score)
+        found = _tested(target, _interpolate(solver, terms.first(size), nodes, weight), x, score)
         least, own = (best.misfit, best.own_misfit) if best else (np.inf, np.inf)
         best = found if found.misfit < least else best
         not_normal = bool(abs(found.own_misfit / own - 1) < 0.05)  # no interpolant can mend that
@@ -155,19 +141,20 @@ def _refine(
 
 
 def _interpolate(
-    newton: Newton, terms: Terms, nodes: list[Node], weights: list[float]
+    solver: NodeSolver, terms: Terms, nodes: list[Node], weights: list[float]
 ) -> Transport:
     points, roots = (np.array(part).T for part in list(zip(*nodes, strict=True))[:2])
-    values = np.concatenate([points[newton.others], roots])
-    table = project(terms(points[newton.hubs]), np.array(weights), values)
-    mode, root = np.split(table, [len(newton.others)])
-    return Transport(newton.hubs, newton.others, newton.tree, terms, mode, root)
+    values = np.concatenate([points[solver.others], roots])
+    table = project(terms(points[solver.hubs]), np.array(weights), values)
+    mode, root = np.split(table, [len(solver.others)])
+    return Transport(solver.hubs, solver.others, solver.tree, terms, mode, root)
 
 
 def _from_nearest(nodes: list[Node], hubs: Array, t: Array, sd: Array) -> Array:
-    start = min(nodes, key=lambda node: np.abs((node.point[hubs] - t) / sd).sum()).point.copy()
-    start[hubs] = t
-    return start
+    known = np.array([node.point for node in nodes])
+    starts = known[np.abs((known[:, hubs] - t.T[:, None]) / sd).sum(2).argmin(1)]
+    starts[:, hubs] = t.T
+    return starts
 
 
 def _laplace_scores(target: Target, transport: Transport, t: Array) -> Array:

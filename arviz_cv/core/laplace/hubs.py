@@ -1,7 +1,7 @@
 """Hubs: the few coordinates given which all others are closest to normal.
 
-A normal has a linear score. So the second difference of the score, along moves that keep some
-coordinates still, measures what those leave, and says which coordinate to keep still next.
+With no graph there are no variables to go by. The `Probe` then also says which coordinate to hold
+still next.
 """
 
 import numpy as np
@@ -9,6 +9,7 @@ import numpy as np
 from arviz_cv.core.draws.frames import spread
 from arviz_cv.core.draws.sample import Array
 from arviz_cv.core.draws.target import Target
+from arviz_cv.core.laplace.probe import PROBES, STEP, Probe
 
 MOST_HUBS = 8
 """Tuned (benchmarks.broad). Polynomials in more hubs than this have too low a degree to follow a
@@ -27,11 +28,6 @@ _STALLED = 0.25
 eight equal ones would."""
 _FEW = 16
 """Tuned (benchmarks.broad). Up to this many coordinates, each is a suspect."""
-_PROBES = 16
-"""Tuned (benchmarks.broad)."""
-_STEP = 0.25
-"""Tuned (benchmarks.broad). In posterior standard deviations: far enough to see past rounding, near
-enough to stay valid."""
 
 
 def find_hubs(target: Target, x: Array, score: Array, bounded: Array) -> Array:
@@ -39,7 +35,7 @@ def find_hubs(target: Target, x: Array, score: Array, bounded: Array) -> Array:
 
     ``bounded`` marks the coordinates that stand for a variable with a bound, as a scale has.
     """
-    probes = _Probes(target, x, spread(score))
+    probes = _Search(target, x, spread(score))
     worth = np.clip(_CHANCE / x.shape[1], *np.log(WORTH))
     hubs: list[int] = []
     left = [probes.departure(hubs)]
@@ -65,43 +61,22 @@ def find_hubs(target: Target, x: Array, score: Array, bounded: Array) -> Array:
     return np.sort(np.array(hubs, dtype=int))
 
 
-class _Probes:
-    """Short moves from a few draws, each like another draw's offset from the mean."""
-
+class _Search(Probe):
     def __init__(self, target: Target, x: Array, score_sd: Array) -> None:
-        chosen = np.linspace(0, len(x) - 1, 2 * _PROBES).astype(int)
-        self.target = target
+        super().__init__(target.gradient, x)
         self.score_sd = score_sd
-        self.centred = (x - x.mean(0)) / len(x) ** 0.5
-        self.bases = x[chosen[::2]]
-        self.moves = _STEP * (x[chosen[:0:-2]] - x.mean(0))
-        self.home = target.gradient(self.bases)
         self.variance = x.var(0)
         self.noise = max(1e6 * target.epsilon**2, 1e-12)
 
-    def _bend(self, hubs: list[int]) -> tuple[Array, Array, Array]:
-        """The moves given the hubs, the second differences, and the loadings on the hubs."""
-        loadings = np.linalg.qr(self.centred[:, hubs])[0].T @ self.centred
-        step = self.moves - self.moves[:, hubs] @ np.linalg.pinv(loadings[:, hubs]) @ loadings
-        step[:, hubs] = 0
-        bent = (
-            self.target.gradient(self.bases + step)
-            + self.target.gradient(self.bases - step)
-            - 2 * self.home
-        )
-        bent[:, hubs] = 0
-        return step, bent, loadings
-
     def departure(self, hubs: list[int]) -> float:
-        """The log of the typical squared second difference, in the covariance given the hubs."""
-        _, bent, loadings = self._bend(hubs)
-        bent = bent[np.isfinite(bent).all(1)]
-        squares = ((bent @ self.centred.T) ** 2).sum(1) - ((bent @ loadings.T) ** 2).sum(1)
-        return np.log(abs(squares) + self.noise).mean() if 2 * len(bent) > _PROBES else np.inf
+        """The log of the typical square."""
+        squares = self.squares(hubs)
+        squares = squares[np.isfinite(squares)]
+        return np.log(squares + self.noise).mean() if 2 * len(squares) > PROBES else np.inf
 
     def suspects(self, hubs: list[int]) -> set[int]:
         """The coordinates along which the score bends most, and those whose moves bend it most."""
-        step, bent, loadings = self._bend(hubs)
+        step, bent, loadings = self.bend(hubs)
         variance = np.maximum(self.variance - (loadings**2).sum(0), 1e-12 * self.variance + 1e-300)
 
         def times_covariance(vectors: Array) -> Array:
@@ -114,11 +89,9 @@ class _Probes:
         size = np.abs((along * bent).sum(1, keepdims=True))
         if np.median(size) < self.noise:
             return set()
-        aside = self.bases + _STEP * along / np.sqrt(size + self.noise)
+        aside = self.bases + STEP * along / np.sqrt(size + self.noise)
         cause = (
-            self.target.gradient(aside + step)
-            - self.target.gradient(aside)
-            - self.target.gradient(self.bases + step)
+            self.gradient(aside + step) - self.gradient(aside) - self.gradient(self.bases + step)
         )
         cause = times_covariance(np.nan_to_num(cause + self.home, posinf=0, neginf=0))
         found: set[int] = set()

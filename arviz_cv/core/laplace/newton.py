@@ -1,124 +1,181 @@
-"""Laplace's approximation of the other coordinates, at one value of the hubs."""
+"""Laplace's approximation of z given t: the mode and a `Root` there, at many t at once.
 
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+Second derivatives are differences of gradients. Nothing here has to be accurate for an estimate to
+be unbiased. It only may not depend on the z at which the model is then evaluated.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
-import scipy
 
+from arviz_cv.core.draws.frames import spread
 from arviz_cv.core.draws.sample import Array
-from arviz_cv.core.draws.target import Target
-from arviz_cv.core.laplace.tree import Tree
+from arviz_cv.core.fitting.solve import regress
+from arviz_cv.core.laplace.elimination import Elimination
+from arviz_cv.core.laplace.root import Root
 
-SETTLED = 3e-3
-"""Tuned (benchmarks.broad). A Hessian serves if the mode lies within this many standard deviations
-of where it was taken."""
-_MOST_HESSIANS = 12
-"""Tuned (benchmarks.broad)."""
+MOST_HESSIANS = 10
+"""Tuned (benchmarks.broad). Newton's method needs two or three, and up to ten far out in a neck."""
+SHORTENINGS = (0.25, 0.2, 0.1, 0.1, 0.1, 0)
+"""Tuned (benchmarks.broad). At an inflection of a heavy tail, Newton's step is a thousand times too
+long."""
 
 
-class Node(NamedTuple):
-    """The normal at one value of the hubs. Its covariance has the root U σ."""
+class Mode(NamedTuple):
+    """The approximation at each t."""
 
-    point: Array
-    """The hubs, and the mode of the others."""
-    root: Array
-    """At the tree's entries: U, with log σ in place of its diagonal of ones."""
-    slope: Array
-    """The score of the hubs at the mode."""
+    x: Array
+    """t, and the mode of z."""
+    log_density: Array
+    score: Array
+    root: Root
+    found: Array
+
+
+@dataclass(frozen=True)
+class Start:
+    """A first guess at the mode: the draws' regression of z on t, held within their range."""
+
+    hubs: Array
+    low: Array
+    high: Array
+    centre: Array
+    slopes: Array
+
+    @classmethod
+    def of(cls, x: Array, hubs: Array) -> "Start":
+        """From draws (coordinate, draw)."""
+        centre = x.mean(1, keepdims=True)
+        if not len(hubs):
+            return cls(hubs, centre[:0], centre[:0], centre, np.zeros((len(x), 0)))
+        low, high = np.quantile(x[hubs], [0.02, 0.98], axis=1)[..., None]
+        slopes = regress(x[hubs].clip(low, high) - centre[hubs], x - centre, 1e-3)
+        return cls(hubs, low, high, centre, slopes)
+
+    def __call__(self, t: Array) -> Array:
+        """Points (coordinate, point) that have these hubs."""
+        x = self.centre + self.slopes @ (t.clip(self.low, self.high) - self.centre[self.hubs])
+        x[self.hubs] = t
+        return x
+
+
+def conditional_scales(score: Array) -> Array:
+    """About the sd of each coordinate given all others, from scores (coordinate, draw)."""
+    typical = np.median(np.abs(score), axis=1) / 0.6745
+    return 1 / np.where(typical > 0, typical, spread(score, 1))
 
 
 @dataclass(frozen=True)
 class Newton:
-    """Newton's method on gradients alone, with Hessians from their differences."""
+    """Newton's method. Independent blocks of z shorten their steps apart."""
 
-    target: Target
-    hubs: Array
-    others: Array
-    tree: Tree
-    scale: Array
-    """About the sd of each of the others, given all the rest."""
+    evaluate: Callable[[Array], tuple[Array, Array]] | None
+    """From points to the log density of each block (block, point), and the gradient.
 
-    def __call__(self, start: Array) -> Node | None:
-        """From a guess at the mode, or None if there is no mode to be found."""
-        x = start
-        score = self.target.gradient(start)
-        for _ in range(_MOST_HESSIANS):
-            hessian = self._precision(x, score)
-            factor = _factor(hessian)
-            damping = 0.01
-            concave = factor is not None
-            while factor is None and damping < 1e7 and np.isfinite(hessian.data).all():
-                extra = scipy.sparse.diags_array(damping * self.scale[::-1] ** -2.0)
-                factor = _factor((hessian + extra).tocsc())
-                damping = 10 * damping
-            if factor is None or (found := self._descend(x, score, factor)) is None:
-                return None
-            x, score, settled = found
-            if settled and concave:
-                return Node(x, self._root(factor), score[self.hubs])
-        return None
+    With none, a step has to shorten the next one instead (Deuflhard, 2004, section 3.3).
+    """
+    gradient: Callable[[Array], Array]
+    order: Elimination
+    differences: Array
+    """The step of each coordinate, for the Hessian."""
+    settled: float
+    """A Hessian serves if the mode is within this many sd of where it was taken."""
+    steps: int
+    """The most that are taken with each Hessian."""
+    exact: float = 1e-6
+    """Within so many sd the mode is reached. If one step does that, z is normal."""
 
-    def _precision(self, x: Array, score: Array) -> scipy.sparse.csc_array:
-        """Numbered from the leaves up, the order in which it factors with no fill."""
-        tree = self.tree
-        others = self.others
-        rows, columns = self.tree.entries
-        moved = x[others] + self.target.epsilon ** (1 / 3) * self.scale
-        points = np.tile(x, (len(tree.paths), 1))
-        points[tree.depth, others] = moved
-        change = (score - self.target.gradient(points))[tree.depth[columns], others[rows]]
-        values = change / (moved - x[others])[columns] / np.where(rows == columns, 2, 1)
-        last = len(others) - 1
-        half = scipy.sparse.csc_array((values, (last - rows, last - columns)), (last + 1,) * 2)
-        return (half + half.T).tocsc()
-
-    def _descend(self, x: Array, score: Array, factor: Any) -> tuple[Array, Array, bool] | None:
-        """A few steps with one Hessian, each halved until it brings the score closer to zero."""
-
-        def step_from(score: Array) -> tuple[Array, float]:
-            step = np.zeros(len(score))
-            step[self.others] = factor.solve(score[self.others][::-1])[::-1]
-            with np.errstate(all="ignore"):
-                return step, float(np.sqrt(np.abs(step @ score)))
-
-        step, first = step_from(score)
-        size = first
-        least = (1e3 * self.target.epsilon) ** 0.5
-        for turn in range(4):
-            if size < least:
-                return x, score, first < SETTLED or turn == 1  # one step solves a normal
-            for length in 0.5 ** np.arange(12 if first > SETTLED else 1):
-                trial = self.target.gradient(x + length * step)
-                onward, left = step_from(trial)
-                if left < size:
-                    break
+    def __call__(self, start: Array) -> Mode:
+        """From guesses (coordinate, point)."""
+        x = start.copy()
+        active = np.arange(start.shape[1])
+        values, score = self._evaluated(x)
+        found = np.zeros(len(active), dtype=bool)
+        whole = None
+        for _ in range(MOST_HESSIANS):
+            before = x[:, active]
+            root = self._root(before, score[:, active])
+            here = _Place(before, values[:, active], score[:, active])
+            pull = self._pull(root, here.score)
+            distance = self._lengths(pull, len(values)).max(0)
+            done = distance < self.settled
+            for step in range(self.steps):
+                here = self._descend(root, here, pull)
+                if step + 1 < self.steps:
+                    pull = self._pull(root, here.score)
+                    reached = self._lengths(pull, len(values)).max(0) < self.exact
+                    done |= reached & (step == 0)
+                    if reached.all():
+                        break
+            x[:, active], values[:, active], score[:, active] = here
+            if whole is None:
+                whole = root
             else:
-                return (x, score, first < SETTLED) if turn or first < SETTLED else None
-            x = x + length * step
-            score = trial
-            step = onward
-            size = left
-        return x, score, first < SETTLED
+                whole.put(active, root)
+            found[active] = done
+            active = active[~done & np.isfinite(distance) & (here.x != before).any(0)]
+            if not len(active):
+                break
+        assert whole is not None
+        return Mode(x, values.sum(0), score, whole, found)
 
-    def _root(self, factor: Any) -> Array:
-        """With H = L D Lᵀ, U is the inverse of Lᵀ, whose columns of one depth do not overlap."""
-        tree = self.tree
-        rows, columns = self.tree.entries
-        depths = 1.0 * (tree.depth[::-1, None] == np.arange(len(tree.paths)))
-        upper = factor.U
-        root = factor.solve(upper.T @ depths)[::-1][rows, tree.depth[columns]]
-        root[tree.diagonal] = -np.log(upper.diagonal()[::-1]) / 2
-        return root
+    def centred(self, start: Start) -> Start:
+        """Moved from the draws' mean to the mode, which saves a Hessian at most points."""
+        mode = self(start.centre)
+        return replace(start, centre=mode.x) if mode.found.all() else start
+
+    def _evaluated(self, x: Array) -> tuple[Array, Array]:
+        if self.evaluate is None:
+            return np.zeros((1, x.shape[1])), np.array(self.gradient(x))
+        values, score = self.evaluate(x)
+        return np.array(values), np.array(score)
+
+    def _root(self, x: Array, score: Array) -> Root:
+        order = self.order
+        steps = self.differences[order.coordinates]
+        moves = (order.axes * steps[:, None])[..., None]
+        moved = order.moved(x, np.broadcast_to(moves, (*order.axes.shape, x.shape[1])))
+        own = x[order.coordinates]
+        taken = (own + steps[:, None]) - own  # as rounded; a neck magnifies the difference
+        return Root.of(order, order.take(score[:, None] - self.gradient(moved)), taken)
+
+    def _pull(self, root: Root, score: Array) -> Array:
+        """Newton's step in w."""
+        return root.transposed(self.order.take(score)[:, None])
+
+    @staticmethod
+    def _lengths(pull: Array, blocks: int) -> Array:
+        """In sd, as (block, point)."""
+        return np.sqrt((pull * pull).reshape(-1, blocks, pull.shape[2]).sum(0))
+
+    def _descend(self, root: Root, here: "_Place", pull: Array) -> "_Place":
+        """A step that is shortened wherever it does not help, and at last not taken."""
+        x, values, _ = here
+        step = root(pull)[:, 0]
+        distance = self._lengths(pull, len(values))
+        length = np.ones(distance.shape)
+        after = self.order.moved(x, step)
+        reached, slope = self._evaluated(after)
+        for shortening in SHORTENINGS:
+            if self.evaluate is None:
+                left = self._lengths(self._pull(root, slope), 1)
+                helps = left < np.maximum(distance, self.exact)
+            else:
+                helps = reached >= values - 1e-3
+            worse = ~helps & np.isfinite(distance + values)
+            again = np.flatnonzero(worse.any(0))
+            if not len(again):
+                break
+            length[worse] *= shortening
+            shorter = step[:, again] * np.tile(length[:, again], (len(step) // len(length), 1))
+            after[:, again] = self.order.moved(x[:, again], shorter)
+            reached[:, again], slope[:, again] = self._evaluated(after[:, again])
+        return _Place(after, reached, slope)
 
 
-def _factor(matrix: scipy.sparse.csc_array) -> Any:
-    """L and D Lᵀ in the given order, if the matrix is positive definite."""
-    if not np.isfinite(matrix.data).all():
-        return None
-    try:
-        factor = scipy.sparse.linalg.splu(matrix, "NATURAL", 0.0, options={"SymmetricMode": True})
-    except RuntimeError:  # singular
-        return None
-    in_order = (np.diff(factor.perm_r) == 1).all() and (np.diff(factor.perm_c) == 1).all()
-    return factor if in_order and (factor.U.diagonal() > 0).all() else None
+class _Place(NamedTuple):
+    x: Array
+    values: Array
+    score: Array

@@ -7,7 +7,7 @@ import numpy as np
 import scipy
 
 from arviz_cv.core.draws.sample import Array
-from arviz_cv.core.laplace.newton import Newton, Node
+from arviz_cv.core.laplace.nodes import Node, NodeSolver
 
 REACH = 5.0
 """Tuned (benchmarks.broad). The region ends where the marginal density has fallen as a normal's
@@ -81,9 +81,9 @@ class Region:
         return t.clip(self.knots[:, :1], self.knots[:, -1:]), weights
 
 
-def explore(newton: Newton, centre: Node, t: Array) -> tuple[Region, list[Node]]:
+def explore(solver: NodeSolver, centre: Node, t: Array) -> tuple[Region, list[Node]]:
     """The region, for draws of the hubs (draw, hub), and the nodes met on the way to its ends."""
-    middle = centre.point[newton.hubs]
+    middle = centre.point[solver.hubs]
     near = np.quantile(t, scipy.special.ndtr([-2, 2]), axis=0) - middle
     spread = np.diff(near, axis=0)[0] / 4
     unit = np.where(spread < 2, 1.0, spread)
@@ -93,14 +93,16 @@ def explore(newton: Newton, centre: Node, t: Array) -> tuple[Region, list[Node]]
     nodes = [centre]
     order = t.argsort(0).T
     outliers = t[np.stack([order[:, :_OUTLIERS], order[:, : -_OUTLIERS - 1 : -1]])]
-    for hub in range(len(middle)):
-        ways = np.median(outliers[:, hub, : _OUTLIERS // 2], axis=1) - middle
-        ways[:, hub] = near[:, hub]
-        tails = [_march(newton, centre, along, hub, unit[hub]) for along in ways]
-        if unit[hub] == 1 and any(_settles_slowly(newton, tail.nodes, hub) for tail in tails):
-            unit[hub] = 2
-            tails = [_march(newton, centre, along, hub, unit[hub]) for along in ways]
-        for side, (strides, depths, met) in enumerate(tails):
+    ways = np.median(outliers[:, :, : _OUTLIERS // 2], axis=2) - middle
+    every = np.arange(len(middle))
+    ways[:, every, every] = near
+    tails = _march(solver, centre, ways, every, unit)
+    slow = [any(_settles_slowly(solver, tail.nodes, hub) for tail in tails[hub]) for hub in tails]
+    again = every[(unit == 1) & slow]
+    unit[again] = 2
+    tails |= _march(solver, centre, ways, again, unit)
+    for hub in tails:
+        for side, (strides, depths, met) in enumerate(tails[hub]):
             usual, deep = np.interp([REACH, DEEP_REACH], depths, strides)
             reach = max(deep if deep > FLAT * usual else usual, 1.2) * near[side, hub]
             far[side, hub] = max(far[side, hub], reach, key=abs)
@@ -117,40 +119,57 @@ class _Tail(NamedTuple):
     nodes: list[Node]
 
 
-def _settles_slowly(newton: Newton, nodes: list[Node], hub: int) -> bool:
+def _settles_slowly(solver: NodeSolver, nodes: list[Node], hub: int) -> bool:
     """Whether the mode nears its limit as exp(-|t| / 2) does, and not as exp(-|t|)."""
     if len(nodes) < 3:
         return False
     points = np.array([node.point for node in nodes[-3:]])
-    out = np.abs(points[:, newton.hubs[hub]] - nodes[0].point[newton.hubs[hub]])
-    moves = np.linalg.norm(np.diff(points[:, newton.others], axis=0) / newton.scale, axis=1)
+    out = np.abs(points[:, solver.hubs[hub]] - nodes[0].point[solver.hubs[hub]])
+    moves = np.linalg.norm(np.diff(points[:, solver.others], axis=0) / solver.scale, axis=1)
     slow, quick = (np.diff(np.exp(-rate * out)) for rate in HALF_RATE)
     return bool(
         out[0] > 2 and quick[1] / quick[0] < moves[1] / (moves[0] + 1e-6) < slow[1] / slow[0]
     )
 
 
-def _march(newton: Newton, centre: Node, along: Array, hub: int, unit: float) -> _Tail:
-    """Nodes ever further out, until the density has fallen to the deep reach."""
-    last = centre
-    fall = 0.0
-    hubs = newton.hubs
-    tail = _Tail([0.0], [0.0], [])
-    length = abs(along[hub]) / unit
-    for stride in np.unique(np.minimum(_STRIDES * min(length, 0.5), FURTHEST)) / length:
-        start = last.point.copy()
-        start[hubs] = centre.point[hubs] + along * np.where(
-            np.arange(len(hubs)) == hub, stride, min(stride / 1.5, 1)
-        )
-        node = newton(start)
-        if node is None:
-            break
-        fall -= (node.slope + last.slope) @ (node.point - last.point)[hubs] / 2
-        fall -= (node.root - last.root)[newton.tree.diagonal].sum()
-        tail.strides.append(stride)
-        tail.depths.append(np.sqrt(2 * max(fall, tail.depths[-1] ** 2 / 2 + 1e-9)))
-        last = node
-        tail.nodes.append(last)
-        if tail.depths[-1] > DEEP_REACH:
-            break
-    return tail
+def _march(
+    solver: NodeSolver, centre: Node, ways: Array, some: Array, unit: Array
+) -> dict[int, list[_Tail]]:
+    """Nodes ever further out on both sides of some hubs, until the density is at the deep reach.
+
+    ``ways`` are (side, hub that leads, hub).
+    """
+    hubs = solver.hubs
+    tails = {hub: [_Tail([0.0], [0.0], []) for _ in ways] for hub in some.tolist()}
+    going = [(hub, side) for hub in some for side in range(len(ways))]
+    for step in range(len(_STRIDES)):
+        onward = []
+        for hub, side in going:
+            along = ways[side, hub]
+            tail = tails[hub][side]
+            length = abs(along[hub]) / unit[hub]
+            stride = min(_STRIDES[step] * min(length, 0.5), FURTHEST) / length
+            if stride > tail.strides[-1]:
+                start = [centre, *tail.nodes][-1].point.copy()
+                shares = np.where(np.arange(len(hubs)) == hub, stride, min(stride / 1.5, 1))
+                start[hubs] = centre.point[hubs] + along * shares
+                onward.append((hub, side, stride, start))
+        going = []
+        found = solver(np.array([start for *_, start in onward]))
+        for (hub, side, stride, _), node in zip(onward, found, strict=True):
+            if node is not None:
+                tail = tails[hub][side]
+                tail.nodes.append(node)
+                tail.strides.append(stride)
+                fall = _fall(solver, [centre, *tail.nodes])
+                tail.depths.append(np.sqrt(max(2 * fall, tail.depths[-1] ** 2 + 2e-9)))
+                going += [(hub, side)] * bool(tail.depths[-1] <= DEEP_REACH)
+    return tails
+
+
+def _fall(solver: NodeSolver, path: list[Node]) -> float:
+    """Of Laplace's log marginal density along some nodes, by the trapezoid rule."""
+    t = np.array([node.point[solver.hubs] for node in path])
+    slopes = np.array([node.slope for node in path])
+    volume = (path[-1].root - path[0].root)[solver.tree.diagonal].sum()
+    return float(-np.trapezoid(slopes, t, axis=0).sum() - volume)

@@ -8,12 +8,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from arviz_cv.core.integration import fields
-from arviz_cv.core.integration.laplace import Differences
 from arviz_cv.core.integration.lattice import Lattice
 from arviz_cv.core.integration.laws import Laws
 from arviz_cv.core.integration.normal import ConditionalNormal
 from arviz_cv.core.integration.proposal import Proposal
-from arviz_cv.core.integration.structure import Blocks, colouring
+from arviz_cv.core.integration.structure import colouring
 from tests.integrated import CENTRED, centred_model, choices, counts
 
 
@@ -72,25 +71,6 @@ def test_a_variable_that_multiplies_the_effects_becomes_a_hub():
     rule = choices(model)[0].rule
     assert rule.exactly
     assert rule.hubs.tolist() == [0, 1, 2, 43]
-
-
-@given(st.integers(0, 10_000), st.integers(1, 5), st.floats(0.02, 0.5))
-def test_the_root_of_any_sparse_precision(seed, largest, density):
-    rng, size = np.random.default_rng(seed), 24
-    half = rng.normal(size=(size, size)) * (rng.random((size, size)) < density / 2)
-    precision = half + half.T + np.diag(1 + np.abs(half + half.T).sum(1) * 2)
-    pattern = scipy.sparse.csr_array(precision != 0)
-    blocks = Blocks.of(pattern, np.arange(size), largest)
-    differences = Differences.of(pattern, blocks, rng.uniform(0.5, 2, size))
-    moves = blocks.moved(np.zeros((size, 1)), differences.moves[..., None])
-    root = differences.root(blocks.take(np.einsum("ij,jcp->icp", precision, moves)))
-    axes = np.eye(len(blocks.places))[:, blocks.real, None]
-    dense = blocks.moved(np.zeros((size, 1)), root(axes))[..., 0]
-    np.testing.assert_allclose(dense @ dense.T, np.linalg.inv(precision), atol=1e-12)
-    assert root.log_volume == pytest.approx(-np.linalg.slogdet(precision)[1] / 2)
-    w, s = rng.normal(size=(2, len(blocks.places), 1, 1))
-    assert (s * root(w)).sum() == pytest.approx((w * root.transposed(s)).sum())
-    np.testing.assert_allclose(root.inverse(root(w)[:, 0]), w[:, 0], atol=1e-10)
 
 
 @given(st.integers(0, 10_000))

@@ -10,16 +10,22 @@ from arviz_cv.core.draws.target import Target
 from arviz_cv.core.laplace.conditional import build
 from arviz_cv.core.laplace.cones import Cones
 from arviz_cv.core.laplace.curvature import MOST_ERROR, Curvature
+from arviz_cv.core.laplace.elimination import Elimination
 from arviz_cv.core.laplace.hubs import find_hubs
-from arviz_cv.core.laplace.newton import Newton
+from arviz_cv.core.laplace.nodes import NodeSolver
+from arviz_cv.core.laplace.root import Root
 from arviz_cv.core.laplace.sparsity import hessian_pattern
 from arviz_cv.core.laplace.terms import Terms
-from arviz_cv.core.laplace.tree import eliminate
 from tests.hierarchy import GRID, Groups
 
 
 def oracle_of(gradient):
     return Target.of_gradient(lambda points: np.array([gradient(x) for x in points]), 2.0**-52)
+
+
+def solver_of(gradient, size):
+    x, score = np.random.default_rng(0).normal(size=(2, 50, size))
+    return NodeSolver.of(oracle_of(gradient), x, score, np.empty(0, int), 10**5)
 
 
 def differences(function, x, step=1e-5):
@@ -49,7 +55,8 @@ def test_a_sparse_pattern_takes_far_fewer_gradients_than_coordinates():
 
 
 def test_a_random_walk_gets_a_low_tree():
-    assert len(eliminate(scipy.sparse.csr_array(walk_with_trunk(2000)))[1].paths) < 30
+    pattern = scipy.sparse.csr_array(walk_with_trunk(2000))
+    assert Elimination.of(pattern, np.arange(2000)).depth.max() < 30
 
 
 @given(st.integers(1, 25), st.floats(0, 0.5), st.integers(0, 99))
@@ -59,9 +66,9 @@ def test_newton_finds_the_mean_and_covariance_of_a_sparse_normal(size, density, 
     precision = (
         links + links.T + np.diag(np.abs(links + links.T).sum(1) + rng.uniform(0.1, 1, size))
     )
-    mean, (order, tree) = rng.normal(size=size), eliminate(scipy.sparse.csr_array(precision != 0))
-    target = oracle_of(lambda x: precision @ (mean - x))
-    node = Newton(target, np.empty(0, int), order, tree, np.ones(size))(np.zeros(size))
+    mean = rng.normal(size=size)
+    solver = solver_of(lambda x: precision @ (mean - x), size)
+    (node,), order, tree = solver(np.zeros((1, size))), solver.others, solver.tree
     root = np.zeros((size, size))
     root[tree.entries] = node.root
     root = (np.tril(root, -1) + np.eye(size)) * np.exp(np.diag(root))
@@ -70,9 +77,28 @@ def test_newton_finds_the_mean_and_covariance_of_a_sparse_normal(size, density, 
 
 
 def test_newton_gives_up_where_there_is_no_mode():
-    order, tree = eliminate(scipy.sparse.csr_array(np.ones((2, 2), bool)))
     for gradient in (lambda x: x, lambda x: np.full(2, np.nan), lambda x: 1 / 0):
-        assert Newton(oracle_of(gradient), order[:0], order, tree, np.ones(2))(np.ones(2)) is None
+        with np.errstate(all="ignore"):
+            assert solver_of(gradient, 2)(np.ones((1, 2))) == [None]
+
+
+@given(st.integers(0, 10_000), st.integers(1, 40), st.floats(0.0, 0.5))
+def test_the_root_of_any_sparse_precision(seed, size, density):
+    rng = np.random.default_rng(seed)
+    half = rng.normal(size=(size, size)) * (rng.random((size, size)) < density / 2)
+    precision = half + half.T + np.diag(1 + np.abs(half + half.T).sum(1) * 2)
+    order = Elimination.of(scipy.sparse.csr_array(precision != 0), np.arange(size))
+    precision = precision[order.coordinates][:, order.coordinates]
+    steps = rng.uniform(0.5, 2, (size, 1))
+    root = Root.of(order, (precision @ (order.axes * steps))[..., None], steps)
+    dense = root(np.eye(size)[..., None])[..., 0]
+    np.testing.assert_allclose(dense @ dense.T, np.linalg.inv(precision), atol=1e-12)
+    np.testing.assert_allclose(root.log_diagonal[:, 0], np.log(np.diag(dense)), atol=1e-12)
+    w, s = rng.normal(size=(2, size, 1, 1))
+    assert (s * root(w)).sum() == pytest.approx((w * root.transposed(s)).sum())
+    np.testing.assert_allclose(root.inverse(root(w)[:, 0]), w[:, 0], atol=1e-10)
+    seen = order.seen_by(scipy.sparse.eye_array(size, dtype=bool, format="csr")).toarray()
+    assert (seen[order.coordinates] >= (dense[:, : order.sparse] != 0)).all()
 
 
 @given(st.integers(1, 3), st.booleans(), st.integers(0, 99))
