@@ -13,7 +13,7 @@ from arviz_cv.core.variance.windows import check_window
 from arviz_cv.traces.container import Trace, group
 from arviz_cv.traces.draws import posterior_of
 from arviz_cv.traces.gradient_group import stored_gradients
-from arviz_cv.traces.result_groups import stored_options
+from arviz_cv.traces.result_groups import stored_settings
 from arviz_cv.traces.sampler_stats import SamplerStats
 
 _DEFAULTS: dict[str, Any] = (
@@ -85,3 +85,9 @@ def as_before(
         )
     inputs = prepare(idata, model, options, progressbar)
     return inputs.surveyed(inputs)
+
+
+def stored_options(idata: Trace) -> Options | None:
+    """Those of the last call of `add_control_variates`."""
+    settings = stored_settings(idata)
+    return None if settings is None else Options.from_json(settings)

@@ -11,6 +11,7 @@ from arviz_cv.api.left_out import FINITE_VARIANCE, Units, groups, observations
 from arviz_cv.checks.findings import Effect, Finding, Kind
 from arviz_cv.checks.messages import warn
 from arviz_cv.core.bases.quick import quick_means
+from arviz_cv.core.draws.resampling import systematic
 from arviz_cv.core.draws.sample import Array, Sample
 from arviz_cv.core.draws.strides import PILOT_DRAWS
 from arviz_cv.core.errors import require_choice
@@ -241,6 +242,5 @@ def _by_weight(logs: Array, sample: Sample) -> Array:
     """ArviZ 0 takes no weights, so draws from modes that were misweighed are resampled."""
     if "weight" not in sample.fields:
         return logs
-    below = np.cumsum(sample.fields["weight"])
-    chosen = np.searchsorted(below, (np.arange(len(below)) + 0.5) / len(below) * below[-1])
-    return logs.reshape(len(below), -1)[chosen].reshape(logs.shape)
+    chosen = systematic(sample.fields["weight"], sample.size)
+    return logs.reshape(sample.size, -1)[chosen].reshape(logs.shape)

@@ -10,14 +10,13 @@ from arviz_cv.core.bases.polynomial import Polynomial
 from arviz_cv.core.bases.rbf import RBF
 from arviz_cv.core.draws.gaps import has_gap
 from arviz_cv.core.draws.tails import safe_order
-from arviz_cv.core.options import AnyBasis
 from arviz_cv.core.pilot import Pilot
 
 AMPLE_ORDER = 4
 """Tails that allow this order are light, and the draws cannot tell how much more they allow."""
 
 
-def held_order(basis: AnyBasis | None, pilot: Pilot) -> int | None:
+def held_order(basis: object, pilot: Pilot) -> int | None:
     """The order that the tails allow, if a polynomial asks for more."""
     if not isinstance(basis, Polynomial):
         return None
@@ -25,7 +24,7 @@ def held_order(basis: AnyBasis | None, pilot: Pilot) -> int | None:
     return order if order < min(basis.order, AMPLE_ORDER) else None
 
 
-def check_basis(basis: AnyBasis | None, pilot: Pilot, held: int | None) -> list[Finding]:
+def check_basis(basis: object, pilot: Pilot, held: int | None) -> list[Finding]:
     """A polynomial that was ``held`` to some order, or local fields on separated modes."""
     if held is not None:
         return [Finding(Kind.ORDER_HELD, Effect.FEWER_FIELDS, {"order": held})]
@@ -34,7 +33,7 @@ def check_basis(basis: AnyBasis | None, pilot: Pilot, held: int | None) -> list[
     return []
 
 
-def check_user_columns(basis: AnyBasis | None, pilot: Pilot, time: float) -> list[Finding]:
+def check_user_columns(basis: object, pilot: Pilot, time: float) -> list[Finding]:
     """Columns of the user's own that do not average to zero."""
     if not isinstance(basis, Basis):
         return []

@@ -7,14 +7,11 @@ from typing import NamedTuple
 from arviz_cv.core.bases.acceptance import Acceptance
 from arviz_cv.core.bases.combined import Combined
 from arviz_cv.core.bases.conditional.family import InterpolatedNormal
+from arviz_cv.core.bases.defaults import ON_GRADIENTS
 from arviz_cv.core.bases.density import Patches, SeparatedModes
 from arviz_cv.core.bases.diffusion import Generator
 from arviz_cv.core.bases.family import Family, Problem
-from arviz_cv.core.bases.kinks import Kinks
 from arviz_cv.core.bases.martingale import Poisson
-from arviz_cv.core.bases.polynomial import Polynomials
-from arviz_cv.core.bases.rbf import FewBumps
-from arviz_cv.core.bases.sparse import Sparse
 from arviz_cv.core.bases.threshold import Thresholds
 from arviz_cv.core.fitting.fit import Estimator
 
@@ -34,15 +31,7 @@ class Method(NamedTuple):
         return frozenset(need for tier in self.tiers for family in tier for need in family.needs)
 
 
-STEIN: list[Family] = [
-    InterpolatedNormal(),
-    Thresholds(),
-    Polynomials(first_order=False),
-    Sparse(),
-    Polynomials(first_order=True),
-    Kinks(),
-    FewBumps(),
-]
+STEIN: list[Family] = [InterpolatedNormal(), *ON_GRADIENTS]
 MISSED_NECK: list[Family] = [InterpolatedNormal(only_if_lacking=True)]
 ESVM = Method([[SeparatedModes()], MISSED_NECK, STEIN, [Patches()]])
 METHODS = {

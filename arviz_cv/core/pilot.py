@@ -9,7 +9,6 @@ from arviz_cv.core.density.modes import Modes
 from arviz_cv.core.draws.sample import Array, Rows, Sample
 from arviz_cv.core.draws.strides import pilot_stride, thin
 from arviz_cv.core.draws.tails import safe_order
-from arviz_cv.core.laplace.transport import Conditional
 from arviz_cv.core.variance.spectral import typical_correlation_time
 
 DRAWS_FOR_ORDER = (400, 6000, 90_000)
@@ -29,15 +28,16 @@ class Pilot:
     """The number of draws in a chain, before thinning."""
     correlation_time: float
     seed: int = 0
-    conditional: Conditional | None = None
-    """With it, the fields ``normal`` and ``normal_score`` hold the draws in its coordinates."""
+    conditional: object = None
+    """An interpolated normal. The fields ``normal`` and ``normal_score`` then hold the draws in its
+    coordinates."""
     lacking: Array | None = None
     """The posterior mass around each of its points that the draws lack."""
     modes: Modes | None = None
     """With them, the field ``weight`` puts the draws in the posterior's proportions."""
 
     @classmethod
-    def of(cls, sample: Sample, seed: int = 0, conditional: Conditional | None = None) -> "Pilot":
+    def of(cls, sample: Sample, seed: int = 0) -> "Pilot":
         """The pilot of a sample."""
         thinned = thin(sample)
         stride = pilot_stride(sample)
@@ -45,7 +45,7 @@ class Pilot:
         if stride > 1 and time <= 3 * stride:  # thinning has hidden it
             start = sample.only("position").load(slice(max(thinned.shape[1], 50 * stride)))
             time = typical_correlation_time(start.fields["position"])
-        return cls(thinned, sample.shape[1], time, seed, conditional)
+        return cls(thinned, sample.shape[1], time, seed)
 
     @property
     def dimension(self) -> int:

@@ -26,6 +26,8 @@ from arviz_cv.core.mass.paths import Terrain
 from arviz_cv.core.mass.search import SUSPICIOUS, Search, search
 from arviz_cv.core.survey import FEWEST_DRAWS, Survey, is_easy, survey
 from arviz_cv.core.variance.budget import LARGEST_GAIN
+from arviz_cv.traces.learned import Planned
+from arviz_cv.traces.plan import EASY, IMPORTANCE, Plan, Trial
 
 RETRIED = 12
 """Tuned (benchmarks.broad). With so few hyperparameters, weights that collapse are bad luck in the
@@ -38,43 +40,9 @@ FEW_COORDINATES = 100
 LONG_RUN = 3e6
 """Tuned (benchmarks.broad). In the sampler's gradients. So long a run's draws are worth a fit."""
 
-IMPORTANCE = "importance sample"
 RAO_BLACKWELL = "Rao-Blackwellised chain"
 INTERPOLATED = "interpolated normal"
 CURVATURE = "curvature"
-_EASY = "polynomials on the draws leave next to nothing"
-
-
-class Trial(NamedTuple):
-    """One method, with what it was found to gain or why it was left."""
-
-    method: str
-    kept: bool
-    remark: str
-    gain: float = np.nan
-    """Of the entry that gains least, if that is known before the fit on the draws."""
-
-
-class Plan(NamedTuple):
-    """What was decided when the gradients were added."""
-
-    trials: Sequence[Trial]
-    evaluations: float = np.nan
-    """The work of all trials, in gradients of the model."""
-    sampler: float = np.nan
-    """The gradients that the sampler took for the draws."""
-    points: int | None = None
-    """How many the user asked for."""
-
-    @property
-    def is_easy(self) -> bool:
-        """Whether an importance sample was left only because the means do not need one."""
-        return self.trials[0].remark == _EASY
-
-    @classmethod
-    def barred(cls, reason: str) -> "Plan":
-        """For draws on which nothing can be tried."""
-        return cls([Trial(IMPORTANCE, False, reason)])
 
 
 class Run(NamedTuple):
@@ -115,17 +83,6 @@ class Wishes(NamedTuple):
     """0 for no importance sample, or the number of its points."""
     always: bool = False
     """Whether one is wanted even where the means do not need it."""
-
-
-class Planned(NamedTuple):
-    """The Plan, and what it has kept."""
-
-    plan: Plan
-    survey: Survey
-    search: Search | None
-    outcome: Outcome | None
-    ample: Array | None
-    """The targets of the ``outcome`` that need no fit on the draws."""
 
 
 def make_plan(
@@ -193,7 +150,7 @@ class _Planner:
                 self.leave(_named(IMPORTANCE, rule), reason)
                 return None, True
             outcome = self.attempt(_named(IMPORTANCE, rule), graph, rule, self.by_points, easy)
-            if outcome or self.trials[-1].remark == _EASY:
+            if outcome or self.trials[-1].remark == EASY:
                 return outcome, False
         for rule in (choice.rule for choice in choices if choice.through and not easy):
             if len(x) <= MOST_HUBS and (reason := self.chain_will_do(rule, False)):
@@ -253,7 +210,7 @@ class _Planner:
         scanned = scan(rule, hubs, draws.variances, self.rng)
         least_error = (draws.x.shape[1] * LARGEST_GAIN) ** -0.5
         if easy and scanned.far < least_error and not scanned.unbounded.any():
-            raise NotMeasuredError(_EASY)
+            raise NotMeasuredError(EASY)
         given = graph.quantities, draws, hubs, scanned, budgets, self.rng, self.advance
         try:
             outcome = measure.by_points(rule, *given, self.wishes.points)
@@ -306,7 +263,7 @@ class _Planner:
         """What the survey has kept of its two methods."""
         if self.obstacle:
             return
-        common = self.failure or (_EASY if self.easy else "")
+        common = self.failure or (EASY if self.easy else "")
         needless = "the integrals of the model serve" if integrated else ""
         if found.conditional is None:
             none = "no few hyperparameters leave the other coordinates nearly normal"

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from arviz_cv.api.arguments import stored_options
 from arviz_cv.core.errors import require_count
 from arviz_cv.core.options import Options
 from arviz_cv.core.variance.spectral import autocovariance, initial_sequence
@@ -12,7 +13,7 @@ from arviz_cv.plots.canvas import CORRECTED, PLAIN, legend, panels, title, withi
 from arviz_cv.plots.series import series
 from arviz_cv.traces.container import Trace
 from arviz_cv.traces.layout import Coords, Names, entries
-from arviz_cv.traces.result_groups import MODEL, stored_options
+from arviz_cv.traces.result_groups import MODEL
 
 _MOST_POINTS = 2000
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from arviz_cv.api.arguments import as_before
+from arviz_cv.api.arguments import as_before, stored_options
 from arviz_cv.api.pipeline import prepare
 from arviz_cv.core.bases.lags import truncations as usual_truncations
 from arviz_cv.core.draws.sample import Array
@@ -19,7 +19,6 @@ from arviz_cv.plots.canvas import CORRECTED, legend, one_panel, panels, within_l
 from arviz_cv.plots.series import first_entries, gains
 from arviz_cv.traces.container import Trace
 from arviz_cv.traces.layout import Coords, Names, entries
-from arviz_cv.traces.result_groups import stored_options
 
 _MOST_NAMED = 8
 

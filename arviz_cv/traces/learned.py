@@ -1,23 +1,26 @@
 """All that was learned from the density away from the draws, and the groups that hold it."""
 
-import json
 import zlib
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
 
+from arviz_cv.core.draws.sample import Array
+from arviz_cv.core.integration.measure import Outcome
 from arviz_cv.core.laplace.transport import Conditional
 from arviz_cv.core.mass.marginal import Marginal
-from arviz_cv.core.plan import Plan, Planned, Trial
+from arviz_cv.core.mass.search import Search
+from arviz_cv.core.survey import Survey
 from arviz_cv.traces import importance_groups, legacy
 from arviz_cv.traces.container import Trace, beside, groups_beside
 from arviz_cv.traces.gradient_group import PARAMETER, for_storage, provenance, require_readable
 from arviz_cv.traces.importance_groups import MOMENTS, Entries, StoredIntegrals
 from arviz_cv.traces.integrated import Integrated
 from arviz_cv.traces.lazy import compute
+from arviz_cv.traces.plan import Plan, plan_text, read_plan
 from arviz_cv.traces.survey_groups import marginals_group, normal_group, read_marginals, read_normal
 
 NORMAL = "interpolated_normal"
@@ -37,6 +40,17 @@ class Learned:
     groups: Mapping[str, xr.Dataset] = field(default_factory=dict)
 
 
+class Planned(NamedTuple):
+    """The Plan, and what it has kept."""
+
+    plan: Plan
+    survey: Survey
+    search: Search | None
+    outcome: Outcome | None
+    ample: Array | None
+    """The targets of the ``outcome`` that need no fit on the draws."""
+
+
 class Scored(NamedTuple):
     """The ``gradients`` group, and what belongs to it."""
 
@@ -54,7 +68,7 @@ class Scored(NamedTuple):
     def barred(cls, gradients: xr.Dataset, reason: str) -> "Scored":
         """For gradients beyond which nothing can be learned."""
         plan = Plan.barred(reason)
-        return cls(gradients.assign_attrs(plan=_plan_text(plan)), Learned(plan))
+        return cls(gradients.assign_attrs(plan=plan_text(plan)), Learned(plan))
 
     @classmethod
     def planned(
@@ -75,7 +89,7 @@ class Scored(NamedTuple):
         (first,) = compute(gradients["position"].data[:, :2])
         run = {"run": f"{zlib.crc32(np.ascontiguousarray(first).tobytes()):08x}"}
         groups = {name: data.assign_attrs(provenance() | run) for name, data in groups.items()}
-        gradients = gradients.assign_attrs(run, plan=_plan_text(found.plan))
+        gradients = gradients.assign_attrs(run, plan=plan_text(found.plan))
         return cls(gradients, _read(groups, gradients, posterior))
 
     def groups(self, idata: Trace) -> dict[str, xr.Dataset | None]:
@@ -90,7 +104,7 @@ def _read(
     small = {name: groups[name] for name in (NORMAL, MARGINALS, MOMENTS) if name in groups}
     for name, data in small.items():
         require_readable(data, name)
-    plan = _read_plan(gradients.attrs.get("plan"))
+    plan = read_plan(gradients.attrs.get("plan"))
     if any(data.attrs.get("run", "") != gradients.attrs.get("run") for data in small.values()):
         return Learned(plan)
     dimension = gradients.sizes[PARAMETER]
@@ -103,28 +117,3 @@ def _read(
         marginals = read_marginals(small[MARGINALS])
     integrated = StoredIntegrals(groups, posterior) if MOMENTS in small else None
     return Learned(plan, conditional, marginals, integrated, groups)
-
-
-def _number(value: float) -> float | None:
-    return float(value) if np.isfinite(value) else None
-
-
-def _plan_text(plan: Plan) -> str:
-    trials = [
-        {"method": method, "kept": kept, "remark": remark, "least_gain": _number(gain)}
-        for method, kept, remark, gain in plan.trials
-    ]
-    costs = {"evaluations": _number(plan.evaluations), "sampler_gradients": _number(plan.sampler)}
-    return json.dumps({"trials": trials, "importance_points": plan.points} | costs)
-
-
-def _read_plan(text: Any) -> Plan | None:
-    if not isinstance(text, str):
-        return None
-    stored = json.loads(text)
-    trials = [
-        Trial(each["method"], each["kept"], each["remark"], each["least_gain"] or np.nan)
-        for each in stored["trials"]
-    ]
-    costs = (stored[name] or np.nan for name in ("evaluations", "sampler_gradients"))
-    return Plan(trials, next(costs), next(costs), stored["importance_points"])

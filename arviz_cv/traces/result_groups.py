@@ -10,7 +10,6 @@ import xarray as xr
 
 from arviz_cv.core.draws.sample import Array
 from arviz_cv.core.fitting.table import ENTRIES
-from arviz_cv.core.options import Options
 from arviz_cv.core.variance.budget import ErrorBudget
 from arviz_cv.traces.container import Trace, group
 from arviz_cv.traces.draws import SAMPLE_DIMS, posterior_of
@@ -81,13 +80,13 @@ def _key(label: str) -> str:
     return re.sub(r"(T\d\d:\d\d:\d\d(\.\d*[1-9])?)\.?0*", r"\1", label)
 
 
-def stored_options(idata: Trace) -> Options | None:
-    """The settings of the last call of `add_control_variates`."""
+def stored_settings(idata: Trace) -> str | None:
+    """Those of the last call of `add_control_variates`, as JSON."""
     stats = group(idata, "cv_stats")
     if stats is None or "settings" not in stats.attrs:
         return None
     require_readable(stats, "cv_stats")
-    return Options.from_json(stats.attrs["settings"])
+    return str(stats.attrs["settings"])
 
 
 def stored_rows(idata: Trace, layout: Layout) -> pd.DataFrame:

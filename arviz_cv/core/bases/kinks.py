@@ -58,7 +58,8 @@ def find_kinks(x: Array, score: Array) -> tuple[Array, Array]:
 
 def _jumps(x: Array, left: Array) -> tuple[Array, Array]:
     """Whether each series, in the order of its x, has a step and not a slope, and at what rank."""
-    sums = np.cumsum(np.take_along_axis(left, np.argsort(x, axis=1), axis=1), axis=1)
+    left = np.take_along_axis(left, np.argsort(x, axis=1), axis=1)
+    sums = np.cumsum(left, axis=1)
     ranks = np.arange(3 * _WINDOW, x.shape[1] - 3 * _WINDOW)
     narrow, wide = (
         np.abs(sums[:, ranks + w] - 2 * sums[:, ranks] + sums[:, ranks - w]) / w
@@ -67,6 +68,10 @@ def _jumps(x: Array, left: Array) -> tuple[Array, Array]:
     best = (narrow - wide / 3).argmax(1)
     size, around = (a[np.arange(len(x)), best] for a in (narrow, wide))
     clear = size > CLEAR * np.median(narrow, axis=1) + 1e-6 * np.abs(left).mean(1)
+    # The series may be far noisier in a tail, so the step is also held against the noise beside it.
+    sides = np.take_along_axis(left, ranks[best, None] + np.r_[-3 * _WINDOW : 3 * _WINDOW] + 1, 1)
+    noise = np.sqrt(sides.reshape(len(x), 2, -1).var(2).sum(1) / (3 * _WINDOW))
+    clear &= around > CLEAR * noise
     return clear & (np.abs(np.log((around + 1e-300) / (size + 1e-300))) < 0.4), ranks[best] + 1
 
 

@@ -7,6 +7,7 @@ import scipy
 
 from arviz_cv.core.density.cutoff import Cutoff
 from arviz_cv.core.density.surface import Surface
+from arviz_cv.core.draws.resampling import systematic
 from arviz_cv.core.draws.sample import Array
 
 MOST_MISFIT = 1.0
@@ -56,7 +57,7 @@ class Patch:
         volume = dimension * np.log(width * (2 * np.pi) ** 0.5) + np.linalg.slogdet(frame.dual)[1]
 
         # Where the draws never go, the surface is a guess, and its mass is not the posterior's.
-        chosen = np.searchsorted(weights.cumsum(), weights.sum() * (np.arange(1000) + 0.5) / 1000)
+        chosen = systematic(weights, 1000)
         y = frame.position(x).T
         tree = scipy.spatial.KDTree(y)
         usual = np.quantile(tree.query(y[:: -(-len(y) // 1000)], 2)[0][:, 1], 0.99)

@@ -8,6 +8,7 @@ import numpy as np
 import scipy
 
 from arviz_cv.core.bases.threshold import Bends
+from arviz_cv.core.draws.resampling import systematic
 from arviz_cv.core.draws.sample import Array, parts
 from arviz_cv.core.integration import fields
 from arviz_cv.core.integration.model import Quantities, Slices, linked
@@ -55,7 +56,7 @@ class Laws:
         weights = points.weights[kept]
         share = points.integrals.whole.shares[0, kept]
         eta, level, sd, y, departure = (part[:, kept] for part in points.integrals.slices)
-        seen = np.nan_to_num(eta[:, _resampled(weights * share, 200)])
+        seen = np.nan_to_num(eta[:, systematic(weights * share, 200)])
         low, centre, high = np.quantile(seen, [0.1, 0.5, 0.9], axis=1)
         scale = (high - low) / 2.56
         rows = np.full(count, -1)
@@ -180,7 +181,7 @@ class Laws:
 
     def _bends(self, source: Array) -> Array:
         rows = {"position": self.hubs.x.T, "gradient": self.hubs.score.T, "source": source[:, None]}
-        typical = _resampled(self.hubs.weights**0.7, 1000)
+        typical = systematic(self.hubs.weights**0.7, 1000)
         bends = Bends.of({name: field[typical] for name, field in rows.items()})
         return np.nan_to_num(next(bends(rows))[1][0], posinf=0, neginf=0)
 
@@ -206,11 +207,6 @@ class Laws:
 def _has_atoms(values: Array) -> Array:
     """Whether points (target, point) are tied, which those of a density are not."""
     return (np.diff(np.sort(values, axis=1), axis=1) == 0).sum(1) > 1
-
-
-def _resampled(weights: Array, count: int) -> Array:
-    below = np.cumsum(weights)
-    return np.searchsorted(below, (np.arange(count) + 0.5) / count * below[-1])
 
 
 def _normal_score(chance: Array) -> Array:

@@ -13,6 +13,7 @@ from dataclasses import dataclass
 import numpy as np
 import scipy
 
+from arviz_cv.core.draws.resampling import systematic
 from arviz_cv.core.draws.sample import Array
 
 SCORES = np.array([-2.2, -1.3, 0, 1.3, 2.2])
@@ -141,9 +142,7 @@ def outposts_among(t: Array, log_shares: Array, rng: np.random.Generator) -> Arr
     """Some of the points (hub, point), by systematic resampling."""
     if not np.isfinite(log_shares).any():
         return t[:, :0]
-    below = scipy.special.softmax(log_shares).cumsum()
-    chosen = np.searchsorted(below, (np.arange(OUTPOSTS) + rng.random()) / OUTPOSTS)
-    return t[:, chosen.clip(max=len(below) - 1)]
+    return t[:, systematic(scipy.special.softmax(log_shares), OUTPOSTS, rng.random())]
 
 
 def refitted(

@@ -1,23 +1,23 @@
-"""A rule at each draw's own hubs, where fresh points would have no weight.
+"""Rao-Blackwellisation of the chain (Gelfand and Smith, 1990), where importance weights collapse.
 
-That happens if the hubs are many, or if many effects are not quite normal. The draw's own z is one
-of the rule's nodes, so the weighted mean over the nodes is a conditional expectation, and the draws
-need no weights. They shrink to their hubs, with the marginal score as gradient, and the usual fit
-takes it from there. It sees no more of the hubs than the sampler did.
+At each draw's hyperparameters t, f(t, z) gives way to E[f | t], and the score to the marginal score
+E[∇ₜ log π | t]. The draw's own z is one of the nodes, so neither mean changes, and no weights are
+needed. Control variates in t take it from there. They see no more of t than the sampler did.
 """
+
+from dataclasses import replace
 
 import numpy as np
 
+from arviz_cv.core.bases.defaults import ON_GRADIENTS
 from arviz_cv.core.bases.family import Problem
 from arviz_cv.core.draws.sample import Array, Sample
 from arviz_cv.core.fitting.estimate import estimate
 from arviz_cv.core.fitting.table import Accuracy
 from arviz_cv.core.integration.model import Quantities, Rule, linked
 from arviz_cv.core.integration.points import Advance, integrals_at
-from arviz_cv.core.methods import estimators_for
-from arviz_cv.core.options import Options
 from arviz_cv.core.pilot import Pilot
-from arviz_cv.core.variance.windows import LagWindow
+from arviz_cv.core.variance.windows import LagWindow, automatic_bandwidths
 
 MOST_FAILED = 0.02
 """Tuned (benchmarks.broad)."""
@@ -50,12 +50,12 @@ def through_draws(
     rows = {"position": flat[rule.hubs], "gradient": found.score, "values": values}
     sample = Sample({name: a.T.reshape(*x.shape[1:], -1) for name, a in rows.items()})
     pilot = Pilot.of(sample.only("position", "gradient"))
-    options = Options()
-    window = LagWindow(options.window, options.bandwidths(pilot), pilot.correlation_time)
+    time = pilot.correlation_time
+    window = LagWindow("auto", automatic_bandwidths(time, pilot.chain_length), time)
+    proposed = (each for family in ON_GRADIENTS for each in family.propose(Problem(pilot)))
+    estimators = [replace(estimator, automatic=True) for estimator in proposed]
     accuracy = Accuracy(np.full(len(values), 1e-12), np.zeros(len(values)))
-    fitted = estimate(
-        sample, estimators_for(options.plan, Problem(pilot)), window, accuracy, powers=1, keep=False
-    )
+    fitted = estimate(sample, estimators, window, accuracy, powers=1, keep=False)
     moments, errors = (fitted.table[entry].reshape(2, -1) for entry in ("mean", "mcse_mean"))
     moments[1] += moments[0] * (2 * shift[:, 0] - moments[0])
     return moments, errors

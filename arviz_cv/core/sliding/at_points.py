@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from arviz_cv.core.draws.resampling import systematic
 from arviz_cv.core.draws.sample import Array
 from arviz_cv.core.integration import fields
 from arviz_cv.core.integration.model import Quantities, Rule, of_hubs_alone
@@ -101,9 +102,8 @@ class AtPoints:
 
     @cached_property
     def _among_hubs(self) -> tuple[Space, Array]:
-        below = self.points.weights.cumsum()
         hubs = self.rule.hubs
-        typical = np.searchsorted(below, (np.arange(2000) + 0.5) / 2000 * below[-1])
+        typical = systematic(self.points.weights, 2000)
         t = self.points.t[:, typical]
         score = self.points.integrals.score[:, typical]
         pattern = self.space.pattern[:, hubs]

@@ -10,6 +10,7 @@ from arviz_cv.core.bases.conditional.means import MeanTerms
 from arviz_cv.core.bases.family import Problem
 from arviz_cv.core.fitting.fit import Estimator
 from arviz_cv.core.fitting.per_target import HeldOut
+from arviz_cv.core.laplace.transport import Conditional
 
 UNSEEN = 10
 """Tuned (benchmarks.broad). A neck hides about three effective draws' worth of mass, at thrice the
@@ -31,7 +32,9 @@ class InterpolatedNormal:
     def propose(self, problem: Problem) -> list[Estimator]:
         """For any target."""
         conditional = problem.pilot.conditional
-        if conditional is None or (self.only_if_lacking and not problem.lacking):
+        if not isinstance(conditional, Conditional) or (
+            self.only_if_lacking and not problem.lacking
+        ):
             return []
         fields = HubFields.of(conditional, problem.pilot.lacking)
         terms = (EventTerms if problem.events else MeanTerms)(conditional, fields)
