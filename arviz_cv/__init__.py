@@ -17,12 +17,12 @@ from arviz_cv.api.simulate_sde import simulate_sde
 from arviz_cv.api.spectral_variance import spectral_variance
 from arviz_cv.api.summary import summary
 from arviz_cv.api.thin import thin
-from arviz_cv.core.bases.custom import Basis
-from arviz_cv.core.bases.kernel import Kernel
-from arviz_cv.core.bases.polynomial import Polynomial
-from arviz_cv.core.bases.rbf import RBF
-from arviz_cv.core.errors import ControlVariateError, ControlVariateWarning
-from arviz_cv.core.options import Martingale
+from arviz_cv.errors import ControlVariateError, ControlVariateWarning
+from arviz_cv.plan.options import Martingale
+from arviz_cv.stein.bases.custom import Basis
+from arviz_cv.stein.bases.kernel import Kernel
+from arviz_cv.stein.bases.polynomial import Polynomial
+from arviz_cv.stein.bases.rbf import RBF
 
 if TYPE_CHECKING:
     from arviz_cv.plots import (

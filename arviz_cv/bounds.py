@@ -12,7 +12,7 @@ from math import exp, factorial, inf, log
 import numpy as np
 import scipy
 
-from arviz_cv.core.errors import ControlVariateError, require_between, require_count
+from arviz_cv.errors import ControlVariateError, require_between, require_count
 
 __all__ = ["Ergodicity", "bernstein", "half_width", "rosenthal"]
 

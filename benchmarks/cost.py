@@ -16,14 +16,14 @@ from benchmarks.chains import table
 from benchmarks.models import chosen_models
 
 CHECKS = [
-    "arviz_cv.models.switches.Switches",
+    "arviz_cv.model.switches.Switches",
     "arviz_cv.checks.walls.check_walls",
     "arviz_cv.sources.sampled_data.changed_data",
     "arviz_cv.checks.model_match.check_model",
     "arviz_cv.checks.model_match.check_slopes",
-    "arviz_cv.core.plan.search",
-    "arviz_cv.api.pipeline.check",
-    "arviz_cv.api.tails.check_tails",
+    "arviz_cv.plan.planner.search",
+    "arviz_cv.plan.pipeline.check",
+    "arviz_cv.plan.tails.check_tails",
 ]
 
 

@@ -16,7 +16,7 @@ from scipy import stats
 from scipy.special import expit, log_expit, logsumexp
 
 import arviz_cv as azcv
-from arviz_cv.traces.container import kernel_density
+from arviz_cv.store.container import kernel_density
 from benchmarks.chains import DRAWS, TUNE, table, timed
 
 QUIET = {"progressbar": False}

@@ -10,10 +10,10 @@ import scipy
 import xarray as xr
 
 import arviz_cv as azcv
-from arviz_cv.traces.container import group, new_trace, with_groups
-from arviz_cv.traces.draws import posterior_of
-from arviz_cv.traces.gradient_group import stored_gradients
-from arviz_cv.traces.learned import Scored
+from arviz_cv.store.container import group, new_trace, with_groups
+from arviz_cv.store.draws import posterior_of
+from arviz_cv.store.gradient_group import stored_gradients
+from arviz_cv.store.learned import Scored
 
 QUIET = {"cores": 1, "progressbar": False, "compute_convergence_checks": False, "random_seed": 1}
 SHAPES = np.array([3.0, 5.0])

@@ -7,9 +7,9 @@ import numpy as np
 import pymc as pm
 import scipy
 
-from arviz_cv.core.integration.choice import Variable, rules
-from arviz_cv.models.batched.graphs import density_terms, expressions
-from arviz_cv.models.batched.joint import BatchedJoint, BatchedQuantities
+from arviz_cv.conditional.choice import Variable, rules
+from arviz_cv.model.batched.graphs import density_terms, expressions
+from arviz_cv.model.batched.joint import BatchedJoint, BatchedQuantities
 from tests.helpers import trace_of
 from tests.hierarchy import Groups
 

@@ -4,7 +4,7 @@ import re
 
 import arviz_cv as azcv
 from arviz_cv.checks import messages
-from arviz_cv.core.variance.budget import ErrorBudget
+from arviz_cv.sample.budget import ErrorBudget
 from benchmarks.kinds import KINDS
 from tests.test_package import PACKAGE, ROOT
 

@@ -3,7 +3,9 @@
 import ast
 import subprocess
 import sys
+from collections import Counter
 from graphlib import TopologicalSorter
+from itertools import chain
 from pathlib import Path
 
 import pytest
@@ -13,28 +15,25 @@ import arviz_cv as azcv
 ROOT = Path(__file__).parents[1]
 PACKAGE = Path(azcv.__file__).parent
 FILES = sorted(PACKAGE.rglob("*.py"))
-LAYERS = ["core", "models", "traces", "sources", "checks", "api"]
+NUMERICAL = [["sample"], ["stein"], ["conditional"], ["mass"], ["importance"]]
+NUMERICAL += [["sliding", "thinning", "evidence"]]
+LAYERS = [["errors", "threads"], *NUMERICAL, ["model"], ["store"], ["sources"], ["checks"]]
+LAYERS += [["plan"], ["steps"], ["api"], ["plots"]]
 OUTSIDE = {
-    "core": {"scipy"},
-    "models": {"scipy", "pymc", "pytensor", "rich"},
-    "traces": {"pandas", "xarray", "arviz", "arviz_stats", "dask", "distributed", "cloudpickle"},
+    "model": {"pymc", "pytensor", "rich"},
+    "store": {"pandas", "xarray", "arviz", "arviz_stats", "dask", "distributed", "cloudpickle"},
     "sources": {"pandas", "xarray", "pymc", "rich", "threadpoolctl"},
-    "checks": {"scipy", "xarray", "arviz", "pymc", "pytensor"},
-    "api": {"pandas", "xarray", "pymc", "threadpoolctl"},
+    "checks": {"xarray", "arviz", "pymc", "pytensor"},
+    "plan": {"pandas", "xarray", "pymc"},
+    "steps": {"pymc"},
+    "api": {"pandas", "xarray", "pymc"},
+    "plots": {"pandas", "xarray", "arviz", "matplotlib"},
 }
-MAY_IMPORT = {name: {"numpy", *LAYERS[: i + 1], *OUTSIDE[name]} for i, name in enumerate(LAYERS)}
-MAY_IMPORT["traces"].remove("models")
-MAY_IMPORT["steps"] = {"core", "models", "steps", "numpy", "scipy", "pymc"}
-MAY_IMPORT["plots"] = {*LAYERS, "plots", "numpy", "pandas", "xarray", "arviz", "matplotlib"}
-
-
-CORE = [
-    *("errors", "threads", "draws", "hermite", "variance", "fitting", "laplace", "density", "mass"),
-    *("pilot", "bases", "survey", "evidence", "methods", "options", "integration"),
-    "plan",
-    *("sliding", "thinning"),
-]
-CORE_FILES = [file for file in FILES if "core" in file.relative_to(PACKAGE).parts]
+MAY_IMPORT = {
+    name: {name, "numpy", "scipy", *OUTSIDE.get(name, ()), *chain(*LAYERS[:i])}
+    for i, layer in enumerate(LAYERS[1:], 1)
+    for name in layer
+}
 
 
 def parsed(file):
@@ -49,22 +48,33 @@ def imports_of(file):
             yield from (f"{node.module}.{alias.name}" for alias in node.names)
 
 
-def test_imports_go_one_way_inside_the_core():
-    uses = {}
-    for file in CORE_FILES:
-        parts = file.relative_to(PACKAGE / "core").with_suffix("").parts
-        own = [name.split(".")[2:] for name in imports_of(file) if name.startswith("arviz_cv.")]
-        assert all(CORE.index(name[0]) <= CORE.index(parts[0]) for name in own), file
-        uses[parts] = [tuple(name[:length]) for name in own for length in (-1, None)]
-    TopologicalSorter(uses).prepare()  # it raises on any cycle among the files
-
-
-@pytest.mark.parametrize("layer", MAY_IMPORT)
-def test_imports_point_towards_the_core(layer):
-    names = [name for file in (PACKAGE / layer).rglob("*.py") for name in imports_of(file)]
+@pytest.mark.parametrize("folder", MAY_IMPORT)
+def test_a_folder_imports_only_from_those_below(folder):
+    names = [name for file in (PACKAGE / folder).rglob("*.py") for name in imports_of(file)]
     found = {name.removeprefix("arviz_cv.").split(".")[0] for name in names}
-    assert "core" in found
-    assert found - sys.stdlib_module_names <= MAY_IMPORT[layer]
+    assert "numpy" in found
+    assert found - sys.stdlib_module_names <= MAY_IMPORT[folder]
+
+
+def test_every_folder_has_its_place_and_its_tests():
+    folders = {file.parent.name for file in PACKAGE.glob("*/__init__.py")}
+    assert folders == set(MAY_IMPORT)
+    assert folders <= {file.parent.name for file in (ROOT / "tests").glob("*/test_*.py")}
+
+
+def test_no_files_import_each_other():
+    uses = {}
+    for file in FILES:
+        own = [name.split(".")[1:] for name in imports_of(file) if name.startswith("arviz_cv.")]
+        parts = file.relative_to(PACKAGE).with_suffix("").parts
+        uses[parts] = [tuple(name[:length]) for name in own for length in (-1, None)]
+    TopologicalSorter(uses).prepare()  # it raises on any cycle
+
+
+def test_a_class_name_means_one_thing():
+    nodes = (node for file in FILES for node in ast.walk(parsed(file)))
+    names = Counter(node.name.lstrip("_") for node in nodes if isinstance(node, ast.ClassDef))
+    assert [name for name, count in names.items() if count > 1] == []
 
 
 def test_importing_loads_no_heavy_package():

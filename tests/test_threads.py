@@ -13,8 +13,8 @@ from distributed import Client
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import arviz_cv as azcv
-from arviz_cv.core.threads import keeps_filters, quietly
-from arviz_cv.traces.container import group
+from arviz_cv.store.container import group
+from arviz_cv.threads import keeps_filters, quietly
 from tests.helpers import ar1, assert_honest, changed, table_of, trace_of
 from tests.integrated import CENTRED, centred_model, centred_trace
 

@@ -1,1 +1,1 @@
-"""The public functions, one to a file, and the pipeline that they share."""
+"""The public functions, one to a file."""

@@ -2,16 +2,16 @@
 
 from typing import Any
 
-from arviz_cv.api.arguments import as_asked
-from arviz_cv.api.gradients import OptionalModel
-from arviz_cv.api.pipeline import correct
 from arviz_cv.checks.messages import warn
-from arviz_cv.core.options import AnyBasis, Seed
-from arviz_cv.core.threads import keeps_filters
-from arviz_cv.traces.container import Trace, beside, with_groups
-from arviz_cv.traces.layout import Coords, Names, entries
-from arviz_cv.traces.learned import GROUPS, Scored
-from arviz_cv.traces.result_groups import ERRORS, for_keeping, make_errors, make_stats
+from arviz_cv.plan.arguments import as_asked
+from arviz_cv.plan.gradients import OptionalModel
+from arviz_cv.plan.options import AnyBasis, Seed
+from arviz_cv.plan.pipeline import correct
+from arviz_cv.store.container import Trace, beside, with_groups
+from arviz_cv.store.layout import Coords, Names, entries
+from arviz_cv.store.learned import GROUPS, Scored
+from arviz_cv.store.result_groups import ERRORS, for_keeping, make_errors, make_stats
+from arviz_cv.threads import keeps_filters
 
 
 @keeps_filters

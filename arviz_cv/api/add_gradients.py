@@ -2,16 +2,16 @@
 
 from typing import Any
 
-from arviz_cv.api.gradients import OptionalModel, new_gradients, users_gradients
 from arviz_cv.checks.messages import warn
 from arviz_cv.checks.points import check_points
-from arviz_cv.core.errors import ControlVariateError
-from arviz_cv.core.options import parse_points
-from arviz_cv.core.plan import Wishes
-from arviz_cv.core.threads import keeps_filters
-from arviz_cv.traces.container import Trace, with_groups
-from arviz_cv.traces.draws import posterior_of
-from arviz_cv.traces.result_groups import ERRORS
+from arviz_cv.errors import ControlVariateError
+from arviz_cv.plan.gradients import OptionalModel, new_gradients, users_gradients
+from arviz_cv.plan.options import parse_points
+from arviz_cv.plan.planner import Wishes
+from arviz_cv.store.container import Trace, with_groups
+from arviz_cv.store.draws import posterior_of
+from arviz_cv.store.result_groups import ERRORS
+from arviz_cv.threads import keeps_filters
 
 
 @keeps_filters

@@ -8,22 +8,22 @@ import xarray as xr
 
 from arviz_cv.api.densities import Densities, Estimates, Route, continuous
 from arviz_cv.api.fitted import Fitted
-from arviz_cv.api.gradients import OptionalModel
 from arviz_cv.checks.findings import Effect, Finding, Kind
 from arviz_cv.checks.messages import notes, warn
 from arviz_cv.checks.sampler import MOST_DIVERGENT
-from arviz_cv.core.draws.sample import Array
-from arviz_cv.core.errors import ControlVariateError
-from arviz_cv.core.options import Seed, seed_from
-from arviz_cv.core.sliding.lines import DEEPEST
-from arviz_cv.core.threads import keeps_filters
-from arviz_cv.core.variance.budget import ErrorBudget
+from arviz_cv.errors import ControlVariateError
+from arviz_cv.plan.gradients import OptionalModel
+from arviz_cv.plan.options import Seed, seed_from
+from arviz_cv.sample.budget import ErrorBudget
+from arviz_cv.sample.sample import Array
+from arviz_cv.sliding.lines import DEEPEST
 from arviz_cv.sources.blas import one_blas_thread
 from arviz_cv.sources.progress import progress
-from arviz_cv.traces.container import Trace, group, kernel_density
-from arviz_cv.traces.gradient_group import provenance
-from arviz_cv.traces.layout import Coords, Layout, Names, entries
-from arviz_cv.traces.result_groups import pack
+from arviz_cv.store.container import Trace, group, kernel_density
+from arviz_cv.store.gradient_group import provenance
+from arviz_cv.store.layout import Coords, Layout, Names, entries
+from arviz_cv.store.result_groups import pack
+from arviz_cv.threads import keeps_filters
 
 PRECISE = 0.01
 """An error of this size in the log is not worth more work."""
@@ -208,7 +208,7 @@ def _priors(
     idata: Trace, densities: Densities, inside: Array, values: Array, seed: int
 ) -> tuple[_Priors, list[Finding]]:
     """At the places ``inside``, (entry, 2), that stand for the values."""
-    from arviz_cv.models.batched.prepared import target_variables
+    from arviz_cv.model.batched.prepared import target_variables
     from arviz_cv.sources.prior import Prior
 
     assert densities.known is not None

@@ -8,21 +8,21 @@ from typing import NamedTuple
 import numpy as np
 
 from arviz_cv.api.fitted import Fitted
-from arviz_cv.api.measured import draws_at_fault
 from arviz_cv.checks.findings import Effect, Finding, Kind
-from arviz_cv.core.draws.sample import Array, Sample
-from arviz_cv.core.errors import ControlVariateError
-from arviz_cv.core.integration.model import Rule
-from arviz_cv.core.integration.points import Points, integrals_at
-from arviz_cv.core.integration.proposal import Margins
-from arviz_cv.core.sliding.at_draws import over_draws
-from arviz_cv.core.sliding.at_points import AtPoints
-from arviz_cv.core.sliding.curves import Curve, bandwidth, smoothed
-from arviz_cv.core.sliding.lines import FIRST_NODES, Conditionals
-from arviz_cv.core.sliding.scales import Places, Scales
-from arviz_cv.core.variance.budget import ErrorBudget, floored
-from arviz_cv.traces.layout import Layout
-from arviz_cv.traces.lazy import compute
+from arviz_cv.conditional.integrals import Rule
+from arviz_cv.errors import ControlVariateError
+from arviz_cv.importance.points import Points, integrals_at
+from arviz_cv.importance.proposal import Margins
+from arviz_cv.plan.combined import draws_at_fault
+from arviz_cv.sample.budget import ErrorBudget, floored
+from arviz_cv.sample.sample import Array, Sample
+from arviz_cv.sliding.at_draws import over_draws
+from arviz_cv.sliding.at_points import AtPoints
+from arviz_cv.sliding.curves import Curve, bandwidth, smoothed
+from arviz_cv.sliding.lines import FIRST_NODES, Conditionals
+from arviz_cv.sliding.scales import Places, Scales
+from arviz_cv.store.layout import Layout
+from arviz_cv.store.lazy import compute
 
 EVALUATIONS = (55_000, 250_000)
 """Tuned. Of the model, for one entry and for many. See ``benchmarks/model_checks.py``."""
@@ -113,7 +113,7 @@ class Densities:
     @cached_property
     def _points(self) -> tuple[Rule, Points, Margins] | None:
         """The first of the stored hyperparameters, with the model's integrals there."""
-        from arviz_cv.sources.graph import rule_of
+        from arviz_cv.plan.graph import rule_of
 
         stored = self.fitted.integrated
         if stored is None or stored.hyper is None or self.known is None:

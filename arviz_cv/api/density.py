@@ -8,19 +8,19 @@ import xarray as xr
 
 from arviz_cv.api.densities import Densities, continuous
 from arviz_cv.api.fitted import Fitted
-from arviz_cv.api.gradients import OptionalModel
 from arviz_cv.checks.findings import Finding
 from arviz_cv.checks.messages import notes, warn
-from arviz_cv.core.draws.sample import Array
-from arviz_cv.core.errors import ControlVariateError, require_count
-from arviz_cv.core.options import Seed, seed_from
-from arviz_cv.core.threads import keeps_filters
+from arviz_cv.errors import ControlVariateError, require_count
+from arviz_cv.plan.gradients import OptionalModel
+from arviz_cv.plan.options import Seed, seed_from
+from arviz_cv.sample.sample import Array
 from arviz_cv.sources.blas import one_blas_thread
 from arviz_cv.sources.progress import progress
-from arviz_cv.traces.container import Trace
-from arviz_cv.traces.gradient_group import provenance
-from arviz_cv.traces.layout import Coords, Layout, Names, entries
-from arviz_cv.traces.result_groups import pack
+from arviz_cv.store.container import Trace
+from arviz_cv.store.gradient_group import provenance
+from arviz_cv.store.layout import Coords, Layout, Names, entries
+from arviz_cv.store.result_groups import pack
+from arviz_cv.threads import keeps_filters
 
 POINTS = 100
 PRECISE = 1e-3

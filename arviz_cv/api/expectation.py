@@ -6,23 +6,23 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from arviz_cv.api.arguments import as_asked
-from arviz_cv.api.inputs import Inputs
-from arviz_cv.api.measured import with_measured_chances
-from arviz_cv.api.on_points import on_points
-from arviz_cv.api.pipeline import Results, correct, fit, label
 from arviz_cv.checks.findings import Effect, Finding, Kind
 from arviz_cv.checks.messages import warn
-from arviz_cv.core.draws.sample import Array
-from arviz_cv.core.errors import ControlVariateError
-from arviz_cv.core.fitting.probabilities import Edges, as_probabilities, find_sources
-from arviz_cv.core.fitting.table import Accuracy
-from arviz_cv.core.threads import keeps_filters
-from arviz_cv.traces.container import Trace, with_distinct_dims
-from arviz_cv.traces.draws import SAMPLE_DIMS, aligned, posterior_of, unstacked
-from arviz_cv.traces.layout import Layout, select
-from arviz_cv.traces.lazy import make_sample
-from arviz_cv.traces.result_groups import make_stats
+from arviz_cv.errors import ControlVariateError
+from arviz_cv.plan.arguments import as_asked
+from arviz_cv.plan.combined import with_measured_chances
+from arviz_cv.plan.inputs import Inputs
+from arviz_cv.plan.on_points import on_points
+from arviz_cv.plan.pipeline import Results, correct, fit, label
+from arviz_cv.sample.sample import Array
+from arviz_cv.stein.fitting.probabilities import Edges, as_probabilities, find_sources
+from arviz_cv.stein.fitting.table import Accuracy
+from arviz_cv.store.container import Trace, with_distinct_dims
+from arviz_cv.store.draws import SAMPLE_DIMS, aligned, posterior_of, unstacked
+from arviz_cv.store.layout import Layout, select
+from arviz_cv.store.lazy import make_sample
+from arviz_cv.store.result_groups import make_stats
+from arviz_cv.threads import keeps_filters
 
 
 @keeps_filters

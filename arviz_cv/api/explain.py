@@ -10,17 +10,17 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from arviz_cv.core.errors import ControlVariateError
-from arviz_cv.core.threads import keeps_filters
-from arviz_cv.core.variance.budget import LARGEST_GAIN
-from arviz_cv.traces.container import Trace, group, groups_beside
-from arviz_cv.traces.draws import posterior_of
-from arviz_cv.traces.gradient_group import stored_gradients
-from arviz_cv.traces.layout import Layout
-from arviz_cv.traces.learned import Scored
-from arviz_cv.traces.plan import Plan
-from arviz_cv.traces.printing import CEILING
-from arviz_cv.traces.result_groups import ERRORS, MODEL, stored_rows
+from arviz_cv.errors import ControlVariateError
+from arviz_cv.sample.budget import LARGEST_GAIN
+from arviz_cv.store.container import Trace, group, groups_beside
+from arviz_cv.store.draws import posterior_of
+from arviz_cv.store.gradient_group import stored_gradients
+from arviz_cv.store.layout import Layout
+from arviz_cv.store.learned import Scored
+from arviz_cv.store.plan import Plan
+from arviz_cv.store.printing import CEILING
+from arviz_cv.store.result_groups import ERRORS, MODEL, stored_rows
+from arviz_cv.threads import keeps_filters
 
 _PARTS = {
     "sampling": "sampling noise",

@@ -6,26 +6,26 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 import xarray as xr
 
-from arviz_cv.api.given_model import has_gradients
-from arviz_cv.api.gradients import OptionalModel, checked_gradients, model_in_context, planned_for
-from arviz_cv.api.inputs import Inputs, read_sample
-from arviz_cv.api.measured import draws_at_fault, integrals_of
-from arviz_cv.api.pipeline import checked
 from arviz_cv.checks.density import check_failures
 from arviz_cv.checks.findings import OF_FIELDS, Finding
 from arviz_cv.checks.missed_mass import with_outcome
-from arviz_cv.core.draws.sample import Sample
-from arviz_cv.core.errors import ControlVariateError
-from arviz_cv.core.options import Options
-from arviz_cv.core.plan import Wishes
-from arviz_cv.core.sliding.at_points import NO_WEIGHT
-from arviz_cv.traces.container import Trace
-from arviz_cv.traces.draws import posterior_of
-from arviz_cv.traces.gradient_group import stored_gradients
-from arviz_cv.traces.integrated import Integrated
-from arviz_cv.traces.layout import Layout
-from arviz_cv.traces.learned import Scored
-from arviz_cv.traces.sampler_stats import SamplerStats
+from arviz_cv.errors import ControlVariateError
+from arviz_cv.plan.combined import draws_at_fault, integrals_of
+from arviz_cv.plan.given_model import has_gradients
+from arviz_cv.plan.gradients import OptionalModel, checked_gradients, model_in_context, planned_for
+from arviz_cv.plan.inputs import Inputs, read_sample
+from arviz_cv.plan.options import Options
+from arviz_cv.plan.pipeline import checked
+from arviz_cv.plan.planner import Wishes
+from arviz_cv.sample.sample import Sample
+from arviz_cv.sliding.at_points import NO_WEIGHT
+from arviz_cv.store.container import Trace
+from arviz_cv.store.draws import posterior_of
+from arviz_cv.store.gradient_group import stored_gradients
+from arviz_cv.store.integrated import Integrated
+from arviz_cv.store.layout import Layout
+from arviz_cv.store.learned import Scored
+from arviz_cv.store.sampler_stats import SamplerStats
 
 if TYPE_CHECKING:
     from arviz_cv.sources.model import Evaluation

@@ -6,10 +6,10 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from arviz_cv.api.fitted import Fitted
-from arviz_cv.core.draws.sample import Array, Sample
-from arviz_cv.core.draws.tails import tail_index
-from arviz_cv.core.errors import ControlVariateError
-from arviz_cv.core.integration.leaving_out import Effects, groups_of
+from arviz_cv.conditional.leaving_out import Effects, groups_of
+from arviz_cv.errors import ControlVariateError
+from arviz_cv.sample.sample import Array, Sample
+from arviz_cv.sample.tails import tail_index
 
 if TYPE_CHECKING:
     from arviz_cv.sources.likelihood import Likelihood

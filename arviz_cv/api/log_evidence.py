@@ -7,37 +7,37 @@ import numpy as np
 import xarray as xr
 
 from arviz_cv.api.fitted import Fitted
-from arviz_cv.api.gradients import OptionalModel, model_in_context
-from arviz_cv.api.inputs import Inputs, read_sample
-from arviz_cv.api.measured import draws_at_fault
-from arviz_cv.api.pipeline import checked
 from arviz_cv.checks.density import check_failures, require_same_density
 from arviz_cv.checks.findings import OF_FIELDS, Effect, Finding, Kind, having
 from arviz_cv.checks.messages import notes, warn
 from arviz_cv.checks.missed_mass import with_outcome
-from arviz_cv.core.density.bridge import Draws, Evidence, LogDensity, plain_bridge, warped_bridge
-from arviz_cv.core.draws.sample import Array
-from arviz_cv.core.draws.strides import thin
-from arviz_cv.core.errors import ControlVariateError
-from arviz_cv.core.evidence import given_hubs, over_modes
-from arviz_cv.core.fitting.quantiles import ENTRIES
-from arviz_cv.core.integration.evidence import by_points
-from arviz_cv.core.mass.missed import Unseen
-from arviz_cv.core.options import Options, Seed, seed_from
-from arviz_cv.core.threads import keeps_filters
-from arviz_cv.core.variance.budget import ErrorBudget, floored
-from arviz_cv.core.variance.combine import Estimated, combine
+from arviz_cv.errors import ControlVariateError
+from arviz_cv.evidence.bridge import Draws, Evidence, LogDensity, plain_bridge, warped_bridge
+from arviz_cv.evidence.frames import given_hubs, over_modes
+from arviz_cv.evidence.importance import by_points
+from arviz_cv.mass.missed import Unseen
+from arviz_cv.plan.combine import Estimated, combine
+from arviz_cv.plan.combined import draws_at_fault
+from arviz_cv.plan.gradients import OptionalModel, model_in_context
+from arviz_cv.plan.inputs import Inputs, read_sample
+from arviz_cv.plan.options import Options, Seed, seed_from
+from arviz_cv.plan.pipeline import checked
+from arviz_cv.sample.budget import ErrorBudget, floored
+from arviz_cv.sample.sample import Array
+from arviz_cv.sample.strides import thin
 from arviz_cv.sources.blas import one_blas_thread
 from arviz_cv.sources.progress import progress
 from arviz_cv.sources.user import AtEachDraw
 from arviz_cv.sources.user_arrays import Form
-from arviz_cv.traces.container import Trace
-from arviz_cv.traces.draws import posterior_of
-from arviz_cv.traces.gradient_group import provenance, stored_gradients
-from arviz_cv.traces.integrated import Integrated
-from arviz_cv.traces.lazy import make_sample
-from arviz_cv.traces.learned import Learned, Scored
-from arviz_cv.traces.sampler_stats import SamplerStats
+from arviz_cv.stein.fitting.quantiles import ENTRIES
+from arviz_cv.store.container import Trace
+from arviz_cv.store.draws import posterior_of
+from arviz_cv.store.gradient_group import provenance, stored_gradients
+from arviz_cv.store.integrated import Integrated
+from arviz_cv.store.lazy import make_sample
+from arviz_cv.store.learned import Learned, Scored
+from arviz_cv.store.sampler_stats import SamplerStats
+from arviz_cv.threads import keeps_filters
 
 FEWEST_DRAWS = 200
 AMPLE = 3.0
@@ -178,8 +178,8 @@ def _from_model(
             "add_gradients with position= and pass log_density=."
         )
     from arviz_cv.checks.evidence import check_normalised, require_evidence
-    from arviz_cv.models.absent import sampled_part
-    from arviz_cv.models.variables import require_model
+    from arviz_cv.model.absent import sampled_part
+    from arviz_cv.model.variables import require_model
 
     require_evidence(sampled_part(require_model(model)[0], posterior.data_vars).model)
     at, inputs, stored, _ = Fitted.of(idata, model, progressbar, seed, always=True)

@@ -6,26 +6,26 @@ import numpy as np
 import xarray as xr
 
 from arviz_cv.api.fitted import Fitted
-from arviz_cv.api.gradients import OptionalModel
 from arviz_cv.api.left_out import FINITE_VARIANCE, Units, groups, observations
 from arviz_cv.checks.findings import Effect, Finding, Kind
 from arviz_cv.checks.messages import warn
-from arviz_cv.core.bases.quick import quick_means
-from arviz_cv.core.draws.resampling import systematic
-from arviz_cv.core.draws.sample import Array, Sample
-from arviz_cv.core.draws.strides import PILOT_DRAWS
-from arviz_cv.core.errors import require_choice
-from arviz_cv.core.options import Seed, seed_from
-from arviz_cv.core.threads import keeps_filters
-from arviz_cv.core.variance.spectral import typical_correlation_time
+from arviz_cv.errors import require_choice
+from arviz_cv.plan.gradients import OptionalModel
+from arviz_cv.plan.options import Seed, seed_from
+from arviz_cv.sample.resampling import systematic
+from arviz_cv.sample.sample import Array, Sample
+from arviz_cv.sample.strides import PILOT_DRAWS
 from arviz_cv.sources.blas import one_blas_thread
 from arviz_cv.sources.progress import progress
-from arviz_cv.traces.container import Trace, group
-from arviz_cv.traces.draws import SAMPLE_DIMS
-from arviz_cv.traces.elpd import Smoothed, elpd_data
-from arviz_cv.traces.layout import entry_labels
-from arviz_cv.traces.naming import as_the_user_named
-from arviz_cv.traces.unit_labels import Labelled, free_name, group_labels, observation_coords
+from arviz_cv.stein.bases.quick import quick_means
+from arviz_cv.stein.variance.spectral import typical_correlation_time
+from arviz_cv.store.container import Trace, group
+from arviz_cv.store.draws import SAMPLE_DIMS
+from arviz_cv.store.elpd import Smoothed, elpd_data
+from arviz_cv.store.layout import entry_labels
+from arviz_cv.store.naming import as_the_user_named
+from arviz_cv.store.unit_labels import Labelled, free_name, group_labels, observation_coords
+from arviz_cv.threads import keeps_filters
 
 if TYPE_CHECKING:
     from arviz_cv.sources.likelihood import Likelihood

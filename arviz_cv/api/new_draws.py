@@ -5,13 +5,13 @@ from contextlib import suppress
 import numpy as np
 import xarray as xr
 
-from arviz_cv.api.given_model import at_a_few_draws
-from arviz_cv.api.gradients import OptionalModel
-from arviz_cv.core.draws.sample import Array
-from arviz_cv.core.errors import ControlVariateError
-from arviz_cv.traces.container import Trace
-from arviz_cv.traces.draws import SAMPLE_DIMS
-from arviz_cv.traces.layout import Layout
+from arviz_cv.errors import ControlVariateError
+from arviz_cv.plan.given_model import at_a_few_draws
+from arviz_cv.plan.gradients import OptionalModel
+from arviz_cv.sample.sample import Array
+from arviz_cv.store.container import Trace
+from arviz_cv.store.draws import SAMPLE_DIMS
+from arviz_cv.store.layout import Layout
 
 COMPUTED = ("posterior", "unconstrained_posterior", "log_likelihood", "log_prior")
 """The groups that are functions of the free variables."""
@@ -31,8 +31,8 @@ def new_rows(
     missing = {k: groups[k].data_vars.keys() - rows[k].keys() for k in groups.keys() & COMPUTED}
     if model is None or not any(missing.values()):
         return rows
-    from arviz_cv.models.expressions import evaluated, of_a_group
-    from arviz_cv.models.internals import CANNOT_FOLLOW
+    from arviz_cv.model.expressions import evaluated, of_a_group
+    from arviz_cv.model.internals import CANNOT_FOLLOW
 
     first = {"chain": slice(1), "draw": slice(CHECKED)}
     try:

@@ -6,24 +6,24 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from arviz_cv.api.arguments import as_asked
-from arviz_cv.api.inputs import Inputs
-from arviz_cv.api.measured import measured_quantiles
-from arviz_cv.api.pipeline import fit, label
 from arviz_cv.checks.findings import Finding
 from arviz_cv.checks.messages import notes, warn
-from arviz_cv.core.draws.empirical import Empirical
-from arviz_cv.core.draws.sample import Array, Sample
-from arviz_cv.core.errors import ControlVariateError, require_between
-from arviz_cv.core.fitting.estimate import Estimate
-from arviz_cv.core.fitting.fit import PLAIN, Candidate
-from arviz_cv.core.fitting.quantiles import ENTRIES, quantiles
-from arviz_cv.core.fitting.table import Accuracy
-from arviz_cv.core.threads import keeps_filters
-from arviz_cv.traces.container import Trace
-from arviz_cv.traces.layout import Layout, Names, entries
-from arviz_cv.traces.lazy import make_sample
-from arviz_cv.traces.result_groups import pack
+from arviz_cv.errors import ControlVariateError, require_between
+from arviz_cv.plan.arguments import as_asked
+from arviz_cv.plan.combined import measured_quantiles
+from arviz_cv.plan.inputs import Inputs
+from arviz_cv.plan.pipeline import fit, label
+from arviz_cv.sample.empirical import Empirical
+from arviz_cv.sample.sample import Array, Sample
+from arviz_cv.stein.fitting.estimate import Estimate
+from arviz_cv.stein.fitting.fit import PLAIN, Candidate
+from arviz_cv.stein.fitting.quantiles import ENTRIES, quantiles
+from arviz_cv.stein.fitting.table import Accuracy
+from arviz_cv.store.container import Trace
+from arviz_cv.store.layout import Layout, Names, entries
+from arviz_cv.store.lazy import make_sample
+from arviz_cv.store.result_groups import pack
+from arviz_cv.threads import keeps_filters
 
 
 @keeps_filters

@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from arviz_cv.core.draws.sde import euler_chain
-from arviz_cv.core.draws.transitions import Scheme
-from arviz_cv.core.errors import ControlVariateError, require_between, require_count
-from arviz_cv.core.options import Seed, seed_from
-from arviz_cv.traces.container import Trace, new_trace
-from arviz_cv.traces.draws import SAMPLE_DIMS
-from arviz_cv.traces.gradient_group import provenance
+from arviz_cv.errors import ControlVariateError, require_between, require_count
+from arviz_cv.plan.options import Seed, seed_from
+from arviz_cv.sample.sde import euler_chain
+from arviz_cv.sample.transitions import Scheme
+from arviz_cv.store.container import Trace, new_trace
+from arviz_cv.store.draws import SAMPLE_DIMS
+from arviz_cv.store.gradient_group import provenance
 
 
 def simulate_sde(

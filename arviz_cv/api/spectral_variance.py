@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from arviz_cv.core.errors import ControlVariateError
-from arviz_cv.core.variance import spectral
-from arviz_cv.core.variance.windows import check_window
-from arviz_cv.traces.draws import SAMPLE_DIMS
+from arviz_cv.errors import ControlVariateError
+from arviz_cv.stein.variance import spectral
+from arviz_cv.stein.variance.windows import check_window
+from arviz_cv.store.draws import SAMPLE_DIMS
 
 
 def spectral_variance(values: Any, *, window: str = "auto", bandwidth: int | str = "auto") -> Any:

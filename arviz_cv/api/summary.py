@@ -8,27 +8,27 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from arviz_cv.api.arguments import as_before
-from arviz_cv.api.given_model import beside_stored
-from arviz_cv.api.gradients import OptionalModel, require_a_model
-from arviz_cv.api.inputs import Inputs
-from arviz_cv.api.pipeline import correct
 from arviz_cv.api.quantile import corrected_quantiles, require_draws, weighted
 from arviz_cv.checks.findings import Effect, Finding, Kind
 from arviz_cv.checks.messages import sentence, warn
-from arviz_cv.core.draws.sample import Array, Sample
-from arviz_cv.core.errors import ControlVariateError, require_between, require_choice
-from arviz_cv.core.fitting.shortest import Shortest
-from arviz_cv.core.fitting.table import ENTRIES
-from arviz_cv.core.threads import keeps_filters
-from arviz_cv.traces.container import Trace, group
-from arviz_cv.traces.diagnostics import DIAGNOSTICS, diagnostics, usual_kind, usual_probability
-from arviz_cv.traces.draws import is_thinned, posterior_of
-from arviz_cv.traces.gradient_group import stored_gradients
-from arviz_cv.traces.layout import Coords, Layout, Names, select
-from arviz_cv.traces.printing import SummaryTable
-from arviz_cv.traces.result_groups import make_stats, stored_rows
-from arviz_cv.traces.rounding import rounded
+from arviz_cv.errors import ControlVariateError, require_between, require_choice
+from arviz_cv.plan.arguments import as_before
+from arviz_cv.plan.given_model import beside_stored
+from arviz_cv.plan.gradients import OptionalModel, require_a_model
+from arviz_cv.plan.inputs import Inputs
+from arviz_cv.plan.pipeline import correct
+from arviz_cv.sample.sample import Array, Sample
+from arviz_cv.stein.fitting.shortest import Shortest
+from arviz_cv.stein.fitting.table import ENTRIES
+from arviz_cv.store.container import Trace, group
+from arviz_cv.store.diagnostics import DIAGNOSTICS, diagnostics, usual_kind, usual_probability
+from arviz_cv.store.draws import is_thinned, posterior_of
+from arviz_cv.store.gradient_group import stored_gradients
+from arviz_cv.store.layout import Coords, Layout, Names, select
+from arviz_cv.store.printing import SummaryTable
+from arviz_cv.store.result_groups import make_stats, stored_rows
+from arviz_cv.store.rounding import rounded
+from arviz_cv.threads import keeps_filters
 
 _ESTIMATES = ("mean", "sd", "plain_mean")
 

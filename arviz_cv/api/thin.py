@@ -8,35 +8,35 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from arviz_cv.api.arguments import as_before
-from arviz_cv.api.gradients import OptionalModel, model_in_context, require_a_model
-from arviz_cv.api.inputs import Inputs
-from arviz_cv.api.measured import Matched, integrals_of, matched
 from arviz_cv.api.new_draws import new_rows
 from arviz_cv.api.summary import completed
 from arviz_cv.checks.findings import MISSED, Effect, Finding, Kind
 from arviz_cv.checks.messages import warn
 from arviz_cv.checks.tails import check_tails
-from arviz_cv.core.draws import strides
-from arviz_cv.core.draws.sample import Array, Sample
-from arviz_cv.core.errors import ControlVariateError, NoGradientError, require_count
-from arviz_cv.core.fitting.table import ENTRIES
-from arviz_cv.core.integration.laws import Laws
-from arviz_cv.core.integration.spares import WORTH_FILLING, Spares
-from arviz_cv.core.options import Seed, seed_from
-from arviz_cv.core.thinning.choice import Chosen, choose
-from arviz_cv.core.thinning.features import Entries
-from arviz_cv.core.threads import keeps_filters
+from arviz_cv.errors import ControlVariateError, NoGradientError, require_count
+from arviz_cv.importance.filling import WORTH_FILLING, Spares
+from arviz_cv.importance.laws import Laws
+from arviz_cv.plan.arguments import as_before
+from arviz_cv.plan.combined import Matched, integrals_of, matched
+from arviz_cv.plan.gradients import OptionalModel, model_in_context, require_a_model
+from arviz_cv.plan.inputs import Inputs
+from arviz_cv.plan.options import Seed, seed_from
+from arviz_cv.sample import strides
+from arviz_cv.sample.sample import Array, Sample
 from arviz_cv.sources.blas import one_blas_thread
 from arviz_cv.sources.progress import progress
-from arviz_cv.traces.container import Trace, like
-from arviz_cv.traces.draws import posterior_of
-from arviz_cv.traces.integrated import Integrated
-from arviz_cv.traces.layout import Layout, Names, select
-from arviz_cv.traces.lazy import make_sample
-from arviz_cv.traces.result_groups import stored_rows
-from arviz_cv.traces.sampler_stats import SamplerStats
-from arviz_cv.traces.thinned import NEW, Groups, Places, at_places, with_sources
+from arviz_cv.stein.fitting.table import ENTRIES
+from arviz_cv.store.container import Trace, like
+from arviz_cv.store.draws import posterior_of
+from arviz_cv.store.integrated import Integrated
+from arviz_cv.store.layout import Layout, Names, select
+from arviz_cv.store.lazy import make_sample
+from arviz_cv.store.result_groups import stored_rows
+from arviz_cv.store.sampler_stats import SamplerStats
+from arviz_cv.store.thinned import NEW, Groups, Places, at_places, with_sources
+from arviz_cv.thinning.choice import Chosen, choose
+from arviz_cv.thinning.features import Entries
+from arviz_cv.threads import keeps_filters
 
 LARGE = 50
 """Tuned. The entries of a larger variable count for less, so that they leave room for a scalar."""

@@ -4,13 +4,13 @@ import numpy as np
 
 from arviz_cv.checks.findings import Effect, Finding, Kind
 from arviz_cv.checks.identity import mean_scores
-from arviz_cv.core.bases.custom import Basis, CustomColumns
-from arviz_cv.core.bases.kernel import Kernel
-from arviz_cv.core.bases.polynomial import Polynomial
-from arviz_cv.core.bases.rbf import RBF
-from arviz_cv.core.draws.gaps import has_gap
-from arviz_cv.core.draws.tails import safe_order
-from arviz_cv.core.pilot import Pilot
+from arviz_cv.sample.gaps import has_gap
+from arviz_cv.sample.tails import safe_order
+from arviz_cv.stein.bases.custom import Basis, CustomColumns
+from arviz_cv.stein.bases.kernel import Kernel
+from arviz_cv.stein.bases.polynomial import Polynomial
+from arviz_cv.stein.bases.rbf import RBF
+from arviz_cv.stein.pilot import Pilot
 
 AMPLE_ORDER = 4
 """Tails that allow this order are light, and the draws cannot tell how much more they allow."""

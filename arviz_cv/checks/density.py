@@ -6,12 +6,12 @@ import numpy as np
 
 from arviz_cv.checks.findings import Effect, Finding, Kind
 from arviz_cv.checks.identity import mean_scores
-from arviz_cv.core.bases.density import PatchColumns
-from arviz_cv.core.density.patch import Patch
-from arviz_cv.core.density.surface import Surface, distinct
-from arviz_cv.core.draws.sample import Array
-from arviz_cv.core.errors import ControlVariateError
-from arviz_cv.core.pilot import Pilot
+from arviz_cv.errors import ControlVariateError
+from arviz_cv.sample.sample import Array
+from arviz_cv.stein.bases.density import PatchColumns
+from arviz_cv.stein.density.patch import Patch
+from arviz_cv.stein.density.surface import Surface, distinct
+from arviz_cv.stein.pilot import Pilot
 
 CHORDS = 600
 """Points between two draws are central, so a hole that matters holds several of this many."""

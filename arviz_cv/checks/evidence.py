@@ -5,9 +5,9 @@ from collections.abc import Sequence
 import pymc as pm
 
 from arviz_cv.checks.findings import Effect, Finding, Kind
-from arviz_cv.core.errors import ControlVariateError
-from arviz_cv.models.internals import minibatches
-from arviz_cv.models.normalisation import Doubt, Point, examine, is_random
+from arviz_cv.errors import ControlVariateError
+from arviz_cv.model.internals import minibatches
+from arviz_cv.model.normalisation import Doubt, Point, examine, is_random
 
 _KINDS = {
     Doubt.IMPROPER: Kind.IMPROPER,

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from enum import Enum
 from typing import Any
 
-from arviz_cv.core.draws.sample import Array
+from arviz_cv.sample.sample import Array
 
 Effect = Enum("Effect", "NOTE WIDER_ERROR FEWER_FIELDS PLAIN REFUSAL")
 """What follows from a finding."""

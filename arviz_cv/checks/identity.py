@@ -8,10 +8,10 @@ import numpy as np
 import scipy
 
 from arviz_cv.checks.findings import Effect, Finding, Kind
-from arviz_cv.core.draws.frames import spread
-from arviz_cv.core.draws.sample import Array
-from arviz_cv.core.variance.mcse import average
-from arviz_cv.core.variance.spectral import batch_sums
+from arviz_cv.sample.frames import spread
+from arviz_cv.sample.sample import Array
+from arviz_cv.stein.variance.mcse import average
+from arviz_cv.stein.variance.spectral import batch_sums
 
 FIELDS = ("shift", "stretch", "central shift", "central stretch", "skew", "bulge")
 LEVEL = 2e-4

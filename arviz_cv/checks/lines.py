@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from arviz_cv.checks.flux import bias_bound
-from arviz_cv.core.draws.sample import Array
-from arviz_cv.models.density import Density
+from arviz_cv.model.density import Density
+from arviz_cv.sample.sample import Array
 
 _GRID = np.linspace(-9, 9, 55)
 

@@ -13,8 +13,8 @@ from arviz_cv.checks.findings import (
     Finding,
     Kind,
 )
-from arviz_cv.core.errors import ControlVariateWarning, OtherModelError
-from arviz_cv.traces.naming import as_the_user_named
+from arviz_cv.errors import ControlVariateWarning, OtherModelError
+from arviz_cv.store.naming import as_the_user_named
 
 _STEP = "step-size bias is not covered by the error"
 _SIZES = "{mean:+.2g} in the mean and {sd:+.2g} in the sd"

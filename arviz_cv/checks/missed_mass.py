@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 
 from arviz_cv.checks.findings import MISSED, OF_THE_SAMPLER, Effect, Finding, Kind
-from arviz_cv.core.draws.sample import Array
-from arviz_cv.core.mass.funnels import find_scales, narrows
-from arviz_cv.core.mass.marginal import Marginal
-from arviz_cv.core.mass.missed import Missed, Tail, Unseen
-from arviz_cv.core.mass.paths import Route
-from arviz_cv.core.mass.search import NEGLIGIBLE
+from arviz_cv.mass.funnels import find_scales, narrows
+from arviz_cv.mass.marginal import Marginal
+from arviz_cv.mass.missed import Missed, Tail, Unseen
+from arviz_cv.mass.paths import Route
+from arviz_cv.mass.search import NEGLIGIBLE
+from arviz_cv.sample.sample import Array
 
 GAP = (25, 13.0)
 """Draws, and effective draws, that a tail has to lack. The latter rises with the dimension."""

@@ -6,9 +6,9 @@ import numpy as np
 import scipy
 
 from arviz_cv.checks.findings import Effect, Finding, Kind
-from arviz_cv.core.draws.sample import Array
-from arviz_cv.core.threads import LIBRARIES
-from arviz_cv.core.variance.spectral import autocovariance, initial_sequence
+from arviz_cv.sample.sample import Array
+from arviz_cv.stein.variance.spectral import autocovariance, initial_sequence
+from arviz_cv.threads import LIBRARIES
 
 R_HAT = 1.1
 """Gelman and Rubin's limit. Below it, the errors' own allowance for chains that differ suffices."""

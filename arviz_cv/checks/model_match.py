@@ -6,10 +6,10 @@ import numpy as np
 
 from arviz_cv.checks.findings import Bias, Effect, Finding, Kind, Outcomes
 from arviz_cv.checks.lines import Line
-from arviz_cv.core.draws.precision import precision, precision_of
-from arviz_cv.models.agreement import disagreement, rounding_noise
-from arviz_cv.models.expressions import WORTH_COMPILING, log_jacobians
-from arviz_cv.models.internals import CANNOT_FOLLOW
+from arviz_cv.model.agreement import disagreement, rounding_noise
+from arviz_cv.model.expressions import WORTH_COMPILING, log_jacobians
+from arviz_cv.model.internals import CANNOT_FOLLOW
+from arviz_cv.sample.precision import precision, precision_of
 from arviz_cv.sources.model import Evaluation
 
 DOUBLE = 1e-10

@@ -1,7 +1,7 @@
 """Whether the importance sample that the user asked for could be drawn."""
 
 from arviz_cv.checks.findings import Effect, Finding, Kind
-from arviz_cv.traces.learned import Learned
+from arviz_cv.store.learned import Learned
 
 
 def check_points(learned: Learned, asked: int | None) -> list[Finding]:

@@ -4,7 +4,7 @@ import numpy as np
 import xarray as xr
 
 from arviz_cv.checks.findings import Effect, Finding, Kind
-from arviz_cv.core.draws.sample import Array
+from arviz_cv.sample.sample import Array
 
 MOST_DIVERGENT = 0.015
 """Healthy hierarchical models stay below this share; above it, the draws are distorted."""

@@ -3,10 +3,10 @@
 import numpy as np
 
 from arviz_cv.checks.findings import Effect, Finding, Kind
-from arviz_cv.core.draws.sample import Array, parts
-from arviz_cv.core.draws.tails import is_share, tail_index
-from arviz_cv.core.variance.spectral import batch_sums
-from arviz_cv.traces.container import pareto_k
+from arviz_cv.sample.sample import Array, parts
+from arviz_cv.sample.tails import is_share, tail_index
+from arviz_cv.stein.variance.spectral import batch_sums
+from arviz_cv.store.container import pareto_k
 
 SCREEN = 0.55
 """A variance needs k below 1/2. Hill's quick estimate runs high, so it only picks the suspects."""

@@ -6,9 +6,9 @@ import numpy as np
 
 from arviz_cv.checks.findings import Bias, Effect, Finding, Kind, Outcomes
 from arviz_cv.checks.flux import NEGLIGIBLE, bias_bound
-from arviz_cv.core.draws.frames import spread
-from arviz_cv.core.draws.sample import Array
-from arviz_cv.core.mass.paths import Terrain
+from arviz_cv.mass.paths import Terrain
+from arviz_cv.sample.frames import spread
+from arviz_cv.sample.sample import Array
 
 LEAST_CURL = 3e-4
 """Relative to the Hessian. A gradient on another scale has about the draws' relative spread."""

@@ -13,12 +13,12 @@ import numpy as np
 from arviz_cv.checks.findings import Bias, Effect, Finding, Kind, Outcomes
 from arviz_cv.checks.flux import NEGLIGIBLE, bias_bound
 from arviz_cv.checks.lines import Line, narrow
-from arviz_cv.core.draws.frames import spread
-from arviz_cv.core.draws.sample import Array
-from arviz_cv.models.density import Density
-from arviz_cv.models.switches import Switches
+from arviz_cv.model.density import Density
+from arviz_cv.model.switches import Switches
+from arviz_cv.sample.frames import spread
+from arviz_cv.sample.sample import Array
 from arviz_cv.sources.model import Evaluation
-from arviz_cv.traces.lazy import CHECKED_DRAWS
+from arviz_cv.store.lazy import CHECKED_DRAWS
 
 _STRETCHES = (-1, 2, -2, 5, -5, 12, -12, 40, -40)
 """Multiples of a draw's offset from the centre. Beyond 40, no tail has mass that matters."""

@@ -3,8 +3,8 @@
 import numpy as np
 
 from arviz_cv.checks.findings import Effect, Finding, Kind
-from arviz_cv.core.draws.sample import Array
-from arviz_cv.traces.container import pareto_k_of_logs
+from arviz_cv.sample.sample import Array
+from arviz_cv.store.container import pareto_k_of_logs
 
 NO_VARIANCE = 0.5
 UNRELIABLE = 0.7

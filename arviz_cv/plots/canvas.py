@@ -10,9 +10,9 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.legend import Legend
 
-from arviz_cv.core.errors import ControlVariateError
-from arviz_cv.core.variance.budget import LARGEST_GAIN
-from arviz_cv.traces.printing import CEILING
+from arviz_cv.errors import ControlVariateError
+from arviz_cv.sample.budget import LARGEST_GAIN
+from arviz_cv.store.printing import CEILING
 
 PLAIN = "C0"
 CORRECTED = "C1"

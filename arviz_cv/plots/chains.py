@@ -4,16 +4,16 @@ from typing import Any
 
 import numpy as np
 
-from arviz_cv.api.arguments import stored_options
-from arviz_cv.core.errors import require_count
-from arviz_cv.core.options import Options
-from arviz_cv.core.variance.spectral import autocovariance, initial_sequence
-from arviz_cv.core.variance.windows import fitting_window, lag_weights
+from arviz_cv.errors import require_count
+from arviz_cv.plan.arguments import stored_options
+from arviz_cv.plan.options import Options
 from arviz_cv.plots.canvas import CORRECTED, PLAIN, legend, panels, title, within_limit
 from arviz_cv.plots.series import series
-from arviz_cv.traces.container import Trace
-from arviz_cv.traces.layout import Coords, Names, entries
-from arviz_cv.traces.result_groups import MODEL
+from arviz_cv.stein.variance.spectral import autocovariance, initial_sequence
+from arviz_cv.stein.variance.windows import fitting_window, lag_weights
+from arviz_cv.store.container import Trace
+from arviz_cv.store.layout import Coords, Names, entries
+from arviz_cv.store.result_groups import MODEL
 
 _MOST_POINTS = 2000
 

@@ -9,18 +9,18 @@ from matplotlib.axes import Axes
 from arviz_cv.api.densities import continuous
 from arviz_cv.api.density import POINTS, density_table
 from arviz_cv.api.fitted import Fitted
-from arviz_cv.api.gradients import OptionalModel
 from arviz_cv.api.quantile import corrected_quantiles, require_draws
 from arviz_cv.checks.messages import warn
-from arviz_cv.core.draws.sample import Array
-from arviz_cv.core.draws.strides import thin
-from arviz_cv.core.errors import require_between
-from arviz_cv.core.options import Seed, seed_from
-from arviz_cv.core.threads import keeps_filters
+from arviz_cv.errors import require_between
+from arviz_cv.plan.gradients import OptionalModel
+from arviz_cv.plan.options import Seed, seed_from
 from arviz_cv.plots.canvas import CORRECTED, PLAIN, legend, panels, title, within_limit
-from arviz_cv.traces.container import Trace, kernel_density
-from arviz_cv.traces.diagnostics import usual_probability
-from arviz_cv.traces.layout import Coords, Names, entries
+from arviz_cv.sample.sample import Array
+from arviz_cv.sample.strides import thin
+from arviz_cv.store.container import Trace, kernel_density
+from arviz_cv.store.diagnostics import usual_probability
+from arviz_cv.store.layout import Coords, Names, entries
+from arviz_cv.threads import keeps_filters
 
 FEW = (12, 4)
 """Each entry has its own panel if there are no more in all, or no more in its variable."""

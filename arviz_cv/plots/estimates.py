@@ -5,13 +5,13 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from arviz_cv.core.draws.sample import Array
 from arviz_cv.plots.canvas import CORRECTED, MARKED, PLAIN, legend, times
 from arviz_cv.plots.rows import FEW_ENTRIES, Rows
 from arviz_cv.plots.series import table_of
-from arviz_cv.traces.container import Trace
-from arviz_cv.traces.layout import Coords, Names, entries
-from arviz_cv.traces.rounding import with_error
+from arviz_cv.sample.sample import Array
+from arviz_cv.store.container import Trace
+from arviz_cv.store.layout import Coords, Names, entries
+from arviz_cv.store.rounding import with_error
 
 
 def plot_vrf(

@@ -6,18 +6,18 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator, ScalarFormatter
 
-from arviz_cv.api.arguments import as_before
-from arviz_cv.api.missed import Seen, seen_by_search
-from arviz_cv.core.draws.gaps import has_gap
-from arviz_cv.core.draws.sample import Array
-from arviz_cv.core.errors import ControlVariateError
-from arviz_cv.core.mass.marginal import Marginal
-from arviz_cv.core.mass.missed import Missed
-from arviz_cv.core.mass.paths import Route, statistic
+from arviz_cv.errors import ControlVariateError
+from arviz_cv.mass.marginal import Marginal
+from arviz_cv.mass.missed import Missed
+from arviz_cv.mass.paths import Route, statistic
+from arviz_cv.plan.arguments import as_before
+from arviz_cv.plan.missed import Seen, seen_by_search
 from arviz_cv.plots.canvas import CORRECTED, MARKED, PLAIN, legend, panels, title, within_limit
 from arviz_cv.plots.series import coordinates_of
-from arviz_cv.traces.container import Trace
-from arviz_cv.traces.layout import Coords, Names, entries
+from arviz_cv.sample.gaps import has_gap
+from arviz_cv.sample.sample import Array
+from arviz_cv.store.container import Trace
+from arviz_cv.store.layout import Coords, Names, entries
 
 WITHOUT_HUBS = 3
 """So many coordinates are shown if none stands out."""

@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from arviz_cv.api.arguments import stored_options
-from arviz_cv.core.errors import ControlVariateError
-from arviz_cv.core.options import Options
+from arviz_cv.errors import ControlVariateError
+from arviz_cv.plan.arguments import stored_options
+from arviz_cv.plan.options import Options
 from arviz_cv.plots.canvas import CORRECTED, PLAIN, panels, times, title, within_limit
 from arviz_cv.plots.series import in_turn, table_of
-from arviz_cv.traces.container import Trace
-from arviz_cv.traces.layout import Coords, Names, entries
+from arviz_cv.store.container import Trace
+from arviz_cv.store.layout import Coords, Names, entries
 
 
 def plot_replications(

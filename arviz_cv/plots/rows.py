@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
-from arviz_cv.core.draws.sample import Array
 from arviz_cv.plots.canvas import one_panel
+from arviz_cv.sample.sample import Array
 
 FEW_ENTRIES = 24
 MOST_ROWS = 40

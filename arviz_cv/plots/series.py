@@ -9,27 +9,27 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from arviz_cv.api.arguments import as_before
-from arviz_cv.api.gradients import new_gradients
-from arviz_cv.api.inputs import Inputs
-from arviz_cv.api.pipeline import correct
 from arviz_cv.api.summary import corrected_rows
 from arviz_cv.checks.findings import Effect, having
 from arviz_cv.checks.identity import stein_test
 from arviz_cv.checks.messages import warn
-from arviz_cv.core.draws.sample import Array
-from arviz_cv.core.draws.strides import thin
-from arviz_cv.core.errors import ControlVariateError
-from arviz_cv.core.options import Options
-from arviz_cv.core.plan import Wishes
-from arviz_cv.core.variance.spectral import typical_correlation_time
-from arviz_cv.traces.container import Trace, group
-from arviz_cv.traces.draws import SAMPLE_DIMS, aligned, posterior_of
-from arviz_cv.traces.gradient_group import PARAMETER, stored_gradients
-from arviz_cv.traces.layout import Layout
-from arviz_cv.traces.lazy import make_sample
-from arviz_cv.traces.naming import MATCHED_DRAWS, monotone_entry
-from arviz_cv.traces.result_groups import stored_rows
+from arviz_cv.errors import ControlVariateError
+from arviz_cv.plan.arguments import as_before
+from arviz_cv.plan.gradients import new_gradients
+from arviz_cv.plan.inputs import Inputs
+from arviz_cv.plan.options import Options
+from arviz_cv.plan.pipeline import correct
+from arviz_cv.plan.planner import Wishes
+from arviz_cv.sample.sample import Array
+from arviz_cv.sample.strides import thin
+from arviz_cv.stein.variance.spectral import typical_correlation_time
+from arviz_cv.store.container import Trace, group
+from arviz_cv.store.draws import SAMPLE_DIMS, aligned, posterior_of
+from arviz_cv.store.gradient_group import PARAMETER, stored_gradients
+from arviz_cv.store.layout import Layout
+from arviz_cv.store.lazy import make_sample
+from arviz_cv.store.naming import MATCHED_DRAWS, monotone_entry
+from arviz_cv.store.result_groups import stored_rows
 
 
 class Series(NamedTuple):

@@ -7,18 +7,18 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from arviz_cv.api.arguments import as_before, stored_options
-from arviz_cv.api.pipeline import prepare
-from arviz_cv.core.bases.lags import truncations as usual_truncations
-from arviz_cv.core.draws.sample import Array
-from arviz_cv.core.errors import ControlVariateError
-from arviz_cv.core.hermite import count_terms
-from arviz_cv.core.options import Martingale, Options
-from arviz_cv.core.variance.windows import check_window
+from arviz_cv.errors import ControlVariateError
+from arviz_cv.plan.arguments import as_before, stored_options
+from arviz_cv.plan.options import Martingale, Options
+from arviz_cv.plan.pipeline import prepare
 from arviz_cv.plots.canvas import CORRECTED, legend, one_panel, panels, within_limit
 from arviz_cv.plots.series import first_entries, gains
-from arviz_cv.traces.container import Trace
-from arviz_cv.traces.layout import Coords, Names, entries
+from arviz_cv.sample.sample import Array
+from arviz_cv.stein.bases.lags import truncations as usual_truncations
+from arviz_cv.stein.hermite import count_terms
+from arviz_cv.stein.variance.windows import check_window
+from arviz_cv.store.container import Trace
+from arviz_cv.store.layout import Coords, Names, entries
 
 _MOST_NAMED = 8
 

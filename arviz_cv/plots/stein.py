@@ -9,8 +9,8 @@ from arviz_cv.checks.identity import FIELDS
 from arviz_cv.plots.canvas import legend
 from arviz_cv.plots.rows import FEW_ENTRIES, Rows
 from arviz_cv.plots.series import stein_scores
-from arviz_cv.traces.container import Trace
-from arviz_cv.traces.layout import Coords, Names, entries
+from arviz_cv.store.container import Trace
+from arviz_cv.store.layout import Coords, Names, entries
 
 
 def plot_stein_check(

@@ -8,20 +8,20 @@ import numpy as np
 import pymc as pm
 import xarray as xr
 
-from arviz_cv.core.draws.precision import is_residue
-from arviz_cv.core.draws.sample import Array, parts
-from arviz_cv.core.integration.model import linked
-from arviz_cv.core.threads import quietly
-from arviz_cv.models.absent import keeping
-from arviz_cv.models.batched.graphs import is_transparent
-from arviz_cv.models.batched.joint import BatchedJoint, BatchedQuantities
-from arviz_cv.models.batched.prepared import batched_joint, batched_targets
-from arviz_cv.models.internals import CANNOT_FOLLOW
-from arviz_cv.models.variables import split_point
+from arviz_cv.conditional.integrals import linked
+from arviz_cv.model.absent import keeping
+from arviz_cv.model.batched.graphs import is_transparent
+from arviz_cv.model.batched.joint import BatchedJoint, BatchedQuantities
+from arviz_cv.model.batched.prepared import batched_joint, batched_targets
+from arviz_cv.model.internals import CANNOT_FOLLOW
+from arviz_cv.model.variables import split_point
+from arviz_cv.sample.precision import is_residue
+from arviz_cv.sample.sample import Array, parts
 from arviz_cv.sources.model import Evaluation
-from arviz_cv.traces.importance_groups import Entries
-from arviz_cv.traces.layout import Layout
-from arviz_cv.traces.matching import compared_draws, equal_columns, located, signature
+from arviz_cv.store.importance_groups import Entries
+from arviz_cv.store.layout import Layout
+from arviz_cv.store.matching import compared_draws, equal_columns, located, signature
+from arviz_cv.threads import quietly
 
 MOST_DERIVED = 20_000
 """The entries of deterministics that are targets, the smallest variables first."""

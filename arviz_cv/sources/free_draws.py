@@ -7,11 +7,11 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from arviz_cv.core.errors import ControlVariateError
-from arviz_cv.traces.draws import SAMPLE_DIMS
+from arviz_cv.errors import ControlVariateError
+from arviz_cv.store.draws import SAMPLE_DIMS
 
 if TYPE_CHECKING:
-    from arviz_cv.models.variables import FreeVariable
+    from arviz_cv.model.variables import FreeVariable
 
 
 _FOREIGN, _NUMBERED, _NAMED = range(3)

@@ -6,18 +6,18 @@ from typing import Any, NamedTuple
 import numpy as np
 import pymc as pm
 
-from arviz_cv.core.draws.sample import Array
-from arviz_cv.core.errors import ControlVariateError
-from arviz_cv.core.threads import LIBRARIES, quietly
-from arviz_cv.models.absent import without_leaves
-from arviz_cv.models.batched.graphs import density_terms
-from arviz_cv.models.batched.joint import BatchedJoint
-from arviz_cv.models.density import Compiled
-from arviz_cv.models.expressions import evaluated
-from arviz_cv.models.internals import CANNOT_FOLLOW, gaps_of
-from arviz_cv.models.observations import Observed, observed, split_terms
+from arviz_cv.errors import ControlVariateError
+from arviz_cv.model.absent import without_leaves
+from arviz_cv.model.batched.graphs import density_terms
+from arviz_cv.model.batched.joint import BatchedJoint
+from arviz_cv.model.density import Compiled
+from arviz_cv.model.expressions import evaluated
+from arviz_cv.model.internals import CANNOT_FOLLOW, gaps_of
+from arviz_cv.model.observations import Observed, observed, split_terms
+from arviz_cv.sample.sample import Array
 from arviz_cv.sources.batched import joint_of
 from arviz_cv.sources.model import Evaluation
+from arviz_cv.threads import LIBRARIES, quietly
 
 
 class Likelihood(NamedTuple):

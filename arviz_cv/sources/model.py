@@ -9,30 +9,30 @@ import numpy as np
 import pymc as pm
 import xarray as xr
 
-from arviz_cv.core.draws.precision import precision, precision_of
-from arviz_cv.core.draws.sample import Array
-from arviz_cv.core.draws.target import Target
-from arviz_cv.core.errors import ControlVariateError
-from arviz_cv.core.mass.paths import Terrain
-from arviz_cv.models import intercepts
-from arviz_cv.models.absent import sampled_part
-from arviz_cv.models.agreement import disagreement, signed
-from arviz_cv.models.density import Compiled, Density
-from arviz_cv.models.internals import minibatches
-from arviz_cv.models.points import Evaluator, Points
-from arviz_cv.models.variables import (
+from arviz_cv.errors import ControlVariateError
+from arviz_cv.mass.paths import Terrain
+from arviz_cv.model import intercepts
+from arviz_cv.model.absent import sampled_part
+from arviz_cv.model.agreement import disagreement, signed
+from arviz_cv.model.density import Compiled, Density
+from arviz_cv.model.internals import minibatches
+from arviz_cv.model.points import Evaluator, Points
+from arviz_cv.model.variables import (
     FreeVariable,
     describe,
     free_variables,
     unconstraining,
 )
+from arviz_cv.sample.precision import precision, precision_of
+from arviz_cv.sample.sample import Array
+from arviz_cv.sample.target import Target
 from arviz_cv.sources.free_draws import axis_labels, free_draws
 from arviz_cv.sources.progress import progress
 from arviz_cv.sources.sampler import sampler_gradients
-from arviz_cv.traces.gradient_group import require_finite
-from arviz_cv.traces.layout import entry_labels
-from arviz_cv.traces.lazy import blockwise, compute, is_lazy, seen_draws
-from arviz_cv.traces.sampler_stats import SamplerStats
+from arviz_cv.store.gradient_group import require_finite
+from arviz_cv.store.layout import entry_labels
+from arviz_cv.store.lazy import blockwise, compute, is_lazy, seen_draws
+from arviz_cv.store.sampler_stats import SamplerStats
 
 _INTERPRETED_DRAWS = 24
 """Enough to verify a sampler's gradients, and so few that compiling would not pay."""

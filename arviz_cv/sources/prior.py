@@ -4,22 +4,22 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from arviz_cv.core.draws.sample import Array, Sample
-from arviz_cv.core.errors import ControlVariateError
-from arviz_cv.core.integration.model import linked
-from arviz_cv.core.sliding.angles import Angles
-from arviz_cv.core.sliding.at_draws import over_draws
-from arviz_cv.core.sliding.scales import Scales
-from arviz_cv.core.sliding.slide import Space
-from arviz_cv.core.threads import LIBRARIES, quietly
-from arviz_cv.models import priors
-from arviz_cv.models.batched.graphs import density_terms, expressions
-from arviz_cv.models.batched.joint import BatchedJoint, BatchedQuantities
-from arviz_cv.models.density import Compiled
-from arviz_cv.models.internals import CANNOT_FOLLOW
-from arviz_cv.models.normalisation import Doubt
-from arviz_cv.models.variables import describe
+from arviz_cv.conditional.integrals import linked
+from arviz_cv.errors import ControlVariateError
+from arviz_cv.model import priors
+from arviz_cv.model.batched.graphs import density_terms, expressions
+from arviz_cv.model.batched.joint import BatchedJoint, BatchedQuantities
+from arviz_cv.model.density import Compiled
+from arviz_cv.model.internals import CANNOT_FOLLOW
+from arviz_cv.model.normalisation import Doubt
+from arviz_cv.model.variables import describe
+from arviz_cv.sample.sample import Array, Sample
+from arviz_cv.sliding.angles import Angles
+from arviz_cv.sliding.at_draws import over_draws
+from arviz_cv.sliding.scales import Scales
+from arviz_cv.sliding.slide import Space
 from arviz_cv.sources.model import Evaluation
+from arviz_cv.threads import LIBRARIES, quietly
 
 DRAWS = 2000
 

@@ -6,10 +6,10 @@ import numpy as np
 import pymc as pm
 import xarray as xr
 
-from arviz_cv.core.draws.sample import Array
-from arviz_cv.models.data import changed_data, with_data
+from arviz_cv.model.data import changed_data, with_data
+from arviz_cv.sample.sample import Array
 from arviz_cv.sources.free_draws import order_of
-from arviz_cv.traces.container import Trace, group
+from arviz_cv.store.container import Trace, group
 
 
 class SampledData(NamedTuple):

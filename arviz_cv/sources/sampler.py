@@ -4,10 +4,10 @@ from typing import Any
 
 import numpy as np
 
-from arviz_cv.core.draws.frames import spread
-from arviz_cv.core.draws.sample import Array
-from arviz_cv.traces.lazy import compute
-from arviz_cv.traces.sampler_stats import SamplerStats
+from arviz_cv.sample.frames import spread
+from arviz_cv.sample.sample import Array
+from arviz_cv.store.lazy import compute
+from arviz_cv.store.sampler_stats import SamplerStats
 
 
 def sampler_gradients(stats: SamplerStats, x: Array, seen: Any) -> tuple[Any, Any] | None:

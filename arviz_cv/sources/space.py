@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from arviz_cv.core.draws.sample import Array
-from arviz_cv.core.sliding.angles import Angles
-from arviz_cv.core.sliding.scales import Scales
-from arviz_cv.core.sliding.slide import Space
+from arviz_cv.sample.sample import Array
+from arviz_cv.sliding.angles import Angles
+from arviz_cv.sliding.scales import Scales
+from arviz_cv.sliding.slide import Space
 from arviz_cv.sources.batched import joint_of
 from arviz_cv.sources.model import Evaluation
 

@@ -7,16 +7,16 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
-from arviz_cv.core.draws.precision import precision, precision_of
-from arviz_cv.core.draws.sample import Array
-from arviz_cv.core.draws.target import Target
-from arviz_cv.core.errors import ControlVariateError
-from arviz_cv.core.mass.paths import Terrain
-from arviz_cv.core.threads import InTurns
+from arviz_cv.errors import ControlVariateError
+from arviz_cv.mass.paths import Terrain
+from arviz_cv.sample.precision import precision, precision_of
+from arviz_cv.sample.sample import Array
+from arviz_cv.sample.target import Target
 from arviz_cv.sources.progress import progress
 from arviz_cv.sources.user_arrays import Form, read_array, read_gradient, read_position
-from arviz_cv.traces.gradient_group import make_gradients, require_finite
-from arviz_cv.traces.lazy import blockwise, compute, is_lazy, seen_draws
+from arviz_cv.store.gradient_group import make_gradients, require_finite
+from arviz_cv.store.lazy import blockwise, compute, is_lazy, seen_draws
+from arviz_cv.threads import InTurns
 
 
 class Given(NamedTuple):

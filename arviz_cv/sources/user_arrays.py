@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from arviz_cv.core.draws.sample import Array
-from arviz_cv.core.errors import ControlVariateError
-from arviz_cv.traces.draws import SAMPLE_DIMS, aligned, unstacked
-from arviz_cv.traces.layout import entry_labels
-from arviz_cv.traces.lazy import is_lazy
+from arviz_cv.errors import ControlVariateError
+from arviz_cv.sample.sample import Array
+from arviz_cv.store.draws import SAMPLE_DIMS, aligned, unstacked
+from arviz_cv.store.layout import entry_labels
+from arviz_cv.store.lazy import is_lazy
 
 
 @dataclass(frozen=True)

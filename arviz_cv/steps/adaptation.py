@@ -5,8 +5,8 @@ from dataclasses import dataclass, field
 import numpy as np
 from pymc.step_methods.step_sizes import DualAverageAdaptation
 
-from arviz_cv.core.draws.frames import whitening_frame
-from arviz_cv.core.draws.sample import Array
+from arviz_cv.sample.frames import whitening_frame
+from arviz_cv.sample.sample import Array
 from arviz_cv.steps.kernels import Metric, State
 
 MOST_FULL = 50

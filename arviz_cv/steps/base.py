@@ -7,13 +7,13 @@ import numpy as np
 import pymc as pm
 from pymc.util import get_random_generator, get_value_vars_from_user_vars
 
-from arviz_cv.core.draws.sample import Array
-from arviz_cv.core.draws.transitions import Scheme
-from arviz_cv.core.errors import ControlVariateError, require_between, require_choice
-from arviz_cv.models.density import value_and_gradient
-from arviz_cv.models.internals import Step, minibatches
-from arviz_cv.models.switches import Switches
-from arviz_cv.models.variables import free_variables
+from arviz_cv.errors import ControlVariateError, require_between, require_choice
+from arviz_cv.model.density import value_and_gradient
+from arviz_cv.model.internals import Step, minibatches
+from arviz_cv.model.switches import Switches
+from arviz_cv.model.variables import free_variables
+from arviz_cv.sample.sample import Array
+from arviz_cv.sample.transitions import Scheme
 from arviz_cv.steps.adaptation import Adaptation
 from arviz_cv.steps.kernels import Metric, State
 

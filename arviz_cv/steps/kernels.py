@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from arviz_cv.core.draws.frames import matrix_power
-from arviz_cv.core.draws.sample import Array
-from arviz_cv.core.errors import ControlVariateError
+from arviz_cv.errors import ControlVariateError
+from arviz_cv.sample.frames import matrix_power
+from arviz_cv.sample.sample import Array
 
 
 class State(NamedTuple):

@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from arviz_cv.core.draws.transitions import Scheme
-from arviz_cv.core.errors import ControlVariateError, require_between
+from arviz_cv.errors import ControlVariateError, require_between
+from arviz_cv.sample.transitions import Scheme
 from arviz_cv.steps.base import RecordingStep
 from arviz_cv.steps.kernels import State, langevin_correction, metropolis
 

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from arviz_cv.core.draws.transitions import Scheme
+from arviz_cv.sample.transitions import Scheme
 from arviz_cv.steps.base import RecordingStep
 from arviz_cv.steps.kernels import State, metropolis
 

@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 import scipy
 
-from arviz_cv.core.draws.sample import Array
-from arviz_cv.core.draws.transitions import Scheme
-from arviz_cv.core.errors import ControlVariateError, require_choice
-from arviz_cv.models.minibatch import Batches
+from arviz_cv.errors import ControlVariateError, require_choice
+from arviz_cv.model.minibatch import Batches
+from arviz_cv.sample.sample import Array
+from arviz_cv.sample.transitions import Scheme
 from arviz_cv.steps.base import Point
 from arviz_cv.steps.kernels import Metric, State
 from arviz_cv.steps.langevin import ULA

@@ -10,7 +10,7 @@ import scipy
 from scipy import stats
 
 import arviz_cv as azcv
-from arviz_cv.traces.container import group
+from arviz_cv.store.container import group
 from tests.helpers import changed, names_of, on_grid, one_warning, refused, trace_of
 from tests.integrated import CENTRED, COUNTS, centred_model, centred_trace, counts
 

@@ -11,7 +11,7 @@ from pytensor.graph.op import Op
 from scipy import stats
 
 import arviz_cv as azcv
-from arviz_cv.traces.container import with_groups
+from arviz_cv.store.container import with_groups
 from tests.helpers import (
     assert_honest,
     changed,

@@ -11,7 +11,7 @@ from hypothesis import Phase, example, given, settings
 from hypothesis import strategies as st
 from scipy import stats
 
-from arviz_cv.traces.container import with_groups
+from arviz_cv.store.container import with_groups
 from tests.api.test_loo import loo, pointwise, total
 from tests.helpers import changed, on_grid, one_warning, refused, trace_of
 

@@ -12,7 +12,7 @@ from pymc.distributions import transforms
 from scipy import special, stats
 
 import arviz_cv as azcv
-from arviz_cv.models.normalisation import Doubt, examine
+from arviz_cv.model.normalisation import Doubt, examine
 from tests.helpers import entry, one_warning, refused, trace_of
 
 EYE, RING = np.eye(2), np.roll(np.eye(4), 1, 0) + np.roll(np.eye(4), -1, 0)

@@ -8,8 +8,8 @@ import pytest
 from scipy import stats
 
 import arviz_cv as azcv
-from arviz_cv.models.batched import joint
-from arviz_cv.traces.importance_groups import StoredIntegrals
+from arviz_cv.model.batched import joint
+from arviz_cv.store.importance_groups import StoredIntegrals
 from tests.helpers import assert_honest, entry, one_warning, table_of, trace_of
 from tests.ties import assert_as_in_the_long_run, long_run, tied_model, tied_trace
 
@@ -58,7 +58,7 @@ def test_a_step_in_the_hyperparameters_is_no_field():
 
 def test_an_expansion_that_the_points_do_not_bear_out_is_not_used(monkeypatch):
     monkeypatch.setattr(joint, "may_jump", lambda *_: False)
-    monkeypatch.setattr("arviz_cv.core.integration.targets.BESIDE", 0.0)
+    monkeypatch.setattr("arviz_cv.conditional.expansion.BESIDE", 0.0)
     table = table_of(tied_trace(["rank"]), tied_model(["rank"]))
     assert_as_in_the_long_run(table, "rank")
 

@@ -9,7 +9,7 @@ import pytest
 from scipy import stats
 
 import arviz_cv as azcv
-from arviz_cv.traces.container import group
+from arviz_cv.store.container import group
 from tests.helpers import ar1, changed, gamma_draws, refused, scored, shortest
 
 RELEASED = "mean sd mcse_mean mcse_sd ess_mean plain_mean plain_mcse_mean vrf basis note"

@@ -13,8 +13,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import arviz_cv as azcv
-from arviz_cv.traces import lazy
-from arviz_cv.traces.container import group, with_groups
+from arviz_cv.store import lazy
+from arviz_cv.store.container import group, with_groups
 from tests.helpers import (
     GAMMA_MEAN,
     GAMMA_SD,

@@ -5,7 +5,7 @@ import pytest
 import scipy
 
 import arviz_cv as azcv
-from arviz_cv.traces.container import with_groups
+from arviz_cv.store.container import with_groups
 from tests.helpers import (
     SHAPES,
     ar1,

@@ -11,13 +11,13 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import arviz_cv as azcv
-from arviz_cv.core import plan
-from arviz_cv.core.draws.target import Target
-from arviz_cv.core.mass import search
-from arviz_cv.core.mass.marginal import Marginal
-from arviz_cv.core.mass.paths import Terrain, line
-from arviz_cv.core.survey import Survey
-from arviz_cv.traces.container import group, with_groups
+from arviz_cv.conditional.survey import Survey
+from arviz_cv.mass import search
+from arviz_cv.mass.marginal import Marginal
+from arviz_cv.mass.paths import Terrain, line
+from arviz_cv.plan import planner as plan
+from arviz_cv.sample.target import Target
+from arviz_cv.store.container import group, with_groups
 from tests.helpers import (
     ar1,
     assert_honest,

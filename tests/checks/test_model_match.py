@@ -8,7 +8,7 @@ import pymc as pm
 import pytest
 from scipy import special
 
-from arviz_cv.traces.container import with_groups
+from arviz_cv.store.container import with_groups
 from tests.helpers import assert_honest, dataset, one_warning, refused, table_of, trace_of
 
 

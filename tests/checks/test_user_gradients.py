@@ -5,7 +5,7 @@ import pytest
 import scipy
 
 import arviz_cv as azcv
-from arviz_cv.traces.container import with_groups
+from arviz_cv.store.container import with_groups
 from tests.helpers import ar1, assert_honest, dataset, one_warning, scored, table_of, trace_of
 
 PRECISION = np.array([[1.0, 0.6], [0.6, 1.0]])

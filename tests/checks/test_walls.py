@@ -11,8 +11,8 @@ import pytest
 from scipy import special, stats
 
 from arviz_cv.checks.lines import Line
-from arviz_cv.core.draws.target import Target
-from arviz_cv.models import switches
+from arviz_cv.model import switches
+from arviz_cv.sample.target import Target
 from tests.helpers import ar1, assert_honest, on_grid, one_warning, table_of, trace_of
 
 DATA = np.array([0.4, 1.1, 1.9, 2.0, 1.3])

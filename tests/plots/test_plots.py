@@ -10,7 +10,7 @@ from matplotlib.text import Text
 from scipy import stats
 
 import arviz_cv as azcv
-from arviz_cv.traces.container import group
+from arviz_cv.store.container import group
 from tests.api.test_log_density import given, stuck
 from tests.helpers import (
     ar1,

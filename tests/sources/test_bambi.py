@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 import arviz_cv as azcv
-from arviz_cv.traces.container import group
+from arviz_cv.store.container import group
 from tests.helpers import QUIET, assert_honest, changed, refused, table_of
 
 RNG = np.random.default_rng(0)

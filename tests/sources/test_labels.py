@@ -5,7 +5,7 @@ import pymc as pm
 import pytest
 
 import arviz_cv as azcv
-from arviz_cv.traces.container import group, with_groups
+from arviz_cv.store.container import group, with_groups
 from tests.helpers import (
     ar1,
     assert_honest,

@@ -7,8 +7,8 @@ import pytest
 from scipy import stats
 
 import arviz_cv as azcv
-from arviz_cv.models import density
-from arviz_cv.traces.container import group
+from arviz_cv.model import density
+from arviz_cv.store.container import group
 from tests.helpers import (
     assert_honest,
     changed,

@@ -7,8 +7,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import arviz_cv as azcv
-from arviz_cv.core.draws.precision import precision_of
-from arviz_cv.traces.container import group
+from arviz_cv.sample.precision import precision_of
+from arviz_cv.store.container import group
 from tests.helpers import ar1, assert_honest, dataset, entry, refused, table_of, trace_of
 
 DRAWS = {"a": ar1(0, (4, 200)), "b": np.arange(6).reshape(2, 3) + ar1(0, (4, 200, 2, 3), 1)}

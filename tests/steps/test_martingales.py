@@ -5,11 +5,11 @@ import pytest
 from scipy.special import ndtri
 
 import arviz_cv as azcv
-from arviz_cv.core.bases.acceptance import AcceptanceColumns
-from arviz_cv.core.bases.martingale import Increments
-from arviz_cv.core.density.surface import Surface
-from arviz_cv.core.draws.frames import whitening_frame
-from arviz_cv.traces.container import group
+from arviz_cv.sample.frames import whitening_frame
+from arviz_cv.stein.bases.acceptance import AcceptanceColumns
+from arviz_cv.stein.bases.martingale import Increments
+from arviz_cv.stein.density.surface import Surface
+from arviz_cv.store.container import group
 from benchmarks.martingale import mixture
 from tests.helpers import SHAPES, assert_honest, refused, sample, table_of
 from tests.steps.test_steps import run

@@ -7,7 +7,7 @@ import pytest
 from scipy import stats
 
 import arviz_cv as azcv
-from arviz_cv.traces.container import group
+from arviz_cv.store.container import group
 from tests.helpers import SHAPES, assert_honest, entry, one_warning, refused, sample, table_of
 
 MATRIX = np.array([[0.4, 0.1], [0.1, 0.2]])

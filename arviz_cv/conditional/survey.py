@@ -1,0 +1,134 @@
+"""What is worth learning from the gradient as a function, given the draws."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from arviz_cv.conditional.curvature import MOST_ERROR, Curvature
+from arviz_cv.conditional.interpolated import build as conditional
+from arviz_cv.conditional.interpolated.hyperparameters import find_hubs
+from arviz_cv.conditional.interpolated.transport import Conditional
+from arviz_cv.sample.frames import whitening_frame
+from arviz_cv.sample.sample import Array, Sample
+from arviz_cv.sample.strides import thin
+from arviz_cv.sample.target import Target
+from arviz_cv.stein.bases.polynomial import affordable
+from arviz_cv.stein.fitting.solve import regress
+from arviz_cv.stein.pilot import Pilot
+
+FEWEST_DRAWS = 400
+"""Tuned (benchmarks.broad). With fewer, the hubs' range is a guess, and there is no room to store a
+transport."""
+EASY = 3e-4
+"""Tuned (benchmarks.broad). If polynomials leave less than this share of every coordinate's
+variance, they will do."""
+ROOM = 3
+"""Tuned (benchmarks.broad). A transport may take this many numbers for each of the positions."""
+CURVATURE_DIMENSIONS = (6, 1000)
+"""Tuned (benchmarks.broad). Below, all linear fields are cheap. Above, the dense frame of the
+products is not."""
+MOST_CURVATURE_DRAWS = 50_000
+"""Tuned (benchmarks.broad). It takes four more gradients a draw, which on longer runs would outlast
+the rest of the call."""
+USEFUL = 0.9
+"""Tuned (benchmarks.broad). Curvature has to cut the score's departure from a normal's to this
+share."""
+_SEEN = 1500
+"""Tuned (benchmarks.broad)."""
+_TRIED = 100
+"""Tuned (benchmarks.broad)."""
+_PILOT_COLUMNS = 250
+"""Tuned (benchmarks.broad)."""
+
+
+class Survey(NamedTuple):
+    """Either part may be missing."""
+
+    conditional: Conditional | None = None
+    curvature: Array | None = None
+    """K at each draw: along the transport's w after zeros for the hubs, or else as a score."""
+
+
+def survey(
+    target: Target,
+    sample: Sample,
+    draws: int,
+    bounded: Array,
+    advance: Callable[[float], None],
+    normal: bool = True,
+) -> Survey:
+    """For the positions and gradients of a run of ``draws``, or of only some of them.
+
+    ``advance`` hears of each share that is done. A conditional ``normal`` is looked for unless the
+    model's graph has shown that there is none.
+    """
+    rows = thin(sample).rows
+    dimension = len(bounded)
+    x = rows["position"]
+    score = rows["gradient"]
+    few = slice(None, None, -(-len(x) // _SEEN))
+    if len(x) < FEWEST_DRAWS or dimension < 2:
+        return Survey()
+    hubs = find_hubs(target, x[few], score[few], bounded) if normal else np.empty(0, dtype=int)
+    found = (
+        conditional.build(target, x, score, hubs, ROOM * draws * dimension) if len(hubs) else None
+    )
+    advance(0.5)
+    low, high = CURVATURE_DIMENSIONS
+    curved = low <= dimension <= high and sample.size == draws <= MOST_CURVATURE_DRAWS
+    if not curved or (found.is_normal if found else 4 * dimension > draws):
+        return Survey(found)
+    return Survey(found, _curvature(target, sample, found, advance))
+
+
+def is_easy(x: Array, score: Array) -> bool:
+    """Whether polynomials leave little to gain, on draws (draw, coordinate)."""
+    few = slice(None, None, -(-len(x) // _SEEN))
+    return _polynomials_leave(*(np.asarray(a[few], dtype=float) for a in (x, score))) < EASY
+
+
+def _polynomials_leave(x: Array, score: Array) -> float:
+    """The share of the worst coordinate's variance, for the polynomials that are quick to fit."""
+    pilot = Pilot(Sample({"position": x[None], "gradient": score[None]}), len(x), 1.0)
+    if 4 * pilot.dimension > _PILOT_COLUMNS:
+        return 1.0
+    basis = affordable(pilot, min(4, pilot.safe_order), min(_PILOT_COLUMNS, len(x) / 4))
+    assert basis is not None
+    f, columns = (a - a.mean(1, keepdims=True) for a in (x.T, basis.columns(pilot.rows)))
+    return float(((f - regress(columns, f) @ columns).var(1) / f.var(1)).max())
+
+
+def _curvature(
+    target: Target, sample: Sample, found: Conditional | None, advance: Callable[[float], None]
+) -> Array | None:
+    rows = sample.rows
+    x = rows["position"]
+    score = rows["gradient"]
+    if found is None:
+        frame = whitening_frame(x, score=score)
+        y, u = (part.T for part in frame(rows))
+        centre = frame.centre
+        root = frame.dual.T
+        back = frame.forward
+    else:
+        transport = found.transport
+        k = len(found.transport.hubs)
+        y, u = (part[:, k:] for part in np.split(found(x, score), 2, axis=1))
+        middle = transport.terms.centre[:, None]
+        places, axes = transport.tree.entries
+        root = np.zeros((x.shape[1], y.shape[1]))
+        back = np.eye(x.shape[1])[k:]
+        root[transport.others[places], axes] = transport.roots(middle)[:, 0]
+        centre = found.cones.outward(transport.modes(middle))[0] + root @ y.mean(0)
+    trials = (Curvature.at(target, centre, root, stretch) for stretch in (8, 1.5))
+    curvature = next((c for c in trials if c.error(y, u) < MOST_ERROR), None)
+    if not curvature:
+        return None
+    few = slice(None, None, -(-len(y) // _TRIED))
+    left = (y + u)[few]
+    with_it = left + curvature(y[few], u[few], lambda count: None) / 2
+    if not np.median(with_it.var(0) / left.var(0)) < USEFUL:
+        return None
+    columns = curvature(y, u, lambda count: advance(0.5 * count / len(x))) @ back
+    return columns.reshape(*sample.shape, -1) if np.isfinite(columns).all() else None

@@ -1,0 +1,100 @@
+"""Each target's own columns, for its mean and its square.
+
+A target is close to level(t) + y, with y = a(t)·w. The field a gives the column a·u, which is -y,
+and a field in the hubs cancels the level. Their squares go likewise. Further columns take up what
+a likelihood that is not normal, or a target that is not linear, leaves.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from arviz_cv.conditional.interpolated.transport import Conditional
+from arviz_cv.conditional.variates.hyper_fields import HubFields
+from arviz_cv.conditional.variates.linearisation import Leaning
+from arviz_cv.conditional.variates.shared import SharedColumns
+from arviz_cv.conditional.variates.targets import Leanings
+from arviz_cv.sample.sample import Array, Rows
+from arviz_cv.stein.fitting.folds import Folds
+from arviz_cv.stein.fitting.per_target import PerTargetBasis
+
+MOST_PRODUCTS = 400
+"""Tuned (benchmarks.broad). Each costs a pass over every target's own columns, and about this many
+double the fit's time."""
+_EXACT_COLUMNS = 5
+"""Derived."""
+
+
+@dataclass(frozen=True)
+class MeanTerms:
+    """Learns each fold's basis."""
+
+    conditional: Conditional
+    fields: HubFields
+
+    def __call__(self, folds: Folds) -> dict[int, PerTargetBasis]:
+        """A basis for each fit."""
+        found = Leanings.of(self.conditional, folds, "values")
+        squares = found.level**2 + found.usual.variances(self.conditional.points)
+        solved = np.stack([self.fields.solve(found.level), self.fields.solve(squares)], axis=1)
+        curved = "curvature" in folds.pilot.fields
+        rich = not (self.conditional.is_normal and found.exact)
+        share = found.share_of_images(self.conditional.is_normal)
+        most = min(MOST_PRODUCTS, folds.pilot.size // 8) if rich else 0
+        shared = SharedColumns.of(self.conditional, self.fields, most, share)
+        bases = {}
+        # Where the shared columns span a·u, it cannot overfit. It must then be the same in each
+        # fold, or the fit would learn from its differences.
+        common = found.without(-1, shared.first) if shared.first else None
+        bias = self._guessed(found)
+        for fit in folds.fits:
+            own = _Own(self.fields, common or found.without(fit), solved, rich, curved)
+            basis = shared.basis("conditional normal", own, _EXACT_COLUMNS, own.width)
+            bases[fit] = replace(basis, bias=bias, holds=found.recognised)
+        return bases
+
+    def _guessed(self, found: Leanings) -> Array:
+        """(power, target): how far another guess at a level beyond the draws moves the estimate."""
+        bias = np.zeros((2, len(found.level)))
+        some = np.flatnonzero((found.level != found.onward).any(1))
+        if len(some):
+            means = self.fields(found.folds.pilot.rows).mean(1)
+            for power in (1, 2):
+                gaps = found.onward[some] ** power - found.level[some] ** power
+                bias[power - 1, some] = np.abs(self.fields.solve(gaps) @ means)
+        return bias[: found.folds.targets.powers]
+
+
+@dataclass(frozen=True)
+class _Own:
+    fields: HubFields
+    leaning: Leaning
+    solved: Array
+    """(target, power, raw column): the fields in the hubs for E[f | t] and E[f² | t]."""
+    rich: bool
+    curved: bool
+
+    @property
+    def width(self) -> int:
+        k = len(self.fields.terms.centre)
+        return _EXACT_COLUMNS + self.rich * (4 + 2 * k + self.curved * (2 + k))
+
+    def __call__(self, rows: Rows) -> Iterator[tuple[slice, Array]]:
+        raw = self.fields(rows)
+        t = rows["normal"].T[: len(self.fields.terms.centre)]
+        names = ["normal", "normal_score", "curvature"][: 2 + (self.rich and self.curved)]
+        xi = np.tanh(self.fields.terms.standard(t) / 2)
+        for part, level, variance, (y, pull, *bent) in self.leaning.on(rows, names, self.width):
+            out = np.empty((len(y), self.width, y.shape[1]))
+            out[:, :2] = (self.solved[part].reshape(2 * len(y), -1) @ raw).reshape(len(y), 2, -1)
+            second = y * pull + variance
+            pairs: list[tuple[Array, Array | int]] = [(pull, 1), (pull, level), (second, 1)]
+            if self.rich:
+                third = y * (second + variance)
+                pairs += [(third, 1), (third + y * variance, y), (second, level), (pull, level**2)]
+                pairs += [(column, factor) for column in (pull, second, *bent) for factor in xi]
+                pairs += [(column, factor) for column in bent for factor in (1, level)]
+            for i, (column, factor) in enumerate(pairs, 2):
+                np.multiply(column, factor, out=out[:, i])
+            yield part, out

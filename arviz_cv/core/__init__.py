@@ -1,1 +1,0 @@
-"""The estimators, on arrays. NumPy and SciPy only."""

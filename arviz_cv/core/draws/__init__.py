@@ -1,1 +1,0 @@
-"""Samples, frames and transitions."""

@@ -1,1 +1,0 @@
-"""The shape of the posterior away from the draws, learned from its gradient alone."""

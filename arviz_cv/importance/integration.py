@@ -1,0 +1,278 @@
+"""The moments of all targets by one rule: on an importance sample, or else at the draws."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from arviz_cv.conditional.integrals import Joint, Quantities, Rule, of_hubs_alone
+from arviz_cv.conditional.lattice import Lattice
+from arviz_cv.importance import fields
+from arviz_cv.importance.filling import filling_weights
+from arviz_cv.importance.laws import Laws
+from arviz_cv.importance.marginals import hub_marginals
+from arviz_cv.importance.moments import contradicted, regressed, sharpen
+from arviz_cv.importance.points import (
+    ROUNDS,
+    Points,
+    draw_points,
+    effective_count,
+    explore,
+    log_masses,
+    lost_moments,
+)
+from arviz_cv.importance.proposal import Margins, Proposal
+from arviz_cv.importance.rao_blackwell import through_draws
+from arviz_cv.importance.sample import HyperPoints, ImportanceSample
+from arviz_cv.importance.scan import Scan
+from arviz_cv.importance.sobol import SobolSets
+from arviz_cv.mass.marginal import FAR, Marginal
+from arviz_cv.sample.budget import ErrorBudget
+from arviz_cv.sample.sample import Array
+
+FIRST_POINTS = 512
+"""Tuned (benchmarks.broad)."""
+MOST_POINTS = 8192
+"""Tuned (benchmarks.broad)."""
+MOST_VALUES = 2**22
+"""Tuned (benchmarks.broad). The points times the targets."""
+FIT_COST = (80_000, 150)
+"""Measured. Of fitting the fields, for a point and for each target there, in additions."""
+LEAST_SHARE = 0.08
+"""Tuned (benchmarks.broad). If fewer of the points count than this, their weights have
+collapsed."""
+MOST_LOST = 2e-3
+"""Tuned (benchmarks.broad). With more of the mass where the model fails, it has a wall, and flux
+crosses that."""
+SURE = 0.15
+"""Tuned (benchmarks.broad). A variance that does not exist is never measured to within this
+share."""
+UNCOVERED = 30.0
+"""Tuned (benchmarks.broad). A draw with this many times the mean weight lies where few points
+come."""
+MOST_WHOLE_VALUES = 3 * 2**17
+"""Derived. The whole points that are kept, times the targets: 3 MB."""
+FEWEST_WHOLE = 512
+"""Derived. Those points, however many the targets are: 32 in each set."""
+
+
+TOO_DEAR = "it would take longer than the sampling did"
+
+
+class Effort(NamedTuple):
+    """While the worst gain is below ``gain``, the points double as long as the work allows."""
+
+    gain: float
+    share: float
+    """Of the work of the sampler's gradients."""
+    least: float
+    """In additions, of which a second has about a billion."""
+
+
+EFFORTS = (Effort(1e6, 0.05, 1e8), Effort(1e4, 0.2, 3e8), Effort(500, 0.6, 2e9))
+"""Tuned (benchmarks.broad). For a call that takes about as long as nutpie did."""
+
+
+class Draws(NamedTuple):
+    """Some of a run's draws, as (coordinate, draw)."""
+
+    x: Array
+    score: Array
+    chains: int
+    gradients: float
+    """How many the sampler evaluated."""
+    variances: Array
+    """Of the targets. It is 0 for any that need not be measured."""
+    plain: Array
+    """Roughly, the squared errors of their plain means over the whole run."""
+
+    def budgets(self, joint: Joint) -> list[float]:
+        """For each of the `EFFORTS`, in additions."""
+        return [max(e.share * self.gradients * joint.cost, e.least) for e in EFFORTS]
+
+
+class NotMeasuredError(Exception):
+    """A rule does not serve. The text says why."""
+
+
+@dataclass(frozen=True)
+class Measured:
+    """Arrays (mean or variance, target), and what is kept of the points."""
+
+    name: str
+    hubs: Array
+    moments: Array
+    errors: Array
+    """They include the mass at which the model failed, and any beyond the end of the scan."""
+    beyond: Array
+    """The part of each moment that lies far from all draws."""
+    unbounded: Array
+    """Whether each moment was still growing where the scan had to end."""
+    settled: Array
+    """Whether each target was shown to have a variance, however heavy its tail looks."""
+    lost: float
+    """A bound on the share of the posterior where the model failed."""
+    covers: bool
+    """Whether the points cover the whole posterior, and not only what the draws do."""
+
+
+class Outcome(NamedTuple):
+    """With any importance sample, and what follows from it."""
+
+    measured: Measured
+    rule: Rule
+    evaluated: int
+    """At how many values of the hubs the rule was evaluated."""
+    hyper: HyperPoints | None = None
+    sample: ImportanceSample | None = None
+    laws: Laws | None = None
+    marginals: Sequence[Marginal] = ()
+    filling: Array | None = None
+    """The weights by which the ``sample`` makes up for what the draws lack."""
+
+
+def by_draws(
+    rule: Rule,
+    quantities: Quantities,
+    draws: Draws,
+    budget: float,
+    rng: np.random.Generator,
+    advance: Callable[[float], None],
+) -> Outcome:
+    """Rao-Blackwellisation of the chain, if the work allows it for enough of the draws."""
+    fewest = 150 + 40 * len(rule.hubs)
+    if fewest * rule.cost > budget:
+        raise NotMeasuredError(TOO_DEAR)
+    rule = refined(rule, draws.x[rule.hubs], rng)
+    stride = int(np.ceil(draws.x.shape[1] * rule.cost / budget))
+    x, score = (a.reshape(len(a), draws.chains, -1)[..., ::stride] for a in (draws.x, draws.score))
+    if x[0].size < fewest / 2 or x.shape[2] < 25:
+        raise NotMeasuredError("the chains are too short for it")
+    fitted = through_draws(
+        rule, quantities, x, score, rng, lambda count: advance(count / x[0].size)
+    )
+    if not fitted:
+        raise NotMeasuredError("it fails at too many of the draws")
+    found, errors = fitted
+    found[0] += quantities.centre
+    none = np.zeros(errors.shape)
+    name = f"{rule.name} at the draws"
+    measured = Measured(name, rule.hubs, found, errors, none, none > 0, none[0] > 0, 0, False)
+    return Outcome(measured, rule, x[0].size)
+
+
+def refined(rule: Rule, t: Array, rng: np.random.Generator) -> Rule:
+    """With the grid that suits it, at some draws of the hubs."""
+    return rule.refined(t, rng) if isinstance(rule, Lattice) else rule
+
+
+def fewest_points(rule: Rule) -> int:
+    """The points that can tell anything, with those that only shape the proposal."""
+    return 400 + 40 * len(rule.hubs)
+
+
+def by_points(
+    rule: Rule,
+    quantities: Quantities,
+    draws: Draws,
+    hubs: Array,
+    scanned: Scan,
+    budgets: Sequence[float],
+    rng: np.random.Generator,
+    advance: Callable[[float], None],
+    wanted: int | None = None,
+) -> Outcome:
+    """On about ``wanted`` whole points, or else on as many as the ``budgets`` allow and repay."""
+    cost = rule.cost + FIT_COST[0] + FIT_COST[1] * len(draws.variances)
+    most = np.clip(budgets[-1] / cost, fewest_points(rule) / 1.5, MOST_POINTS)
+    most = int(min(most, max(MOST_VALUES / len(draws.variances), FIRST_POINTS)))
+    most = most if wanted is None else wanted // rule.copies
+
+    def done(count: int) -> None:
+        advance(count / most / 1.3)
+
+    pilots = int(np.clip(budgets[1] / rule.cost / 8, 40 + 4 * len(hubs), 256))
+    proposal, share = explore(rule, hubs, scanned.outposts, pilots, rng, done)
+    if share < LEAST_SHARE / 2:
+        raise NotMeasuredError(f"only {share:.1%} of a pilot's points counted")
+    linear = fields.POINTS_FOR_A_COLUMN * len(hubs) * (len(hubs) + 2)  # for all linear fields
+    source = SobolSets(proposal.uniforms + rule.uniforms, rng)
+    first = min(max(FIRST_POINTS, linear), most) if wanted is None else most
+    points = draw_points(rule, proposal, first, source, done)
+    if not _covers(rule, proposal, points, draws.x, rng):
+        raise NotMeasuredError("its points do not cover the draws")
+    unbounded = scanned.unbounded
+    judged = (draws.variances > 0) & ~unbounded[1]
+    margins = proposal.margins
+    while True:
+        seen = points.hubs(margins)
+        given = points.integrals.first, points.integrals.second
+        found, errors, fit = regressed(seen, *given, draws.plain > 0)
+        at = draws.x[:, :1], rule.hubs, quantities
+        sharpen(found, errors, fit, seen, margins, *at, draws.plain * judged)
+        gain = np.nanmin(draws.plain[judged] / errors[0, judged] ** 2, initial=np.inf)
+        allowed = max(budget * (gain < e.gain) for e, budget in zip(EFFORTS, budgets, strict=True))
+        count = len(points.weights) + points.failed.shape[1]
+        more = int(min(allowed / cost, most, 2 * count) - count)
+        if more < count / 3:
+            break
+        points = Points.joined(points, draw_points(rule, proposal, more, source, done))
+
+    lost, *lacking = lost_moments(rule, proposal, points, rng)
+    lost += scanned.mass
+    if lost > MOST_LOST:
+        raise NotMeasuredError(f"the model fails on about {lost:.2%} of the mass")
+    if (share := effective_count(points.log_weights) / count) < LEAST_SHARE:
+        raise NotMeasuredError(f"only {share:.1%} of its points counted")
+    units = np.stack([draws.variances**0.5, draws.variances])
+    errors = ErrorBudget(
+        errors, missed_mass=scanned.remainders * units, failed_mass=lacking + lost * units
+    ).total
+    errors[:, contradicted(points, quantities, units[0])] = np.inf
+    # The scan follows the hubs. It would see neither a pole nor a heavy tail along a lattice.
+    scannable = np.arange(len(judged)) < quantities.free
+    if isinstance(rule, Lattice):
+        scannable &= of_hubs_alone(quantities, rule.hubs)
+    found[0] += quantities.centre
+    marginals = hub_marginals(seen, points.t, hubs, rule.hubs)
+    position = draws.x.T.reshape(draws.chains, -1, len(draws.x))
+    measured = Measured(
+        rule.name,
+        rule.hubs,
+        found,
+        errors,
+        _beyond(points, hubs, margins),
+        unbounded,
+        ~unbounded[1] & (scannable | (errors[1] < SURE * found[1])),
+        lost,
+        covers=True,
+    )
+    kept = wanted or max(MOST_WHOLE_VALUES // len(judged), FEWEST_WHOLE)
+    sample = ImportanceSample.of(points.first(kept // rule.copies), margins)
+    filling = filling_weights(sample, points.t[:, sample.parents], marginals, position)
+    own = HyperPoints.of(points, proposal), sample, Laws.of(points, margins, quantities)
+    return Outcome(measured, rule, count + ROUNDS[0] * pilots, *own, marginals, filling)
+
+
+def _covers(
+    rule: Rule, proposal: Proposal, points: Points, x: Array, rng: np.random.Generator
+) -> bool:
+    """Whether the points could have been the draws. In a mode that they miss, those weigh much."""
+    if effective_count(points.log_weights) < LEAST_SHARE / 2 * len(points.log_weights) + 5:
+        return False
+    some = x[:, np.linspace(0, x.shape[1] - 1, 40).astype(int)]
+    t = some[rule.hubs]
+    logs = log_masses(rule, t, rng, some) - proposal.log_density(t) - points.log_scale
+    return bool(
+        np.mean(logs < np.log(UNCOVERED)) > 0.94 and np.nanmax(logs) < 2 * np.log(UNCOVERED)
+    )
+
+
+def _beyond(points: Points, hubs: Array, margins: Margins) -> Array:
+    low = hubs.min(1)[:, None] - FAR * margins.scale
+    high = hubs.max(1)[:, None] + FAR * margins.scale
+    far = ((points.t < low) | (points.t > high)).any(0) & (points.weights > 0)
+    shares = points.weights[far] / len(far)
+    found = points.integrals
+    return np.array([np.abs(moment[:, far]) @ shares for moment in (found.first, found.second)])

@@ -1,0 +1,1 @@
+"""Samples, the density that they are from, and the parts of an error."""

@@ -1,0 +1,1 @@
+"""What the values of the log density tell: stand-ins for it, and separated modes."""
