@@ -79,7 +79,7 @@ def add_control_variates(
     progressbar : bool
         Whether to show progress.
     random_seed : int or numpy.random.Generator, optional
-        For the model's own points, and the few other random choices. Results repeat without it too.
+        For the importance sample, and the few other random choices. Results repeat without it too.
 
     Returns
     -------

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
-from arviz_cv.api.densities import Densities, Estimates, Route, continuous
+from arviz_cv.api.densities import Densities, DensityMethod, Estimates, continuous
 from arviz_cv.api.fitted import Fitted
 from arviz_cv.checks.findings import Effect, Finding, Kind
 from arviz_cv.checks.messages import notes, warn
@@ -28,9 +28,9 @@ from arviz_cv.threads import keeps_filters
 PRECISE = 0.01
 """An error of this size in the log is not worth more work."""
 LEVEL = 0.02
-"""Tuned. A prior is finite at a bound if its log moves less than this over a tenfold distance."""
+"""A prior is finite at a bound if its log moves less than this over a tenfold distance."""
 VANISHING = 1.0
-"""Derived. A density that goes to zero as a square root, or faster, loses more than this there."""
+"""A density that goes to zero as a square root, or faster, loses more than this there."""
 
 
 class _Priors(NamedTuple):
@@ -77,7 +77,7 @@ def bayes_factor(
     progressbar : bool
         Whether to show progress.
     random_seed : int or numpy.random.Generator, optional
-        For the draws of the prior, and the model's own points. Results repeat without it too.
+        For the draws of the prior, and the importance sample. Results repeat without it too.
 
     Returns
     -------
@@ -129,7 +129,7 @@ def bayes_factor(
         plain[tested] = list(map(kernel_density, densities.draws.T[tested], values[tested]))
         plain_factors = np.log(prior.plain) - np.log(plain)
 
-        lost = tested & (~np.isfinite(found.logs[:, 0]) | (found.routes == Route.SMOOTH))
+        lost = tested & (~np.isfinite(found.logs[:, 0]) | (found.routes == DensityMethod.SMOOTH))
         if lost.any():
             raise _unknown(layout, lost, values)
         factors, errors = _factors(prior, found)

@@ -9,12 +9,13 @@ import numpy as np
 
 from arviz_cv.api.fitted import Fitted
 from arviz_cv.checks.findings import Effect, Finding, Kind
-from arviz_cv.conditional.integrals import Rule
+from arviz_cv.conditional.integrals import Conditional
 from arviz_cv.errors import ControlVariateError
 from arviz_cv.importance.points import Points, integrals_at
 from arviz_cv.importance.proposal import Margins
 from arviz_cv.plan.combined import draws_at_fault
 from arviz_cv.sample.budget import ErrorBudget, floored
+from arviz_cv.sample.error_constants import DENSITY_PRECISION, KERNEL_VARIANCE
 from arviz_cv.sample.sample import Array, Sample
 from arviz_cv.sliding.at_draws import over_draws
 from arviz_cv.sliding.at_points import AtPoints
@@ -25,24 +26,22 @@ from arviz_cv.store.layout import Layout
 from arviz_cv.store.lazy import compute
 
 EVALUATIONS = (55_000, 250_000)
-"""Tuned. Of the model, for one entry and for many. See ``benchmarks/model_checks.py``."""
+"""Of the model, for one entry and for many. See ``benchmarks/model_checks.py``."""
 LINES = (180, 4000)
 """The fewest and the most draws that are slid for one entry."""
 POINTS = (96, 800)
-"""Likewise of the model's own points. Half as many can lack the few that tell a mean's error."""
+"""Likewise of the importance sample. Half as many can lack the few that tell a mean's error."""
 FIRST_EFFORT = 0.15
 LEAST_WORK = 3e8
-"""In additions. A hub gets as much work as the points took, or this."""
-PRECISION = 1e-4
-"""Measured. The relative error of interpolating between the steps of a line."""
+"""In additions. A hyperparameter gets as much work as the points took, or this."""
 AT_ONCE = 25
 """The entries whose lines are held together."""
 
 
-class Route(StrEnum):
+class DensityMethod(StrEnum):
     """How a density was found."""
 
-    POINTS = "weighted points"
+    POINTS = "importance sample"
     DRAWS = "slid draws"
     SMOOTH = "smoothed draws"
 
@@ -111,9 +110,9 @@ class Densities:
         return found
 
     @cached_property
-    def _points(self) -> tuple[Rule, Points, Margins] | None:
+    def _points(self) -> tuple[Conditional, Points, Margins] | None:
         """The first of the stored hyperparameters, with the model's integrals there."""
-        from arviz_cv.plan.graph import rule_of
+        from arviz_cv.plan.graph import conditional_of
 
         stored = self.fitted.integrated
         if stored is None or stored.hyper is None or self.known is None:
@@ -121,40 +120,44 @@ class Densities:
         hyper = stored.hyper
         t = hyper.t[:, hyper.sound][:, : POINTS[1]]
         rng = np.random.default_rng(self.fitted.inputs.options.seed)
-        rule = rule_of(self.fitted.at, self.known.quantities, stored.measured, rng)
-        if rule is None:
+        conditional = conditional_of(self.fitted.at, self.known.quantities, stored.measured, rng)
+        if conditional is None:
             return None
-        found = integrals_at(rule, t, rng, lambda count: None)
+        found = integrals_at(conditional, t, rng, lambda count: None)
         sound = np.flatnonzero(found.sound)
         logs = found.log_mass[sound] - hyper.log_proposal[sound]
-        return rule, Points(t[:, sound], logs, found.some(sound), t[:, :0], sound), hyper.margins
+        return (
+            conditional,
+            Points(t[:, sound], logs, found.some(sound), t[:, :0], sound),
+            hyper.margins,
+        )
 
     def _at_points(self, count: float) -> AtPoints | None:
         if self._points is None:
             return None
-        rule, points, margins = self._points
+        conditional, points, margins = self._points
         points = points.first(int(np.clip(count, *POINTS)))
         seed = self.fitted.inputs.options.seed + int(abs(points.t[0, 0]) * 1e9) % 2**31
-        return AtPoints(rule, points, margins, self.space, seed)
+        return AtPoints(conditional, points, margins, self.space, seed)
 
     def _by_points(self, targets: Array, effort: float) -> Callable[[int, Array], Curve | None]:
         """What is not exact on them is left to the draws, unless those are at fault."""
         stored = self.fitted.integrated
         faulty = draws_at_fault(self.fitted.inputs)
         every = self._at_points(np.inf) if len(targets) else None
-        if not (every and stored and stored.hyper and (faulty or every.rule.complete)):
+        if not (every and stored and stored.hyper and (faulty or every.conditional.complete)):
             return lambda target, places: None
-        cost = every.rule.cost
-        count = max(1, every.of_hubs[targets].sum())
+        cost = every.conditional.cost
+        count = max(1, every.of_hypers[targets].sum())
         work = effort * max(len(stored.hyper.log_density) * cost, LEAST_WORK) * min(count, 4)
-        hubs = (
+        hypers = (
             self._at_points(min(work / (count * FIRST_NODES * cost), effort * POINTS[1])) or every
         )
         effects = self._at_points(self._lines(effort)) or every
 
         def route(target: int, places: Array) -> Curve | None:
-            if every.of_hubs[target]:
-                return hubs.hub(target, places)
+            if every.of_hypers[target]:
+                return hypers.hyper(target, places)
             curve = every.normal_effect(target, places)
             if curve is None and faulty:
                 return effects.effect(target, places)
@@ -185,7 +188,7 @@ class Densities:
             self._estimate(found, waiting, values, places, FIRST_EFFORT, lambda count: None)
             shares = np.exp(logs - logs.max(1, keepdims=True))
             rough = ((shares * errors > precision) | (found.thin & (shares > 0.1))).any(1)
-            waiting = np.flatnonzero(rough & (routes != Route.SMOOTH))
+            waiting = np.flatnonzero(rough & (routes != DensityMethod.SMOOTH))
         advance(len(values) - len(waiting))
         self._estimate(found, waiting, values, places, 1, advance)
         return found
@@ -207,9 +210,11 @@ class Densities:
         for i, target in zip(entries.tolist(), targets.tolist(), strict=True):
             rising = _rising(places.y[i])
             if target >= 0 and not len(rising):
-                found.routes[i] = Route.DRAWS
+                found.routes[i] = DensityMethod.DRAWS
             elif target >= 0 and (curve := by_points(target, rising)):
-                self._record(found, i, Route.POINTS, curve, places, self.scales.spread[target])
+                self._record(
+                    found, i, DensityMethod.POINTS, curve, places, self.scales.spread[target]
+                )
             elif target >= 0 and (slid := self.space.slid(target, starts, rising)):
                 waiting[i] = slid
             else:
@@ -233,7 +238,9 @@ class Densities:
     ) -> None:
         curves = over_draws(sample, list(waiting.values())) if waiting else []
         for i, curve in zip(waiting, curves, strict=True):
-            self._record(found, i, Route.DRAWS, curve, places, self.scales.spread[self.targets[i]])
+            self._record(
+                found, i, DensityMethod.DRAWS, curve, places, self.scales.spread[self.targets[i]]
+            )
         waiting.clear()
 
     def _smooth(self, found: Estimates, i: int, values: Array) -> None:
@@ -247,32 +254,38 @@ class Densities:
             y = np.log(y - low)
             places.y[i] = np.log(np.where(values > low, places.y[i] - low, np.nan))
             places.log_slope[i] = -places.y[i]
-        found.routes[i] = Route.SMOOTH
+        found.routes[i] = DensityMethod.SMOOTH
         rising = _rising(places.y[i])
         if len(rising):
             (curve,) = over_draws(sample, [smoothed(y, bandwidth(y), rising)])
-            self._record(found, i, Route.SMOOTH, curve, places, y.std())
+            self._record(found, i, DensityMethod.SMOOTH, curve, places, y.std())
 
     def _record(
-        self, found: Estimates, i: int, route: Route, curve: Curve, places: Places, spread: float
+        self,
+        found: Estimates,
+        i: int,
+        route: DensityMethod,
+        curve: Curve,
+        places: Places,
+        spread: float,
     ) -> None:
         """Mass that was missed or lost could lie anywhere, at the height of a normal's peak."""
         inside = np.isfinite(places.y[i])
         back = np.searchsorted(_rising(places.y[i]), places.y[i, inside])
         unseen = self.fitted.inputs.unseen
         failed = 0.0
-        if route == Route.POINTS and self.fitted.integrated is not None:
+        if route == DensityMethod.POINTS and self.fitted.integrated is not None:
             unseen = unseen.uncovered()
             failed = self.fitted.integrated.measured.lost
         height = np.exp(curve.logs) * spread
         anywhere = curve.lost + sum(part.share for part in unseen.missed if part.told)
         missed = unseen.shares.sum()
         if anywhere > 0:
-            missed += np.fmin(0.4 * anywhere / height, 1e9)
+            missed += np.fmin(anywhere / (2 * np.pi) ** 0.5 / height, 1e9)
         budget = ErrorBudget(
-            curve.errors, numerical=PRECISION, missed_mass=missed, failed_mass=failed
+            curve.errors, numerical=DENSITY_PRECISION, missed_mass=missed, failed_mass=failed
         )
-        of_a_kernel = np.fmin((3.5 / self.fitted.inputs.sample.size / height) ** 0.5, 1)
+        of_a_kernel = np.fmin((KERNEL_VARIANCE / self.fitted.inputs.sample.size / height) ** 0.5, 1)
         errors = floored(budget.total, of_a_kernel)[0]
         found.logs[i, inside] = curve.logs[back] + places.log_slope[i, inside]
         found.errors[i, inside] = errors[back]
@@ -281,8 +294,8 @@ class Densities:
 
     def findings(self, found: Estimates, thin: Array) -> list[Finding]:
         """Those on the draws, and those on single entries, of which some rest on ``thin`` means."""
-        measured = bool((found.routes[self.varies] == Route.POINTS).all())
-        smooth = found.routes == Route.SMOOTH
+        measured = bool((found.routes[self.varies] == DensityMethod.POINTS).all())
+        smooth = found.routes == DensityMethod.SMOOTH
         labels = list(dict.fromkeys(self.layout.names[smooth].tolist()))
         own = [Finding(Kind.SMOOTHED, Effect.NOTE, {"labels": labels}, smooth)] if labels else []
         if thin.any():

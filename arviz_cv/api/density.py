@@ -62,7 +62,7 @@ def density(
     progressbar : bool
         Whether to show progress.
     random_seed : int or numpy.random.Generator, optional
-        For the model's own points. Results repeat without it too.
+        For the importance sample. Results repeat without it too.
 
     Returns
     -------

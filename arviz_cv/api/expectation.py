@@ -10,7 +10,7 @@ from arviz_cv.checks.findings import Effect, Finding, Kind
 from arviz_cv.checks.messages import warn
 from arviz_cv.errors import ControlVariateError
 from arviz_cv.plan.arguments import as_asked
-from arviz_cv.plan.combined import with_measured_chances
+from arviz_cv.plan.combined import combined_chances
 from arviz_cv.plan.inputs import Inputs
 from arviz_cv.plan.on_points import on_points
 from arviz_cv.plan.pipeline import Results, correct, fit, label
@@ -141,4 +141,4 @@ def _probabilities(
     accuracy = Accuracy(layout.epsilon, np.zeros(len(layout.labels)))
     result = fit(inputs, own, train, accuracy, powers=1, keep=False)
     result = as_probabilities(result, own["values"], inputs.pilot.correlation_time)
-    return label(inputs, layout, *with_measured_chances(inputs, layout, result, edges, at_points))
+    return label(inputs, layout, *combined_chances(inputs, layout, result, edges, at_points))

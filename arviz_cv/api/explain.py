@@ -11,7 +11,7 @@ import pandas as pd
 import xarray as xr
 
 from arviz_cv.errors import ControlVariateError
-from arviz_cv.sample.budget import LARGEST_GAIN
+from arviz_cv.sample.error_constants import LARGEST_GAIN
 from arviz_cv.store.container import Trace, group, groups_beside
 from arviz_cv.store.draws import posterior_of
 from arviz_cv.store.gradient_group import stored_gradients

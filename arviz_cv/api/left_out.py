@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from arviz_cv.api.fitted import Fitted
-from arviz_cv.conditional.leaving_out import Effects, groups_of
+from arviz_cv.conditional.leaving_out import LatentBlocks, groups_of
 from arviz_cv.errors import ControlVariateError
 from arviz_cv.sample.sample import Array, Sample
 from arviz_cv.sample.tails import tail_index
@@ -20,7 +20,7 @@ ROUNDS = 3
 """So many observations of one block can have its effects integrated out."""
 EVALUATIONS = 80_000
 FEWEST_DRAWS = 1000
-"""Tuned. Of the model, on all lattices; and the draws that are used however large those are."""
+"""Of the model, on all lattices; and the draws that are used however large those are."""
 
 
 class Units(NamedTuple):
@@ -42,40 +42,40 @@ class Units(NamedTuple):
         return cls(places, plain.logs[chosen], sample, plain.copies[chosen], np.zeros(len(chosen)))
 
 
-def _effects(fitted: Fitted, plain: "Likelihood") -> Effects | None:
+def _effects(fitted: Fitted, plain: "Likelihood") -> LatentBlocks | None:
     """None unless some observation belongs to an independent block."""
     if plain.joint is None or (plain.copies != 1).any() or not (split := groups_of(plain.joint)):
         return None
     few = slice(None, None, -(-len(fitted.at.points.x) // 500))
     x, score = (a[few, plain.coordinates].T for a in (fitted.at.points.x, fitted.at.score))
-    effects = Effects(plain.joint, split, x, score)
+    effects = LatentBlocks(plain.joint, split, x, score)
     return effects if (effects.term_blocks[plain.terms] < len(split.members)).any() else None
 
 
 def _integrated(
     fitted: Fitted,
     plain: "Likelihood",
-    effects: Effects,
+    effects: LatentBlocks,
     rounds: list[Array],
     advance: Callable[[float], None],
 ) -> tuple[Sample, list[tuple[Array, Array]]]:
     """For each set of observations, the blocks' densities and their changes.
 
-    Those depend on the hubs alone, and so does the sample, which has the marginal score.
+    Those depend on the hyperparameters alone, and so does the sample, which has the marginal score.
     """
     x = fitted.at.points.x.T[plain.coordinates]
     terms = np.arange(len(effects.term_blocks))
     sets = [plain.terms[:0], *(plain.terms[chosen] for chosen in rounds)]
     whole, *rest = integrals = [effects.integral(~np.isin(terms, left)) for left in sets]
     nodes = sum(integral.quadrature.nodes + 10 for integral in integrals)
-    hubs = effects.blocks.border
+    hypers = effects.blocks.border
     sample, places = fitted.sample(max(EVALUATIONS // nodes, FEWEST_DRAWS))
 
     def done(count: int) -> None:
         advance(count / len(places) / len(integrals))
 
-    t = x[hubs][:, places if len(hubs) else places[:1]]  # with no pooling, one draw tells all
-    scored = "gradient" in sample.fields and len(hubs) > 0
+    t = x[hypers][:, places if len(hypers) else places[:1]]  # with no pooling, one draw tells all
+    scored = "gradient" in sample.fields and len(hypers) > 0
     logs, score = whole(t, scored, done)
     found = [(logs - each(t, False, done)[0], whole.changes + each.changes) for each in rest]
     if scored and np.isfinite(score).all():
@@ -112,7 +112,7 @@ def observations(
     return [part for part in parts if len(part.places)]
 
 
-def _rounds(plain: "Likelihood", effects: Effects, sample: Sample) -> list[Array]:
+def _rounds(plain: "Likelihood", effects: LatentBlocks, sample: Sample) -> list[Array]:
     """Sets of observations, of which no two have one block. The heaviest ratios come first."""
     blocks = effects.term_blocks[plain.terms]
     count = len(effects.blocks.members)
@@ -154,7 +154,7 @@ def groups(
     count = len(effects.blocks.members)
     own = np.unique(blocks[blocks < count])
     others = np.flatnonzero(blocks == count)
-    hubs, ((logs, changes),) = _integrated(fitted, plain, effects, [blocks < count], advance)
+    hypers, ((logs, changes),) = _integrated(fitted, plain, effects, [blocks < count], advance)
     firsts = plain.coordinates[effects.blocks.members[own, 0]]
     sound = np.isfinite(logs[own]).all(1)
     if not sound.all():
@@ -163,7 +163,7 @@ def groups(
             "integral without its data. Give them a proper prior."
         )
     parts = [
-        Units(np.arange(len(own)), logs[own], hubs, np.ones(len(own)), changes[own], True),
+        Units(np.arange(len(own)), logs[own], hypers, np.ones(len(own)), changes[own], True),
         Units.plain(plain, others, len(own) + np.arange(len(others)), sample),
     ]
     return [part for part in parts if len(part.places)], firsts, others

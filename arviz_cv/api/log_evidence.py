@@ -12,8 +12,8 @@ from arviz_cv.checks.findings import OF_FIELDS, Effect, Finding, Kind, having
 from arviz_cv.checks.messages import notes, warn
 from arviz_cv.checks.missed_mass import with_outcome
 from arviz_cv.errors import ControlVariateError
-from arviz_cv.evidence.bridge import Draws, Evidence, LogDensity, plain_bridge, warped_bridge
-from arviz_cv.evidence.frames import given_hubs, over_modes
+from arviz_cv.evidence.bridge import BridgeDraws, Evidence, LogDensity, plain_bridge, warped_bridge
+from arviz_cv.evidence.frames import given_hypers, over_modes
 from arviz_cv.evidence.importance import by_points
 from arviz_cv.mass.missed import Unseen
 from arviz_cv.plan.combine import Estimated, combine
@@ -27,7 +27,7 @@ from arviz_cv.sample.sample import Array
 from arviz_cv.sample.strides import thin
 from arviz_cv.sources.blas import one_blas_thread
 from arviz_cv.sources.progress import progress
-from arviz_cv.sources.user import AtEachDraw
+from arviz_cv.sources.user import UserFunction
 from arviz_cv.sources.user_arrays import Form
 from arviz_cv.stein.fitting.quantiles import ENTRIES
 from arviz_cv.store.container import Trace
@@ -40,11 +40,11 @@ from arviz_cv.store.sampler_stats import SamplerStats
 from arviz_cv.threads import keeps_filters
 
 FEWEST_DRAWS = 200
-AMPLE = 3.0
-"""Tuned (benchmarks.evidence). If the points cut the plain error so, no bridge is corrected."""
+SUFFICIENT_GAIN = 3.0
+"""If the points cut the plain error so, no bridge is corrected."""
 
 
-class _Source(NamedTuple):
+class _Integrand(NamedTuple):
     """What a model or a function supplies."""
 
     inputs: Inputs
@@ -68,7 +68,7 @@ def log_evidence(
 ) -> xr.DataArray:
     """The log of the marginal likelihood, with its error.
 
-    It comes from the model's own weighted points, or else from warped bridge sampling, both with
+    It comes from the importance sample, or else from warped bridge sampling, both with
     control variates. The difference between two models' values is the log of their Bayes factor.
 
     Parameters
@@ -124,7 +124,9 @@ def log_evidence(
         with np.errstate(all="ignore"):
             best = plain = plain_bridge(draws, density, rng)
             advance(1 / 3)
-            settled = measured and (draws_at_fault(inputs) or AMPLE * measured.error < plain.error)
+            settled = measured and (
+                draws_at_fault(inputs) or SUFFICIENT_GAIN * measured.error < plain.error
+            )
             if not (settled or having(Effect.PLAIN, findings)):
                 best = _bridged(inputs, draws, density, plain, rng)
     rounding = 8 * inputs.epsilon * (1 + np.abs(draws.values).max())
@@ -170,7 +172,7 @@ def _from_model(
     model: OptionalModel,
     progressbar: bool,
     seed: int,
-) -> _Source:
+) -> _Integrand:
     model = model_in_context(model)
     if model is None:
         raise ControlVariateError(
@@ -191,7 +193,7 @@ def _from_model(
             at, posterior, inputs.stats, Scored(gradients, Learned()), seed
         ).inputs
     terms = check_normalised(at.compiled.model, at.some_points)
-    return _Source(inputs, density, stored, *terms, at.target.failures)
+    return _Integrand(inputs, density, stored, *terms, at.target.failures)
 
 
 def _over_one_turn(
@@ -211,23 +213,27 @@ def _over_one_turn(
     return gradients, within
 
 
-def _from_function(idata: Trace, posterior: xr.Dataset, function: Any, seed: int) -> _Source:
+def _from_function(idata: Trace, posterior: xr.Dataset, function: Any, seed: int) -> _Integrand:
     gradients = stored_gradients(idata, posterior)
     if not callable(function) or gradients is None or "log_weight" in gradients:
         raise ControlVariateError(
             "log_density has to be a function of one position, and the trace has to hold its "
             "positions. Call add_gradients(idata, position=..., log_density=...) first."
         )
-    each = AtEachDraw(function, Form.from_json(gradients.attrs.get("form", "{}")), "log_density", 1)
+    each = UserFunction(
+        function, Form.from_json(gradients.attrs.get("form", "{}")), "log_density", 1
+    )
     each(np.asarray(gradients["position"].data[:1, :1]))  # here its own errors reach the user
     target = each.target
     scored = Scored.stored(idata, gradients, posterior)
     stats = SamplerStats.of(idata, posterior)
     inputs = checked(read_sample(posterior, stats, scored, None, Options(seed=seed)))
-    return _Source(inputs, lambda x: (target.log_density(x), None), None, 0.0, [], target.failures)
+    return _Integrand(
+        inputs, lambda x: (target.log_density(x), None), None, 0.0, [], target.failures
+    )
 
 
-def _draws(inputs: Inputs, density: LogDensity, foreign: bool) -> Draws:
+def _draws(inputs: Inputs, density: LogDensity, foreign: bool) -> BridgeDraws:
     """The pilot draws, with the density's own constant. A ``foreign`` one is checked first."""
     assert inputs.gradients is not None
     names = [name for name in ("position", "gradient", "log_density") if name in inputs.gradients]
@@ -240,19 +246,23 @@ def _draws(inputs: Inputs, density: LogDensity, foreign: bool) -> Draws:
     )
     if foreign:
         require_same_density(x, few, values, rows.get("gradient"), lambda p: density(p)[0])
-    return Draws(x, values, rows.get("gradient") if inputs.smooth else None)
+    return BridgeDraws(x, values, rows.get("gradient") if inputs.smooth else None)
 
 
 def _bridged(
-    inputs: Inputs, draws: Draws, density: LogDensity, plain: Evidence, rng: np.random.Generator
+    inputs: Inputs,
+    draws: BridgeDraws,
+    density: LogDensity,
+    plain: Evidence,
+    rng: np.random.Generator,
 ) -> Evidence:
     """With control variates, unless ordinary bridge sampling is better."""
     assert inputs.gradients is not None
     if inputs.pilot.modes is not None:  # the plain estimate does not know that it is wrong
         return over_modes(draws, density, inputs.pilot.modes, rng)
-    conditional = inputs.learned.conditional
-    if conditional is not None and draws.score is not None:
-        found = given_hubs(draws, density, conditional, rng)
+    interpolated = inputs.learned.interpolated
+    if interpolated is not None and draws.score is not None:
+        found = given_hypers(draws, density, interpolated, rng)
     else:
         found = warped_bridge(draws, density, rng)
     return found if found.error < plain.error else plain

@@ -31,7 +31,7 @@ if TYPE_CHECKING:
     from arviz_cv.sources.likelihood import Likelihood
 
 UNSETTLED = 0.02
-"""Tuned. A larger change in one log integral is worth a warning."""
+"""A larger change in one log integral is worth a warning."""
 
 
 class _Scores(NamedTuple):

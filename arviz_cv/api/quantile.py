@@ -10,7 +10,7 @@ from arviz_cv.checks.findings import Finding
 from arviz_cv.checks.messages import notes, warn
 from arviz_cv.errors import ControlVariateError, require_between
 from arviz_cv.plan.arguments import as_asked
-from arviz_cv.plan.combined import measured_quantiles
+from arviz_cv.plan.combined import importance_quantiles
 from arviz_cv.plan.inputs import Inputs
 from arviz_cv.plan.pipeline import fit, label
 from arviz_cv.sample.empirical import Empirical
@@ -95,8 +95,8 @@ def corrected_quantiles(
         None if a is None else np.concatenate([a] * len(probabilities), 2) for a in (draws, trained)
     ]
     size = draws.shape[2] * len(probabilities)
-    own = measured_quantiles(inputs, layout, probabilities)
-    skipped = np.zeros(size, dtype=bool) if own is None else own.ample.ravel()
+    own = importance_quantiles(inputs, layout, probabilities)
+    skipped = np.zeros(size, dtype=bool) if own is None else own.sufficient.ravel()
     accuracy = Accuracy(np.tile(layout.epsilon, len(probabilities)), np.where(skipped, np.inf, 0))
 
     def below(thresholds: Array, chosen: Array | slice) -> Estimate:
@@ -116,7 +116,7 @@ def corrected_quantiles(
     if own is not None:
         table, used, more = own.joined(table)
         covered = used.all(0)
-        basis = np.where(used.any(0), np.array(Candidate("points")), basis)
+        basis = np.where(used.any(0), np.array(Candidate("importance sample")), basis)
     overall = replace(
         last, basis=basis, finite=finite, holds=holds, covered=covered, bounded=bounded
     )

@@ -177,8 +177,8 @@ def completed(
     missing = _missing(table, layout)
     if not missing:
         return table, []
-    fresh = correct(inputs, Layout(layout.data[missing]), keep=False)
-    return pd.concat([table, fresh.rows]) if len(table) else fresh.rows, fresh.findings
+    on_points = correct(inputs, Layout(layout.data[missing]), keep=False)
+    return pd.concat([table, on_points.rows]) if len(table) else on_points.rows, on_points.findings
 
 
 def _of_thinned(

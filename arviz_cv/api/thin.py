@@ -14,7 +14,7 @@ from arviz_cv.checks.findings import MISSED, Effect, Finding, Kind
 from arviz_cv.checks.messages import warn
 from arviz_cv.checks.tails import check_tails
 from arviz_cv.errors import ControlVariateError, NoGradientError, require_count
-from arviz_cv.importance.filling import WORTH_FILLING, Spares
+from arviz_cv.importance.filling import WORTH_FILLING, FillingPoints
 from arviz_cv.importance.laws import Laws
 from arviz_cv.plan.arguments import as_before
 from arviz_cv.plan.combined import Matched, integrals_of, matched
@@ -33,17 +33,17 @@ from arviz_cv.store.layout import Layout, Names, select
 from arviz_cv.store.lazy import make_sample
 from arviz_cv.store.result_groups import stored_rows
 from arviz_cv.store.sampler_stats import SamplerStats
-from arviz_cv.store.thinned import NEW, Groups, Places, at_places, with_sources
+from arviz_cv.store.thinned import NEW, Groups, KeptDraws, at_places, with_sources
 from arviz_cv.thinning.choice import Chosen, choose
-from arviz_cv.thinning.features import Entries
+from arviz_cv.thinning.features import EntryFacts
 from arviz_cv.threads import keeps_filters
 
 LARGE = 50
-"""Tuned. The entries of a larger variable count for less, so that they leave room for a scalar."""
+"""The entries of a larger variable count for less, so that they leave room for a scalar."""
 OTHERS = 0.1
-"""Tuned. What the variables that were not named count for together, beside those that were."""
+"""What the variables that were not named count for together, beside those that were."""
 LAW_POINTS = 1000
-"""So many of the model's own points tell a chance to a small part of one kept draw."""
+"""So many of the importance sample tell a chance to a small part of one kept draw."""
 
 
 @keeps_filters
@@ -121,13 +121,13 @@ def thin(
         findings += [finding for finding in inputs.findings if finding.kind == Kind.OTHER_MODEL]
     found = None if inputs is None else matched(inputs, layout)
     stored = None if inputs is None or found is None else integrals_of(inputs)
-    spares = _usable_spares(stored, draws)
-    samples = _samples(values, _weights(idata, posterior, inputs), found, spares)
+    fillers = _usable_fillers(stored, draws)
+    samples = _samples(values, _weights(idata, posterior, inputs), found, fillers)
     table = table[~table.index.duplicated()].reindex(layout.labels, columns=list(ENTRIES))
     entries = _entries(layout, len(named.labels), table, samples[0])
     effective = np.fmin((table["ess_mean"] / table["vrf"]).to_numpy(float), size)
     chances = partial(
-        _chances, found, stored.laws if stored else None, effective * (spares is None)
+        _chances, found, stored.laws if stored else None, effective * (fillers is None)
     )
     with one_blas_thread(), progress("Thinning", 1.0, progressbar, delay=1.0) as advance:
         rng = np.random.default_rng(seed)
@@ -135,16 +135,16 @@ def thin(
 
     groups = Groups.of(idata, posterior)
     new = chosen.places >= size
-    places = Places(*np.where(new, NEW, np.divmod(chosen.places, posterior.sizes["draw"])))
+    places = KeptDraws(*np.where(new, NEW, np.divmod(chosen.places, posterior.sizes["draw"])))
     rows: dict[str, dict[str, Array]] = {}
-    if found and spares and new.any():
-        fresh = samples[1].fields["values"][:, chosen.places[new] - size]
-        known = layout.like_points(fresh[0])
+    if found and fillers and new.any():
+        on_points = samples[1].fields["values"][:, chosen.places[new] - size]
+        known = layout.like_points(on_points[0])
         rows = new_rows(idata, groups.drawn, known, model_in_context(model))
     kept = {k: at_places(data, places, rows.get(k, {})) for k, data in groups.drawn.items()}
     kept["posterior"] = with_sources(kept["posterior"], posterior, places)
     kept["posterior"] = _with_report(kept["posterior"], layout, chosen, entries, int(new.sum()))
-    if inputs is not None and spares is None:
+    if inputs is not None and fillers is None:
         findings += _unfilled(inputs.findings, draws)
     warn([*findings, *_left_out(groups, kept, int(new.sum()))])
     return like(idata, {name: data for name, data in kept.items() if len(data)} | groups.whole)
@@ -160,27 +160,27 @@ def _weights(idata: Trace, posterior: xr.Dataset, inputs: Inputs | None) -> Arra
     return weights / weights.sum()
 
 
-def _usable_spares(stored: Integrated | None, draws: int) -> Spares | None:
+def _usable_fillers(stored: Integrated | None, draws: int) -> FillingPoints | None:
     """None unless they are due a draw or more."""
-    if stored is None or (spares := stored.spares) is None:
+    if stored is None or (fillers := stored.fillers) is None:
         return None
-    return spares if spares.weights.sum() * draws >= 1 else None
+    return fillers if fillers.weights.sum() * draws >= 1 else None
 
 
 def _samples(
-    values: Array, weights: Array, found: Matched | None, spares: Spares | None
+    values: Array, weights: Array, found: Matched | None, fillers: FillingPoints | None
 ) -> list[Sample]:
-    """The run, and the spare points. Those have NaN for an entry that the model does not know."""
-    if found is None or spares is None:
+    """The run, and the filling points. Those have NaN for an entry that the model does not know."""
+    if found is None or fillers is None:
         return [make_sample({"values": values, "weight": weights})]
-    own = np.where(found.columns >= 0, spares.values[found.columns].T, np.nan)
+    own = np.where(found.columns >= 0, fillers.values[found.columns].T, np.nan)
     return [
-        make_sample({"values": values, "weight": weights * (1 - spares.weights.sum())}),
-        Sample({"values": own[None], "weight": spares.weights[None]}),
+        make_sample({"values": values, "weight": weights * (1 - fillers.weights.sum())}),
+        Sample({"values": own[None], "weight": fillers.weights[None]}),
     ]
 
 
-def _entries(layout: Layout, named: int, table: pd.DataFrame, run: Sample) -> Entries:
+def _entries(layout: Layout, named: int, table: pd.DataFrame, run: Sample) -> EntryFacts:
     """The first so many were ``named``. The ``table`` has NaN for any that it lacks."""
     heavy = (table["sd"].isna() & table["mean"].notna()).to_numpy(copy=True)
     unknown = np.flatnonzero(table["mean"].isna())
@@ -196,13 +196,13 @@ def _entries(layout: Layout, named: int, table: pd.DataFrame, run: Sample) -> En
     corrected = (table["vrf"] > 1).to_numpy()
     columns = [table[name].to_numpy(float) for name in ("mean", "sd", "mcse_mean", "mcse_sd")]
     mean, sd, mean_error, sd_error = np.where(corrected, columns, np.nan)
-    return Entries(mean, sd, mean_error, sd_error, heavy, priority)
+    return EntryFacts(mean, sd, mean_error, sd_error, heavy, priority)
 
 
 def _chances(
     found: Matched | None, laws: Laws | None, effective: Array, entries: Array, values: Array
 ) -> Array:
-    """From the model's own points, where those do better than so many ``effective`` draws."""
+    """From the importance sample, where those do better than so many ``effective`` draws."""
     chances = np.full(len(entries), np.nan)
     if found is None or laws is None:
         return chances
@@ -216,7 +216,7 @@ def _chances(
 
 
 def _with_report(
-    posterior: xr.Dataset, layout: Layout, chosen: Chosen, entries: Entries, new: int
+    posterior: xr.Dataset, layout: Layout, chosen: Chosen, entries: EntryFacts, new: int
 ) -> xr.Dataset:
     def largest(place: slice) -> dict[str, float]:
         gaps = {"mean_gap": chosen.mean_gaps[place], "sd_gap": chosen.sd_gaps[place]}

@@ -12,7 +12,7 @@ from arviz_cv.stein.bases.polynomial import Polynomial
 from arviz_cv.stein.bases.rbf import RBF
 from arviz_cv.stein.pilot import Pilot
 
-AMPLE_ORDER = 4
+SUFFICIENT_ORDER = 4
 """Tails that allow this order are light, and the draws cannot tell how much more they allow."""
 
 
@@ -21,7 +21,7 @@ def held_order(basis: object, pilot: Pilot) -> int | None:
     if not isinstance(basis, Polynomial):
         return None
     order = safe_order(pilot.sample.fields["position"], lenient=True)
-    return order if order < min(basis.order, AMPLE_ORDER) else None
+    return order if order < min(basis.order, SUFFICIENT_ORDER) else None
 
 
 def check_basis(basis: object, pilot: Pilot, held: int | None) -> list[Finding]:
@@ -34,7 +34,7 @@ def check_basis(basis: object, pilot: Pilot, held: int | None) -> list[Finding]:
 
 
 def check_user_columns(basis: object, pilot: Pilot, time: float) -> list[Finding]:
-    """Columns of the user's own that do not average to zero."""
+    """Control variates of the user's own that do not average to zero."""
     if not isinstance(basis, Basis):
         return []
     columns = CustomColumns(basis)(pilot.rows)

@@ -20,7 +20,7 @@ MOST_SLOPE_ERROR = 0.3
 
 
 def check_holes(x: Array, log_density: Callable[[Array], Array]) -> list[Finding]:
-    """Density columns end at the hull of the draws, so the support has to be convex."""
+    """Density control variates end at the hull of the draws, so the support has to be convex."""
     rng = np.random.default_rng(0)
     ends = x[rng.integers(len(x), size=(2, CHORDS))]
     share = rng.random((CHORDS, 1))

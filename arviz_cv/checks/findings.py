@@ -35,7 +35,7 @@ OF_THE_SAMPLER = {
     Kind.R_HAT,
     Kind.DISTORTED,
 }
-"""Faults of the draws, on which an estimate from the model's own points does not depend."""
+"""Faults of the draws, on which an estimate from the importance sample does not depend."""
 OF_FIELDS = {Kind.NO_FIELDS, Kind.HELD_FIELDS, Kind.NO_STAND_IN}
 """Limits on fields. They only cost gain where the model itself is evaluated."""
 UNCHECKED = {

@@ -1,4 +1,4 @@
-"""A test of Stein's identity: whether columns that must average to zero do so on the draws."""
+"""A test of Stein's identity: whether the control variates average to zero on the draws."""
 
 import json
 from collections.abc import Sequence
@@ -15,13 +15,13 @@ from arviz_cv.stein.variance.spectral import batch_sums
 
 FIELDS = ("shift", "stretch", "central shift", "central stretch", "skew", "bulge")
 LEVEL = 2e-4
-"""The chance of a false alarm, over all columns together."""
+"""The chance of a false alarm, over all control variates together."""
 _MOST_COORDINATES = 128
 
 
 @dataclass(frozen=True)
 class SteinTest:
-    """Column means in units of their standard errors."""
+    """Means in units of their standard errors."""
 
     coordinates: Array
     """Those that were tested: all, or of many the most doubtful and an even spread."""
@@ -86,16 +86,16 @@ def stein_test(
 
     count = len(FIELDS) * dimension + 1
     scores, limit = mean_scores(columns.reshape(-1, chains, draws), time, count)
-    scores[-1] /= 2**0.5  # the two halves of the joint column have the same mean
+    scores[-1] /= 2**0.5  # the two halves of the joint control variate have the same mean
     return SteinTest(chosen, scores[:-1].reshape(len(FIELDS), -1), float(scores[-1]), limit)
 
 
 def mean_scores(columns: Array, time: float, count: int) -> tuple[Array, float]:
-    """Means of (column, chain, draw) in standard errors, and the limit for ``count`` of them."""
+    """Means of (variate, chain, draw) in standard errors, and the limit for ``count`` of them."""
     chains, draws = columns.shape[1:]
     size = int(np.clip(2 * time, 1, max(1, chains * draws // 100)))
     mean, error = average(batch_sums(columns, size), batch_sums(np.ones((chains, draws)), size))
-    # Skewed columns and few effective draws both give the scores heavier tails than a normal's.
+    # Skewed variates and few effective draws both give the scores heavier tails than a normal's.
     freedom = np.clip(chains * draws / time / 10, 4, 40)
     return mean / np.maximum(error, 1e-9), float(-scipy.special.stdtrit(freedom, LEVEL / 2 / count))
 
@@ -118,7 +118,7 @@ def _worth_testing(position: Array, gradient: Array) -> Array:
 
 
 def _within_bulk(y: Array, u: Array) -> Array:
-    """The columns of fields that end at the draws' 15% and 85% points."""
+    """The control variates of fields that end at the draws' 15% and 85% points."""
     columns = np.zeros((len(FIELDS), *y.shape))
     for i, (low, high) in enumerate(np.quantile(y, [0.15, 0.85], axis=1).T if len(y) else ()):
         half = max((high - low) / 2, 1e-9)
@@ -131,7 +131,7 @@ def _within_bulk(y: Array, u: Array) -> Array:
 
 
 def _joint(y: Array, u: Array) -> Array:
-    """On each half of the draws, the column of the linear field that fails on the other."""
+    """On each half of the draws, the variate of the linear field that fails on the other."""
     ys, us = (np.array_split(a, 2, axis=1) for a in (y, u / spread(u, axis=1)[:, None]))
     halves = []
     for mine, other in ((0, 1), (1, 0)):

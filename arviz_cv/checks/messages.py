@@ -45,7 +45,7 @@ _SENTENCES = {
     Kind.R_HAT: "the chains disagree on {label} (R-hat {rhat:.2f}); run them longer or "
     "reparameterise",
     Kind.DISTORTED: "the draws fail Stein's identity, as they do when they shun a neck",
-    Kind.DISAGREE: "the draws and the model's own weighted points disagree, so the errors span "
+    Kind.DISAGREE: "the draws and the importance sample disagree, so the errors span "
     "both; run longer chains, and look for a second mode",
     Kind.IDENTITY: "Stein's identity fails ({where}, z = {z:.3g}), so the draws are not from the "
     "density whose gradient was given; use converged MCMC draws, and check the gradient's sign "
@@ -76,7 +76,8 @@ _SENTENCES = {
     "evidence is corrected for that",
     Kind.LKJ_CONSTANT: "this PyMC does not normalise the LKJ prior of {names}, so the evidence is "
     "off by a constant; compare only models with the same n and eta, or use PyMC 6",
-    Kind.USER_COLUMN: "column {column} of {basis} does not average to zero (z = {z:.3g}); check "
+    Kind.USER_COLUMN: "control variate {column} of {basis} does not average to zero "
+    "(z = {z:.3g}); check "
     "that it is Φ·s + div Φ for a smooth field Φ",
     Kind.NO_FIELDS: "{stored}",
     Kind.CONSTANT: "constant on these draws",

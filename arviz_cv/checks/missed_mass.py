@@ -13,12 +13,9 @@ from arviz_cv.mass.marginal import Marginal
 from arviz_cv.mass.missed import Missed, Tail, Unseen
 from arviz_cv.mass.paths import Route
 from arviz_cv.mass.search import NEGLIGIBLE
+from arviz_cv.sample.error_constants import NECK_GAP, TAIL_GAP
 from arviz_cv.sample.sample import Array
 
-GAP = (25, 13.0)
-"""Draws, and effective draws, that a tail has to lack. The latter rises with the dimension."""
-NECK = (8, 25)
-"""A sampler shuns a neck, so there the errors allow for fewer draws, and the user hears of more."""
 LEAST_MODE = 1e-5
 """A smaller mode widens the errors in silence."""
 ROUTINE = 0.03
@@ -38,7 +35,7 @@ def check_missed_mass(
 ) -> tuple[list[Finding], Unseen]:
     """For pilot draws. Without the search's ``marginals``, their scores can still show a neck.
 
-    A conditional normal recovers a whole neck only if the effects are exactly ``normal``.
+    An interpolated normal recovers a whole neck only if the effects are exactly ``normal``.
     """
     x, score = (a.reshape(-1, a.shape[2]) for a in (position, gradient))
     findings = []
@@ -46,14 +43,14 @@ def check_missed_mass(
         scales = find_scales(x, score, np.ones(x.shape[1], dtype=bool), np.empty(0, dtype=int))
         marginals = [Marginal.from_scores(x, score, scale) for scale in scales]
         findings.append(Finding(Kind.NOT_SEARCHED, Effect.NOTE))
-    hubs = [marginal.coordinate for marginal in marginals if marginal.route == Route.POINTS]
-    others = np.setdiff1d(np.arange(x.shape[1]), hubs)
+    hypers = [marginal.coordinate for marginal in marginals if marginal.route == Route.POINTS]
+    others = np.setdiff1d(np.arange(x.shape[1]), hypers)
     missed = list[Missed]()
     tails = list[Tail]()
     for marginal in marginals:
         for tail in Tail.both(marginal, position):
             neck = marginal.route != Route.LINE and narrows(tail.offsets, score, others)
-            if marginal.route == Route.HUB:
+            if marginal.route == Route.HYPERPARAMETER:
                 tails.append(tail)
             for kind, part in _judged(tail, neck, normal, x.shape[1]):
                 missed.append(part._replace(told=kind is not None))
@@ -74,16 +71,21 @@ def _judged(
         least = marginal.halves[:, modes > 0].sum(1).min()  # one curve's bump is no mode
         quiet = visited or least < max(LEAST_MODE, modes.sum() / 10)
         yield None if quiet else Kind.MISSED_MODE, Missed(tail, modes, False, True)
-    gap = tail.draws > GAP[0] and tail.effective > GAP[1] + np.log(dimension)
-    counted = gap or (neck and tail.draws > NECK[marginal.route == Route.SCORES])
+    gap = tail.draws > TAIL_GAP[0] and tail.effective > TAIL_GAP[1] + np.log(dimension)
+    counted = gap or (neck and tail.draws > NECK_GAP[marginal.route == Route.SCORES])
     cells = (np.maximum(tail.lacking * counted, unexpected) - modes).clip(0)
     if cells.sum() > NEGLIGIBLE:
         kind = None
-        if neck and tail.draws > NECK[1]:
+        if neck and tail.draws > NECK_GAP[1]:
             kind = Kind.MISSED_NECK
         elif gap and cells.sum() > modes.sum() / 2:
             kind = Kind.MISSED_TAIL
-        yield kind, Missed(tail, cells, marginal.route == Route.HUB and (normal or kind is None))
+        yield (
+            kind,
+            Missed(
+                tail, cells, marginal.route == Route.HYPERPARAMETER and (normal or kind is None)
+            ),
+        )
 
 
 def _figures(missed: Missed, x: Array, naming: Naming) -> dict[str, object]:

@@ -72,7 +72,7 @@ def check_bounds(at: Evaluation) -> Outcomes:
 
 
 def check_slopes(at: Evaluation) -> Outcomes:
-    """Compare the gradient with differences. Samplers forgive a wrong one, and columns do not."""
+    """Compare the gradient with differences. Samplers forgive a wrong one, and we cannot."""
     x = at.points.x
     epsilon = precision(at.density.dtype)
     step = 20 * epsilon ** (1 / 3)

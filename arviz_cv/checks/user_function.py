@@ -6,7 +6,7 @@ import numpy as np
 
 from arviz_cv.checks.findings import Bias, Effect, Finding, Kind, Outcomes
 from arviz_cv.checks.flux import NEGLIGIBLE, bias_bound
-from arviz_cv.mass.paths import Terrain
+from arviz_cv.mass.paths import DensityAtDraws
 from arviz_cv.sample.frames import spread
 from arviz_cv.sample.sample import Array
 
@@ -19,49 +19,49 @@ MOST_COMPARED = 60
 _PROBES = 7
 
 
-def check_function(terrain: Terrain, recorded: Array | None) -> list[Finding]:
+def check_function(at_draws: DensityAtDraws, recorded: Array | None) -> list[Finding]:
     """``recorded`` is the sampler's log density at the terrain's draws."""
     if recorded is not None:
         known = np.isfinite(recorded)
-        terrain = Terrain(terrain.x[known], terrain.score[known], terrain.around)
+        at_draws = DensityAtDraws(at_draws.x[known], at_draws.score[known], at_draws.around)
         recorded = recorded[known]
     with np.errstate(all="ignore"):
-        if _curl(terrain) > LEAST_CURL + 30 * terrain.around(0).epsilon ** 0.5:
+        if _curl(at_draws) > LEAST_CURL + 30 * at_draws.around(0).epsilon ** 0.5:
             return [Finding(Kind.CURL, Effect.FEWER_FIELDS)]
-        compared = recorded is not None and terrain.x.shape[1] <= min(
+        compared = recorded is not None and at_draws.x.shape[1] <= min(
             MOST_COMPARED, len(recorded) / 8
         )
-        if compared and recorded is not None and _on_another_scale(terrain, recorded):
+        if compared and recorded is not None and _on_another_scale(at_draws, recorded):
             return [Finding(Kind.OTHER_SCALE, Effect.FEWER_FIELDS)]
     return []
 
 
-def _curl(terrain: Terrain) -> float:
+def _curl(at_draws: DensityAtDraws) -> float:
     """How far the Jacobian is from symmetric, at the typical one of a few draws."""
-    target = terrain.around(0)
-    sd = spread(terrain.x)
+    target = at_draws.around(0)
+    sd = spread(at_draws.x)
     rng = np.random.default_rng(0)
-    bases = terrain.x[np.linspace(0, len(terrain.x) - 1, _PROBES).astype(int)].astype(float)
+    bases = at_draws.x[np.linspace(0, len(at_draws.x) - 1, _PROBES).astype(int)].astype(float)
     a, b = rng.standard_normal((2, *bases.shape)) * sd * target.epsilon ** (1 / 3) * 10
     along_a, along_b = (target.gradient(bases + v) - target.gradient(bases - v) for v in (a, b))
     size = np.sqrt(((along_a * b) ** 2 + (along_b * a) ** 2).sum(1))
     return float(np.median(np.nan_to_num(np.abs((along_a * b - along_b * a).sum(1)) / size)))
 
 
-def _on_another_scale(terrain: Terrain, recorded: Array) -> bool:
+def _on_another_scale(at_draws: DensityAtDraws, recorded: Array) -> bool:
     """Whether the gradient's integral misses the recorded values by more than a Jacobian would.
 
     The sampler may have worked on another scale, and may record the negative. But the log of a
     Jacobian is nearly a sum of parabolas, and a gradient on the wrong scale leaves cubics.
     """
-    chosen = np.linspace(0, len(recorded) - 1, 30 + 4 * terrain.x.shape[1]).astype(int)
-    x = terrain.x[chosen].astype(float)
+    chosen = np.linspace(0, len(recorded) - 1, 30 + 4 * at_draws.x.shape[1]).astype(int)
+    x = at_draws.x[chosen].astype(float)
     values = recorded[chosen]
     centre = x[np.abs(values - np.median(values)).argmin()]
 
     def integral(order: int) -> Array:
         nodes, weights = np.polynomial.legendre.leggauss(order)
-        scores = [terrain.around(0).gradient(centre + (1 + t) / 2 * (x - centre)) for t in nodes]
+        scores = [at_draws.around(0).gradient(centre + (1 + t) / 2 * (x - centre)) for t in nodes]
         return (np.tensordot(weights / 2, scores, 1) * (x - centre)).sum(1)
 
     found = integral(7)

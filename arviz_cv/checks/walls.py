@@ -29,7 +29,7 @@ _MOST_MOVES = 1500
 def check_walls(switches: Switches, at: Evaluation) -> Outcomes:
     """The coordinates that no field may move, and a bound on the bias from the others."""
     points = at.points.some(slice(None, None, max(1, len(at.points.x) // CHECKED_DRAWS)))
-    blocked, bias = _walls(_Search(switches, at.density, points.x, points.discrete))
+    blocked, bias = _walls(_WallSearch(switches, at.density, points.x, points.discrete))
     findings: Outcomes = [Bias(bias)]
     circular = np.array([variable.circular for variable in at.owners])
     for kind, held in ((Kind.WALL, blocked & ~circular), (Kind.CIRCULAR, circular)):
@@ -38,7 +38,7 @@ def check_walls(switches: Switches, at: Evaluation) -> Outcomes:
     return findings
 
 
-def _walls(search: "_Search") -> tuple[Array, float]:
+def _walls(search: "_WallSearch") -> tuple[Array, float]:
     blocked = np.zeros(len(search.sd), dtype=bool)
     bias = 0.0
     for bound, coordinates in search.at_switches():
@@ -53,7 +53,7 @@ def _walls(search: "_Search") -> tuple[Array, float]:
 
 
 @dataclass
-class _Search:
+class _WallSearch:
     switches: Switches
     density: Density
     x: Array

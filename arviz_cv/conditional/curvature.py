@@ -1,9 +1,10 @@
-"""One second-order Stein column for each coordinate, from the third derivative of log π.
+"""One second-order Stein control variate for each coordinate, from the third derivative of log π.
 
 In coordinates y where the target is nearly a standard normal, the score is u = -y + ½ T[·, y, y]
-and more. The linear field T[c] y has the column c·K, with K = T[·, y, u] + tr T, which cancels the
-quadratic part of c·u. So one vector at each draw serves every target, where all linear fields
-would take d² columns. T is never formed: a product with it is a difference of gradients.
+and more. The linear field T[c] y has the control variate c·K, with K = T[·, y, u] + tr T, which
+cancels the quadratic part of c·u. So one vector at each draw serves every target, where all linear
+fields would take d² control variates. T is never formed: a product with it is a difference of
+gradients.
 """
 
 from collections.abc import Callable
@@ -15,12 +16,11 @@ from arviz_cv.sample.sample import Array
 from arviz_cv.sample.target import Target
 
 MOST_ERROR = 1e-5
-"""Tuned (benchmarks.broad). Products are exact only in the limit of short steps. Near a kink they
-miss by more than this."""
+"""Products are exact only in the limit of short steps. Near a kink they miss by more than this."""
 _TESTED = 16
-"""Tuned (benchmarks.broad)."""
+"""The draws at which the step of the differences is tested."""
 _AT_ONCE = 250
-"""Tuned (benchmarks.scaling)."""
+"""Draws, between two reports of progress."""
 
 
 @dataclass(frozen=True)

@@ -1,8 +1,8 @@
-"""Expectations of the targets given t, from one z and the Stein column that goes with it.
+"""Expectations of the targets given t, from one z and the Stein control variate that goes with it.
 
 With z = m + R w, a target is f = h(η), and η ≈ level + a·w for a = Rᵀ ∇η(m). Write sd = |a| and
 y = a·w / sd, let u be the score in w, and p = a·u / sd. For a polynomial ψ the field ψ(y) a / sd
-has the column ψ(y) p + ψ'(y), whose mean is zero. So if h(level + sd y) = Σ c_n He_n(y),
+has the control variate ψ(y) p + ψ'(y), whose mean is zero. So if h(level + sd y) = Σ c_n He_n(y),
 
     f + Σ_{n ≥ 1} c_n (He_{n-1}(y) p + He'_{n-1}(y))
 
@@ -23,24 +23,22 @@ from numpy.polynomial import hermite_e
 from arviz_cv.conditional.blocks import colouring
 from arviz_cv.conditional.elimination import Elimination
 from arviz_cv.conditional.integrals import Quantities, Slices, linked
-from arviz_cv.conditional.newton import Mode
+from arviz_cv.conditional.newton import ConditionalMode
 from arviz_cv.sample.sample import Array
 
 STEP = 1e-5
-"""Derived. In sd, for the slope of η. Rounding and curvature then both leave less than 1e-5."""
+"""In sd, for the slope of η. Rounding and curvature then both leave less than 1e-5."""
 BESIDE = 0.1
-"""Derived. In sd, from the mode. A kink then leaves a bias of about STEP / (2 BESIDE) sd, and the
-slope's change adds 1% to the variance that a smooth η leaves."""
+"""In sd, from the mode. A kink then leaves a bias of about STEP / (2 BESIDE) sd, and the slope's
+change adds 1% to the variance that a smooth η leaves."""
 NODES = 8
-"""Derived. Of the Gauss-Hermite rule for c_n. For exp(η) with sd 1 it leaves 1e-5 of the
-variance."""
+"""Of the Gauss-Hermite rule for c_n. For exp(η) with sd 1 it leaves 1e-5 of the variance."""
 MOST_SLOPES = 30_000
-"""Tuned (benchmarks.broad). The targets times the directions that are spent on the sd of sums over
-many blocks."""
+"""The targets times the directions that are spent on the sd of sums over many blocks."""
 
 
 @dataclass(frozen=True)
-class Leanings:
+class Expansion:
     """Finds level, sd, y and p for every target."""
 
     quantities: Quantities
@@ -48,10 +46,11 @@ class Leanings:
     axes: Array
     """(place, direction): moves of w, of which each target sees at most one place."""
     wide: Array
-    """Targets on too many blocks for that. Their columns stop at n = 1, which needs no sd."""
+    """Targets on too many blocks for that. Their control variates stop at n = 1, which needs no
+    sd."""
 
     @classmethod
-    def of(cls, quantities: Quantities, order: Elimination) -> "Leanings":
+    def of(cls, quantities: Quantities, order: Elimination) -> "Expansion":
         """Places move together unless some target depends on both."""
         seen = order.seen_by(quantities.pattern)
         counts = np.diff(seen.indptr)
@@ -69,7 +68,7 @@ class Leanings:
         return (self.axes.shape[1] + 5) * each
 
     def __call__(
-        self, mode: Mode, w: Array, u: Array, pull: Array, rng: np.random.Generator
+        self, mode: ConditionalMode, w: Array, u: Array, pull: Array, rng: np.random.Generator
     ) -> tuple[Array, Array, Array, Slices]:
         """The targets and their first two moments (target, sample, point); the first's slices.
 
@@ -144,7 +143,8 @@ def chances(slices: Slices, share: Array, threshold: Array) -> Array:
     """P(η ≤ threshold | t), as (target, point), for one threshold for each target.
 
     With τ = (threshold - level) / sd, the field b(y) = N(min(y, τ)) (1 - N(max(y, τ))) / n(y) has
-    b' = y b + 1{y ≤ τ} - N(τ). Taking its column from the indicator leaves N(τ) and a small rest.
+    b' = y b + 1{y ≤ τ} - N(τ). Taking its control variate from the indicator leaves N(τ) and a
+    small rest.
     """
     eta, level, sd, y, departure = slices
     inside = eta <= threshold[:, None]

@@ -1,4 +1,4 @@
-"""What the rules ask of a model, and what they give back."""
+"""What the conditionals ask of a model, and what they give back."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -89,7 +89,7 @@ class Slices(NamedTuple):
 
 
 MOST_CALIBRATED = 100
-"""Derived. Latent variables. The control variates of more need more points than are ever kept."""
+"""Latent variables. The control variates of more need more points than are ever kept."""
 
 
 class Whole(NamedTuple):
@@ -114,7 +114,7 @@ class Integrals(NamedTuple):
     log_mass: Array
     """log π(t). It is NaN where the model failed."""
     score: Array
-    """(hub, point): the marginal score, ∇ log π(t)."""
+    """(hyperparameter, point): the marginal score, ∇ log π(t)."""
     first: Array
     """(target, point): E[f - centre | t]."""
     second: Array
@@ -145,10 +145,11 @@ def _mapped(function: Callable[..., Array], *records: Any) -> Any:
     return type(records[0])(*(_mapped(function, *each) for each in zip(*records, strict=True)))
 
 
-class Rule(Protocol):
+class Conditional(Protocol):
     """A way to integrate z out."""
 
     name: ClassVar[str]
+    """It is stored. It is empty where nothing is integrated out."""
     copies: ClassVar[int]
     """The whole points at each t."""
 
@@ -157,7 +158,7 @@ class Rule(Protocol):
         """How many make those."""
 
     @property
-    def hubs(self) -> Array:
+    def hypers(self) -> Array:
         """The coordinates t."""
 
     @property
@@ -185,7 +186,7 @@ class Rule(Protocol):
         """All the integrals. The whole points are a function of t and the ``uniforms``."""
 
     def drawn(self, t: Array, rng: np.random.Generator) -> tuple[Array, Array]:
-        """Whole points with these hubs, and the log π(t) by which each is to be weighed."""
+        """Whole points at these t, and the log π(t) by which each is to be weighed."""
 
 
 def verified(joint: Joint, x: Array, log_density: Array) -> Array:
@@ -199,13 +200,13 @@ def verified(joint: Joint, x: Array, log_density: Array) -> Array:
 
 
 @dataclass(frozen=True)
-class AllHubs:
-    """The rule for a model so small that nothing need be integrated out."""
+class AllCoordinates:
+    """The conditional for a model so small that nothing need be integrated out."""
 
     joint: Joint
     quantities: Quantities
-    hubs: Array
-    name: ClassVar[str] = "weighted points"
+    hypers: Array
+    name: ClassVar[str] = ""
     complete: ClassVar[bool] = True
     copies: ClassVar[int] = 1
     uniforms: ClassVar[int] = 0
@@ -218,7 +219,7 @@ class AllHubs:
     @property
     def width(self) -> int:
         """About the most numbers that an array holds for one t."""
-        return max(len(self.hubs), len(self.quantities.centre))
+        return max(len(self.hypers), len(self.quantities.centre))
 
     def log_mass(self, t: Array, rng: np.random.Generator, through: Array | None = None) -> Array:
         """log π(t) alone."""
@@ -248,7 +249,7 @@ class AllHubs:
         )
 
 
-def of_hubs_alone(quantities: Quantities, hubs: Array) -> Array:
+def of_hypers_alone(quantities: Quantities, hypers: Array) -> Array:
     """Which targets depend on no other coordinate."""
-    others = np.setdiff1d(np.arange(quantities.pattern.shape[1]), hubs)
+    others = np.setdiff1d(np.arange(quantities.pattern.shape[1]), hypers)
     return np.diff(quantities.pattern[:, others].indptr) == 0

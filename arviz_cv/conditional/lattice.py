@@ -1,4 +1,4 @@
-"""The rule that integrates independent latent variables out, by `Quadrature` with a random shift.
+"""Independent latent variables, integrated out by `Quadrature` with a random shift.
 
 Its log π(t) is then that of an unbiased estimate. With the shift that puts a node on a draw's own
 z, the weighted mean of any function is its expectation given t and the lattice. So a poor mode or
@@ -11,9 +11,9 @@ from typing import ClassVar
 import numpy as np
 
 from arviz_cv.conditional.blocks import Blocks
-from arviz_cv.conditional.expansion import Leanings
+from arviz_cv.conditional.expansion import Expansion
 from arviz_cv.conditional.integrals import Integrals, Joint, Quantities, Whole, linked, verified
-from arviz_cv.conditional.newton import Mode
+from arviz_cv.conditional.newton import ConditionalMode
 from arviz_cv.conditional.quadrature import Grid, Nodes, Quadrature, owners
 from arviz_cv.sample.sample import Array
 
@@ -22,22 +22,21 @@ GRIDS = {
     2: (Grid(7, 4.2, 0.25), Grid(10, 4.4, 0.5)),
     3: (Grid(6, 4.0, 0.25),),
 }
-"""Tuned (benchmarks.broad). By the size of a block: a grid for nearly normal effects, and one for
-heavy tails."""
+"""By the size of a block: a grid for nearly normal latent variables, and one for heavy tails."""
 NOISY = (0.015, 0.1)
-"""Tuned (benchmarks.groups). The second grid is tried with this much noise in the standardised
-score of a hub, or in the standardised mean of an effect."""
+"""The second grid is tried with this much noise in the standardised score of a hyperparameter, or
+in the standardised mean of a latent variable."""
 MOST_PAIRS = 5e7
-"""Tuned (benchmarks.broad). Terms that tie more pairs of coordinates than this leave no independent
-effects."""
+"""Terms that tie more pairs of coordinates than this leave no independent latent variables."""
 
 
 def independent_blocks(joint: Joint, pooled: bool = True) -> Blocks | None:
-    """Effects of which no term has two, with all else as the border; None if there are none.
+    """Blocks of which no term has two, with all else as the border; None if there are none.
 
     The border may be empty unless they have to be ``pooled``.
 
-    Larger blocks cost far more nodes, so they are used only where they leave far fewer hubs.
+    Larger blocks cost far more nodes, so they are used only where they leave far fewer
+    hyperparameters.
     """
     pattern = joint.term_pattern
     if (np.diff(pattern.indptr).astype(float) ** 2).sum() > MOST_PAIRS:
@@ -52,14 +51,14 @@ def independent_blocks(joint: Joint, pooled: bool = True) -> Blocks | None:
 
 @dataclass(frozen=True)
 class Lattice:
-    """The rule for effects that are independent given the hubs."""
+    """The conditional for latent variables that are independent given the hyperparameters."""
 
     quadrature: Quadrature
-    leanings: Leanings
+    expansion: Expansion
     target_blocks: Array
     """The block of each target: one more than the last for none, and -1 for several."""
 
-    name: ClassVar[str] = "lattice"
+    name: ClassVar[str] = "quadrature"
     complete: ClassVar[bool] = True
     copies: ClassVar[int] = 2
 
@@ -69,12 +68,12 @@ class Lattice:
     ) -> "Lattice":
         """From draws and their scores, (coordinate, draw)."""
         found = Quadrature.of(joint, x, score, split, GRIDS[split.members.shape[1]][0])
-        return cls(found, Leanings.of(quantities, found.order), owners(split, quantities.pattern))
+        return cls(found, Expansion.of(quantities, found.order), owners(split, quantities.pattern))
 
     @property
-    def hubs(self) -> Array:
+    def hypers(self) -> Array:
         """The coordinates t."""
-        return self.quadrature.start.hubs
+        return self.quadrature.start.hypers
 
     @property
     def uniforms(self) -> int:
@@ -82,7 +81,7 @@ class Lattice:
         return len(self.quadrature.blocks.members)
 
     def refined(self, t: Array, rng: np.random.Generator) -> "Lattice":
-        """With the grid that suits it, by the noise between two shifts at draws of the hubs."""
+        """With the grid that suits it, by the noise between two shifts at draws of t."""
         newton = self.quadrature.newton
         coarse = replace(self.quadrature, start=newton.centred(self.quadrature.start))
         fine = replace(coarse, grid=GRIDS[coarse.blocks.members.shape[1]][-1])
@@ -91,7 +90,7 @@ class Lattice:
         def averages(quadrature: Quadrature) -> tuple[Array, Array]:
             nodes = quadrature(mode, self._shift(mode, rng, None), scored=True)
             effects = (nodes.v * nodes.weights[coarse.groups]).sum(1)
-            return nodes.score[self.hubs].sum(1) * t.std(1, keepdims=True), effects
+            return nodes.score[self.hypers].sum(1) * t.std(1, keepdims=True), effects
 
         def noise(quadrature: Quadrature) -> float:
             pairs = zip(averages(quadrature), averages(quadrature), NOISY, strict=True)
@@ -105,9 +104,9 @@ class Lattice:
         """At one t, in additions."""
         own = self.quadrature
         each = own.joint.cost + 15 * len(own.start.centre)
-        targets = self.leanings.quantities.cost + 10 * len(self.target_blocks)
+        targets = self.expansion.quantities.cost + 10 * len(self.target_blocks)
         evaluations = own.nodes + 3 * own.blocks.members.shape[1] + 5
-        return evaluations * each + own.nodes * targets + self.leanings.cost
+        return evaluations * each + own.nodes * targets + self.expansion.cost
 
     @property
     def width(self) -> int:
@@ -128,7 +127,7 @@ class Lattice:
     ) -> Integrals:
         """All the integrals."""
         order = self.quadrature.order
-        quantities = self.leanings.quantities
+        quantities = self.expansion.quantities
         mode = self.quadrature.mode(t)
         (v, x, weights, _, _, score), log_mass = self._nodes(mode, rng, through, True)
 
@@ -140,7 +139,7 @@ class Lattice:
         own = np.take_along_axis(order.take(score), drawn[groups], 1)
         u = mode.root.transposed(own / np.take_along_axis(weights, drawn, 1)[groups])
         w = np.take_along_axis(v, drawn[groups], 1)
-        values, first, second, slices = self.leanings(mode, w, u, u, rng)
+        values, first, second, slices = self.expansion(mode, w, u, u, rng)
         first, second = first.mean(1), second.mean(1)
 
         single = self.target_blocks >= 0
@@ -152,10 +151,10 @@ class Lattice:
         first[single] = shares.sum(1)
         second[single] = np.einsum("tnp,tnp->tp", shares, gaps)
         whole = Whole.of(values, np.ones(drawn.shape[1:]), w[order.real], u[order.real])
-        return Integrals(log_mass, score[self.hubs].sum(1), first, second, slices, whole)
+        return Integrals(log_mass, score[self.hypers].sum(1), first, second, slices, whole)
 
     def drawn(self, t: Array, rng: np.random.Generator) -> tuple[Array, Array]:
-        """Whole points with these hubs, and the log π(t) by which each is to be weighed."""
+        """Whole points at these t, and the log π(t) by which each is to be weighed."""
         own = self.quadrature
         mode = own.mode(t)
         nodes, log_mass = self._nodes(mode, rng, None, False)
@@ -163,7 +162,9 @@ class Lattice:
         v = np.take_along_axis(nodes.v, drawn[own.groups], 1)
         return own.order.moved(mode.x, mode.root(v))[:, 0], log_mass
 
-    def _shift(self, mode: Mode, rng: np.random.Generator, through: Array | None) -> Array:
+    def _shift(
+        self, mode: ConditionalMode, rng: np.random.Generator, through: Array | None
+    ) -> Array:
         order = self.quadrature.order
         grid = self.quadrature.grid
         if through is None:
@@ -172,7 +173,7 @@ class Lattice:
         return (own + 1) * grid.length / 2 % 1
 
     def _nodes(
-        self, mode: Mode, rng: np.random.Generator, through: Array | None, scored: bool
+        self, mode: ConditionalMode, rng: np.random.Generator, through: Array | None, scored: bool
     ) -> tuple[Nodes, Array]:
         """With log π(t). That is NaN unless the sampler's own density agrees beside the mode."""
         own = self.quadrature

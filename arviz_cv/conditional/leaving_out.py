@@ -1,7 +1,8 @@
-"""The likelihood of some observations with their own effects integrated out.
+"""The likelihood of some observations with their own latent variables integrated out.
 
-Let block j of the effects have the terms a_j(z, t) b_j(z, t), where b_j is the likelihood of the
-observations that are left out. Given the hubs t and all other data, they have the density
+Let block j of the latent variables have the terms a_j(z, t) b_j(z, t), where b_j is the likelihood
+of the observations that are left out. Given the hyperparameters t and all other data, they have the
+density
 
     p(y | t) = ∫ a_j b_j dz / ∫ a_j dz.
 
@@ -27,17 +28,17 @@ LEVELS = (
     *(Grid(7, 4.2, 0.25), Grid(10, 4.4, 0.5), Grid(15, 6.0, 0.5), Grid(23, 8.0, 0.5)),
     *(Grid(35, 10.0, 0.5), Grid(55, 12.0, 0.5), Grid(91, 15.0, 0.5), Grid(161, 20.0, 0.5)),
 )
-"""Derived. Each has half as many nodes again as the last, which lie closer and reach further."""
+"""Each has half as many nodes again as the last, which lie closer and reach further."""
 MOST_NODES = 3500
-"""Tuned (benchmarks.model_checks)."""
+"""Of one block's lattice."""
 SETTLED = 1e-3
-"""Tuned (benchmarks.model_checks). The change in a log integral at which a lattice will do."""
+"""The change in a log integral at which a lattice will do."""
 PILOTS = 16
-"""Tuned (benchmarks.model_checks)."""
+"""The draws at which two lattices are compared."""
 
 
 def groups_of(joint: Joint) -> Blocks | None:
-    """The independent blocks, each with all the effects of its group."""
+    """The independent blocks, each with all the latent variables of its group."""
     blocks = independent_blocks(joint, pooled=False)
     if blocks is None:
         return None
@@ -50,7 +51,7 @@ def groups_of(joint: Joint) -> Blocks | None:
     return Blocks(blocks.members[np.argsort(blocks.members[:, 0])], blocks.border)
 
 
-class Effects(NamedTuple):
+class LatentBlocks(NamedTuple):
     """The blocks of a model, with some draws and their scores, (coordinate, draw)."""
 
     joint: Joint
@@ -92,7 +93,7 @@ class Integral(NamedTuple):
     def __call__(
         self, t: Array, scored: bool = False, advance: Callable[[int], None] = lambda count: None
     ) -> tuple[Array, Array]:
-        """The log integrals (block, draw), at hubs (hub, draw).
+        """The log integrals (block, draw), at hyperparameters (hyperparameter, draw).
 
         If it is ``scored``, also the marginal score.
         """
@@ -104,6 +105,6 @@ class Integral(NamedTuple):
             nodes = own(mode, np.full((len(own.order), mode.x.shape[1]), 0.5), scored)
             logs[:, some] = nodes.logs[:-1]
             if scored:
-                score[:, some] = nodes.score[own.start.hubs].sum(1)
+                score[:, some] = nodes.score[own.start.hypers].sum(1)
             advance(mode.x.shape[1])
         return logs, score

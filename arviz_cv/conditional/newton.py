@@ -17,13 +17,12 @@ from arviz_cv.sample.sample import Array
 from arviz_cv.stein.fitting.solve import regress
 
 MOST_HESSIANS = 10
-"""Tuned (benchmarks.broad). Newton's method needs two or three, and up to ten far out in a neck."""
+"""Newton's method needs two or three, and up to ten far out in a neck."""
 SHORTENINGS = (0.25, 0.2, 0.1, 0.1, 0.1, 0)
-"""Tuned (benchmarks.broad). At an inflection of a heavy tail, Newton's step is a thousand times too
-long."""
+"""At an inflection of a heavy tail, Newton's step is a thousand times too long."""
 
 
-class Mode(NamedTuple):
+class ConditionalMode(NamedTuple):
     """The approximation at each t."""
 
     x: Array
@@ -38,26 +37,26 @@ class Mode(NamedTuple):
 class Start:
     """A first guess at the mode: the draws' regression of z on t, held within their range."""
 
-    hubs: Array
+    hypers: Array
     low: Array
     high: Array
     centre: Array
     slopes: Array
 
     @classmethod
-    def of(cls, x: Array, hubs: Array) -> "Start":
+    def of(cls, x: Array, hypers: Array) -> "Start":
         """From draws (coordinate, draw)."""
         centre = x.mean(1, keepdims=True)
-        if not len(hubs):
-            return cls(hubs, centre[:0], centre[:0], centre, np.zeros((len(x), 0)))
-        low, high = np.quantile(x[hubs], [0.02, 0.98], axis=1)[..., None]
-        slopes = regress(x[hubs].clip(low, high) - centre[hubs], x - centre, 1e-3)
-        return cls(hubs, low, high, centre, slopes)
+        if not len(hypers):
+            return cls(hypers, centre[:0], centre[:0], centre, np.zeros((len(x), 0)))
+        low, high = np.quantile(x[hypers], [0.02, 0.98], axis=1)[..., None]
+        slopes = regress(x[hypers].clip(low, high) - centre[hypers], x - centre, 1e-3)
+        return cls(hypers, low, high, centre, slopes)
 
     def __call__(self, t: Array) -> Array:
-        """Points (coordinate, point) that have these hubs."""
-        x = self.centre + self.slopes @ (t.clip(self.low, self.high) - self.centre[self.hubs])
-        x[self.hubs] = t
+        """Points (coordinate, point) that have these hyperparameters."""
+        x = self.centre + self.slopes @ (t.clip(self.low, self.high) - self.centre[self.hypers])
+        x[self.hypers] = t
         return x
 
 
@@ -87,7 +86,7 @@ class Newton:
     exact: float = 1e-6
     """Within so many sd the mode is reached. If one step does that, z is normal."""
 
-    def __call__(self, start: Array) -> Mode:
+    def __call__(self, start: Array) -> ConditionalMode:
         """From guesses (coordinate, point)."""
         x = start.copy()
         active = np.arange(start.shape[1])
@@ -119,7 +118,7 @@ class Newton:
             if not len(active):
                 break
         assert whole is not None
-        return Mode(x, values.sum(0), score, whole, found)
+        return ConditionalMode(x, values.sum(0), score, whole, found)
 
     def centred(self, start: Start) -> Start:
         """Moved from the draws' mean to the mode, which saves a Hessian at most points."""

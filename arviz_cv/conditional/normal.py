@@ -6,8 +6,9 @@ normal at each t is that of INLA (Rue, Martino and Chopin, 2009), here corrected
 
 The score s is linear in w but for ½ T[·, w, w], where T is the third derivative of log π at the
 mode. With u the score in w, K = T[·, w, u] + tr T has mean zero, by Stein's identity for linear
-fields, and s + K / 2 has no such quadratic part. That one vector serves the score of the hubs and
-every target. T is never formed: a product with it is a second difference of gradients.
+fields, and s + K / 2 has no such quadratic part. That one vector serves the score of the
+hyperparameters and every target. T is never formed: a product with it is a second difference of
+gradients.
 """
 
 from dataclasses import dataclass
@@ -18,29 +19,29 @@ import numpy as np
 import scipy
 
 from arviz_cv.conditional.elimination import Elimination
-from arviz_cv.conditional.expansion import Leanings
+from arviz_cv.conditional.expansion import Expansion
 from arviz_cv.conditional.integrals import Integrals, Joint, Quantities, Whole, verified
-from arviz_cv.conditional.newton import Mode, Newton, Start, conditional_scales
-from arviz_cv.importance.sobol import MOST_DIMENSIONS
+from arviz_cv.conditional.newton import ConditionalMode, Newton, Start, conditional_scales
 from arviz_cv.sample import wide
 from arviz_cv.sample.sample import Array
+from arviz_cv.sample.sobol import MOST_DIMENSIONS
 
 STEP = 0.01
-"""Derived. In sd, for second differences, which then miss by 1e-5 of the fifth derivative."""
+"""In sd, for second differences, which then miss by 1e-5 of the fifth derivative."""
 
 
 @dataclass(frozen=True)
-class ConditionalNormal:
-    """The rule for coordinates that are normal given the hubs, ``exactly`` or nearly."""
+class Laplace:
+    """The conditional of latent variables that are normal, ``exactly`` or nearly."""
 
     joint: Joint
-    hubs: Array
+    hypers: Array
     exactly: bool
     pairs: int
     start: Start
     newton: Newton
-    leanings: Leanings
-    hub_steps: Array
+    expansion: Expansion
+    hyper_steps: Array
     name: ClassVar[str] = "Laplace"
     copies: ClassVar[int] = 2
 
@@ -51,11 +52,11 @@ class ConditionalNormal:
         quantities: Quantities,
         x: Array,
         score: Array,
-        hubs: Array,
+        hypers: Array,
         exactly: bool,
-    ) -> "ConditionalNormal":
+    ) -> "Laplace":
         """From draws and their scores, (coordinate, draw)."""
-        order = Elimination.of(joint.hessian_pattern, np.setdiff1d(np.arange(len(x)), hubs))
+        order = Elimination.of(joint.hessian_pattern, np.setdiff1d(np.arange(len(x)), hypers))
         scales = conditional_scales(score)
         steps = scales * (1 if exactly else 1e-4)  # a linear score allows a long step
 
@@ -67,8 +68,8 @@ class ConditionalNormal:
         newton = Newton(evaluate, joint.along(order.coordinates).gradient, order, steps, *limits)
         # The pairs cost about a quarter as much as all that is done once for each t.
         pairs = 1 if exactly else max(1, 2 * order.axes.shape[1] // 25)
-        parts = Start.of(x, hubs), newton, Leanings.of(quantities, order), 1e-4 * scales[hubs]
-        return cls(joint, hubs, exactly, pairs, *parts)
+        parts = Start.of(x, hypers), newton, Expansion.of(quantities, order), 1e-4 * scales[hypers]
+        return cls(joint, hypers, exactly, pairs, *parts)
 
     @property
     def complete(self) -> bool:
@@ -87,16 +88,16 @@ class ConditionalNormal:
         height = order.axes.shape[1]
         hessians = 1 if self.exactly else 1.5
         gradients = hessians * (height + self.newton.steps) + 2 * height + 2
-        gradients += 2 if self.exactly else 10 * self.pairs + len(self.hubs)
+        gradients += 2 if self.exactly else 10 * self.pairs + len(self.hypers)
         each = self.joint.cost + 6 * len(order) + 2 * order.inner.nnz
-        return gradients * each + hessians * order.cost + self.leanings.cost
+        return gradients * each + hessians * order.cost + self.expansion.cost
 
     @property
     def width(self) -> int:
         """About the most numbers that an array holds for one t."""
-        vectors = 8 * self.pairs + self.leanings.axes.shape[1]
+        vectors = 8 * self.pairs + self.expansion.axes.shape[1]
         return max(
-            vectors * max(len(self.start.centre), len(self.leanings.wide)), self.newton.order.width
+            vectors * max(len(self.start.centre), len(self.expansion.wide)), self.newton.order.width
         )
 
     def log_mass(self, t: Array, rng: np.random.Generator, through: Array | None = None) -> Array:
@@ -122,9 +123,11 @@ class ConditionalNormal:
         u = mode.root.transposed(order.take(score))
         straightened = score + self._curvature(mode, w, u, score) / 2
         pull = u if self.exactly else mode.root.transposed(order.take(straightened))
-        values, first, second, slices = self.leanings(mode, w, u, pull, rng)
-        marginal = straightened[self.hubs]
-        if not self.exactly:  # the mode follows the hubs; with ±w, a linear score cancels by itself
+        values, first, second, slices = self.expansion(mode, w, u, pull, rng)
+        marginal = straightened[self.hypers]
+        if (
+            not self.exactly
+        ):  # the mode follows the hyperparameters; with ±w, a linear score cancels by itself
             marginal += np.einsum("ihp,isp->hsp", self._mode_slopes(mode), pull)
         score, first, second = [
             np.einsum("isp,sp->ip", a, shares / len(shares)) for a in (marginal, first, second)
@@ -134,7 +137,7 @@ class ConditionalNormal:
         return Integrals(log_mass, score, first, second, slices, whole)
 
     def drawn(self, t: Array, rng: np.random.Generator) -> tuple[Array, Array]:
-        """Whole points with these hubs, and the log π(t) by which each is to be weighed."""
+        """Whole points at these t, and the log π(t) by which each is to be weighed."""
         mode = self._mode(t)
         w = self._normals(mode, rng, None)[:, :1]
         return self.newton.order.moved(mode.x, mode.root(w))[:, 0], self._weighed(mode, w)[0][0]
@@ -143,12 +146,12 @@ class ConditionalNormal:
     def _start(self) -> Start:
         return self.newton.centred(self.start)
 
-    def _mode(self, t: Array) -> Mode:
+    def _mode(self, t: Array) -> ConditionalMode:
         return self.newton(self._start(t))
 
     def _normals(
         self,
-        mode: Mode,
+        mode: ConditionalMode,
         rng: np.random.Generator,
         through: Array | None,
         uniforms: Array | None = None,
@@ -163,7 +166,7 @@ class ConditionalNormal:
             w[:, 0] = mode.root.inverse(order.take(through - mode.x))
         return np.concatenate([w, -w], axis=1)
 
-    def _weighed(self, mode: Mode, w: Array) -> tuple[Array, Array]:
+    def _weighed(self, mode: ConditionalMode, w: Array) -> tuple[Array, Array]:
         """The log weights (sample, point), and the scores."""
         points = self.newton.order.moved(mode.x, mode.root(w))
         values, score = self.joint(points)
@@ -176,7 +179,7 @@ class ConditionalNormal:
             logs += wide.log_weights(w, len(self.newton.order))
         return np.where(sound, logs, np.nan), score
 
-    def _curvature(self, mode: Mode, w: Array, u: Array, score: Array) -> Array:
+    def _curvature(self, mode: ConditionalMode, w: Array, u: Array, score: Array) -> Array:
         """K, as (coordinate, sample, point)."""
         axes = self.newton.order.axes
         axes = np.broadcast_to(axes[..., None], (*axes.shape, w.shape[2]))
@@ -187,7 +190,7 @@ class ConditionalNormal:
         plus, minus = (self._second_difference(mode, w + sign * u, STEP / 2) for sign in (1, -1))
         return (plus - minus) / 4 + trace
 
-    def _second_difference(self, mode: Mode, w: Array, step: float) -> Array:
+    def _second_difference(self, mode: ConditionalMode, w: Array, step: float) -> Array:
         """T[·, w, w]."""
         moves = step * mode.root(w)
         ends = [
@@ -195,11 +198,11 @@ class ConditionalNormal:
         ]
         return (ends[0] + ends[1] - 2 * mode.score[:, None]) / step**2
 
-    def _mode_slopes(self, mode: Mode) -> Array:
-        """R⁻¹ ∂m / ∂t, as (place, hub, point)."""
-        points = np.repeat(mode.x[:, None], len(self.hubs), axis=1)
-        points[self.hubs, range(len(self.hubs))] += self.hub_steps[:, None]
-        change = (self.newton.gradient(points) - mode.score[:, None]) / self.hub_steps[:, None]
+    def _mode_slopes(self, mode: ConditionalMode) -> Array:
+        """R⁻¹ ∂m / ∂t, as (place, hyperparameter, point)."""
+        points = np.repeat(mode.x[:, None], len(self.hypers), axis=1)
+        points[self.hypers, range(len(self.hypers))] += self.hyper_steps[:, None]
+        change = (self.newton.gradient(points) - mode.score[:, None]) / self.hyper_steps[:, None]
         return mode.root.transposed(self.newton.order.take(change))
 
 

@@ -1,4 +1,4 @@
-"""How far the latent variables z are from normal, given some coordinates as the hubs.
+"""How far the latent variables z are from normal, given some coordinates as the hyperparameters.
 
 A normal has a linear score. With T the third derivative of log π, the score's second difference
 along a whitened move v of z is T[·, v, v], whose mean square is 2 |T|² + |tr T|². The log weights
@@ -18,7 +18,7 @@ STEP = 0.25
 
 
 class Probe:
-    """Short moves from a few draws, each like another's offset from its mean given the hubs."""
+    """Short moves from a few draws, each like another's offset from its mean given t."""
 
     def __init__(self, gradient: Callable[[Array], Array], x: Array) -> None:
         """Points are (point, coordinate), as the draws ``x`` are."""
@@ -29,18 +29,18 @@ class Probe:
         self.moves = STEP * (x[chosen[:0:-2]] - x.mean(0))
         self.home = gradient(self.bases)
 
-    def bend(self, hubs: Array | list[int]) -> tuple[Array, Array, Array]:
-        """The moves given the hubs, the second differences, and the loadings on the hubs."""
-        loadings = np.linalg.qr(self.centred[:, hubs])[0].T @ self.centred
-        step = self.moves - self.moves[:, hubs] @ np.linalg.pinv(loadings[:, hubs]) @ loadings
-        step[:, hubs] = 0
+    def bend(self, hypers: Array | list[int]) -> tuple[Array, Array, Array]:
+        """The moves given t, the second differences, and the loadings on t."""
+        loadings = np.linalg.qr(self.centred[:, hypers])[0].T @ self.centred
+        step = self.moves - self.moves[:, hypers] @ np.linalg.pinv(loadings[:, hypers]) @ loadings
+        step[:, hypers] = 0
         bent = self.gradient(self.bases + step) + self.gradient(self.bases - step) - 2 * self.home
-        bent[:, hubs] = 0
+        bent[:, hypers] = 0
         return step, bent, loadings
 
-    def squares(self, hubs: Array | list[int]) -> Array:
-        """Each second difference, in the covariance given the hubs. Infinite where it fails."""
-        _, bent, loadings = self.bend(hubs)
+    def squares(self, hypers: Array | list[int]) -> Array:
+        """Each second difference, in the covariance given t. It is infinite where it fails."""
+        _, bent, loadings = self.bend(hypers)
         sound = np.isfinite(bent).all(1)
         bent = np.where(sound[:, None], bent, 0)
         squares = ((bent @ self.centred.T) ** 2).sum(1) - ((bent @ loadings.T) ** 2).sum(1)

@@ -23,7 +23,7 @@ import scipy
 from arviz_cv.conditional.blocks import Blocks
 from arviz_cv.conditional.elimination import Elimination
 from arviz_cv.conditional.integrals import Joint
-from arviz_cv.conditional.newton import Mode, Newton, Start, conditional_scales
+from arviz_cv.conditional.newton import ConditionalMode, Newton, Start, conditional_scales
 from arviz_cv.sample.sample import Array, parts
 
 
@@ -125,11 +125,11 @@ class Quadrature:
         """Their number."""
         return int(self.grid.length ** self.blocks.members.shape[1])
 
-    def mode(self, t: Array) -> Mode:
+    def mode(self, t: Array) -> ConditionalMode:
         """At points (hyperparameter, point)."""
         return self.newton(self.start(t))
 
-    def __call__(self, mode: Mode, shift: Array, scored: bool) -> Nodes:
+    def __call__(self, mode: ConditionalMode, shift: Array, scored: bool) -> Nodes:
         """``shift`` is (place, point), between 0 and 1. There is no score unless ``scored``."""
         points = mode.x.shape[1]
         v, log_volumes = self._lattice(shift)

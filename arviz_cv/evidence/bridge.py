@@ -1,10 +1,11 @@
 """Bridge sampling between a density and a normal (Meng and Wong 1996), with control variates.
 
 The warped form (Meng and Schilling 2002) makes the density symmetric first. Both of its averages
-are then of even functions, and each takes the Stein columns of odd fields under its own law.
+are then of even functions, and each takes the Stein control variates of odd fields under its own
+law.
 
-Those columns are polynomials. Once they have cancelled the bulk, what is left lies in the tails,
-where few points do. So the normal's points are drawn somewhat wider, and weighted. The draws
+Those control variates are polynomials. Once they have cancelled the bulk, what is left lies in the
+tails, where few points do. So the normal's points are drawn somewhat wider, and weighted. The draws
 cannot be, and the mass beyond the outermost of n, about 1 / n, joins the error as a bound.
 """
 
@@ -26,13 +27,12 @@ from arviz_cv.stein.variance.windows import LagWindow
 LogDensity: TypeAlias = Callable[[Array], tuple[Array, Array | None]]
 """From points (point, coordinate) to the log density, and its gradient if that is known."""
 DRAWS_PER_COLUMN = 8
-"""Tuned (benchmarks.evidence)."""
+"""For each control variate."""
 MOST_COLUMNS = 250
-"""Tuned (benchmarks.evidence)."""
+"""Control variates."""
 TIED = 0.5
-"""Tuned (benchmarks.evidence). The correlation allowed between the errors of two halves, each of
-which shapes the other's normal. It is 1 if those shapes cause all the error, and about 0.3 on small
-hierarchical models."""
+"""The correlation allowed between the errors of two halves, each of which shapes the other's
+normal. It is 1 if those shapes cause all the error, and about 0.3 on small hierarchical models."""
 
 
 class Evidence(NamedTuple):
@@ -42,19 +42,19 @@ class Evidence(NamedTuple):
     error: float
 
 
-class Draws(NamedTuple):
+class BridgeDraws(NamedTuple):
     """In the order of the chains, with the score only if Stein's identity holds."""
 
     x: Array
     values: Array
     score: Array | None
 
-    def some(self, chosen: Array) -> "Draws":
+    def some(self, chosen: Array) -> "BridgeDraws":
         """Some of them."""
-        return Draws(*(None if a is None else a[chosen] for a in self))  # type: ignore[arg-type]
+        return BridgeDraws(*(None if a is None else a[chosen] for a in self))  # type: ignore[arg-type]
 
 
-def plain_bridge(draws: Draws, density: LogDensity, rng: np.random.Generator) -> Evidence:
+def plain_bridge(draws: BridgeDraws, density: LogDensity, rng: np.random.Generator) -> Evidence:
     """With a normal that has the moments of one half of the draws."""
     fitted, used = _halves(draws)
     frame = whitening_frame(fitted.x)
@@ -66,7 +66,7 @@ def plain_bridge(draws: Draws, density: LogDensity, rng: np.random.Generator) ->
     return _solve_bridge(own, new, None, None, np.ones(len(new)))
 
 
-def warped_bridge(draws: Draws, density: LogDensity, rng: np.random.Generator) -> Evidence:
+def warped_bridge(draws: BridgeDraws, density: LogDensity, rng: np.random.Generator) -> Evidence:
     """Each half of the draws meets a normal that is fitted to the other, and to its scores.
 
     Without scores the fits' noise is much of the error and ties the halves, so only one is used.
@@ -84,7 +84,7 @@ def warped_bridge(draws: Draws, density: LogDensity, rng: np.random.Generator) -
 
 
 def _warped(
-    frame: Frame, used: Draws, density: LogDensity, rng: np.random.Generator, count: int
+    frame: Frame, used: BridgeDraws, density: LogDensity, rng: np.random.Generator, count: int
 ) -> list[Array]:
     """The symmetric density's excess at the draws y and at new z; z's weights, y, z, any score."""
     y = frame.position(used.x)
@@ -102,12 +102,12 @@ def _warped(
     return [*found, frame({"position": used.x, "gradient": score})[1]]
 
 
-def _halves(draws: Draws) -> tuple[Draws, Draws]:
+def _halves(draws: BridgeDraws) -> tuple[BridgeDraws, BridgeDraws]:
     first = np.arange(len(draws.x)) * 16 // len(draws.x) % 2 == 0
     return draws.some(first), draws.some(~first)
 
 
-def _frame(draws: Draws) -> Frame:
+def _frame(draws: BridgeDraws) -> Frame:
     """The scores take most of the noise out of the centre and the shape."""
     x = draws.x
     score = draws.score

@@ -3,32 +3,35 @@
 import numpy as np
 import scipy
 
-from arviz_cv.conditional.interpolated.transport import Conditional
-from arviz_cv.evidence.bridge import Draws, Evidence, LogDensity, warped_bridge
+from arviz_cv.conditional.interpolated.transport import InterpolatedNormal
+from arviz_cv.evidence.bridge import BridgeDraws, Evidence, LogDensity, warped_bridge
 from arviz_cv.sample.sample import Array
 from arviz_cv.stein.density.modes import Modes
 
 
-def given_hubs(
-    draws: Draws, density: LogDensity, conditional: Conditional, rng: np.random.Generator
+def given_hypers(
+    draws: BridgeDraws,
+    density: LogDensity,
+    interpolated: InterpolatedNormal,
+    rng: np.random.Generator,
 ) -> Evidence:
-    """In the coordinates of a conditional normal."""
+    """In the coordinates of an interpolated normal."""
     assert draws.score is not None
     size = draws.x.shape[1]
 
     def transported(normal: Array) -> tuple[Array, Array | None]:
-        x, volume = conditional.place(normal)
+        x, volume = interpolated.place(normal)
         values, score = density(x)
         values = np.where(np.isfinite(values + volume), values + volume, -np.inf)
-        return values, None if score is None else np.nan_to_num(conditional(x, score)[:, size:])
+        return values, None if score is None else np.nan_to_num(interpolated(x, score)[:, size:])
 
-    normal, score = np.split(conditional(draws.x, draws.score), 2, axis=1)
-    moved = Draws(normal, draws.values + conditional.place(normal)[1], score)
+    normal, score = np.split(interpolated(draws.x, draws.score), 2, axis=1)
+    moved = BridgeDraws(normal, draws.values + interpolated.place(normal)[1], score)
     return warped_bridge(moved, transported, rng)
 
 
 def over_modes(
-    draws: Draws, density: LogDensity, modes: Modes, rng: np.random.Generator
+    draws: BridgeDraws, density: LogDensity, modes: Modes, rng: np.random.Generator
 ) -> Evidence:
     """The sum of the integrals of the density's smooth parts, in which no proportion matters."""
     shares = modes.memberships(draws.x)[0]
@@ -41,7 +44,7 @@ def over_modes(
     found = []
     for k in range(len(shares)):
         own = draws.some(labels == k)
-        own = Draws(own.x, *part(k, *own))
+        own = BridgeDraws(own.x, *part(k, *own))
         found.append(warped_bridge(own, lambda x, k=k: part(k, x, *density(x)), rng))  # type: ignore[misc]
     values, errors = np.transpose(found)
     error = np.linalg.norm(scipy.special.softmax(values) * errors)

@@ -1,8 +1,8 @@
 """The integral Z of the density, from the weighted points.
 
-The mean weight is one estimate. For any normalised density n of the hubs, the posterior mean of
-n / π is 1 / Z, and that is another. On draws its variance is often infinite. On the points it is
-not, as weight × n / π = n / q is bounded, and Stein columns cancel most of it.
+The mean weight is one estimate. For any normalised density n of the hyperparameters, the posterior
+mean of n / π is 1 / Z, and that is another. On draws its variance is often infinite. On the points
+it is not, as weight × n / π = n / q is bounded, and Stein control variates cancel most of it.
 """
 
 import numpy as np
@@ -13,8 +13,7 @@ from arviz_cv.importance.sample import HyperPoints
 from arviz_cv.sample.budget import ErrorBudget
 
 NARROWER = 0.85
-"""Tuned (benchmarks.evidence). The sd of the normal n over the posterior's, which keeps n / π small
-in short tails."""
+"""The sd of the normal n over the posterior's, which keeps n / π small in short tails."""
 
 
 def by_points(points: HyperPoints, lost: float) -> Evidence:
@@ -22,13 +21,13 @@ def by_points(points: HyperPoints, lost: float) -> Evidence:
     root = NARROWER * points.margins.scale * points.root
     white = np.linalg.solve(root, points.t - points.margins.centre)
     normal = -((white**2).sum(0) + len(root) * np.log(2 * np.pi)) / 2 - np.log(np.diag(root)).sum()
-    hubs = points.hubs()
-    ratios, failed = np.split(np.exp(normal - points.log_proposal), [len(hubs.weights)])
+    hypers = points.hypers()
+    ratios, failed = np.split(np.exp(normal - points.log_proposal), [len(hypers.weights)])
     count = len(normal)
     found = []
     unseen = failed.sum() / count
     for family in (fields.WIDE, fields.NARROW):
-        fit = fields.regression(hubs, family)
+        fit = fields.regression(hypers, family)
         mean, error = (part.item() for part in fit.of_weighted(ratios[None]))
         found.append((ErrorBudget(error / abs(mean), failed_mass=unseen).total, -np.log(mean)))
         # One over the weight has the mean 1 / E_q[W], in the same way.

@@ -1,12 +1,13 @@
-"""Stein columns φ S_j + ∂_j φ in the hubs, for the marginal score S.
+"""Stein control variates φ S_j + ∂_j φ in the hyperparameters, for the marginal score S.
 
-The fields are products of Chebyshev polynomials in ξ = tanh(x / width) of each standardised hub x.
-That makes a funnel's neck the short edge of a box, on which the fields stay bounded, so no flux
-escapes however slowly the density falls. Each hub also has the linear field x_j along itself.
+The fields are products of Chebyshev polynomials in ξ = tanh(x / width) of each standardised
+hyperparameter x. That makes a funnel's neck the short edge of a box, on which the fields stay
+bounded, so no flux escapes however slowly the density falls. Each hyperparameter also has the
+linear field x_j along itself.
 
-A rich field can grow as 1 / π where the points thin out. Its column is then zero at every point,
-yet it carries a flux π φ out past the last of them, which shifts the estimate and which no residual
-shows. So the fit is also held to a small flux at the outermost points.
+A rich field can grow as 1 / π where the points thin out. Its control variate is then zero at every
+point, yet it carries a flux π φ out past the last of them, which shifts the estimate and which no
+residual shows. So the fit is also held to a small flux at the outermost points.
 """
 
 import heapq
@@ -17,49 +18,40 @@ import numpy as np
 
 from arviz_cv.importance.proposal import Margins
 from arviz_cv.importance.regression import Regression
+from arviz_cv.sample.error_constants import EDGE_SHARE, EDGE_WEIGHT, POINTS_FOR_A_VARIATE
 from arviz_cv.sample.sample import Array
 
 POINTS_FOR_A_COLUMN = 5
-"""Tuned (benchmarks.broad)."""
-COUNTING_FOR_A_COLUMN = 3
-"""Tuned (benchmarks.broad). The same in Kish's effective points. With about one for each column,
-the fit's bias is several times its error, and the jackknife shows only half of it."""
+"""For each control variate, whatever their weights."""
 MOST_COLUMNS = 600
-"""Tuned (benchmarks.broad). More gain little, and the fit would outlast the points."""
+"""More gain little, and the fit would outlast the points."""
 HIGHEST_DEGREE = 32
-"""Tuned (benchmarks.broad)."""
-EDGE = 0.04
-"""Tuned (benchmarks.broad). The share of the points, those where the proposal is thinnest, that
-stand for its edge."""
-FAINT = 0.01
-"""Tuned (benchmarks.broad). The most weight that counts there. Points with more show their flux as
-a residual."""
+"""In one hyperparameter."""
 
 
-class Family(NamedTuple):
-    """Terms join in the order of Σ degree ** power, so a low power favours a hub on its own."""
+class FieldShape(NamedTuple):
+    """Terms join in the order of Σ degree ** power, so a low power favours a single t_i."""
 
     width: float
     power: float
 
 
-WIDE = Family(9.0, 0.85)
-"""Tuned (benchmarks.broad)."""
-NARROW = Family(3.5, 0.7)
-"""Tuned (benchmarks.broad). The first suits a nearly normal law, and the second necks, cliffs and
-bumps."""
+WIDE = FieldShape(9.0, 0.85)
+"""For a nearly normal law."""
+NARROW = FieldShape(3.5, 0.7)
+"""For necks, cliffs and bumps."""
 
 
 @cache
-def _degrees(hubs: int, count: int, power: float) -> Array:
-    origin = (0,) * hubs
+def _degrees(hypers: int, count: int, power: float) -> Array:
+    origin = (0,) * hypers
     waiting = [(0.0, origin)]
     seen = {origin}
     found = list[tuple[int, ...]]()
     while waiting and len(found) < count:
         term = heapq.heappop(waiting)[1]
         found.append(term)
-        for j in range(hubs):
+        for j in range(hypers):
             higher = (*term[:j], term[j] + 1, *term[j + 1 :])
             if higher not in seen and higher[j] <= HIGHEST_DEGREE:
                 seen.add(higher)
@@ -67,11 +59,11 @@ def _degrees(hubs: int, count: int, power: float) -> Array:
     return np.array(found)
 
 
-class Hubs(NamedTuple):
+class WeightedHypers(NamedTuple):
     """Weighted points, as the fields see them."""
 
     x: Array
-    """(hub, point), standardised."""
+    """(hyperparameter, point), standardised."""
     score: Array
     weights: Array
     edge: Array
@@ -80,15 +72,15 @@ class Hubs(NamedTuple):
     @classmethod
     def of(
         cls, margins: Margins, t: Array, score: Array, log_weights: Array, log_proposal: Array
-    ) -> "Hubs":
+    ) -> "WeightedHypers":
         """For weights with a mean of about 1. A point with next to none may have no values."""
         weights = np.exp(log_weights) * (log_weights > -200)
-        edge = log_proposal <= np.quantile(log_proposal, EDGE)
+        edge = log_proposal <= np.quantile(log_proposal, EDGE_SHARE)
         return cls((t - margins.centre) / margins.scale, score * margins.scale, weights, edge)
 
 
-def fields(x: Array, score: Array, family: Family, most: int) -> tuple[Array, Array]:
-    """At most about so many fields φ and their columns, both as (term, hub, point)."""
+def fields(x: Array, score: Array, family: FieldShape, most: int) -> tuple[Array, Array]:
+    """At most about so many fields φ and their variates, as (term, hyperparameter, point)."""
     terms = _degrees(len(x), max(most // len(x) - 1, 1), family.power)
     xi = np.tanh(x / family.width)
     slope = (1 - xi * xi) / family.width
@@ -111,15 +103,15 @@ def fields(x: Array, score: Array, family: Family, most: int) -> tuple[Array, Ar
     return phi, columns
 
 
-def regression(hubs: Hubs, family: Family) -> Regression:
-    """Nested fits with as many columns as the points allow."""
-    x, score, weights, edge = hubs
+def regression(hypers: WeightedHypers, family: FieldShape) -> Regression:
+    """Nested fits with as many control variates as the points allow."""
+    x, score, weights, edge = hypers
     counting = weights.sum() ** 2 / (weights @ weights)
     most = min(
-        len(weights) // POINTS_FOR_A_COLUMN, int(counting / COUNTING_FOR_A_COLUMN), MOST_COLUMNS
+        len(weights) // POINTS_FOR_A_COLUMN, int(counting / POINTS_FOR_A_VARIATE), MOST_COLUMNS
     )
     phi, columns = fields(x, score * (weights > 0), family, most)
-    flux = (phi[..., edge] * np.minimum(weights[edge], FAINT)).swapaxes(0, 1)
+    flux = (phi[..., edge] * np.minimum(weights[edge], EDGE_WEIGHT)).swapaxes(0, 1)
     width = len(phi) * len(x)
     penalty = np.einsum("jab,jk->ajbk", flux @ flux.swapaxes(1, 2), np.eye(len(x)))
     sizes = sorted({width * quarters // 4 for quarters in range(5)})

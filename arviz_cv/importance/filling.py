@@ -11,11 +11,10 @@ from arviz_cv.mass.missed import Tail
 from arviz_cv.sample.sample import Array
 
 WORTH_FILLING = 0.01
-"""Tuned (benchmarks.thinning). A tail that lacks less of the posterior than this is left as it
-is."""
+"""A tail that lacks less of the posterior than this is left as it is."""
 
 
-class Spares(NamedTuple):
+class FillingPoints(NamedTuple):
     """The targets at points that lie where the draws are sparse."""
 
     values: Array

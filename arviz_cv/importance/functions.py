@@ -25,11 +25,11 @@ def moments_of(
     errors = np.array([error, its])
     count = int(sample.parents.max()) + 1
     copies = gaps.reshape(len(gaps), count, -1)
-    hubs = hyper.hubs(count)
-    alone = (copies == copies[..., :1])[:, hubs.weights > 0].all((1, 2)) & (variance > 0)
+    hypers = hyper.hypers(count)
+    alone = (copies == copies[..., :1])[:, hypers.weights > 0].all((1, 2)) & (variance > 0)
     if alone.any():
         first = copies[alone, :, 0]
-        theirs, doubts, _ = regressed(hubs, first, first * first, np.ones(len(first), dtype=bool))
+        theirs, doubts, _ = regressed(hypers, first, first * first, np.ones(len(first), dtype=bool))
         theirs[0] += mean[alone]
         better = doubts < errors[:, alone]
         found[:, alone] = np.where(better, theirs, found[:, alone])

@@ -1,4 +1,4 @@
-"""The moments of all targets by one rule: on an importance sample, or else at the draws."""
+"""The moments of all targets by one conditional: on an importance sample, or else at the draws."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -6,12 +6,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from arviz_cv.conditional.integrals import Joint, Quantities, Rule, of_hubs_alone
+from arviz_cv.conditional.integrals import Conditional, Joint, Quantities, of_hypers_alone
 from arviz_cv.conditional.lattice import Lattice
 from arviz_cv.importance import fields
 from arviz_cv.importance.filling import filling_weights
 from arviz_cv.importance.laws import Laws
-from arviz_cv.importance.marginals import hub_marginals
+from arviz_cv.importance.marginals import hyper_marginals
 from arviz_cv.importance.moments import contradicted, regressed, sharpen
 from arviz_cv.importance.points import (
     ROUNDS,
@@ -26,35 +26,31 @@ from arviz_cv.importance.proposal import Margins, Proposal
 from arviz_cv.importance.rao_blackwell import through_draws
 from arviz_cv.importance.sample import HyperPoints, ImportanceSample
 from arviz_cv.importance.scan import Scan
-from arviz_cv.importance.sobol import SobolSets
 from arviz_cv.mass.marginal import FAR, Marginal
 from arviz_cv.sample.budget import ErrorBudget
 from arviz_cv.sample.sample import Array
+from arviz_cv.sample.sobol import SobolSets
 
 FIRST_POINTS = 512
-"""Tuned (benchmarks.broad)."""
+"""Values of the hyperparameters, before the gain is first looked at."""
 MOST_POINTS = 8192
-"""Tuned (benchmarks.broad)."""
+"""Likewise at the end, unless the user asks for more."""
 MOST_VALUES = 2**22
-"""Tuned (benchmarks.broad). The points times the targets."""
+"""The points times the targets."""
 FIT_COST = (80_000, 150)
 """Measured. Of fitting the fields, for a point and for each target there, in additions."""
 LEAST_SHARE = 0.08
-"""Tuned (benchmarks.broad). If fewer of the points count than this, their weights have
-collapsed."""
+"""If fewer of the points count than this, their weights have collapsed."""
 MOST_LOST = 2e-3
-"""Tuned (benchmarks.broad). With more of the mass where the model fails, it has a wall, and flux
-crosses that."""
+"""With more of the mass where the model fails, it has a wall, and flux crosses that."""
 SURE = 0.15
-"""Tuned (benchmarks.broad). A variance that does not exist is never measured to within this
-share."""
+"""A variance that does not exist is never measured to within this share."""
 UNCOVERED = 30.0
-"""Tuned (benchmarks.broad). A draw with this many times the mean weight lies where few points
-come."""
+"""A draw with this many times the mean weight lies where few points come."""
 MOST_WHOLE_VALUES = 3 * 2**17
-"""Derived. The whole points that are kept, times the targets: 3 MB."""
+"""The whole points that are kept, times the targets: 3 MB."""
 FEWEST_WHOLE = 512
-"""Derived. Those points, however many the targets are: 32 in each set."""
+"""Those points, however many the targets are: 32 in each set."""
 
 
 TOO_DEAR = "it would take longer than the sampling did"
@@ -71,7 +67,7 @@ class Effort(NamedTuple):
 
 
 EFFORTS = (Effort(1e6, 0.05, 1e8), Effort(1e4, 0.2, 3e8), Effort(500, 0.6, 2e9))
-"""Tuned (benchmarks.broad). For a call that takes about as long as nutpie did."""
+"""For a call that takes about as long as nutpie did."""
 
 
 class Draws(NamedTuple):
@@ -92,16 +88,16 @@ class Draws(NamedTuple):
         return [max(e.share * self.gradients * joint.cost, e.least) for e in EFFORTS]
 
 
-class NotMeasuredError(Exception):
-    """A rule does not serve. The text says why."""
+class UnsuitedError(Exception):
+    """A conditional does not serve. The text says why."""
 
 
 @dataclass(frozen=True)
-class Measured:
+class ModelMoments:
     """Arrays (mean or variance, target), and what is kept of the points."""
 
     name: str
-    hubs: Array
+    hypers: Array
     moments: Array
     errors: Array
     """They include the mass at which the model failed, and any beyond the end of the scan."""
@@ -116,14 +112,20 @@ class Measured:
     covers: bool
     """Whether the points cover the whole posterior, and not only what the draws do."""
 
+    @property
+    def label(self) -> str:
+        """As the summary prints it."""
+        method = "importance sample" if self.covers else "Rao-Blackwell"
+        return f"{method} ({self.name})" if self.name else method
+
 
 class Outcome(NamedTuple):
     """With any importance sample, and what follows from it."""
 
-    measured: Measured
-    rule: Rule
+    measured: ModelMoments
+    conditional: Conditional
     evaluated: int
-    """At how many values of the hubs the rule was evaluated."""
+    """At how many values of the hyperparameters the conditional was evaluated."""
     hyper: HyperPoints | None = None
     sample: ImportanceSample | None = None
     laws: Laws | None = None
@@ -133,7 +135,7 @@ class Outcome(NamedTuple):
 
 
 def by_draws(
-    rule: Rule,
+    conditional: Conditional,
     quantities: Quantities,
     draws: Draws,
     budget: float,
@@ -141,42 +143,43 @@ def by_draws(
     advance: Callable[[float], None],
 ) -> Outcome:
     """Rao-Blackwellisation of the chain, if the work allows it for enough of the draws."""
-    fewest = 150 + 40 * len(rule.hubs)
-    if fewest * rule.cost > budget:
-        raise NotMeasuredError(TOO_DEAR)
-    rule = refined(rule, draws.x[rule.hubs], rng)
-    stride = int(np.ceil(draws.x.shape[1] * rule.cost / budget))
+    fewest = 150 + 40 * len(conditional.hypers)
+    if fewest * conditional.cost > budget:
+        raise UnsuitedError(TOO_DEAR)
+    conditional = refined(conditional, draws.x[conditional.hypers], rng)
+    stride = int(np.ceil(draws.x.shape[1] * conditional.cost / budget))
     x, score = (a.reshape(len(a), draws.chains, -1)[..., ::stride] for a in (draws.x, draws.score))
     if x[0].size < fewest / 2 or x.shape[2] < 25:
-        raise NotMeasuredError("the chains are too short for it")
+        raise UnsuitedError("the chains are too short for it")
     fitted = through_draws(
-        rule, quantities, x, score, rng, lambda count: advance(count / x[0].size)
+        conditional, quantities, x, score, rng, lambda count: advance(count / x[0].size)
     )
     if not fitted:
-        raise NotMeasuredError("it fails at too many of the draws")
+        raise UnsuitedError("it fails at too many of the draws")
     found, errors = fitted
     found[0] += quantities.centre
     none = np.zeros(errors.shape)
-    name = f"{rule.name} at the draws"
-    measured = Measured(name, rule.hubs, found, errors, none, none > 0, none[0] > 0, 0, False)
-    return Outcome(measured, rule, x[0].size)
+    measured = ModelMoments(
+        conditional.name, conditional.hypers, found, errors, none, none > 0, none[0] > 0, 0, False
+    )
+    return Outcome(measured, conditional, x[0].size)
 
 
-def refined(rule: Rule, t: Array, rng: np.random.Generator) -> Rule:
-    """With the grid that suits it, at some draws of the hubs."""
-    return rule.refined(t, rng) if isinstance(rule, Lattice) else rule
+def refined(conditional: Conditional, t: Array, rng: np.random.Generator) -> Conditional:
+    """With the grid that suits it, at some draws of the hyperparameters."""
+    return conditional.refined(t, rng) if isinstance(conditional, Lattice) else conditional
 
 
-def fewest_points(rule: Rule) -> int:
+def fewest_points(conditional: Conditional) -> int:
     """The points that can tell anything, with those that only shape the proposal."""
-    return 400 + 40 * len(rule.hubs)
+    return 400 + 40 * len(conditional.hypers)
 
 
 def by_points(
-    rule: Rule,
+    conditional: Conditional,
     quantities: Quantities,
     draws: Draws,
-    hubs: Array,
+    hypers: Array,
     scanned: Scan,
     budgets: Sequence[float],
     rng: np.random.Generator,
@@ -184,32 +187,32 @@ def by_points(
     wanted: int | None = None,
 ) -> Outcome:
     """On about ``wanted`` whole points, or else on as many as the ``budgets`` allow and repay."""
-    cost = rule.cost + FIT_COST[0] + FIT_COST[1] * len(draws.variances)
-    most = np.clip(budgets[-1] / cost, fewest_points(rule) / 1.5, MOST_POINTS)
+    cost = conditional.cost + FIT_COST[0] + FIT_COST[1] * len(draws.variances)
+    most = np.clip(budgets[-1] / cost, fewest_points(conditional) / 1.5, MOST_POINTS)
     most = int(min(most, max(MOST_VALUES / len(draws.variances), FIRST_POINTS)))
-    most = most if wanted is None else wanted // rule.copies
+    most = most if wanted is None else wanted // conditional.copies
 
     def done(count: int) -> None:
         advance(count / most / 1.3)
 
-    pilots = int(np.clip(budgets[1] / rule.cost / 8, 40 + 4 * len(hubs), 256))
-    proposal, share = explore(rule, hubs, scanned.outposts, pilots, rng, done)
+    pilots = int(np.clip(budgets[1] / conditional.cost / 8, 40 + 4 * len(hypers), 256))
+    proposal, share = explore(conditional, hypers, scanned.defensive, pilots, rng, done)
     if share < LEAST_SHARE / 2:
-        raise NotMeasuredError(f"only {share:.1%} of a pilot's points counted")
-    linear = fields.POINTS_FOR_A_COLUMN * len(hubs) * (len(hubs) + 2)  # for all linear fields
-    source = SobolSets(proposal.uniforms + rule.uniforms, rng)
+        raise UnsuitedError(f"only {share:.1%} of a pilot's points counted")
+    linear = fields.POINTS_FOR_A_COLUMN * len(hypers) * (len(hypers) + 2)  # for all linear fields
+    source = SobolSets(proposal.uniforms + conditional.uniforms, rng)
     first = min(max(FIRST_POINTS, linear), most) if wanted is None else most
-    points = draw_points(rule, proposal, first, source, done)
-    if not _covers(rule, proposal, points, draws.x, rng):
-        raise NotMeasuredError("its points do not cover the draws")
+    points = draw_points(conditional, proposal, first, source, done)
+    if not _covers(conditional, proposal, points, draws.x, rng):
+        raise UnsuitedError("its points do not cover the draws")
     unbounded = scanned.unbounded
     judged = (draws.variances > 0) & ~unbounded[1]
     margins = proposal.margins
     while True:
-        seen = points.hubs(margins)
+        seen = points.hypers(margins)
         given = points.integrals.first, points.integrals.second
         found, errors, fit = regressed(seen, *given, draws.plain > 0)
-        at = draws.x[:, :1], rule.hubs, quantities
+        at = draws.x[:, :1], conditional.hypers, quantities
         sharpen(found, errors, fit, seen, margins, *at, draws.plain * judged)
         gain = np.nanmin(draws.plain[judged] / errors[0, judged] ** 2, initial=np.inf)
         allowed = max(budget * (gain < e.gain) for e, budget in zip(EFFORTS, budgets, strict=True))
@@ -217,61 +220,61 @@ def by_points(
         more = int(min(allowed / cost, most, 2 * count) - count)
         if more < count / 3:
             break
-        points = Points.joined(points, draw_points(rule, proposal, more, source, done))
+        points = Points.joined(points, draw_points(conditional, proposal, more, source, done))
 
-    lost, *lacking = lost_moments(rule, proposal, points, rng)
+    lost, *lacking = lost_moments(conditional, proposal, points, rng)
     lost += scanned.mass
     if lost > MOST_LOST:
-        raise NotMeasuredError(f"the model fails on about {lost:.2%} of the mass")
+        raise UnsuitedError(f"the model fails on about {lost:.2%} of the mass")
     if (share := effective_count(points.log_weights) / count) < LEAST_SHARE:
-        raise NotMeasuredError(f"only {share:.1%} of its points counted")
+        raise UnsuitedError(f"only {share:.1%} of its points counted")
     units = np.stack([draws.variances**0.5, draws.variances])
     errors = ErrorBudget(
         errors, missed_mass=scanned.remainders * units, failed_mass=lacking + lost * units
     ).total
     errors[:, contradicted(points, quantities, units[0])] = np.inf
-    # The scan follows the hubs. It would see neither a pole nor a heavy tail along a lattice.
+    # The scan follows t. It would see neither a pole nor a heavy tail along a lattice.
     scannable = np.arange(len(judged)) < quantities.free
-    if isinstance(rule, Lattice):
-        scannable &= of_hubs_alone(quantities, rule.hubs)
+    if isinstance(conditional, Lattice):
+        scannable &= of_hypers_alone(quantities, conditional.hypers)
     found[0] += quantities.centre
-    marginals = hub_marginals(seen, points.t, hubs, rule.hubs)
+    marginals = hyper_marginals(seen, points.t, hypers, conditional.hypers)
     position = draws.x.T.reshape(draws.chains, -1, len(draws.x))
-    measured = Measured(
-        rule.name,
-        rule.hubs,
+    measured = ModelMoments(
+        conditional.name,
+        conditional.hypers,
         found,
         errors,
-        _beyond(points, hubs, margins),
+        _beyond(points, hypers, margins),
         unbounded,
         ~unbounded[1] & (scannable | (errors[1] < SURE * found[1])),
         lost,
         covers=True,
     )
     kept = wanted or max(MOST_WHOLE_VALUES // len(judged), FEWEST_WHOLE)
-    sample = ImportanceSample.of(points.first(kept // rule.copies), margins)
+    sample = ImportanceSample.of(points.first(kept // conditional.copies), margins)
     filling = filling_weights(sample, points.t[:, sample.parents], marginals, position)
     own = HyperPoints.of(points, proposal), sample, Laws.of(points, margins, quantities)
-    return Outcome(measured, rule, count + ROUNDS[0] * pilots, *own, marginals, filling)
+    return Outcome(measured, conditional, count + ROUNDS[0] * pilots, *own, marginals, filling)
 
 
 def _covers(
-    rule: Rule, proposal: Proposal, points: Points, x: Array, rng: np.random.Generator
+    conditional: Conditional, proposal: Proposal, points: Points, x: Array, rng: np.random.Generator
 ) -> bool:
     """Whether the points could have been the draws. In a mode that they miss, those weigh much."""
     if effective_count(points.log_weights) < LEAST_SHARE / 2 * len(points.log_weights) + 5:
         return False
     some = x[:, np.linspace(0, x.shape[1] - 1, 40).astype(int)]
-    t = some[rule.hubs]
-    logs = log_masses(rule, t, rng, some) - proposal.log_density(t) - points.log_scale
+    t = some[conditional.hypers]
+    logs = log_masses(conditional, t, rng, some) - proposal.log_density(t) - points.log_scale
     return bool(
         np.mean(logs < np.log(UNCOVERED)) > 0.94 and np.nanmax(logs) < 2 * np.log(UNCOVERED)
     )
 
 
-def _beyond(points: Points, hubs: Array, margins: Margins) -> Array:
-    low = hubs.min(1)[:, None] - FAR * margins.scale
-    high = hubs.max(1)[:, None] + FAR * margins.scale
+def _beyond(points: Points, hypers: Array, margins: Margins) -> Array:
+    low = hypers.min(1)[:, None] - FAR * margins.scale
+    high = hypers.max(1)[:, None] + FAR * margins.scale
     far = ((points.t < low) | (points.t > high)).any(0) & (points.weights > 0)
     shares = points.weights[far] / len(far)
     found = points.integrals

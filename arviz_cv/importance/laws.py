@@ -14,29 +14,28 @@ from arviz_cv.importance.points import Points
 from arviz_cv.importance.proposal import Margins
 from arviz_cv.importance.regression import Regression
 from arviz_cv.sample.budget import ErrorBudget
+from arviz_cv.sample.error_constants import MOST_SLOPE_DOUBT
 from arviz_cv.sample.resampling import systematic
 from arviz_cv.sample.sample import Array, parts
 from arviz_cv.stein.bases.threshold import Bends
 
 GRID = np.linspace(-12, 12, 241)
-"""Derived. The standardised η at which a link is tabulated. Cubics between them are good to
-1e-6."""
+"""The standardised η at which a link is tabulated. Cubics between them are good to 1e-6."""
 MOST_KEPT = 2**20
-"""Tuned (benchmarks.quantiles)."""
+"""The points that are kept, times the targets."""
 FEWEST_KEPT = 384
-"""Tuned (benchmarks.quantiles). The points that are kept, times the targets; and those points,
-however many the targets are."""
+"""Those points, however many the targets are."""
 STEPS = 5
-"""Tuned (benchmarks.quantiles)."""
+"""Of the secant method."""
 WINDOW = 0.3
-"""Tuned (benchmarks.quantiles). In normal scores: the step over which a slope is taken."""
+"""In normal scores: the step over which a slope is taken."""
 
 
 @dataclass(frozen=True)
 class Laws:
     """Each η is standardised, and turned so that its target rises with it."""
 
-    hubs: fields.Hubs
+    hypers: fields.WeightedHypers
     share: Array
     slices: Array
     """The five of `Slices`, in single precision."""
@@ -77,23 +76,26 @@ class Laws:
         slices[2] = sd / np.abs(scale)[:, None]
         slices[3] = sign * y
         slices[4] = sign * departure
-        hubs = fields.Hubs(*(part[..., kept] for part in points.hubs(margins)))
+        hypers = fields.WeightedHypers(*(part[..., kept] for part in points.hypers(margins)))
         slices = np.nan_to_num(slices, copy=False, posinf=1e30, neginf=-1e30)
-        return cls(hubs, share, slices, centre, scale, rows, tables)
+        return cls(hypers, share, slices, centre, scale, rows, tables)
 
     @cached_property
     def _regression(self) -> Regression:
-        return fields.regression(self.hubs, fields.NARROW)
+        return fields.regression(self.hypers, fields.NARROW)
 
     def first(self, count: int) -> "Laws":
         """From fewer of the points, which is quicker."""
-        hubs = fields.Hubs(*(part[..., :count] for part in self.hubs))
-        return replace(self, hubs=hubs, share=self.share[:count], slices=self.slices[..., :count])
+        hypers = fields.WeightedHypers(*(part[..., :count] for part in self.hypers))
+        return replace(
+            self, hypers=hypers, share=self.share[:count], slices=self.slices[..., :count]
+        )
 
     def chances(self, targets: Array, values: Array, bent: bool = True) -> tuple[Array, Array]:
         """P(f ≤ value) for some targets and a value each, and its error. NaN if it is unknown.
 
-        Fields that are ``bent`` at each value gain far more for a hub, and take far longer.
+        Fields that are ``bent`` at each value gain far more for a hyperparameter, and take far
+        longer.
         """
         eta = (values - self.centre[targets]) / self.scale[targets]
         own = np.flatnonzero(self.rows[targets] >= 0)
@@ -113,7 +115,7 @@ class Laws:
         wanted = scipy.special.ndtri(probabilities)
         eta, slope = self._first_guess(targets, probabilities)
         chance, error = self._below(targets, eta)
-        doubt = np.full(len(eta), 0.5)  # of the slope, relative
+        doubt = np.full(len(eta), MOST_SLOPE_DOUBT)
         active = np.arange(len(eta))
         reached = _normal_score(chance)
         for _ in range(STEPS):
@@ -127,7 +129,7 @@ class Laws:
             clear = (change > 5 * noise) & (np.abs(np.log(secant / slope[active])) < 2)
             slope[active] = np.where(clear, secant, slope[active])
             doubt[active] = np.where(
-                clear, np.minimum(np.abs(moved) + noise / change, 0.5), doubt[active]
+                clear, np.minimum(np.abs(moved) + noise / change, MOST_SLOPE_DOUBT), doubt[active]
             )
             eta[active] = trial
             chance[active] = found
@@ -137,7 +139,7 @@ class Laws:
             active = np.flatnonzero(left > np.maximum(error / 3, 1e-7))
             if not len(active):
                 break
-        if len(unsure := np.flatnonzero(doubt >= 0.5)):
+        if len(unsure := np.flatnonzero(doubt >= MOST_SLOPE_DOUBT)):
             slope[unsure] = self._slope(
                 targets[unsure], eta[unsure], reached[unsure], slope[unsure]
             )
@@ -156,10 +158,10 @@ class Laws:
         """The weighted points' own quantile, and its slope against the normal score."""
         around = scipy.special.ndtr(scipy.special.ndtri(probabilities) + WINDOW * np.c_[[-1, 0, 1]])
         found = np.empty(around.shape)
-        for some in parts(len(targets), 3 * len(self.hubs.weights)):
+        for some in parts(len(targets), 3 * len(self.hypers.weights)):
             eta = self.slices[0, targets[some]]
             order = np.argsort(eta, axis=1)
-            below = (self.hubs.weights * self.share)[order].cumsum(1)
+            below = (self.hypers.weights * self.share)[order].cumsum(1)
             ranks = (
                 (below < around[:, some, None] * below[:, -1:]).sum(2).clip(max=eta.shape[1] - 1)
             )
@@ -169,19 +171,25 @@ class Laws:
     def _below(self, targets: Array, eta: Array, bent: bool = True) -> Array:
         """(chance or error, target), at standardised η."""
         found = np.empty((2, len(targets)))
-        for some in parts(len(targets), len(self.hubs.weights) // 2):
+        for some in parts(len(targets), len(self.hypers.weights) // 2):
             slices = Slices(*self.slices[:, targets[some]].astype(float))
             given = chances(slices, self.share, eta[some])
             found[:, some] = self._regression(given)
-            indicators = ~slices.sd.any(1)  # of the hubs alone, so nothing has smoothed them
+            indicators = ~slices.sd.any(
+                1
+            )  # of the hyperparameters alone, so nothing has smoothed them
             for i in np.flatnonzero(indicators & bent):
                 own = self._bends(slices.eta[i] - eta[some][i])
                 found[:, some.start + i] = np.ravel(self._regression(given[[i]], own))
         return found
 
     def _bends(self, source: Array) -> Array:
-        rows = {"position": self.hubs.x.T, "gradient": self.hubs.score.T, "source": source[:, None]}
-        typical = systematic(self.hubs.weights**0.7, 1000)
+        rows = {
+            "position": self.hypers.x.T,
+            "gradient": self.hypers.score.T,
+            "source": source[:, None],
+        }
+        typical = systematic(self.hypers.weights**0.7, 1000)
         bends = Bends.of({name: field[typical] for name, field in rows.items()})
         return np.nan_to_num(next(bends(rows))[1][0], posinf=0, neginf=0)
 

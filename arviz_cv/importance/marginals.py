@@ -1,4 +1,4 @@
-"""The marginal law of each hub, from the weighted points, to set beside the draws."""
+"""The marginal law of each hyperparameter, from the weighted points, to set beside the draws."""
 
 import numpy as np
 
@@ -9,22 +9,26 @@ from arviz_cv.mass.paths import Route
 from arviz_cv.sample.sample import Array
 
 MOST_CELLS = 72
-"""Tuned (benchmarks.broad)."""
+"""Of a marginal law."""
 POINTS_FOR_A_CELL = 8
-"""Tuned (benchmarks.broad)."""
+"""At least."""
 
 
-def hub_marginals(hubs: fields.Hubs, t: Array, draws: Array, coordinates: Array) -> list[Marginal]:
-    """For points and draws (hub, ...), and the hubs' places among the coordinates.
+def hyper_marginals(
+    hypers: fields.WeightedHypers, t: Array, draws: Array, coordinates: Array
+) -> list[Marginal]:
+    """For points and draws (hyperparameter, ...), and their places among the coordinates.
 
     A field that rises across a cell and is level elsewhere has that cell's indicator in its column.
     """
-    x, score, weights, _ = hubs
+    x, score, weights, _ = hypers
     score = score * (weights > 0)
     used = weights > 1e-9
     shared = fields.fields(x, score, fields.WIDE, 3 * len(x))[1].reshape(-1, len(weights))
     covariance = np.atleast_2d(np.cov(x.clip(-5, 5), aweights=weights))
-    along = covariance @ score / np.diag(covariance)[:, None]  # the other hubs follow each
+    along = (
+        covariance @ score / np.diag(covariance)[:, None]
+    )  # the other hyperparameters follow each
     cells = min(MOST_CELLS, int(used.sum()) // POINTS_FOR_A_CELL)
     found = []
     for j, coordinate in enumerate(coordinates.tolist()):

@@ -2,26 +2,25 @@
 
 import numpy as np
 
-from arviz_cv.conditional.integrals import Quantities, linked, of_hubs_alone
+from arviz_cv.conditional.integrals import Quantities, linked, of_hypers_alone
 from arviz_cv.importance import fields
 from arviz_cv.importance.points import Points
 from arviz_cv.importance.proposal import Margins
 from arviz_cv.importance.regression import Regression
-from arviz_cv.plan.combine import RIVAL
-from arviz_cv.sample.budget import DISAGREEMENT, LARGEST_GAIN, ErrorBudget, rival_part
+from arviz_cv.sample.budget import ErrorBudget, rival_part
+from arviz_cv.sample.error_constants import DISAGREEMENT, LARGEST_GAIN, RIVAL
 from arviz_cv.sample.sample import Array, parts
 
 WEAK = 3e3
-"""Tuned (benchmarks.broad). A function of the hubs that gains less than this gets fields of its
-own."""
+"""A function of the hyperparameters that gains less than this gets fields of its own."""
 MOST_WEAK = 6
-"""Tuned (benchmarks.broad)."""
+"""So many, the weakest first."""
 _STEP = 1e-5
-"""Derived."""
+"""In sd, for central differences."""
 
 
 def regressed(
-    hubs: fields.Hubs, first: Array, second: Array, wanted: Array
+    hypers: fields.WeightedHypers, first: Array, second: Array, wanted: Array
 ) -> tuple[Array, Array, Regression]:
     """(mean or variance, target), their errors, and the last fit.
 
@@ -31,9 +30,9 @@ def regressed(
     """
     found, errors = np.full((2, 2, 2, len(first)), np.inf)
     targets = np.flatnonzero(wanted)
-    counted = hubs.weights > 0
+    counted = hypers.weights > 0
     for i, family in enumerate((fields.WIDE, fields.NARROW)):
-        fit = fields.regression(hubs, family)
+        fit = fields.regression(hypers, family)
         for some in parts(len(targets), len(counted) // 4):
             own = targets[some]
             values = np.where(counted, first[own], 0)
@@ -68,25 +67,25 @@ def sharpen(
     found: Array,
     errors: Array,
     fit: Regression,
-    hubs: fields.Hubs,
+    hypers: fields.WeightedHypers,
     margins: Margins,
     at: Array,
     coordinates: Array,
     quantities: Quantities,
     plain: Array,
 ) -> None:
-    """Improve the weakest functions f of the hubs alone, by the fields f and f x_i along each hub.
+    """Improve the weakest functions f of t alone, by the fields f and f x_i along each t_j.
 
     Polynomials cannot follow a function that turns on a point, as a correlation does at the tip of
     an LKJ factor. A field has to be continuous, or flux would cross its jump. ``at`` is any point
-    (coordinate, 1), and the hubs are its ``coordinates``.
+    (coordinate, 1), and the hyperparameters are its ``coordinates``.
     """
-    alone = of_hubs_alone(quantities, coordinates) & ~quantities.jumps[1]
+    alone = of_hypers_alone(quantities, coordinates) & ~quantities.jumps[1]
     gains = np.where(alone & (plain > 0), plain / errors[0] ** 2, np.inf)
     weakest = np.argsort(gains)[: min(MOST_WEAK, (gains < WEAK).sum())]
     if not len(weakest):
         return
-    x, score, weights, _ = hubs
+    x, score, weights, _ = hypers
     moves = _STEP * np.c_[np.zeros(len(x)), np.eye(len(x)), -np.eye(len(x))]
     values = np.empty((len(weakest), moves.shape[1], len(weights)))
     for some in parts(len(weights), moves.shape[1] * max(len(at), len(plain)) // 4 + 1):

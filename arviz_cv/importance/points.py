@@ -1,4 +1,4 @@
-"""Weighted points that cover the hubs' posterior, and the mass at those where the model failed."""
+"""Weighted values of the hyperparameters, and the mass at those where the model failed."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -6,36 +6,35 @@ from typing import NamedTuple
 import numpy as np
 import scipy
 
-from arviz_cv.conditional.integrals import Integrals, Rule
-from arviz_cv.importance.fields import Hubs
+from arviz_cv.conditional.integrals import Conditional, Integrals
+from arviz_cv.importance.fields import WeightedHypers
 from arviz_cv.importance.proposal import Margins, Proposal, refitted
-from arviz_cv.importance.sobol import SobolSets
 from arviz_cv.sample.sample import Array
+from arviz_cv.sample.sobol import SobolSets
 
 ROUNDS = (2, 5)
-"""Tuned (benchmarks.broad). The fewest and the most refits of the proposal."""
+"""The fewest and the most refits of the proposal."""
 SETTLED = 0.15
-"""Tuned (benchmarks.broad). The share of a round's points that has to count, for the refits to
-stop."""
+"""The share of a round's points that has to count, for the refits to stop."""
 RETRACED = 5
-"""Tuned (benchmarks.broad). So many failures are followed back to where the model works."""
+"""So many failures are followed back to where the model works."""
 _LADDER = np.array([0.95, 0.89, 0.82, 0.73, 0.62, 0.5, 0.38, 0.27, 0.18, 0.11, 0.06])
-"""Tuned (benchmarks.broad)."""
+"""Shares of the way from the centre to a failure."""
 ELEMENTS = 2**20
-"""Tuned (benchmarks.scaling). About how many numbers one of a rule's arrays holds."""
+"""About how many numbers one of a conditional's arrays holds."""
 
 Advance = Callable[[int], None]
 
 
 class Points(NamedTuple):
-    """Draws of the hubs from a proposal q, with their integrals."""
+    """Draws of the hyperparameters from a proposal q, with their integrals."""
 
     t: Array
     log_weights: Array
     """log π(t) - log q(t)"""
     integrals: Integrals
     failed: Array
-    """(hub, point): those at which the model failed. They are left out of the others."""
+    """(hyperparameter, point): those at which the model failed. They are left out of the others."""
     sets: Array
     """The Sobol set of each of those others."""
 
@@ -67,10 +66,10 @@ class Points(NamedTuple):
         logs = self.log_weights - self.log_scale
         return np.exp(logs) * (logs > -200)  # the others may have no finite values
 
-    def hubs(self, margins: Margins) -> Hubs:
+    def hypers(self, margins: Margins) -> WeightedHypers:
         """As the fields see them."""
         logs = self.log_weights - self.log_scale, self.integrals.log_mass - self.log_weights
-        return Hubs.of(margins, self.t, self.integrals.score, *logs)
+        return WeightedHypers.of(margins, self.t, self.integrals.score, *logs)
 
 
 def effective_count(log_weights: Array) -> float:
@@ -82,7 +81,7 @@ def effective_count(log_weights: Array) -> float:
 
 
 def integrals_at(
-    rule: Rule,
+    conditional: Conditional,
     t: Array,
     rng: np.random.Generator,
     advance: Advance,
@@ -91,27 +90,29 @@ def integrals_at(
 ) -> Integrals:
     """All the integrals, chunk by chunk."""
     found = []
-    for some in chunks(rule, t.shape[1]):
+    for some in chunks(conditional, t.shape[1]):
         given = (None if each is None else each[:, some] for each in (through, uniforms))
-        found.append(rule(t[:, some], rng, *given))
+        found.append(conditional(t[:, some], rng, *given))
         advance(some.stop - some.start)
     return Integrals.joined(found)
 
 
-def chunks(rule: Rule, count: int) -> list[slice]:
+def chunks(conditional: Conditional, count: int) -> list[slice]:
     """Groups of points whose arrays fit in memory."""
-    pieces = -(-count // max(1, ELEMENTS // rule.width))
+    pieces = -(-count // max(1, ELEMENTS // conditional.width))
     edges = np.linspace(0, count, pieces + 1).astype(int)
     return [slice(*edges[i : i + 2]) for i in range(pieces)]
 
 
 def log_masses(
-    rule: Rule, t: Array, rng: np.random.Generator, through: Array | None = None
+    conditional: Conditional, t: Array, rng: np.random.Generator, through: Array | None = None
 ) -> Array:
     """log π(t), chunk by chunk."""
     found = np.empty(t.shape[1])
-    for some in chunks(rule, len(found)):
-        found[some] = rule.log_mass(t[:, some], rng, None if through is None else through[:, some])
+    for some in chunks(conditional, len(found)):
+        found[some] = conditional.log_mass(
+            t[:, some], rng, None if through is None else through[:, some]
+        )
     return np.where(found < np.inf, found, np.nan)
 
 
@@ -120,21 +121,21 @@ def _within_reach(proposal: Proposal, t: Array) -> Array:
 
 
 def explore(
-    rule: Rule,
+    conditional: Conditional,
     draws: Array,
-    outposts: Array,
+    defensive: Array,
     count: int,
     rng: np.random.Generator,
     advance: Advance,
 ) -> tuple[Proposal, float]:
-    """A proposal from the hubs' draws and rounds of ``count`` points; the share that counted."""
-    laws = [Proposal.of(draws, np.ones(draws.shape[1]), outposts)]
+    """A proposal from the draws of t and rounds of ``count`` points; the share that counted."""
+    laws = [Proposal.of(draws, np.ones(draws.shape[1]), defensive)]
     t = draws[:, :0]
     log_mass = np.empty(0)
     while True:
         new = laws[-1].at(rng.random((laws[-1].uniforms, count)))
         new = new[:, _within_reach(laws[-1], new)]
-        found = log_masses(rule, new, rng)
+        found = log_masses(conditional, new, rng)
         advance(count)
         share = effective_count(found - laws[-1].log_density(new)) / count
         if not share:
@@ -142,20 +143,20 @@ def explore(
         t = np.c_[t, new]
         log_mass = np.r_[log_mass, found]
         mixture = np.logaddexp.reduce([law.log_density(t) for law in laws], axis=0)
-        laws.append(refitted(draws, t, log_mass, mixture, outposts, rng))
+        laws.append(refitted(draws, t, log_mass, mixture, defensive, rng))
         if len(laws) > ROUNDS[1] or (len(laws) > ROUNDS[0] and share > SETTLED):
             return laws[-1], share
 
 
 def draw_points(
-    rule: Rule, proposal: Proposal, count: int, source: SobolSets, advance: Advance
+    conditional: Conditional, proposal: Proposal, count: int, source: SobolSets, advance: Advance
 ) -> Points:
-    """The next ``count`` points. The first coordinates of the ``source`` go to the hubs."""
+    """The next ``count`` points. The first coordinates of the ``source`` go to t."""
     uniforms, sets = source.take(count)
     own, latent = np.split(uniforms, [proposal.uniforms])
     t = proposal.at(own)
     kept = _within_reach(proposal, t)
-    found = integrals_at(rule, t[:, kept], source.rng, advance, uniforms=latent[:, kept])
+    found = integrals_at(conditional, t[:, kept], source.rng, advance, uniforms=latent[:, kept])
     kept[kept] = found.sound
     found = found.some(found.sound)
     logs = found.log_mass - proposal.log_density(t[:, kept])
@@ -163,7 +164,7 @@ def draw_points(
 
 
 def lost_moments(
-    rule: Rule, proposal: Proposal, points: Points, rng: np.random.Generator
+    conditional: Conditional, proposal: Proposal, points: Points, rng: np.random.Generator
 ) -> tuple[float, Array, Array]:
     """Bounds on the mass where the model failed, and on its part in each target's two moments.
 
@@ -180,7 +181,7 @@ def lost_moments(
     nearest = np.argsort(np.abs(offsets / proposal.margins.scale).max(0))[:RETRACED]
     ladder = centre[..., None] + offsets[:, nearest, None] * _LADDER
     t = ladder.reshape(len(centre), -1)
-    found = integrals_at(rule, t, rng, lambda count: None)
+    found = integrals_at(conditional, t, rng, lambda count: None)
     furthest = found.sound.reshape(len(nearest), -1).argmax(1) + len(_LADDER) * np.arange(
         len(nearest)
     )

@@ -1,4 +1,4 @@
-"""A law q for the hubs that covers their whole posterior, necks and far ridges included.
+"""A law q for the hyperparameters that covers their whole posterior, necks and far ridges included.
 
 Its bulk is a Student t whose margins are bent to the quantiles of the posterior. The rest are
 copies of that, moved to outposts: along the paths of the `scan`, and at earlier points that are
@@ -17,13 +17,11 @@ from arviz_cv.sample.resampling import systematic
 from arviz_cv.sample.sample import Array
 
 SCORES = np.array([-2.2, -1.3, 0, 1.3, 2.2])
-"""Tuned (benchmarks.broad). The normal scores of the quantiles between which the margins are
-straight."""
-OUTPOSTS = 40
-"""Tuned (benchmarks.broad). Of each kind."""
+"""The normal scores of the quantiles between which the margins are straight."""
+DEFENSIVE_PARTS = 40
+"""Of each kind."""
 DEPTH = 8
-"""Tuned (benchmarks.broad). Tempered outposts lie about half of this below the bulk in log
-density."""
+"""Tempered outposts lie about half of this below the bulk in log density."""
 
 
 def _student(squares: Array, freedom: float, dimension: int) -> Array:
@@ -35,14 +33,14 @@ def _student(squares: Array, freedom: float, dimension: int) -> Array:
 
 @dataclass(frozen=True)
 class Margins:
-    """A rising broken line from each hub to a normal score y."""
+    """A rising broken line from each hyperparameter to a normal score y."""
 
     knots: Array
-    """(hub, score)"""
+    """(hyperparameter, score)"""
 
     @classmethod
     def of(cls, t: Array, weights: Array) -> "Margins":
-        """From weighted points (hub, point)."""
+        """From weighted points (hyperparameter, point)."""
         knots = np.quantile(
             t, scipy.special.ndtr(SCORES), 1, weights=weights, method="inverted_cdf"
         ).T
@@ -54,17 +52,17 @@ class Margins:
 
     @property
     def centre(self) -> Array:
-        """(hub, 1): the medians."""
+        """(hyperparameter, 1): the medians."""
         return self.knots[:, [len(SCORES) // 2]]
 
     @property
     def scale(self) -> Array:
-        """(hub, 1): the sd of a normal with the same central 80%."""
+        """(hyperparameter, 1): the sd of a normal with the same central 80%."""
         return (self.knots[:, [-2]] - self.knots[:, [1]]) / (SCORES[-2] - SCORES[1])
 
     @property
     def reach(self) -> Array:
-        """(hub, 1): beyond 30 units and 100 sd, the model is not evaluated."""
+        """(hyperparameter, 1): beyond 30 units and 100 sd, the model is not evaluated."""
         return np.maximum(30.0, 100 * self.scale)
 
     def _piece(self, piece: Array) -> tuple[Array, Array]:
@@ -77,7 +75,7 @@ class Margins:
         start, slope = self._piece(piece)
         return SCORES[piece] + (t - start) / slope, -np.log(slope).sum(0)
 
-    def hubs(self, y: Array) -> Array:
+    def hypers(self, y: Array) -> Array:
         """The reverse."""
         piece = np.searchsorted(SCORES[1:-1], y)
         start, slope = self._piece(piece)
@@ -92,39 +90,39 @@ class Proposal:
     root: Array
     """The lower factor of the scores' correlation."""
     centres: Array
-    """(hub, part), in whitened scores: the origin, and then the outposts."""
+    """(hyperparameter, part), in whitened scores: the origin, and then the outposts."""
     shares: Array
 
     @classmethod
-    def of(cls, t: Array, weights: Array, outposts: Array) -> "Proposal":
-        """From weighted points, and the hubs at which to put outposts."""
+    def of(cls, t: Array, weights: Array, defensive: Array) -> "Proposal":
+        """From weighted points, and the hyperparameters at which to put outposts."""
         margins = Margins.of(t, weights)
-        dimension, count = outposts.shape
+        dimension, count = defensive.shape
         y = margins.scores(t)[0]
         y *= np.minimum(1, 4 / np.abs(y).max(0).clip(1))
         covariance = np.atleast_2d(np.cov(y, aweights=weights, ddof=0))
         sd = np.sqrt(np.diag(covariance)).clip(1e-3)
         root = np.linalg.cholesky(covariance / sd / sd[:, None] + 1e-12 * np.eye(dimension))
         far = min(0.45, 2.2 / dimension) if count else 0.0
-        centres = np.c_[np.zeros(dimension), np.linalg.solve(root, margins.scores(outposts)[0])]
+        centres = np.c_[np.zeros(dimension), np.linalg.solve(root, margins.scores(defensive)[0])]
         return cls(margins, root, centres, np.r_[1 - far, np.full(count, far / max(count, 1))])
 
     @property
     def freedom(self) -> float:
-        """More hubs need lighter tails, or few points would have any weight."""
+        """More hyperparameters need lighter tails, or few points would have any weight."""
         return 3.0 + len(self.root)
 
     @property
     def uniforms(self) -> int:
-        """How many make one point: for the part of the mixture, the radius, and each hub."""
+        """How many make one point: for the part of the mixture, the radius, and each t_i."""
         return 2 + len(self.root)
 
     def at(self, uniforms: Array) -> Array:
-        """The points (hub, point) of uniform numbers (number, point)."""
+        """The points (hyperparameter, point) of uniform numbers (number, point)."""
         part = np.searchsorted(self.shares.cumsum()[:-1], uniforms[0])
         squares = 2 * scipy.special.gammaincinv(self.freedom / 2, uniforms[1])
         white = scipy.special.ndtri(uniforms[2:]) / np.sqrt(squares / self.freedom)
-        return self.margins.hubs(self.root @ (white + self.centres[:, part]))
+        return self.margins.hypers(self.root @ (white + self.centres[:, part]))
 
     def log_density(self, t: Array) -> Array:
         """log q."""
@@ -138,11 +136,11 @@ class Proposal:
         return mixed + log_slopes - np.log(np.diag(self.root)).sum()
 
 
-def outposts_among(t: Array, log_shares: Array, rng: np.random.Generator) -> Array:
-    """Some of the points (hub, point), by systematic resampling."""
+def defensive_among(t: Array, log_shares: Array, rng: np.random.Generator) -> Array:
+    """Some of the points (hyperparameter, point), by systematic resampling."""
     if not np.isfinite(log_shares).any():
         return t[:, :0]
-    return t[:, systematic(scipy.special.softmax(log_shares), OUTPOSTS, rng.random())]
+    return t[:, systematic(scipy.special.softmax(log_shares), DEFENSIVE_PARTS, rng.random())]
 
 
 def refitted(
@@ -150,17 +148,18 @@ def refitted(
     t: Array,
     log_mass: Array,
     log_proposal: Array,
-    outposts: Array,
+    defensive: Array,
     rng: np.random.Generator,
 ) -> Proposal:
-    """From the draws and from points (hub, point), each in proportion to what it can tell.
+    """From the draws and from points t, each in proportion to what it can tell.
 
-    The draws know the bulk well unless they are stuck, and count as ten points for each hub.
+    The draws know the bulk well unless they are stuck, and count as ten points for each
+    hyperparameter.
     """
     dimension = len(t)
     log_mass = np.nan_to_num(log_mass, nan=-np.inf, neginf=-np.inf)
     weights = scipy.special.softmax(log_mass - log_proposal)
     effective = 1 / (weights @ weights)
     both = np.r_[np.full(draws.shape[1], 10 * dimension / draws.shape[1]), weights * effective]
-    tempered = outposts_among(t, log_mass * dimension / (dimension + DEPTH) - log_proposal, rng)
-    return Proposal.of(np.c_[draws, t], both, np.c_[outposts, tempered])
+    tempered = defensive_among(t, log_mass * dimension / (dimension + DEPTH) - log_proposal, rng)
+    return Proposal.of(np.c_[draws, t], both, np.c_[defensive, tempered])

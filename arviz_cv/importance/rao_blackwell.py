@@ -9,7 +9,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from arviz_cv.conditional.integrals import Quantities, Rule, linked
+from arviz_cv.conditional.integrals import Conditional, Quantities, linked
 from arviz_cv.importance.points import Advance, integrals_at
 from arviz_cv.sample.sample import Array, Sample
 from arviz_cv.stein.bases.defaults import ON_GRADIENTS
@@ -20,11 +20,11 @@ from arviz_cv.stein.pilot import Pilot
 from arviz_cv.stein.variance.windows import LagWindow, automatic_bandwidths
 
 MOST_FAILED = 0.02
-"""Tuned (benchmarks.broad)."""
+"""The share of the draws at which the conditional may fail."""
 
 
 def through_draws(
-    rule: Rule,
+    conditional: Conditional,
     quantities: Quantities,
     x: Array,
     score: Array,
@@ -36,7 +36,7 @@ def through_draws(
     The draws and their scores are (coordinate, chain, draw).
     """
     flat = x.reshape(len(x), -1)
-    found = integrals_at(rule, flat[rule.hubs], rng, advance, flat)
+    found = integrals_at(conditional, flat[conditional.hypers], rng, advance, flat)
     failed = ~found.sound
     if failed.mean() > MOST_FAILED:
         return None
@@ -44,10 +44,10 @@ def through_draws(
         gaps = linked(quantities, quantities(flat[:, failed])) - quantities.centre[:, None]
         found.first[:, failed] = gaps
         found.second[:, failed] = gaps**2
-        found.score[:, failed] = score.reshape(flat.shape)[rule.hubs][:, failed]
+        found.score[:, failed] = score.reshape(flat.shape)[conditional.hypers][:, failed]
     shift = found.first.mean(1, keepdims=True)
     values = np.concatenate([found.first, found.second - 2 * shift * found.first])
-    rows = {"position": flat[rule.hubs], "gradient": found.score, "values": values}
+    rows = {"position": flat[conditional.hypers], "gradient": found.score, "values": values}
     sample = Sample({name: a.T.reshape(*x.shape[1:], -1) for name, a in rows.items()})
     pilot = Pilot.of(sample.only("position", "gradient"))
     time = pilot.correlation_time

@@ -1,4 +1,4 @@
-"""Means from independent weighted points, less the Stein columns B that explain them.
+"""Means from independent weighted points, less the Stein control variates B that explain them.
 
 The points come from q, and have weights W ∝ π / q. Under q each W B has mean zero. So the
 intercept of a least squares fit of W f on [1, W B] estimates E_q[W f], and the mean of f is
@@ -8,8 +8,8 @@ intercept of a least squares fit of W f on [1, W B] estimates E_q[W f], and the 
 where c is the row of the fit that gives the intercept. That is ESVM with no lags, recentred on its
 own estimate, so that the weights' noise cancels too. The error is the jackknife's: with r the
 residual of W (f - μ) and h the leverage, it is |c r / (1 - h)| / c·W. Coefficients from the same
-points also leave a bias, which grows with the columns. The jackknife's estimate of it, the sum of
-c r h / (1 - h) over c·W, joins the error.
+points also leave a bias, which grows with the control variates. The jackknife's estimate of it, the
+sum of c r h / (1 - h) over c·W, joins the error.
 """
 
 from collections.abc import Sequence
@@ -19,21 +19,19 @@ import numpy as np
 import scipy
 
 from arviz_cv.sample.budget import ErrorBudget
+from arviz_cv.sample.error_constants import RIDGE
 from arviz_cv.sample.sample import Array
 from arviz_cv.stein.fitting.solve import cholesky, inverse_norms
 from arviz_cv.stein.variance.mcse import student_factor, tail_share
 
-_RIDGE = 1e-7
-"""Tuned (benchmarks.broad). With less, huge coefficients can hide a flux; see `fields`."""
-
 
 @dataclass(frozen=True)
 class Regression:
-    """Nested fits, from none to all of the columns. Each target takes the one with least error."""
+    """Nested fits, from no control variate to all. Each target takes the one with least error."""
 
     weights: Array
     basis: Array
-    """(column, point): an orthonormal basis of [1, W B], in that order."""
+    """(variate, point): an orthonormal basis of [1, W B], in that order."""
     sizes: Sequence[int]
     intercepts: Array
     """(fit, point): c / c·W."""
@@ -44,7 +42,7 @@ class Regression:
     def of(
         cls, weights: Array, columns: Array, penalty: Array | float, sizes: Sequence[int]
     ) -> "Regression":
-        """For columns (column, point), of which each fit uses the first so many.
+        """For control variates (variate, point), of which each fit uses the first so many.
 
         The ``penalty`` on their coefficients joins their sums of products.
         """
@@ -53,7 +51,7 @@ class Regression:
         gram = design @ design.T
         gram[1:, 1:] += penalty
         scale = inverse_norms(np.diag(gram))
-        lower = cholesky(gram * scale * scale[:, None], _RIDGE)
+        lower = cholesky(gram * scale * scale[:, None], RIDGE)
         whiten = scipy.linalg.lapack.dtrtri(lower, lower=1)[0] * scale
         basis = scipy.linalg.blas.dtrmm(
             1.0, whiten, design.T, side=1, lower=1, trans_a=1, overwrite_b=1
@@ -68,7 +66,7 @@ class Regression:
     def __call__(self, values: Array, own: Array | None = None) -> tuple[Array, Array]:
         """The means of values (target, point), and their errors.
 
-        A single target may have columns of its ``own``, which join every fit.
+        A single target may have control variates of its ``own``, which join every fit.
         """
         if own is not None:
             return self._with_own(values[0], own)
@@ -90,7 +88,7 @@ class Regression:
         return means[best], errors[best]
 
     def _with_own(self, values: Array, own: Array) -> tuple[Array, Array]:
-        """By Frisch and Waugh: the own columns are fitted to what the others leave."""
+        """By Frisch and Waugh: the own control variates are fitted to what the others leave."""
         rows = np.concatenate([[values, np.ones(len(values))], own]) * self.weights
         rows[2:] *= inverse_norms(np.einsum("cp,cp->c", rows[2:], rows[2:]))[:, None]
         left = rows.copy()
@@ -99,7 +97,7 @@ class Regression:
         done = 0
         for fit, size in enumerate(self.sizes):
             left -= loadings[:, done:size] @ self.basis[done:size]
-            whiten = np.linalg.inv(cholesky(left[2:] @ rows[2:].T, _RIDGE))
+            whiten = np.linalg.inv(cholesky(left[2:] @ rows[2:].T, RIDGE))
             extra = whiten @ left[2:]
             intercept = self.intercepts[fit] - (whiten @ (rows[2:] @ self.intercepts[fit])) @ extra
             intercept /= intercept @ self.weights

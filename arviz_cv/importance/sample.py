@@ -18,15 +18,15 @@ import scipy
 from arviz_cv.importance import fields
 from arviz_cv.importance.points import Points, effective_count
 from arviz_cv.importance.proposal import Margins, Proposal
-from arviz_cv.importance.sobol import SETS
 from arviz_cv.sample.sample import Array
+from arviz_cv.sample.sobol import SETS
 from arviz_cv.stein.fitting.solve import cholesky, inverse_norms
 from arviz_cv.stein.variance.mcse import student_factor
 
 COUNTING_FOR_A_VARIATE = 20
-"""Derived. In Kish's effective points. The coefficients' noise then adds 5% to a variance."""
+"""In Kish's effective points. The coefficients' noise then adds 5% to a variance."""
 MOST_HYPER_VARIATES = 60
-"""Derived. With as many of the latent variables' as there are, a calibration takes 0.05 s."""
+"""With as many of the latent variables' as there are, a calibration takes 0.05 s."""
 TERMS = 4
 """Measured. For each pair of hyperparameters. Fields of a higher degree are large only where the
 points thin out, and no positive weights give those a mean of zero."""
@@ -68,12 +68,14 @@ class HyperPoints(NamedTuple):
         logs = (self.log_density - self.log_proposal)[self.sound]
         return float(np.logaddexp.reduce(logs) - np.log(len(self.log_density)))
 
-    def hubs(self, count: int | None = None) -> fields.Hubs:
+    def hypers(self, count: int | None = None) -> fields.WeightedHypers:
         """The first so many that are sound, as the fields see them."""
         sound = self.sound
         logs = (self.log_density - self.log_proposal)[sound] - self.log_scale
         own = self.t[:, sound], self.score[:, sound], logs, self.log_proposal[sound]
-        return fields.Hubs(*(part[..., :count] for part in fields.Hubs.of(self.margins, *own)))
+        return fields.WeightedHypers(
+            *(part[..., :count] for part in fields.WeightedHypers.of(self.margins, *own))
+        )
 
 
 @dataclass(frozen=True)
@@ -99,7 +101,7 @@ class ImportanceSample:
         weights = (points.weights * whole.shares).T.ravel()
         raw = np.log(weights, out=np.full(len(weights), -np.inf), where=weights > 0)
         room = int(effective_count(points.log_weights) / COUNTING_FOR_A_VARIATE)
-        x, score, counted, _ = points.hubs(margins)
+        x, score, counted, _ = points.hypers(margins)
         most = min(room, MOST_HYPER_VARIATES, TERMS * len(x) ** 2)
         own = fields.fields(x, score * (counted > 0), fields.WIDE, most)
         variates = own[1].reshape(-1, x.shape[1])[:room, parents]

@@ -1,4 +1,4 @@
-"""Following each hub outwards, along the mode of the others, until nothing more can matter.
+"""Following each hyperparameter outwards, along the others' mode, until nothing more can matter.
 
 A ridge with a millionth of the mass moves a mean if a target is a thousand sd off there. So what
 counts is π(t) (1 + E[(f - centre)² | t] / Var f), for the target where that is largest.
@@ -8,34 +8,31 @@ from typing import NamedTuple
 
 import numpy as np
 
-from arviz_cv.conditional.integrals import Rule
+from arviz_cv.conditional.integrals import Conditional
 from arviz_cv.importance.points import integrals_at
-from arviz_cv.importance.proposal import Margins, outposts_among
+from arviz_cv.importance.proposal import Margins, defensive_among
 from arviz_cv.mass.marginal import FAR
 from arviz_cv.sample.sample import Array
 
 STATIONS = np.array([2.5, 4.5, 7, 10, 14, 19, 25, 32, 42, 56, 75, 99])
-"""Tuned (benchmarks.broad). In sd of the hub that leads. Where the model fails at one, a path goes
-half as far instead."""
+"""In sd of the hyperparameter that leads. Where the model fails at one, a path goes half as far
+instead."""
 RETREATS = 3
-"""Tuned (benchmarks.broad)."""
+"""How often a step that fails is shortened."""
 NEGLIGIBLE = -23.0
-"""Derived. Of the log of what counts. Mass of 1e-10 moves no mean by the least error reported."""
+"""Of the log of what counts. Mass of 1e-10 moves no mean by the least error reported."""
 TEMPERING = 0.25
-"""Tuned (benchmarks.broad). Outposts are spread as this power of what counts, so that a faint tail
-has some too."""
+"""Outposts are spread as this power of what counts, so that a faint tail has some too."""
 LONGEST_CORRECTION = 3.0
-"""Tuned (benchmarks.broad). In sd. The others' mode is followed by one step of Newton's method at
-each station."""
+"""In sd. The others' mode is followed by one step of Newton's method at each station."""
 GROWING = 0.01
-"""Tuned (benchmarks.broad). A moment does not exist if a path ends with this share of it in an sd,
-not falling."""
+"""A moment does not exist if a path ends with this share of it in an sd, not falling."""
 
 
 class Scan(NamedTuple):
     """What was found along the paths. Arrays are (mean or variance, target)."""
 
-    outposts: Array
+    defensive: Array
     remainders: Array
     """About how much of each moment lies past the paths' ends, in units of the sd or variance."""
     mass: float
@@ -45,8 +42,10 @@ class Scan(NamedTuple):
     """About how far the mass that lies well past all draws moves any mean, in sd."""
 
 
-def scan(rule: Rule, draws: Array, variances: Array, rng: np.random.Generator) -> Scan:
-    """From the hubs' draws (hub, draw), and the targets' variances over them."""
+def scan(
+    conditional: Conditional, draws: Array, variances: Array, rng: np.random.Generator
+) -> Scan:
+    """From draws (hyperparameter, draw), and the targets' variances over them."""
     margins = Margins.of(draws, np.ones(draws.shape[1]))
     count = len(draws)
     centre = margins.centre
@@ -55,7 +54,7 @@ def scan(rule: Rule, draws: Array, variances: Array, rng: np.random.Generator) -
     high = draws.max(1)[:, None] + FAR * scale
     correlation = np.atleast_2d(np.corrcoef(margins.scores(draws)[0].clip(-4, 4)))
     units = np.where(variances > 0, variances, np.inf) ** np.c_[[0.5, 1]]
-    home = rule.log_mass(centre, rng)[0] + np.log(2 * np.pi) / 2
+    home = conditional.log_mass(centre, rng)[0] + np.log(2 * np.pi) / 2
 
     lead = np.tile(np.arange(count), 2)
     slopes = correlation[:, lead] * np.repeat([-1, 1], count)  # of y, with the distance gone
@@ -76,7 +75,9 @@ def scan(rule: Rule, draws: Array, variances: Array, rng: np.random.Generator) -
         active = active[(np.abs(trials * scale) < margins.reach).all(0)[active]]
         if not len(active):
             break
-        found = integrals_at(rule, centre + scale * trials[:, active], rng, lambda count: None)
+        found = integrals_at(
+            conditional, centre + scale * trials[:, active], rng, lambda count: None
+        )
         correction, rise = _towards_the_mode(found.score * scale, correlation, lead[active])
         moments = np.abs([found.first, found.second]) / units[..., None]
         counts = found.log_mass - home + rise + np.log1p(np.nan_to_num(moments[1]).max(0))
@@ -104,17 +105,17 @@ def scan(rule: Rule, draws: Array, variances: Array, rng: np.random.Generator) -
         gone[good] += step
         retreats += failed_at < np.inf
         active = active[((before > NEGLIGIBLE) & (retreats <= RETREATS))[active]]
-    outposts = outposts_among(np.concatenate(places, axis=1), np.concatenate(logs), rng)
+    defensive = defensive_among(np.concatenate(places, axis=1), np.concatenate(logs), rng)
     # A power tail has about its density times its distance beyond. Where the model failed, the
     # points that fail there tell more.
     lengths = np.where(failed_at < np.inf, 1, gone)
     remainders = (np.where(np.isfinite(last), last, 1) * lengths).max(2)
     mass = (density * lengths * (failed_at == np.inf)).sum()
-    return Scan(outposts, remainders, float(mass), growing.any(2), far)
+    return Scan(defensive, remainders, float(mass), growing.any(2), far)
 
 
 def _towards_the_mode(score: Array, correlation: Array, lead: Array) -> tuple[Array, Array]:
-    """A step that leaves each path's leading hub where it is, and the rise that it promises."""
+    """A step that leaves each path's leading t_i where it is, and the rise that it promises."""
     pull = correlation @ score
     step = pull - correlation[:, lead] * pull[lead, range(len(lead))]
     length = np.sqrt(np.abs((step * score).sum(0)))

@@ -8,28 +8,25 @@ from arviz_cv.mass.paths import Path, Route
 from arviz_cv.sample.sample import Array
 
 OUTWARD = np.array([0.6, 1.5, 2.7, 4.2, 6.2, 9, 12.5, 17, 24, 36])
-"""Tuned (benchmarks.calibration). Standard deviations beyond the outermost draws. A mode shows in
-the slope before its peak."""
+"""Standard deviations beyond the outermost draws. A mode shows in the slope before its peak."""
 RELEVANT = 28.0
-"""Derived. Where the log density has fallen further, no mass is left that any error would show."""
+"""Where the log density has fallen further, no mass is left that any error would show."""
 ABYSS = 1000.0
-"""Tuned (benchmarks.calibration). No mode is sought behind a valley this deep, as the slopes could
-not place its height."""
+"""No mode is sought behind a valley this deep, as the slopes could not place its height."""
 SLACK = 0.75
-"""Tuned (benchmarks.calibration). A tail is as expected if it falls by this share of the power at
-which it began to fall."""
+"""A tail is as expected if it falls by this share of the power at which it began to fall."""
 VALLEY = 0.5
-"""Tuned (benchmarks.calibration). The least rise of the log density that makes another mode."""
+"""The least rise of the log density that makes another mode."""
 FINE = 6
-"""Tuned (benchmarks.calibration). Steps of integration in each cell of the grid."""
+"""Steps of integration in each cell of the grid."""
 _MISFIT = 0.05
-"""Tuned (benchmarks.calibration). In the log density, for one cell."""
+"""In the log density, for one cell."""
 _WIDEST = 16.0
-"""Tuned (benchmarks.calibration). A cell's squared width in local standard deviations."""
+"""A cell's squared width in local standard deviations."""
 _ROUNDS = 9
-"""Tuned (benchmarks.calibration)."""
+"""Of refining a curve's grid."""
 _MOST_PLACES = 120
-"""Tuned (benchmarks.calibration)."""
+"""On that grid."""
 
 
 def first_grid(values: Array, reach: float) -> Array:

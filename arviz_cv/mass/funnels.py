@@ -2,27 +2,24 @@
 
 import numpy as np
 
-from arviz_cv.mass.paths import Path, Terrain, scaling
+from arviz_cv.mass.paths import DensityAtDraws, Path, scaling
 from arviz_cv.sample.frames import spread
 from arviz_cv.sample.sample import Array
 
 MOST_SCALES = 4
-"""Tuned (benchmarks.calibration)."""
+"""That are followed into their necks."""
 LEAST_GROWTH = 0.2
-"""Tuned (benchmarks.calibration). In the log of a score's size, for one standard deviation of the
-scale. Less is no funnel yet."""
+"""In the log of a score's size, for one standard deviation of the scale. Less is no funnel yet."""
 LARGEST_GROUP = 300
-"""Tuned (benchmarks.calibration). A group's Hessian takes a gradient for each member."""
+"""A group's Hessian takes a gradient for each member."""
 STEEPEST = 30.0
-"""Tuned (benchmarks.calibration). Deep in a neck only the scale's prior slopes. A path that falls
-faster has left the neck."""
+"""Deep in a neck only the scale's prior slopes. A path that falls faster has left the neck."""
 NARROWING = 1.5
-"""Tuned (benchmarks.calibration). Of scores in a tail. The scale's own grows in any tail, so it
-takes two to make a neck."""
+"""Of scores in a tail. The scale's own grows in any tail, so it takes two to make a neck."""
 _DRAWS = 1000
-"""Tuned (benchmarks.calibration)."""
-_WITNESSES = 200
-"""Tuned (benchmarks.calibration)."""
+"""From which they are found."""
+_EXAMINED = 200
+"""The coordinates whose scores are examined for that."""
 
 
 def find_scales(x: Array, score: Array, allowed: Array, known: Array) -> dict[int, int]:
@@ -32,15 +29,15 @@ def find_scales(x: Array, score: Array, allowed: Array, known: Array) -> dict[in
     """
     few = slice(None, None, -(-len(x) // _DRAWS))
     found: dict[int, int] = {}
-    witnesses = np.unique(np.linspace(0, x.shape[1] - 1, _WITNESSES).astype(int))
+    examined = np.unique(np.linspace(0, x.shape[1] - 1, _EXAMINED).astype(int))
     candidates = np.flatnonzero(allowed)
-    sizes = np.abs(score[few][:, witnesses], dtype=float)
+    sizes = np.abs(score[few][:, examined], dtype=float)
     sizes = np.log(sizes + 0.1 * np.median(sizes, axis=0) + 1e-300)
     y = (x[few] - x[few].mean(0)) / spread(x[few])
     while len(found) < min(MOST_SCALES, len(candidates)):
         held = np.linalg.qr(np.c_[np.ones(len(y)), y[:, np.array([*known, *found], dtype=int)]])[0]
         growth = y[:, candidates].T @ (sizes - held @ (held.T @ sizes)) / len(y)
-        growth[candidates[:, None] == witnesses] = 0
+        growth[candidates[:, None] == examined] = 0
         best = np.unravel_index(np.abs(growth).argmax(), growth.shape)
         if not abs(growth[best]) > max(LEAST_GROWTH, 5 * len(y) ** -0.5):
             break
@@ -58,16 +55,16 @@ def narrows(offsets: Array, score: Array, coordinates: Array) -> bool:
     return bool((outer > NARROWING * usual)[coordinates].sum() > 1)
 
 
-def funnel_path(terrain: Terrain, scale: int, side: int, movable: Array) -> Path | None:
+def funnel_path(at_draws: DensityAtDraws, scale: int, side: int, movable: Array) -> Path | None:
     """The scaling of the group that belongs to a scale, if that can be found.
 
     What a step into the neck adds to the scores comes from the group's prior. The range of its
     Hessian is what shrinks, which leaves out the group's mean however that is made.
     """
-    x = terrain.x
-    sd = spread(terrain.x)
+    x = at_draws.x
+    sd = spread(at_draws.x)
     draw = int(np.argsort(x[:, scale])[len(x) // 2])
-    target = terrain.around(draw)
+    target = at_draws.around(draw)
     inward = side * (np.arange(x.shape[1]) == scale)
 
     def pull(points: Array) -> Array:
@@ -92,7 +89,7 @@ def funnel_path(terrain: Terrain, scale: int, side: int, movable: Array) -> Path
     # Newton's step finds a normal's centre, and most other priors are centred on zero. The scale
     # may be a standard deviation or a variance. The right path is the one that stays level.
     paths = [
-        scaling(terrain, scale, group, shrinking, apex, -side * power)
+        scaling(at_draws, scale, group, shrinking, apex, -side * power)
         for apex in (newton, 0 * newton)
         for power in (1.0, 0.5)
     ]

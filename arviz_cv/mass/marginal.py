@@ -7,17 +7,15 @@ import scipy
 
 from arviz_cv.mass.curves import VALLEY, Curves, first_grid, trace_out
 from arviz_cv.mass.paths import DEEPEST, Path, Route, statistic
+from arviz_cv.sample.error_constants import SEEN_TAIL
 from arviz_cv.sample.sample import Array
 
-SEEN_TAIL = 20
-"""Tuned (benchmarks.calibration). A fit has seen a tail as far as this many draws from its end."""
 DOUBT = 2.0
-"""Tuned (benchmarks.calibration). In standard errors, of a mean score or of the mass in a tail."""
+"""In standard errors, of a mean score or of the mass in a tail."""
 FAR = 2.0
-"""Tuned (benchmarks.calibration). In sd past the outermost draw. No fit on the draws foresees what
-lies further out."""
+"""In sd past the outermost draw. No fit on the draws foresees what lies further out."""
 _KNOTS = np.array([0, 0.02, 0.06, 0.15, 0.3, 0.5, 0.7, 0.85, 0.94, 0.98, 1])
-"""Tuned (benchmarks.calibration)."""
+"""Probabilities. The mean score is linear between their quantiles."""
 
 
 @dataclass(frozen=True)

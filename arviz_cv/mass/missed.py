@@ -7,9 +7,18 @@ from typing import NamedTuple
 import numpy as np
 import scipy
 
-from arviz_cv.conditional.interpolated.transport import Conditional
-from arviz_cv.mass.marginal import SEEN_TAIL, Marginal
+from arviz_cv.conditional.interpolated.transport import InterpolatedNormal
+from arviz_cv.mass.marginal import Marginal
 from arviz_cv.mass.paths import Route, statistic
+from arviz_cv.sample.error_constants import (
+    BORDER_SLACK,
+    FASTER_THAN_LINEAR,
+    LEAST_SIZE,
+    SEEN_TAIL,
+    SPARSE_TAIL,
+    STEEPENING,
+    STEEPEST_GROWTH,
+)
 from arviz_cv.sample.frames import spread
 from arviz_cv.sample.sample import Array, Sample
 from arviz_cv.sample.strides import thin
@@ -17,14 +26,8 @@ from arviz_cv.sample.tails import is_share
 from arviz_cv.stein.fitting.table import Shortfall
 from arviz_cv.stein.variance.spectral import correlation_time
 
-SPARSE = 0.25
-"""Tuned (benchmarks.calibration). A tail counts as missed as far as the draws give it less than
-this share of its due."""
 _NEAREST = 5
-"""Tuned (benchmarks.calibration)."""
-STEEPEST = 6.0
-"""Tuned (benchmarks.calibration). The highest power of the distance with which a target is taken to
-go on growing."""
+"""So many points share each cell's mass."""
 
 
 @dataclass(frozen=True)
@@ -67,10 +70,12 @@ class Tail:
         due = np.maximum(below if side < 0 else 1 - np.array(below), 1e-300)
         seen = np.arange(len(outermost)) / count
         least = due.min(0)
-        sparse = seen <= SPARSE * least
+        sparse = seen <= SPARSE_TAIL * least
         short = np.where(sparse, due.mean(0) - seen, -1)
         at = int(short.argmax())
-        border = outermost[(short >= 0.93 * short[at]).argmax()]  # further in, only chance adds
+        border = outermost[
+            (short >= (1 - BORDER_SLACK) * short[at]).argmax()
+        ]  # further in, only chance adds
         surprise = least - seen + scipy.special.xlogy(seen, seen / least)
 
         def beyond(value: float) -> Array:
@@ -87,13 +92,13 @@ class Tail:
         return cls(marginal, side, offsets, border, lacking, *gap, odd, distances)
 
 
-def on_points(tails: Sequence[Tail], conditional: Conditional) -> Array:
-    """What the tails of hubs lack, shared among the nearest of a conditional's points."""
-    masses = np.zeros(len(conditional.weights))
-    hubs = conditional.transport.hubs.tolist()
-    for tail in (tail for tail in tails if tail.marginal.coordinate in hubs):
+def on_points(tails: Sequence[Tail], interpolated: InterpolatedNormal) -> Array:
+    """What the tails of hyperparameters lack, shared among the nearest of the normal's points."""
+    masses = np.zeros(len(interpolated.weights))
+    hypers = interpolated.transport.hypers.tolist()
+    for tail in (tail for tail in tails if tail.marginal.coordinate in hypers):
         cells = tail.lacking > 0
-        values = conditional.points[hubs.index(tail.marginal.coordinate)]
+        values = interpolated.points[hypers.index(tail.marginal.coordinate)]
         gaps = np.abs(tail.marginal.edges[1:][cells, None] - values)
         np.add.at(
             masses, np.argsort(gaps, axis=1)[:, :_NEAREST], tail.lacking[cells, None] / _NEAREST
@@ -107,7 +112,7 @@ class Missed(NamedTuple):
     tail: Tail
     cells: Array
     recoverable: bool
-    """Whether the conditional normal's fields are solved there."""
+    """Whether the interpolated normal's fields are solved there."""
     apart: bool = False
     """Whether it is another mode, of which the draws say nothing."""
     told: bool = False
@@ -115,7 +120,7 @@ class Missed(NamedTuple):
 
     @property
     def covered(self) -> bool:
-        """Whether it was found by the model's own points, which therefore include it."""
+        """Whether it was found by the importance sample, which therefore includes it."""
         return self.tail.marginal.route == Route.POINTS
 
     @property
@@ -124,7 +129,7 @@ class Missed(NamedTuple):
         return float(self.cells.sum())
 
     def shifts(self, values: Array, source: Array | None) -> Array:
-        """Bounds on the bias of the plain mean and variance, for targets (draw, target).
+        """The bias of the plain mean and variance, extrapolated for targets (draw, target).
 
         An indicator comes with its ``source``. Other targets are taken to go on as they do among
         the outermost draws. In another mode, they move at least as far as the statistic does.
@@ -139,12 +144,13 @@ class Missed(NamedTuple):
         sd = values.std(0)
         distances = np.maximum(self.tail.distances[used, None], 1)
         z = [(values[some] - values.mean(0)) / spread(values) for some in (far, near)]
-        sizes = [np.sqrt((each**2).mean(0)) + 0.1 for each in z]
+        sizes = [np.sqrt((each**2).mean(0)) + LEAST_SIZE for each in z]
         places = [max(self.tail.offsets[some].mean(), 0.1) for some in (far, near)]
         power = np.log(sizes[0] / sizes[1]) / max(np.log(places[0] / places[1]), 0.1)
-        power = np.where((sizes[0] > places[0]) & (power > 1.3), 1.5 * power, 1)  # exponential?
+        faster = (sizes[0] > places[0]) & (power > 1 + FASTER_THAN_LINEAR)
+        power = np.where(faster, (1 + STEEPENING) * power, 1)
         power[(values[near] == values[near[0]]).mean(0) > 0.5] = 1  # an atom shows no rate
-        growth = np.maximum(distances / places[0], 1) ** np.minimum(power, STEEPEST)
+        growth = np.maximum(distances / places[0], 1) ** np.minimum(power, STEEPEST_GROWTH)
         mean = (np.abs(z[0].mean(0)) + rank**-0.5) * growth
         square = (np.abs((z[0] ** 2).mean(0) - 1) + 2 * rank**-0.5) * growth**2
         if self.apart:
@@ -169,12 +175,12 @@ class Unseen(NamedTuple):
     missed: Sequence[Missed] = ()
     """The largest first."""
     tails: Sequence[Tail] = ()
-    """Of the hubs of a conditional normal, however little they lack."""
+    """Of the hyperparameters of an interpolated normal, however little they lack."""
     divergent: float = 0.0
     """The share of the draws that diverged, if a fit is to allow for them."""
 
     def uncovered(self) -> "Unseen":
-        """The mass that the model's own points lack too."""
+        """The mass that the importance sample lacks too."""
         return Unseen([part for part in self.missed if not part.covered])
 
     @property

@@ -12,36 +12,35 @@ from typing import NamedTuple
 
 import numpy as np
 
-from arviz_cv.conditional.interpolated.transport import Conditional
+from arviz_cv.conditional.interpolated.transport import InterpolatedNormal
 from arviz_cv.sample.sample import Array
 from arviz_cv.sample.target import Target
 
 DEEPEST = 11.0
-"""Tuned (benchmarks.calibration). Log units beyond the draws. Further down a neck, the scores are
-mostly rounding error."""
+"""Log units beyond the draws. Further down a neck, the scores are mostly rounding error."""
 
 
 class Route(StrEnum):
     """How a marginal law was found. The values are stored in traces, so they never change."""
 
-    HUB = "hub"
+    HYPERPARAMETER = "hyperparameter"
     SCALING = "scaling"
     LINE = "line"
     SCORES = "scores"
     POINTS = "points"
 
 
-class Terrain(NamedTuple):
+class DensityAtDraws(NamedTuple):
     """Draws (draw, coordinate), and the gradient around each with its discrete variables held."""
 
     x: Array
     score: Array
     around: Callable[[int], Target]
 
-    def thinned(self, stride: int) -> "Terrain":
+    def thinned(self, stride: int) -> "DensityAtDraws":
         """Some of the draws, in double precision."""
         x, score = (np.asarray(a[::stride], dtype=float) for a in (self.x, self.score))
-        return Terrain(x, score, lambda draw: self.around(draw * stride))
+        return DensityAtDraws(x, score, lambda draw: self.around(draw * stride))
 
 
 @dataclass(frozen=True)
@@ -62,48 +61,50 @@ def statistic(x: Array, coordinate: int, weights: Array | None) -> Array:
     return np.asarray(x[..., coordinate] if weights is None else x @ weights, dtype=float)
 
 
-def line(terrain: Terrain, coordinate: int, direction: Array, weights: Array | None = None) -> Path:
+def line(
+    at_draws: DensityAtDraws, coordinate: int, direction: Array, weights: Array | None = None
+) -> Path:
     """Shifts along a direction."""
     direction = direction / statistic(direction, coordinate, weights)
 
     def slopes(draws: Array, grid: Array) -> Array:
         found = []
         for i in draws:
-            steps = grid - statistic(terrain.x[i], coordinate, weights)
+            steps = grid - statistic(at_draws.x[i], coordinate, weights)
             found.append(
-                terrain.around(i).gradient(terrain.x[i] + steps[:, None] * direction) @ direction
+                at_draws.around(i).gradient(at_draws.x[i] + steps[:, None] * direction) @ direction
             )
         return np.array(found)
 
     return Path(Route.LINE, coordinate, slopes, weights)
 
 
-def hub_path(terrain: Terrain, conditional: Conditional, hub: int) -> Path:
-    """Moves of one hub, which the others follow so that their standardised values stay.
+def hyper_path(at_draws: DensityAtDraws, interpolated: InterpolatedNormal, hyper: int) -> Path:
+    """Moves of one hyperparameter, which the others follow so that their standardised values stay.
 
     Past the range that the transport was made for, the density is taken to go on falling.
     """
-    transport = conditional.transport
-    _, size = terrain.x.shape
-    low, high = transport.terms.ends[:, hub]
-    unit = transport.terms.unit[hub]
+    transport = interpolated.transport
+    _, size = at_draws.x.shape
+    low, high = transport.terms.ends[:, hyper]
+    unit = transport.terms.unit[hyper]
 
     def slopes(draws: Array, grid: Array) -> Array:
-        normal = conditional(terrain.x[draws], terrain.score[draws])[:, :size]
+        normal = interpolated(at_draws.x[draws], at_draws.score[draws])[:, :size]
         normal = np.repeat(normal, len(grid), axis=0)
-        normal[:, hub] = np.tile(grid.clip(low, high), len(draws))
-        points = conditional.cones.outward(transport.place(normal))
-        found = conditional(points, terrain.around(0).gradient(points))[:, size + hub].reshape(
+        normal[:, hyper] = np.tile(grid.clip(low, high), len(draws))
+        points = interpolated.cones.outward(transport.place(normal))
+        found = interpolated(points, at_draws.around(0).gradient(points))[:, size + hyper].reshape(
             len(draws), -1
         )
         found = np.where(grid < low, np.maximum(found, 1 / unit), found)
         return np.where(grid > high, np.minimum(found, -1 / unit), found)
 
-    return Path(Route.HUB, int(transport.hubs[hub]), slopes, reach=DEEPEST * unit)
+    return Path(Route.HYPERPARAMETER, int(transport.hypers[hyper]), slopes, reach=DEEPEST * unit)
 
 
 def scaling(
-    terrain: Terrain, scale: int, group: Array, shrinking: Array, apex: Array, power: float
+    at_draws: DensityAtDraws, scale: int, group: Array, shrinking: Array, apex: Array, power: float
 ) -> Path:
     """Moves of the log of a scale, which stretch a group about its apex by exp(power × move).
 
@@ -113,12 +114,12 @@ def scaling(
     def slopes(draws: Array, grid: Array) -> Array:
         found = []
         for i in draws:
-            offset = shrinking @ (terrain.x[i, group] - apex)
-            factor = np.exp(power * (grid - terrain.x[i, scale]))
-            points = np.tile(terrain.x[i], (len(grid), 1))
+            offset = shrinking @ (at_draws.x[i, group] - apex)
+            factor = np.exp(power * (grid - at_draws.x[i, scale]))
+            points = np.tile(at_draws.x[i], (len(grid), 1))
             points[:, scale] = grid
             points[:, group] += (factor[:, None] - 1) * offset
-            score = terrain.around(i).gradient(points)
+            score = at_draws.around(i).gradient(points)
             stretch = factor * (score[:, group] @ offset) + np.trace(shrinking)
             found.append(score[:, scale] + power * stretch)
         return np.array(found)

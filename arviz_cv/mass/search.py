@@ -1,4 +1,4 @@
-"""Following the density out from the draws, along hubs, funnels and lines."""
+"""Following the density out from the draws, along hyperparameters, funnels and lines."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -6,26 +6,22 @@ from typing import NamedTuple
 
 import numpy as np
 
-from arviz_cv.conditional.interpolated.transport import Conditional
+from arviz_cv.conditional.interpolated.transport import InterpolatedNormal
 from arviz_cv.mass.curves import Curves, first_grid, slopes_at, trace_out
 from arviz_cv.mass.directions import lines
 from arviz_cv.mass.funnels import find_scales, funnel_path
 from arviz_cv.mass.marginal import Marginal, relative_masses
-from arviz_cv.mass.paths import Path, Terrain, hub_path, line, statistic
+from arviz_cv.mass.paths import DensityAtDraws, Path, hyper_path, line, statistic
 from arviz_cv.sample.sample import Array
 
 CURVES = (8, 32)
-"""Tuned (benchmarks.calibration). For a first estimate of a marginal law, and for one whose halves
-disagree where it matters."""
+"""For a first estimate of a marginal law, and for one whose halves disagree where it matters."""
 MOST_LINES = 3
-"""Tuned (benchmarks.calibration). Of the lines on which one curve shows something odd, so many are
-measured."""
+"""Of the lines on which one curve shows something odd, so many are measured."""
 NEGLIGIBLE = 1e-10
-"""Derived. A share of the mass that moves no estimate by more than the least error that is
-reported."""
+"""A share of the mass that moves no estimate by more than the least error that is reported."""
 SUSPICIOUS = 12
-"""Tuned (benchmarks.calibration). Draws that should lie beyond the outermost one. By chance it is
-about one."""
+"""Draws that should lie beyond the outermost one. By chance it is about one."""
 
 
 class Search(NamedTuple):
@@ -39,8 +35,8 @@ class Search(NamedTuple):
 
 
 def search(
-    terrain: Terrain,
-    conditional: Conditional | None,
+    at_draws: DensityAtDraws,
+    interpolated: InterpolatedNormal | None,
     movable: Array,
     scales: Array,
     known: Sequence[Marginal] = (),
@@ -52,31 +48,31 @@ def search(
     Some laws may be ``known`` from weighted points. If those were ``complete``, they can only have
     missed another mode.
     """
-    x = terrain.x
-    score = terrain.score
+    x = at_draws.x
+    score = at_draws.score
     found = list(known)
     movable = movable & (x.min(0) < x.max(0))
-    hubs = np.empty(0, dtype=int)
+    hypers = np.empty(0, dtype=int)
     if known:
-        hubs = np.array([marginal.coordinate for marginal in known])
-    elif conditional is not None:
-        hubs = conditional.transport.hubs
-        movable[hubs] = False
-        for hub in np.flatnonzero(~np.isin(hubs, conditional.cones.narrowed)).tolist():
-            marginal = _measure(hub_path(terrain, conditional, hub), x)
-            found.append(marginal or Marginal.from_scores(x, score, int(hubs[hub])))
-    for scale, side in find_scales(x, score, movable & scales & (not known), hubs).items():
-        path = funnel_path(terrain, scale, side, movable)
+        hypers = np.array([marginal.coordinate for marginal in known])
+    elif interpolated is not None:
+        hypers = interpolated.transport.hypers
+        movable[hypers] = False
+        for hyper in np.flatnonzero(~np.isin(hypers, interpolated.cones.narrowed)).tolist():
+            marginal = _measure(hyper_path(at_draws, interpolated, hyper), x)
+            found.append(marginal or Marginal.from_scores(x, score, int(hypers[hyper])))
+    for scale, side in find_scales(x, score, movable & scales & (not known), hypers).items():
+        path = funnel_path(at_draws, scale, side, movable)
         found.append((path and _measure(path, x)) or Marginal.from_scores(x, score, scale))
     cliffs = np.zeros(len(movable))
     if not movable.any():
         return Search(found, cliffs)
 
-    # A hub has its own path, so its axis can only add other modes, and walls.
-    paths = [line(terrain, j, 1.0 * (np.arange(len(movable)) == j)) for j in hubs.tolist()]
-    paths += lines(terrain, movable)
-    only_modes = np.arange(len(paths)) < (len(paths) if complete else len(hubs))
-    only_modes |= [path.weights is None and path.coordinate in hubs for path in paths]
+    # A hyperparameter has its own path, so its axis can only add other modes, and walls.
+    paths = [line(at_draws, j, 1.0 * (np.arange(len(movable)) == j)) for j in hypers.tolist()]
+    paths += lines(at_draws, movable)
+    only_modes = np.arange(len(paths)) < (len(paths) if complete else len(hypers))
+    only_modes |= [path.weights is None and path.coordinate in hypers for path in paths]
     screened = _screen(paths, x)
     if screened is None:
         return Search(found, cliffs, finished=False) if found else None

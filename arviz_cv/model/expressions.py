@@ -7,7 +7,7 @@ import numpy as np
 import pymc as pm
 
 from arviz_cv.model.internals import in_plain_tensors
-from arviz_cv.model.points import Points
+from arviz_cv.model.points import Positions
 from arviz_cv.sample.sample import Array
 from arviz_cv.threads import LIBRARIES, quietly
 
@@ -15,7 +15,7 @@ WORTH_COMPILING = 1000
 """At fewer points than this, running the graph in Python is the quicker."""
 
 
-def evaluated(model: pm.Model, expressions: Sequence[Any], points: Points) -> list[Array]:
+def evaluated(model: pm.Model, expressions: Sequence[Any], points: Positions) -> list[Array]:
     """Each as (point, ...). Any of the model's random variables in them stand for their values."""
     mode = None if len(points.x) > WORTH_COMPILING else "FAST_COMPILE"
     with LIBRARIES, quietly(), np.errstate(all="ignore"), model:
@@ -28,7 +28,7 @@ def evaluated(model: pm.Model, expressions: Sequence[Any], points: Points) -> li
     return [np.array(each) for each in zip(*found, strict=True)]
 
 
-def log_jacobians(model: pm.Model, points: Points) -> Array:
+def log_jacobians(model: pm.Model, points: Positions) -> Array:
     """What the transforms add to the log density."""
     terms = [
         transform.log_jac_det(model.rvs_to_values[rv], *rv.owner.inputs).sum()

@@ -16,7 +16,7 @@ from pytensor.graph.traversal import ancestors
 from arviz_cv.errors import ControlVariateError
 from arviz_cv.model.expressions import evaluated
 from arviz_cv.model.internals import Gaps, copies_of_a_row, elliptical, gaps_of
-from arviz_cv.model.points import Points
+from arviz_cv.model.points import Positions
 from arviz_cv.sample.sample import Array
 
 
@@ -31,7 +31,7 @@ class Observed(NamedTuple):
     """How often the fit counts each unit."""
 
 
-def observed(model: pm.Model, rv: Any, point: Points) -> Observed:
+def observed(model: pm.Model, rv: Any, point: Positions) -> Observed:
     """``point`` is any one draw."""
 
     def value(expression: Any) -> Array:

@@ -17,7 +17,7 @@ TINY = 1e-300
 
 
 @dataclass(frozen=True)
-class Points:
+class Positions:
     """Draws on the unconstrained scale, with chain and draw flattened."""
 
     x: Array
@@ -29,7 +29,7 @@ class Points:
         """With the discrete variables as further coordinates."""
         return np.hstack([self.x, *(a.reshape(len(a), -1) for a in self.discrete.values())])
 
-    def like(self, whole: Array) -> "Points":
+    def like(self, whole: Array) -> "Positions":
         """Other points, from such rows."""
         shapes = {name: a.shape[1:] for name, a in self.discrete.items()}
         ends = np.cumsum([self.x.shape[1], *map(prod, shapes.values())])
@@ -45,7 +45,7 @@ class Points:
             for i, x in enumerate(self.x)
         ]
 
-    def some(self, chosen: Any) -> "Points":
+    def some(self, chosen: Any) -> "Positions":
         """Some of the draws."""
         held = {name: value[chosen] for name, value in self.discrete.items()}
         return replace(self, x=self.x[chosen], discrete=held)
@@ -70,7 +70,7 @@ class Evaluator:
         flat = [a.reshape(a.shape[0] * a.shape[1], *a.shape[2:]) for a in arrays]
         return dict(zip(self.read, flat, strict=True))
 
-    def points(self, *arrays: Array) -> Points:
+    def points(self, *arrays: Array) -> Positions:
         """The points of such arrays."""
         draws = self.named(*arrays)
         points = self.joined(draws)
@@ -104,7 +104,7 @@ class Evaluator:
             lost, np.inf, np.nan_to_num(np.abs(self.joined(draws).x - x[chosen]), nan=np.inf)
         )
 
-    def joined(self, draws: Mapping[str, Array]) -> Points:
+    def joined(self, draws: Mapping[str, Array]) -> Positions:
         """The points of draws by name."""
         draws = {name: _flushed(a) for name, a in draws.items()}
         for shift in self.shifts:
@@ -116,9 +116,9 @@ class Evaluator:
         }
         x = np.concatenate([a.reshape(len(a), -1) for a in moving.values()], axis=1, dtype=float)
         shapes = {name: a.shape[1:] for name, a in moving.items()}
-        return Points(x, held, shapes)
+        return Positions(x, held, shapes)
 
-    def first(self, points: Points) -> dict[str, Array]:
+    def first(self, points: Positions) -> dict[str, Array]:
         """The first of some points, as PyMC names and types its parts."""
         (point,) = points.some([0]).named()
         return {v.value_name: np.array(point[v.value_name], v.dtype) for v in self.variables}

@@ -40,7 +40,7 @@ def as_asked(idata: Trace, **arguments: Any) -> Inputs:
         raise ControlVariateError("train has no log_weights of its own. Leave it out to cross-fit.")
     inputs = prepare(idata, given["model"], options, given["progressbar"], given["log_weights"])
     if train is None:
-        return inputs.surveyed(inputs)
+        return inputs.approximated(inputs)
     if train is idata:
         raise ControlVariateError(
             "train is the trace itself, which would understate the errors. Pass an independent "
@@ -65,7 +65,7 @@ def as_asked(idata: Trace, **arguments: Any) -> Inputs:
             f"The training trace has {theirs} where the trace has {ours}. Sample both from the "
             "same model in the same way."
         )
-    return replace(inputs.surveyed(other, inputs), train=other.surveyed(other, inputs))
+    return replace(inputs.approximated(other, inputs), train=other.approximated(other, inputs))
 
 
 def as_before(
@@ -84,7 +84,7 @@ def as_before(
             "add_control_variates with them again."
         )
     inputs = prepare(idata, model, options, progressbar)
-    return inputs.surveyed(inputs)
+    return inputs.approximated(inputs)
 
 
 def stored_options(idata: Trace) -> Options | None:

@@ -9,17 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from arviz_cv.sample.budget import (
-    DISAGREEMENT,
-    LARGEST_GAIN,
-    ErrorBudget,
-    floored,
-    rival_part,
-)
+from arviz_cv.sample.budget import ErrorBudget, floored, rival_part
+from arviz_cv.sample.error_constants import DISAGREEMENT, LARGEST_GAIN, RIVAL
 from arviz_cv.sample.sample import Array
-
-RIVAL = 10.0
-"""Tuned (benchmarks.broad). An estimate checks a better one if its error is within this factor."""
 
 
 class Estimated(NamedTuple):

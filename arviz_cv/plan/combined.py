@@ -7,7 +7,7 @@ import numpy as np
 
 from arviz_cv.checks.findings import MISSED, OF_THE_SAMPLER, Effect, Finding, Kind, having
 from arviz_cv.importance.functions import moments_of
-from arviz_cv.importance.integration import Measured
+from arviz_cv.importance.integration import ModelMoments
 from arviz_cv.mass.missed import Unseen
 from arviz_cv.plan.combine import Combined, Estimated, combine
 from arviz_cv.plan.inputs import Inputs
@@ -23,16 +23,16 @@ from arviz_cv.store.integrated import Integrated
 from arviz_cv.store.layout import Layout
 from arviz_cv.store.lazy import is_lazy
 
-AMPLE_FOR_EVENTS = 50.0
-"""Tuned. With this gain on a probability, no fit on the draws is tried as well."""
+SUFFICIENT_FOR_EVENTS = 50.0
+"""With this gain on a probability, no fit on the draws is tried as well."""
 
 
 class Matched(NamedTuple):
     """What the model's integrals found of some entries."""
 
-    measured: Measured
+    measured: ModelMoments
     """With a column for each entry. It has NaN for one that they do not know."""
-    ample: Array
+    sufficient: Array
     """Which belong to a variable that has gained too much for a fit on the draws to pay."""
     variables: Array
     columns: Array
@@ -80,7 +80,7 @@ def _excused(inputs: Inputs) -> float:
 def integrals_of(inputs: Inputs) -> Integrated | None:
     """The trace's, if the options and the checks allow them."""
     found = inputs.learned.integrated
-    wanted = "survey" in inputs.options.plan.needs and inputs.is_surveyed
+    wanted = "approximations" in inputs.options.plan.needs and inputs.suits_approximations
     if found is None or inputs.stats.unadjusted or not wanted:
         return None
     if found.measured.covers:
@@ -109,7 +109,7 @@ def matched(inputs: Inputs, layout: Layout, at_points: Array | None = None) -> M
         unbounded=own & whole.unbounded[:, columns],
         settled=own & whole.settled[columns],
     )
-    ample = own & stored.ample[columns]
+    sufficient = own & stored.sufficient[columns]
     if at_points is not None and stored.sample and stored.hyper and not own.all():
         with one_blas_thread(), np.errstate(all="ignore"):
             found = moments_of(at_points[~own], stored.sample, stored.hyper, whole.lost)
@@ -117,15 +117,17 @@ def matched(inputs: Inputs, layout: Layout, at_points: Array | None = None) -> M
     elif not own.any():
         return None
     known = np.isfinite(measured.errors[0])
-    return Matched(measured, known & _by_variable(ample, layout.numbers), layout.numbers, columns)
+    return Matched(
+        measured, known & _by_variable(sufficient, layout.numbers), layout.numbers, columns
+    )
 
 
-def _unseen(inputs: Inputs, measured: Measured) -> Unseen:
+def _unseen(inputs: Inputs, measured: ModelMoments) -> Unseen:
     """The mass that the measurement lacks. Its own points need no allowance for divergences."""
     return inputs.unseen.uncovered() if measured.covers else Unseen(inputs.unseen.missed)
 
 
-def _chance_budget(inputs: Inputs, measured: Measured, sampling: Array) -> ErrorBudget:
+def _chance_budget(inputs: Inputs, measured: ModelMoments, sampling: Array) -> ErrorBudget:
     """That of any probability."""
     missed = float(np.linalg.norm(inputs.unseen.uncovered().shares))
     return ErrorBudget(sampling, walls=inputs.bias, missed_mass=missed, failed_mass=measured.lost)
@@ -137,7 +139,7 @@ def _disagreement(found: Combined) -> list[Finding]:
 
 
 def _with_means(
-    result: Estimate, means: Combined, budget: ErrorBudget, measured: Measured
+    result: Estimate, means: Combined, budget: ErrorBudget, measured: ModelMoments
 ) -> Estimate:
     """The table's columns of the mean, and what says where each came from."""
     used = means.used
@@ -150,13 +152,13 @@ def _with_means(
         result,
         table=table,
         budget=parts,
-        basis=np.where(used, np.array(Candidate(measured.name, of_draws=False)), result.basis),
+        basis=np.where(used, np.array(Candidate(measured.label, of_draws=False)), result.basis),
         covered=used & measured.covers,
         bounded=np.where(used, mostly_a_bound(means.error, parts[0], means.gain), result.bounded),
     )
 
 
-def with_measured(
+def combined_moments(
     inputs: Inputs, found: Matched, result: Estimate, values: Any, allowed: Array
 ) -> tuple[Estimate, list[Finding]]:
     """The means and sds of the ``allowed`` entries."""
@@ -211,7 +213,7 @@ def with_measured(
 
 
 def _control_variates(others: Any, values: Any, table: dict[str, Array], used: Array) -> Any:
-    """No column belongs to a draw, so f - g is the draws moved to the estimate, and shrunk."""
+    """No variate belongs to a draw, so f - g is the draws moved to the estimate, and shrunk."""
     if others is None:
         return None
     kept = np.where(used, table["vrf"], 1) ** -0.5
@@ -227,7 +229,7 @@ class Quantiles(NamedTuple):
     """Arrays (probability, entry). They are NaN where nothing was measured."""
 
     points: Estimated
-    ample: Array
+    sufficient: Array
     variables: Array
     excused: float
 
@@ -243,7 +245,7 @@ class Quantiles(NamedTuple):
         return table | own, found.used, _disagreement(found)
 
 
-def measured_quantiles(inputs: Inputs, layout: Layout, probabilities: Array) -> Quantiles | None:
+def importance_quantiles(inputs: Inputs, layout: Layout, probabilities: Array) -> Quantiles | None:
     """None unless the points have kept the law of some entry.
 
     The probabilities are a vector, or (probability, entry).
@@ -262,13 +264,13 @@ def measured_quantiles(inputs: Inputs, layout: Layout, probabilities: Array) -> 
         errors[which, entry] = error / density
         gains[which, entry] = wanted * (1 - wanted) / inputs.sample.size / error**2
     known = np.isfinite(values + errors)
-    ample = known & _by_variable(known & (gains > AMPLE_FOR_EVENTS), found.variables)
+    sufficient = known & _by_variable(known & (gains > SUFFICIENT_FOR_EVENTS), found.variables)
     # The draws' error cannot tell how far a tail goes on that they never entered.
     excused = np.inf if draws_at_fault(inputs) else 0.0
-    return Quantiles(Estimated(values, errors), ample, found.variables, excused)
+    return Quantiles(Estimated(values, errors), sufficient, found.variables, excused)
 
 
-def with_measured_chances(
+def combined_chances(
     inputs: Inputs, layout: Layout, result: Estimate, edges: Edges, at_points: Array | None
 ) -> tuple[Estimate, list[Finding]]:
     """The chances of events that are an entry beyond some edge, or are known ``at_points``."""

@@ -122,19 +122,19 @@ def users_gradients(
     """From the user's arrays, or from functions, which are checked and then planned for."""
     given = user_gradients(posterior, position, gradient, log_density, progressbar)
     gradients = given.gradients
-    terrain = given.terrain
+    at_draws = given.at_draws
     if gradient is None and given.log_density is not None:
         x = compute(gradients["position"].data[seen_draws(gradients["position"].data)])[0]
         gradients = _limited(gradients, check_holes(x.reshape(-1, x.shape[2]), given.log_density))
-    if terrain is None:
+    if at_draws is None:
         arrays = "the gradients came as arrays; pass a model, or gradient= as a function"
         return Scored.barred(gradients, _NO_GRADIENT if gradient is None else arrays)
     stats = SamplerStats.of(idata, posterior)
     if findings := check_function(
-        terrain, stats.log_density(seen_draws(gradients["position"].data))
+        at_draws, stats.log_density(seen_draws(gradients["position"].data))
     ):
         return Scored.barred(_limited(gradients, findings), sentence(findings[0]))
-    found, beyond = with_plan(gradients, posterior, stats, terrain, Wishes(), progressbar)
+    found, beyond = with_plan(gradients, posterior, stats, at_draws, Wishes(), progressbar)
     if beyond is not None:
         cliffs = check_cliffs(beyond.cliffs, list(gradients[PARAMETER].values))
         found = found._replace(gradients=_limited(found.gradients, cliffs))

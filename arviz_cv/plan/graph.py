@@ -3,12 +3,12 @@
 import numpy as np
 import xarray as xr
 
-from arviz_cv.conditional.choice import Variable, rules
-from arviz_cv.conditional.integrals import Quantities, Rule
-from arviz_cv.importance.integration import Draws, Measured, refined
+from arviz_cv.conditional.choice import Variable, conditionals
+from arviz_cv.conditional.integrals import Conditional, Quantities
+from arviz_cv.importance.integration import Draws, ModelMoments, refined
 from arviz_cv.plan.planner import Graph
 from arviz_cv.sample.sample import Array
-from arviz_cv.sources.batched import Targets, joint_of, targets_of
+from arviz_cv.sources.batched import ModelTargets, joint_of, targets_of
 from arviz_cv.sources.model import Evaluation
 from arviz_cv.store.container import pareto_k
 
@@ -27,7 +27,7 @@ def variables_of(at: Evaluation) -> list[Variable]:
 
 def graph_of(
     at: Evaluation, posterior: xr.Dataset, gradients: float
-) -> tuple[Graph, Targets] | str:
+) -> tuple[Graph, ModelTargets] | str:
     """Or the reason why there is none. The sampler took so many ``gradients``."""
     if np.dtype(at.density.dtype) != float:
         return "the model is in single precision"
@@ -41,17 +41,17 @@ def graph_of(
     return Graph(joint, targets.quantities, draws, variables_of(at), _wild), targets
 
 
-def rule_of(
-    at: Evaluation, quantities: Quantities, stored: Measured, rng: np.random.Generator
-) -> Rule | None:
+def conditional_of(
+    at: Evaluation, quantities: Quantities, stored: ModelMoments, rng: np.random.Generator
+) -> Conditional | None:
     """The one that a stored importance sample was drawn with."""
     if (joint := joint_of(at)) is None:
         return None
     few = slice(None, None, -(-len(at.points.x) // 500))
     x, score = at.points.x[few].T, at.score[few].T
-    for rule, *_ in rules(joint, quantities, x, score, variables_of(at)):
-        if rule.name == stored.name and np.array_equal(rule.hubs, stored.hubs):
-            return refined(rule, x[rule.hubs], rng)
+    for conditional, *_ in conditionals(joint, quantities, x, score, variables_of(at)):
+        if conditional.name == stored.name and np.array_equal(conditional.hypers, stored.hypers):
+            return refined(conditional, x[conditional.hypers], rng)
     return None
 
 

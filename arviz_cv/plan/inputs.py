@@ -11,7 +11,7 @@ from arviz_cv.checks.findings import UNCHECKED, Effect, Finding, Kind, having
 from arviz_cv.checks.identity import SteinTest
 from arviz_cv.checks.messages import sentence
 from arviz_cv.checks.missed_mass import stored_share
-from arviz_cv.conditional.survey import FEWEST_DRAWS
+from arviz_cv.conditional.approximations import FEWEST_DRAWS
 from arviz_cv.errors import ControlVariateError
 from arviz_cv.mass.missed import Unseen, on_points
 from arviz_cv.plan.options import Options
@@ -27,7 +27,7 @@ from arviz_cv.store.sampler_stats import SamplerStats
 
 NOTHING_UNSEEN = Unseen()
 MOST_COVARIATES = 4
-"""Each coordinate that enters the fields but may not move multiplies the columns."""
+"""Each coordinate that enters the fields but may not move multiplies the control variates."""
 
 
 @dataclass(frozen=True)
@@ -44,7 +44,7 @@ class Inputs:
     """Of the coordinates that a field may move."""
     findings: list[Finding]
     epsilon: float
-    """The precision of what the columns are made from."""
+    """The precision of what the control variates are made from."""
     bias: float
     """A bound on the bias of any correction, in standard deviations."""
     learned: Learned
@@ -111,33 +111,44 @@ class Inputs:
         return self.gradients is not None and "log_weight" in self.gradients
 
     @property
-    def is_surveyed(self) -> bool:
-        """Whether the draws are such as a survey takes them for: unweighted, and in one mode."""
+    def suits_approximations(self) -> bool:
+        """Whether the draws are as the approximations assume: unweighted, and in one mode."""
         return "gradient" in self.sample.fields and not (self.log_weights or self.pilot.modes)
 
     @property
     def can_recover(self) -> bool:
-        """Whether a conditional normal will be among the bases."""
-        enough = self.sample.size >= FEWEST_DRAWS / 2 and "survey" in self.options.plan.needs
-        return enough and self.learned.conditional is not None and self.smooth and self.is_surveyed
+        """Whether an interpolated normal will be among the bases."""
+        enough = (
+            self.sample.size >= FEWEST_DRAWS / 2 and "approximations" in self.options.plan.needs
+        )
+        return (
+            enough
+            and self.learned.interpolated is not None
+            and self.smooth
+            and self.suits_approximations
+        )
 
-    def surveyed(self, source: "Inputs", *others: "Inputs") -> "Inputs":
-        """With the curvature, and the draws in the coordinates of the conditional normal.
+    def approximated(self, source: "Inputs", *others: "Inputs") -> "Inputs":
+        """With the curvature, and the draws in the coordinates of the interpolated normal.
 
         Those are the ``source``'s, the trace that is fitted on. ``others`` get the same fields.
         """
         traces = self, source, *others
-        groups = [i.gradients for i in traces if i.gradients and i.smooth and i.is_surveyed]
+        groups = [
+            i.gradients for i in traces if i.gradients and i.smooth and i.suits_approximations
+        ]
         enough = source.sample.size >= FEWEST_DRAWS / 2
-        if len(groups) < len(traces) or not (enough and "survey" in self.options.plan.needs):
+        if len(groups) < len(traces) or not (
+            enough and "approximations" in self.options.plan.needs
+        ):
             return self
         x = self.sample.fields["position"]
         s = self.sample.fields["gradient"]
         fields = {}
-        conditional = source.learned.conditional
-        if conditional is not None:
+        interpolated = source.learned.interpolated
+        if interpolated is not None:
             lazy = is_lazy(x) or is_lazy(s)
-            both = blockwise(conditional, [x, s], 2 * x.shape[2]) if lazy else conditional(x, s)
+            both = blockwise(interpolated, [x, s], 2 * x.shape[2]) if lazy else interpolated(x, s)
             fields = {"normal": both[..., : x.shape[2]], "normal_score": both[..., x.shape[2] :]}
         if all("curvature" in group for group in groups):
             fields["curvature"] = groups[0]["curvature"].data
@@ -145,8 +156,8 @@ class Inputs:
             return self
         sample = self.holding(**fields)
         tails = (source, *others)[-1].unseen.tails
-        lacking = None if conditional is None else on_points(tails, conditional)
-        pilot = replace(self.pilot, sample=thin(sample), conditional=conditional, lacking=lacking)
+        lacking = None if interpolated is None else on_points(tails, interpolated)
+        pilot = replace(self.pilot, sample=thin(sample), interpolated=interpolated, lacking=lacking)
         return replace(self, sample=sample, pilot=pilot)
 
     def holding(self, **fields: Any) -> Sample:

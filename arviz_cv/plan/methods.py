@@ -4,9 +4,9 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
-from arviz_cv.conditional.variates.family import InterpolatedNormal
+from arviz_cv.conditional.variates.family import InterpolatedVariates
 from arviz_cv.stein.bases.acceptance import Acceptance
-from arviz_cv.stein.bases.combined import Combined
+from arviz_cv.stein.bases.combined import SteinAndMartingale
 from arviz_cv.stein.bases.defaults import ON_GRADIENTS
 from arviz_cv.stein.bases.density import Patches, SeparatedModes
 from arviz_cv.stein.bases.diffusion import Generator
@@ -31,14 +31,14 @@ class Method(NamedTuple):
         return frozenset(need for tier in self.tiers for family in tier for need in family.needs)
 
 
-STEIN: list[Family] = [InterpolatedNormal(), *ON_GRADIENTS]
-MISSED_NECK: list[Family] = [InterpolatedNormal(only_if_lacking=True)]
+STEIN: list[Family] = [InterpolatedVariates(), *ON_GRADIENTS]
+MISSED_NECK: list[Family] = [InterpolatedVariates(only_if_lacking=True)]
 ESVM = Method([[SeparatedModes()], MISSED_NECK, STEIN, [Patches()]])
 METHODS = {
     "esvm": ESVM,
     "evm": ESVM._replace(bandwidth=1),
     "martingale": Method([[Poisson(), Acceptance()]]),
-    "combined": Method([MISSED_NECK, [*STEIN, Combined()]]),
+    "combined": Method([MISSED_NECK, [*STEIN, SteinAndMartingale()]]),
     "diffusion": Method([[Generator(), Thresholds()]]),
 }
 

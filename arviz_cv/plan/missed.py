@@ -59,8 +59,8 @@ def find_missed(inputs: Inputs) -> tuple[list[Finding], Unseen]:
     seen = seen_by_search(inputs)
     if seen is None:
         return [Finding(Kind.NOT_SEARCHED, Effect.NOTE)], Unseen()
-    conditional = inputs.learned.conditional
-    found, unseen = check_missed_mass(*seen, conditional is not None and conditional.is_normal)
+    interpolated = inputs.learned.interpolated
+    found, unseen = check_missed_mass(*seen, interpolated is not None and interpolated.is_normal)
     if inputs.pilot.modes is None:
         return found, unseen
     # The draws are in other proportions than the marginal laws, so only a whole mode can be missed.

@@ -9,8 +9,8 @@ import numpy as np
 
 from arviz_cv.errors import ControlVariateError, require_choice, require_count
 from arviz_cv.plan.methods import METHODS, Method
-from arviz_cv.stein.bases.combined import Combined
-from arviz_cv.stein.bases.custom import Basis, Chosen
+from arviz_cv.stein.bases.combined import SteinAndMartingale
+from arviz_cv.stein.bases.custom import Basis, UserFamily
 from arviz_cv.stein.bases.diffusion import Generator
 from arviz_cv.stein.bases.family import Family
 from arviz_cv.stein.bases.kernel import Kernel
@@ -131,11 +131,14 @@ def _families(method: str, basis: AnyBasis) -> list[Family]:
             Lags(order, basis.degree or order, basis.truncation, basis.scheme == "coefficients")
         ]
     if method in ("esvm", "evm"):
-        return [Chosen(basis), Thresholds()]
+        return [UserFamily(basis), Thresholds()]
     assert isinstance(basis, Polynomial)
     if method == "martingale":
         return [Poisson(basis.order, checked=False)]
-    return [Combined(basis.order) if method == "combined" else Generator(basis.order), Thresholds()]
+    return [
+        SteinAndMartingale(basis.order) if method == "combined" else Generator(basis.order),
+        Thresholds(),
+    ]
 
 
 def parse_basis(method: str, basis: Any) -> AnyBasis | None:
@@ -167,7 +170,7 @@ def seed_from(random_seed: Seed) -> int:
 
 
 IMPORTANCE_POINTS = (512, 2**18)
-"""Derived. Fewer leave a Sobol set under 32 points. More take gigabytes on ordinary models."""
+"""Fewer leave a Sobol set under 32 points. More take gigabytes on ordinary models."""
 
 
 def parse_points(points: Any) -> int | None:

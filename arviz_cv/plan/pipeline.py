@@ -25,7 +25,7 @@ from arviz_cv.checks.sampler import check_sampler, divergent_share
 from arviz_cv.checks.weights import check_weights
 from arviz_cv.errors import ControlVariateError
 from arviz_cv.mass.missed import Unseen
-from arviz_cv.plan.combined import matched, with_measured
+from arviz_cv.plan.combined import combined_moments, matched
 from arviz_cv.plan.given_model import beside_stored
 from arviz_cv.plan.gradients import (
     OptionalModel,
@@ -101,13 +101,14 @@ def prepare(
     needs = options.plan.needs
     if log_weights is not None and "noise" in needs:
         raise ControlVariateError(
-            'Martingale columns do not have mean zero under log_weights. Use method="esvm".'
+            "Martingale control variates do not have mean zero under log_weights. "
+            'Use method="esvm".'
         )
     noise = stats.transitions(options.seed) if "noise" in needs else None
     if {"gradient", "noise"} <= needs and stats.unadjusted:
         raise ControlVariateError(
             f"{stats.unadjusted.name} does not sample the posterior exactly, so Stein and "
-            'martingale columns would disagree. Use method="martingale" or "esvm".'
+            'martingale control variates would disagree. Use method="martingale" or "esvm".'
         )
     scored, findings, kept = _gradients(
         idata, posterior, stats, model, options, progressbar, log_weights
@@ -209,7 +210,7 @@ def check(inputs: Inputs) -> Inputs:
         findings += check_mixing(within, labels, inputs.posterior.get_index("chain"))
     if gradient is None and "gradient" in options.plan.needs and not having(Effect.PLAIN, findings):
         findings += check_density_columns(pilot, time)
-    # A neck that the model's own points have found explains why the identity fails on its draws.
+    # A neck that the importance sample have found explains why the identity fails on its draws.
     neck = any(
         finding.kind == Kind.MISSED_NECK and finding.figures["covered"] for finding in missed
     )
@@ -247,14 +248,14 @@ def correct(
     trained = inputs.training_values(layout, given)
     found = matched(inputs, layout, at_points)
     tails = Tails.of(inputs, layout, values, found)
-    wanted = ~(tails.no_sd | tails.rare | (found.ample if found else False))
+    wanted = ~(tails.no_sd | tails.rare | (found.sufficient if found else False))
     accuracy = Accuracy(layout.epsilon, np.where(wanted, 0, np.inf))
     result = fit(inputs, {"values": values}, {"values": trained}, accuracy, keep=keep)
     more = [_step_bias(inputs, values, accuracy, result)] if inputs.stats.unadjusted else []
     result = tails.widened(inputs, result)
     if found:
         allowed = (~tails.no_sd | found.has_mean) & ~tails.steps
-        result, more = with_measured(inputs, found, result, values, allowed)
+        result, more = combined_moments(inputs, found, result, values, allowed)
     result, rare = tails.told(layout, result)
     return label(inputs, layout, result, rare + more)
 

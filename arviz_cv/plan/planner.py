@@ -13,32 +13,37 @@ from typing import NamedTuple
 
 import numpy as np
 
-from arviz_cv.conditional.choice import MOST_HUBS, Choice, Variable, rules
-from arviz_cv.conditional.integrals import AllHubs, Joint, Quantities, Rule
-from arviz_cv.conditional.survey import FEWEST_DRAWS, Survey, is_easy, survey
+from arviz_cv.conditional.approximations import (
+    FEWEST_DRAWS,
+    Approximations,
+    approximations,
+    is_easy,
+)
+from arviz_cv.conditional.choice import MOST_HYPERS, Choice, Variable, conditionals
+from arviz_cv.conditional.integrals import AllCoordinates, Conditional, Joint, Quantities
 from arviz_cv.errors import first_line
-from arviz_cv.importance import integration as measure
-from arviz_cv.importance.integration import Draws, NotMeasuredError, Outcome
+from arviz_cv.importance import integration
+from arviz_cv.importance.integration import Draws, Outcome, UnsuitedError
 from arviz_cv.importance.scan import scan
 from arviz_cv.mass.missed import Tail
-from arviz_cv.mass.paths import Terrain
+from arviz_cv.mass.paths import DensityAtDraws
 from arviz_cv.mass.search import SUSPICIOUS, Search, search
-from arviz_cv.sample.budget import LARGEST_GAIN
+from arviz_cv.sample.error_constants import LARGEST_GAIN
 from arviz_cv.sample.sample import Array, Sample
 from arviz_cv.sample.strides import PILOT_DRAWS
 from arviz_cv.store.learned import Planned
 from arviz_cv.store.plan import EASY, IMPORTANCE, Plan, Trial
 
 RETRIED = 12
-"""Tuned (benchmarks.broad). With so few hyperparameters, weights that collapse are bad luck in the
-proposal, and it is tried once more."""
-AMPLE = (100.0, 1.0)
-"""Tuned (benchmarks.broad). With this gain no fit on the draws is tried as well: among few
-coordinates, and among many, where such a fit outlasts the sampling."""
+"""With so few hyperparameters, weights that collapse are bad luck in the proposal, and it is tried
+once more."""
+SUFFICIENT_GAIN = (100.0, 1.0)
+"""With this gain no fit on the draws is tried as well: among few coordinates, and among many, where
+such a fit outlasts the sampling."""
 FEW_COORDINATES = 100
-"""Tuned (benchmarks.broad). Up to this many, a fit on the draws takes less than the sampling."""
+"""Up to this many, a fit on the draws takes less than the sampling."""
 LONG_RUN = 3e6
-"""Tuned (benchmarks.broad). In the sampler's gradients. So long a run's draws are worth a fit."""
+"""In the sampler's gradients. So long a run's draws are worth a fit."""
 
 RAO_BLACKWELL = "Rao-Blackwellised chain"
 INTERPOLATED = "interpolated normal"
@@ -48,7 +53,7 @@ CURVATURE = "curvature"
 class Run(NamedTuple):
     """The draws, and the density around them."""
 
-    terrain: Terrain
+    at_draws: DensityAtDraws
     """All draws, or some of a lazy trace."""
     sample: Sample
     """The same, in their chains."""
@@ -98,79 +103,93 @@ class _Planner:
     wishes: Wishes
     advance: Callable[[float], None]
     trials: list[Trial] = field(default_factory=list)
-    surveys: dict[bool, Survey] = field(default_factory=dict)
+    attempts: dict[bool, Approximations] = field(default_factory=dict)
     searches: dict[bool, Search | None] = field(default_factory=dict)
     """Both by whether an interpolated normal was sought."""
     failure: str = ""
     work: float = 0.0
 
     def __post_init__(self) -> None:
-        terrain = self.run.terrain
+        at_draws = self.run.at_draws
         self.rng = np.random.default_rng(self.wishes.seed)
-        self.pilot = terrain.thinned(max(1, len(terrain.x) // PILOT_DRAWS))
-        self.obstacle = self.run.obstacle or _fault_of(terrain)
-        self.easy = not self.obstacle and is_easy(terrain.x, terrain.score)
+        self.pilot = at_draws.thinned(max(1, len(at_draws.x) // PILOT_DRAWS))
+        self.obstacle = self.run.obstacle or _fault_of(at_draws)
+        self.easy = not self.obstacle and is_easy(at_draws.x, at_draws.score)
 
     def planned(self, make_graph: Callable[[], Graph | str]) -> Planned:
         graph = self.obstacle or make_graph()
         outcome = None
-        ample = None
+        sufficient = None
         normal = True  # with no graph to tell, only a probe can show that there is none
         if isinstance(graph, str):
             self.leave(IMPORTANCE, graph)
         else:
             outcome, normal = self.integrated(graph)
         if isinstance(graph, str) or outcome is None:
-            found = self.surveyed(normal)
+            found = self.approximated(normal)
             beyond = self.searched(normal)
         else:
-            ample = self.ample(graph.draws, outcome)
-            found = Survey() if ample.all() else self.surveyed(normal=False)
-            complete = outcome.measured.covers and outcome.rule.complete
+            sufficient = self.sufficient(graph.draws, outcome)
+            found = Approximations() if sufficient.all() else self.approximated(normal=False)
+            complete = outcome.measured.covers and outcome.conditional.complete
             beyond = search(self.pilot, None, *self.scales, outcome.marginals, complete)
         self.record(found, outcome is not None)
-        work = self.work + len(self.run.terrain.x) + self.run.terrain.around(0).calls
+        work = self.work + len(self.run.at_draws.x) + self.run.at_draws.around(0).calls
         plan = Plan(self.trials, work, self.run.gradients, self.wishes.points)
-        return Planned(plan, found, beyond, outcome, ample)
+        return Planned(plan, found, beyond, outcome, sufficient)
 
     def integrated(self, graph: Graph) -> tuple[Outcome | None, bool]:
-        """By the first rule that serves; and if none does, whether a normal is worth seeking."""
+        """By the first conditional that serves; or else, whether a normal is worth seeking."""
         few = slice(None, None, -(-graph.draws.x.shape[1] // 500))
         x, score = graph.draws.x[:, few], graph.draws.score[:, few]
-        choices = rules(graph.joint, graph.quantities, x, score, graph.variables)
-        fresh = [choice.rule for choice in choices if choice.fresh]
+        choices = conditionals(graph.joint, graph.quantities, x, score, graph.variables)
+        on_points = [choice.conditional for choice in choices if choice.on_points]
         if self.wishes.points == 0:
             self.leave(IMPORTANCE, "importance_points is 0")
-            fresh = []
-        elif not fresh:
-            self.leave(IMPORTANCE, _no_rule(choices, len(x)))
+            on_points = []
+        elif not on_points:
+            self.leave(IMPORTANCE, _no_conditional(choices, len(x)))
         easy = self.easy and not (self.wishes.always or self.wishes.points)
-        for rule in fresh[:2]:
-            if not (self.wishes.points or easy) and (reason := self.chain_will_do(rule, True)):
-                self.leave(_named(IMPORTANCE, rule), reason)
+        for conditional in on_points[:2]:
+            if not (self.wishes.points or easy) and (
+                reason := self.chain_will_do(conditional, True)
+            ):
+                self.leave(_named(IMPORTANCE, conditional), reason)
                 return None, True
-            outcome = self.attempt(_named(IMPORTANCE, rule), graph, rule, self.by_points, easy)
+            outcome = self.attempt(
+                _named(IMPORTANCE, conditional), graph, conditional, self.by_points, easy
+            )
             if outcome or self.trials[-1].remark == EASY:
                 return outcome, False
-        for rule in (choice.rule for choice in choices if choice.through and not easy):
-            if len(x) <= MOST_HUBS and (reason := self.chain_will_do(rule, False)):
-                self.leave(_named(RAO_BLACKWELL, rule), reason)
+        for conditional in (
+            choice.conditional for choice in choices if choice.on_draws and not easy
+        ):
+            if len(x) <= MOST_HYPERS and (reason := self.chain_will_do(conditional, False)):
+                self.leave(_named(RAO_BLACKWELL, conditional), reason)
                 return None, True
-            if outcome := self.attempt(_named(RAO_BLACKWELL, rule), graph, rule, self.by_draws):
+            if outcome := self.attempt(
+                _named(RAO_BLACKWELL, conditional), graph, conditional, self.by_draws
+            ):
                 return outcome, False
-        few_hubs = any(choice.fresh and len(choice.rule.hubs) <= RETRIED for choice in choices)
-        return None, few_hubs or True in self.surveys
+        few_hypers = any(
+            choice.on_points and len(choice.conditional.hypers) <= RETRIED for choice in choices
+        )
+        return None, few_hypers or True in self.attempts
 
-    def chain_will_do(self, rule: Rule, fresh: bool) -> str:
-        """Why a fit on the draws serves in the place of a dear or doubtful rule, if it does.
+    def chain_will_do(self, conditional: Conditional, on_points: bool) -> str:
+        """Why a fit on the draws serves in the place of a dear or doubtful conditional, if it does.
 
         A normal that is not exact costs several Hessians at each point, and points in many
         hyperparameters gain little. Neither is needed if the sampler has missed nothing.
         """
-        crowded = fresh and isinstance(rule, AllHubs) and len(rule.hubs) > RETRIED
-        if self.run.diverged or (rule.complete and not crowded):
+        crowded = (
+            on_points
+            and isinstance(conditional, AllCoordinates)
+            and len(conditional.hypers) > RETRIED
+        )
+        if self.run.diverged or (conditional.complete and not crowded):
             return ""
-        if not crowded and self.surveyed(normal=True).conditional is None:
+        if not crowded and self.approximated(normal=True).interpolated is None:
             return ""
         beyond = self.searched(normal=True)
         if beyond is None or not beyond.finished:
@@ -182,55 +201,65 @@ class _Planner:
         return f"{why}, and the sampler has missed nothing"
 
     def attempt(
-        self, name: str, graph: Graph, rule: Rule, method: Callable[..., Outcome], *more: bool
+        self,
+        name: str,
+        graph: Graph,
+        conditional: Conditional,
+        method: Callable[..., Outcome],
+        *more: bool,
     ) -> Outcome | None:
         try:
-            outcome = method(graph, rule, *more)
-        except NotMeasuredError as reason:
+            outcome = method(graph, conditional, *more)
+        except UnsuitedError as reason:
             self.leave(name, str(reason))
             return None
         except ValueError as error:  # LAPACK has met a density that is too wild to follow
             self.leave(name, f"it failed ({first_line(error)})")
             return None
-        self.work += outcome.evaluated * outcome.rule.cost / graph.joint.cost
+        self.work += outcome.evaluated * outcome.conditional.cost / graph.joint.cost
         gains = _gains(graph.draws, outcome)
         remark = f"at {outcome.evaluated:,} values of the hyperparameters"
         self.trials.append(Trial(name, True, remark, float(gains.min(initial=LARGEST_GAIN))))
         return outcome
 
-    def by_points(self, graph: Graph, rule: Rule, easy: bool) -> Outcome:
+    def by_points(self, graph: Graph, conditional: Conditional, easy: bool) -> Outcome:
         draws = graph.draws
         budgets = draws.budgets(graph.joint)
-        hubs = np.unique(draws.x[rule.hubs], axis=1)  # a chain that is stuck counts once
-        if not self.wishes.points and rule.cost * measure.fewest_points(rule) > 2 * budgets[-1]:
-            raise NotMeasuredError(measure.TOO_DEAR)
-        if hubs.shape[1] < 10 * len(hubs) or not hubs.std(1).all():
-            raise NotMeasuredError("too few of the draws differ to shape a proposal")
-        rule = measure.refined(rule, hubs, self.rng)
-        scanned = scan(rule, hubs, draws.variances, self.rng)
+        hypers = np.unique(draws.x[conditional.hypers], axis=1)  # a chain that is stuck counts once
+        if (
+            not self.wishes.points
+            and conditional.cost * integration.fewest_points(conditional) > 2 * budgets[-1]
+        ):
+            raise UnsuitedError(integration.TOO_DEAR)
+        if hypers.shape[1] < 10 * len(hypers) or not hypers.std(1).all():
+            raise UnsuitedError("too few of the draws differ to shape a proposal")
+        conditional = integration.refined(conditional, hypers, self.rng)
+        scanned = scan(conditional, hypers, draws.variances, self.rng)
         least_error = (draws.x.shape[1] * LARGEST_GAIN) ** -0.5
         if easy and scanned.far < least_error and not scanned.unbounded.any():
-            raise NotMeasuredError(EASY)
-        given = graph.quantities, draws, hubs, scanned, budgets, self.rng, self.advance
+            raise UnsuitedError(EASY)
+        given = graph.quantities, draws, hypers, scanned, budgets, self.rng, self.advance
         try:
-            outcome = measure.by_points(rule, *given, self.wishes.points)
-        except NotMeasuredError:
-            if len(hubs) > RETRIED:
+            outcome = integration.by_points(conditional, *given, self.wishes.points)
+        except UnsuitedError:
+            if len(hypers) > RETRIED:
                 raise
-            outcome = measure.by_points(rule, *given, self.wishes.points)
+            outcome = integration.by_points(conditional, *given, self.wishes.points)
         assert outcome.hyper is not None
-        if graph.wild(outcome.hyper.hubs().weights):
-            raise NotMeasuredError("its weights have too heavy a tail")
+        if graph.wild(outcome.hyper.hypers().weights):
+            raise UnsuitedError("its weights have too heavy a tail")
         return outcome
 
-    def by_draws(self, graph: Graph, rule: Rule) -> Outcome:
+    def by_draws(self, graph: Graph, conditional: Conditional) -> Outcome:
         budget = graph.draws.budgets(graph.joint)[-1]
-        return measure.by_draws(rule, graph.quantities, graph.draws, budget, self.rng, self.advance)
+        return integration.by_draws(
+            conditional, graph.quantities, graph.draws, budget, self.rng, self.advance
+        )
 
-    def ample(self, draws: Draws, outcome: Outcome) -> Array:
+    def sufficient(self, draws: Draws, outcome: Outcome) -> Array:
         """Which targets have gained so much, or have no variance to gain on."""
         many = len(draws.x) > FEW_COORDINATES and draws.gradients < LONG_RUN
-        gained = draws.plain > AMPLE[many] * outcome.measured.errors[0] ** 2
+        gained = draws.plain > SUFFICIENT_GAIN[many] * outcome.measured.errors[0] ** 2
         return gained | (draws.variances == 0) | outcome.measured.unbounded[1]
 
     @property
@@ -238,52 +267,52 @@ class _Planner:
         """The coordinates that may move, and those that may be the log of a scale."""
         return self.run.movable, self.run.bounded | ~self.run.bounded.any()
 
-    def surveyed(self, normal: bool) -> Survey:
+    def approximated(self, normal: bool) -> Approximations:
         run = self.run
-        if normal not in self.surveys:
-            self.surveys[normal] = Survey()
+        if normal not in self.attempts:
+            self.attempts[normal] = Approximations()
             if not (self.obstacle or self.easy):
-                given = run.terrain.around(0), run.sample, run.size, run.bounded, self.advance
+                given = run.at_draws.around(0), run.sample, run.size, run.bounded, self.advance
                 try:
-                    self.surveys[normal] = survey(*given, normal)
+                    self.attempts[normal] = approximations(*given, normal)
                 except ValueError as error:  # as in `attempt`
                     self.failure = f"it failed ({first_line(error)})"
-        return self.surveys[normal]
+        return self.attempts[normal]
 
     def searched(self, normal: bool) -> Search | None:
         if normal not in self.searches:
-            conditional = self.surveyed(normal).conditional
-            self.searches[normal] = search(self.pilot, conditional, *self.scales)
+            interpolated = self.approximated(normal).interpolated
+            self.searches[normal] = search(self.pilot, interpolated, *self.scales)
         return self.searches[normal]
 
     def leave(self, method: str, reason: str) -> None:
         self.trials.append(Trial(method, False, reason))
 
-    def record(self, found: Survey, integrated: bool) -> None:
-        """What the survey has kept of its two methods."""
+    def record(self, found: Approximations, integrated: bool) -> None:
+        """What became of the interpolated normal, and of the curvature."""
         if self.obstacle:
             return
         common = self.failure or (EASY if self.easy else "")
         needless = "the integrals of the model serve" if integrated else ""
-        if found.conditional is None:
+        if found.interpolated is None:
             none = "no few hyperparameters leave the other coordinates nearly normal"
             self.leave(INTERPOLATED, needless or common or none)
         else:
-            count = len(found.conditional.transport.hubs)
+            count = len(found.interpolated.transport.hypers)
             self.trials.append(Trial(INTERPOLATED, True, f"given {_hyperparameters(count)}"))
         if found.curvature is None:
             sought = "it would explain too little of the score, or cost too much"
-            self.leave(CURVATURE, common or (sought if self.surveys else needless))
+            self.leave(CURVATURE, common or (sought if self.attempts else needless))
         else:
             self.trials.append(Trial(CURVATURE, True, "at each draw"))
 
 
-def _fault_of(terrain: Terrain) -> str:
-    if len(terrain.x) < FEWEST_DRAWS / 2:
+def _fault_of(at_draws: DensityAtDraws) -> str:
+    if len(at_draws.x) < FEWEST_DRAWS / 2:
         return f"there are fewer than {FEWEST_DRAWS // 2} draws"
-    if not np.isfinite(terrain.score).all():
+    if not np.isfinite(at_draws.score).all():
         return "the gradient is not finite at some draws"
-    return "" if (terrain.x.min(0) < terrain.x.max(0)).all() else "some coordinate never moves"
+    return "" if (at_draws.x.min(0) < at_draws.x.max(0)).all() else "some coordinate never moves"
 
 
 def _gains(draws: Draws, outcome: Outcome) -> Array:
@@ -295,13 +324,13 @@ def _hyperparameters(count: int) -> str:
     return f"{count} hyperparameter{'s' * (count != 1)}"
 
 
-def _named(method: str, rule: Rule) -> str:
-    if isinstance(rule, AllHubs):
-        return f"{method} of all {len(rule.hubs)} coordinates"
-    return f"{method} ({rule.name}, given {_hyperparameters(len(rule.hubs))})"
+def _named(method: str, conditional: Conditional) -> str:
+    if isinstance(conditional, AllCoordinates):
+        return f"{method} of all {len(conditional.hypers)} coordinates"
+    return f"{method} ({conditional.name}, given {_hyperparameters(len(conditional.hypers))})"
 
 
-def _no_rule(choices: Sequence[Choice], dimension: int) -> str:
+def _no_conditional(choices: Sequence[Choice], dimension: int) -> str:
     if choices:
         return "the hyperparameters are too many, or the latent variables too far from normal"
     return (

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import xarray as xr
 
-from arviz_cv.mass.paths import Terrain
+from arviz_cv.mass.paths import DensityAtDraws
 from arviz_cv.mass.search import Search
 from arviz_cv.plan.planner import Graph, Run, Wishes, make_plan
 from arviz_cv.sample.sample import Sample
@@ -28,31 +28,31 @@ def with_plan(
     gradients: xr.Dataset,
     posterior: xr.Dataset,
     stats: SamplerStats,
-    source: "Evaluation | Terrain",
+    source: "Evaluation | DensityAtDraws",
     wishes: Wishes,
     progressbar: bool,
     diverged: bool = False,
 ) -> tuple[Scored, Search | None]:
     """For a model at the draws, or the user's function around them. Also the search beyond them."""
-    at = None if isinstance(source, Terrain) else source
-    terrain = source if isinstance(source, Terrain) else source.terrain
+    at = None if isinstance(source, DensityAtDraws) else source
+    at_draws = source if isinstance(source, DensityAtDraws) else source.at_draws
     sample = make_sample({name: gradients[name].data for name in ("position", "gradient")})
     size = sample.size
     if not sample.in_memory:
-        sample = Sample({"position": terrain.x[None], "gradient": terrain.score[None]})
+        sample = Sample({"position": at_draws.x[None], "gradient": at_draws.score[None]})
     steps = next((stats.data[n] for n in ("n_steps", "num_steps") if n in stats.data), None)
     work = float(USUAL_STEPS * size if steps is None else steps.sum())
-    bounded = np.zeros(terrain.x.shape[1], dtype=bool)
+    bounded = np.zeros(at_draws.x.shape[1], dtype=bool)
     obstacle = gradients.attrs["doubt"].partition(", so ")[0]
     if at is not None:
         bounded = np.array([variable.value_name != variable.name for variable in at.owners])
         if at.discrete:
             obstacle = f"the model has the discrete variables {', '.join(at.discrete[:5])}"
     run = Run(
-        terrain, sample, size, work, usable_coordinates(gradients), bounded, obstacle, diverged
+        at_draws, sample, size, work, usable_coordinates(gradients), bounded, obstacle, diverged
     )
     # Independent runs get independent points, so that their spread shows the true error.
-    own = zlib.crc32(terrain.x[0].astype(np.float32).tobytes())
+    own = zlib.crc32(at_draws.x[0].astype(np.float32).tobytes())
     entries = None
 
     def graph() -> Graph | str:

@@ -11,7 +11,7 @@ from matplotlib.axes import Axes
 from matplotlib.legend import Legend
 
 from arviz_cv.errors import ControlVariateError
-from arviz_cv.sample.budget import LARGEST_GAIN
+from arviz_cv.sample.error_constants import LARGEST_GAIN
 from arviz_cv.store.printing import CEILING
 
 PLAIN = "C0"

@@ -27,7 +27,7 @@ FEW = (12, 4)
 MOST_TICKS = 12
 
 
-class _Curves(NamedTuple):
+class _DrawnDensities(NamedTuple):
     """Arrays (entry, point), and the intervals' ends as (entry, end)."""
 
     x: Array
@@ -37,8 +37,8 @@ class _Curves(NamedTuple):
     ends: Array
     plain_ends: Array
 
-    def some(self, chosen: Any) -> "_Curves":
-        return _Curves(*(part[chosen] for part in self))
+    def some(self, chosen: Any) -> "_DrawnDensities":
+        return _DrawnDensities(*(part[chosen] for part in self))
 
 
 @keeps_filters
@@ -93,10 +93,12 @@ def plot_dist(
     require_draws(inputs, tails)
     table, findings = density_table(fitted, layout, POINTS, progressbar)
     x, value, mcse = np.concatenate([v.values.reshape(3, POINTS, -1) for v in table.values()], 2)
-    ends = corrected_quantiles(inputs.surveyed(inputs), layout, tails)[0]
+    ends = corrected_quantiles(inputs.approximated(inputs), layout, tails)[0]
     draws = thin(inputs.holding(values=layout.flat()).only("values")).fields["values"]
     plain = [_plain(draws[..., i].ravel(), x[:, i]) for i in range(x.shape[1])]
-    curves = _Curves(x.T, value.T, mcse.T, np.array(plain), ends["value"].T, ends["plain_value"].T)
+    curves = _DrawnDensities(
+        x.T, value.T, mcse.T, np.array(plain), ends["value"].T, ends["plain_value"].T
+    )
 
     shown: list[tuple[str, Any]] = []
     for name, _, place in layout:
@@ -137,7 +139,7 @@ def _plain(draws: Array, x: Array) -> Array:
     return np.where((draws.min() <= x) & (x <= draws.max()), kernel_density(draws, x), 0)
 
 
-def _alone(axes: Axes, curve: _Curves, probability: float) -> None:
+def _alone(axes: Axes, curve: _DrawnDensities, probability: float) -> None:
     axes.plot(curve.x, curve.plain, color=PLAIN, alpha=0.6, label="plain")
     axes.plot(curve.x, curve.value, color=CORRECTED, label="corrected")
     band = np.maximum(curve.value + np.outer([-2, 2], curve.mcse), 0)
@@ -150,7 +152,9 @@ def _alone(axes: Axes, curve: _Curves, probability: float) -> None:
     axes.spines[["left", "top", "right"]].set_visible(False)
 
 
-def _side_by_side(axes: Axes, curves: _Curves, labels: list[str], probability: float) -> None:
+def _side_by_side(
+    axes: Axes, curves: _DrawnDensities, labels: list[str], probability: float
+) -> None:
     places = np.arange(len(labels))
     heights = 0.45 / np.nanmax(np.c_[curves.value, curves.plain], axis=1, initial=1e-300)
     sides = (

@@ -19,7 +19,7 @@ from arviz_cv.sample.sample import Array
 from arviz_cv.store.container import Trace
 from arviz_cv.store.layout import Coords, Names, entries
 
-WITHOUT_HUBS = 3
+WITHOUT_HYPERS = 3
 """So many coordinates are shown if none stands out."""
 _BINS = 40
 _UNSHOWN = 3e-3
@@ -81,7 +81,7 @@ def plot_missed_mass(
     if var_names is not None or coords:
         layout = entries(idata, var_names, filter_vars, coords)
         chosen = coordinates_of(layout, inputs.gradients, inputs.posterior)
-    chosen = chosen or list(range(min(WITHOUT_HUBS, seen.x.shape[2])))
+    chosen = chosen or list(range(min(WITHOUT_HYPERS, seen.x.shape[2])))
     weight = None if inputs.pilot.modes is None else inputs.pilot.rows["weight"]
     count = within_limit(len(chosen))
     result, each = panels(ax, count, height=3.0)

@@ -23,7 +23,7 @@ def plot_stein_check(
 ) -> Axes:
     """Show whether control variates average to zero on the draws, as they must.
 
-    Each unconstrained coordinate has six test columns, whose means are shown in standard
+    Each unconstrained coordinate has six test control variates, whose means are shown in standard
     errors. One outside the shaded band says that the draws and the gradient disagree. Of more
     than 128 coordinates, the most doubtful and an even spread of the rest are shown.
 
@@ -55,6 +55,6 @@ def plot_stein_check(
     reach = 1.15 * max(limit, np.abs(scores).max())
     if reach > 5 * limit:
         axes.set_xscale("symlog", linthresh=10 ** np.ceil(np.log10(limit)), linscale=2)
-    axes.set(xlim=(-reach, reach), xlabel="mean of the column, in standard errors")
+    axes.set(xlim=(-reach, reach), xlabel="mean of the control variate, in standard errors")
     legend(axes)
     return axes

@@ -4,17 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from arviz_cv.sample.error_constants import CHANCE_GAP, LARGEST_GAIN, RIVAL_SHARE
 from arviz_cv.sample.sample import Array
-
-LARGEST_GAIN = 1e6
-"""Derived. No error is reported below a thousandth of the plain one. Below that lie a model's own
-constants in single precision, and mass too rare for any sample to show."""
-_CHANCE = 2.8
-"""Derived. A normal deviate passes this once in 200 times."""
-DISAGREEMENT = 6.0
-"""Derived. In errors, which chance passes for one entry in a hundred million."""
-RIVAL_SHARE = 0.6
-"""Derived. Above 1 / 1.96, the 95% interval holds the rival's estimate."""
 
 
 class ErrorBudget(NamedTuple):
@@ -25,7 +16,7 @@ class ErrorBudget(NamedTuple):
     rival: Array | float = 0.0
     """The distance to another estimate, where chance cannot explain it."""
     basis: Array | float = 0.0
-    """A bias that the columns are known to leave, as where they extrapolate."""
+    """A bias that the control variates are known to leave, as where they extrapolate."""
     numerical: Array | float = 0.0
     """Rounding, interpolation, an untested last step, or an edge that lies between two draws."""
     walls: Array | float = 0.0
@@ -50,7 +41,7 @@ class ErrorBudget(NamedTuple):
 
 def rival_part(error: Array, distance: Array) -> Array:
     """What an error needs, to span the distance to a rival estimate."""
-    return np.where(distance > _CHANCE * error, RIVAL_SHARE * distance, 0)
+    return np.where(distance > CHANCE_GAP * error, RIVAL_SHARE * distance, 0)
 
 
 def floored(error: Array, plain: Array) -> tuple[Array, Array]:

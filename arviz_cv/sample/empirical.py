@@ -9,7 +9,7 @@ from arviz_cv.sample.sample import Array, Rows, Sample, Span, blocks
 from arviz_cv.sample.strides import thin
 
 _BINS = 2000
-"""Tuned (benchmarks.scaling)."""
+"""In which a lazy trace's draws are counted."""
 
 
 def for_each(probabilities: Array, targets: int) -> Array:

@@ -2,7 +2,7 @@
 
 A frame maps draws to ``y`` and the score to ``u``, the gradient of the log density in ``y``.
 Both come back with draws last. Stein's identity holds in any frame; a good one only makes the
-columns better conditioned and the useful ones fewer.
+control variates better conditioned and the useful ones fewer.
 """
 
 from dataclasses import dataclass

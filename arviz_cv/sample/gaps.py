@@ -6,8 +6,7 @@ from arviz_cv.sample.frames import whitening_frame
 from arviz_cv.sample.sample import Rows
 
 _WIDEST = 2.5
-"""Tuned (benchmarks.density). How far the log density may fall, at the slope on its edges, over an
-empty stretch."""
+"""How far the log density may fall, at the slope on its edges, over an empty stretch."""
 
 
 def has_gap(rows: Rows) -> bool:

@@ -7,14 +7,13 @@ import numpy as np
 from arviz_cv.sample.sample import Array
 
 _DIGITS = np.arange(1, 13)
-"""Derived."""
+"""The numbers of decimal digits that are tried."""
 _EXAMINED = 200
-"""Tuned (benchmarks.calibration)."""
+"""Values."""
 FEWEST_DIGITS = 5
-"""Tuned (benchmarks.calibration). Values with fewer, such as proportions of a count, are more
-likely exact than rounded."""
+"""Values with fewer, such as proportions of a count, are more likely exact than rounded."""
 FEWEST_VALUES = 12
-"""Derived. So many distinct values do not all end early by chance."""
+"""So many distinct values do not all end early by chance."""
 
 
 def precision(dtype: Any) -> float:

@@ -13,10 +13,9 @@ Rows: TypeAlias = Mapping[str, Array]
 """The fields of consecutive draws of one chain, draws first."""
 
 BLOCK_ELEMENTS = 2**22
-"""Tuned (benchmarks.scaling). About how many numbers one block of basis columns holds."""
+"""About how many numbers one block of basis control variates holds."""
 MOST_OVERLAP = 2000
-"""Tuned (benchmarks.scaling). The longest window or batch that is chosen unasked, since a block has
-to hold several."""
+"""The longest window or batch that is chosen unasked, since a block has to hold several."""
 
 
 class Span(NamedTuple):
@@ -32,7 +31,7 @@ class Span(NamedTuple):
 
 
 def blocks(spans: Sequence[Span], width: int, overlap: int = 0) -> list[Span]:
-    """Cut spans so that ``width`` columns fit in memory, overlapping only inside a span."""
+    """Cut spans so that ``width`` variates fit in memory, overlapping only inside a span."""
     length = max(BLOCK_ELEMENTS // max(width, 1), 1024, 4 * overlap)
     return [
         span._replace(

@@ -3,8 +3,7 @@
 from arviz_cv.sample.sample import Sample
 
 PILOT_DRAWS = 20_000
-"""Tuned (benchmarks.scaling). Whatever needs all its draws at once works on a trace thinned to
-about this many."""
+"""Whatever needs all its draws at once works on a trace thinned to about this many."""
 
 
 def pilot_stride(sample: Sample) -> int:

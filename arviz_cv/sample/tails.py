@@ -5,7 +5,7 @@ import numpy as np
 from arviz_cv.sample.sample import Array
 
 HIGHEST_ORDER = 6
-"""Tuned (benchmarks.calibration)."""
+"""However light the tails are."""
 
 
 def tail_index(x: Array) -> Array:
@@ -27,7 +27,7 @@ def is_share(values: Array) -> Array:
 
 
 def safe_order(position: Array, lenient: bool = False) -> int:
-    """The highest order whose columns have a variance. In a power tail they grow as x^(p - 2).
+    """The highest order whose variates have a variance. In a power tail they grow as x^(p - 2).
 
     An exponential tail looks like a mild power tail. ``lenient`` gives it the benefit of the doubt.
     """

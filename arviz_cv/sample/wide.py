@@ -9,10 +9,10 @@ import numpy as np
 from arviz_cv.sample.sample import Array
 
 WIDE = (2.0, 0.3)
-"""Tuned (benchmarks.broad). How many coordinates are wider on average, and their largest share. No
-weight is then above 11."""
+"""How many coordinates are wider on average, and their largest share. No weight is then above
+11."""
 FACTOR = 2.0
-"""Tuned (benchmarks.broad). By how much."""
+"""By how much."""
 
 
 def _chance(dimension: int) -> float:

@@ -1,8 +1,8 @@
-"""Densities from the model's own weighted points, which cover a neck that the draws miss.
+"""Densities from the importance sample, which cover a neck that the draws miss.
 
-A function of the hubs is slid among the hubs, with the effects integrated out at every node. An
-effect that is exactly normal given the hubs has a density in closed form. Any other effect is slid
-with the hubs held.
+A function of the hyperparameters is slid among the hyperparameters, with the latent variables
+integrated out at every node. A latent variable that is exactly normal given the hyperparameters has
+a density in closed form. Any other latent variable is slid with the hyperparameters held.
 """
 
 from dataclasses import dataclass
@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from arviz_cv.conditional.integrals import Quantities, Rule, of_hubs_alone
+from arviz_cv.conditional.integrals import Conditional, Quantities, of_hypers_alone
 from arviz_cv.importance import fields
 from arviz_cv.importance.points import Points, chunks
 from arviz_cv.importance.proposal import Margins
@@ -23,8 +23,7 @@ from arviz_cv.sliding.lines import Conditionals
 from arviz_cv.sliding.slide import Space
 
 NO_WEIGHT = 1e-7
-"""Tuned (benchmarks.model_checks). A point with less than this share of the mean weight is not
-slid."""
+"""A point with less than this share of the mean weight is not slid."""
 
 
 @dataclass(frozen=True)
@@ -49,7 +48,7 @@ class _Common:
 class AtPoints:
     """Some points, and the ``space`` of the draws."""
 
-    rule: Rule
+    conditional: Conditional
     points: Points
     margins: Margins
     space: Space
@@ -61,13 +60,13 @@ class AtPoints:
         return self.space.scales.quantities
 
     @cached_property
-    def of_hubs(self) -> Array:
-        """Which targets depend on the hubs alone."""
-        return of_hubs_alone(self.quantities, self.rule.hubs)
+    def of_hypers(self) -> Array:
+        """Which targets depend on the hyperparameters alone."""
+        return of_hypers_alone(self.quantities, self.conditional.hypers)
 
     @cached_property
     def _fit(self) -> Regression:
-        return fields.regression(self.points.hubs(self.margins), fields.NARROW)
+        return fields.regression(self.points.hypers(self.margins), fields.NARROW)
 
     @cached_property
     def _used(self) -> Array:
@@ -89,42 +88,42 @@ class AtPoints:
         flat = t.reshape(len(t), -1)
         each = np.repeat(lines, t.shape[2])
         found = np.empty(len(each))
-        for some in chunks(self.rule, len(each)):
+        for some in chunks(self.conditional, len(each)):
             common: Any = _Common(np.random.default_rng(self.seed), each[some])
-            found[some] = self.rule.log_mass(flat[:, some], common)
+            found[some] = self.conditional.log_mass(flat[:, some], common)
         return found.reshape(t.shape[1:])
 
     def _eta(self, t: Array) -> Array:
         x = np.empty((len(self.space.x), *t.shape[1:]))
         x.T[:] = self.space.x[:, 0]
-        x[self.rule.hubs] = t
+        x[self.conditional.hypers] = t
         return self.quantities(x)
 
     @cached_property
-    def _among_hubs(self) -> tuple[Space, Array]:
-        hubs = self.rule.hubs
+    def _among_hypers(self) -> tuple[Space, Array]:
+        hypers = self.conditional.hypers
         typical = systematic(self.points.weights, 2000)
         t = self.points.t[:, typical]
         score = self.points.integrals.score[:, typical]
-        pattern = self.space.pattern[:, hubs]
-        movable = np.ones(len(hubs), dtype=bool)
+        pattern = self.space.pattern[:, hypers]
+        movable = np.ones(len(hypers), dtype=bool)
         space = Space(t, score, self._log_mass, self._eta, pattern, self.space.scales, movable, 2)
         own = self._log_mass(self.points.t[:, self._used, None], np.arange(len(self._used)))
         return space, self._weights(own[:, 0])
 
-    def hub(self, target: int, places: Array) -> Curve | None:
-        """Of a function of the hubs."""
-        space, weights = self._among_hubs
+    def hyper(self, target: int, places: Array) -> Curve | None:
+        """Of a function of the hyperparameters."""
+        space, weights = self._among_hypers
         return self._averaged(space.slid(target, self.points.t[:, self._used], places), weights)
 
     def normal_effect(self, target: int, places: Array) -> Curve | None:
-        """None unless the target's y is exactly normal given the hubs."""
+        """None unless the target's y is exactly normal given the hyperparameters."""
         eta, level, sd, y, departure = (a[target, self._used] for a in self.points.integrals.slices)
         weights = self.points.weights[self._used]
         scales = self.space.scales
         misfit = np.abs(departure) + np.abs((eta - level) / sd - y)
         bent = np.isfinite(scales.support[target]).any()
-        if bent or not (self.rule.complete and misfit @ weights < 1e-5 * weights.sum()):
+        if bent or not (self.conditional.complete and misfit @ weights < 1e-5 * weights.sum()):
             return None
         logs = -(((places - level[:, None]) / sd[:, None]) ** 2) / 2
         logs -= np.log(np.sqrt(2 * np.pi) * sd[:, None])
@@ -136,10 +135,12 @@ class AtPoints:
     def _whole_points(self) -> tuple[Space, Array, Array]:
         rng = np.random.default_rng(self.seed)
         t = self.points.t[:, self._used]
-        drawn = [self.rule.drawn(t[:, some], rng) for some in chunks(self.rule, t.shape[1])]
+        drawn = [
+            self.conditional.drawn(t[:, some], rng) for some in chunks(self.conditional, t.shape[1])
+        ]
         x, log_mass = (np.concatenate(each, axis=-1) for each in zip(*drawn, strict=True))
-        hubs = np.isin(np.arange(len(x)), self.rule.hubs)
-        return self.space.holding(hubs), x, self._weights(log_mass)
+        hypers = np.isin(np.arange(len(x)), self.conditional.hypers)
+        return self.space.holding(hypers), x, self._weights(log_mass)
 
     def effect(self, target: int, places: Array) -> Curve | None:
         """Of any other target."""

@@ -9,8 +9,7 @@ from arviz_cv.sample.sample import Array
 from arviz_cv.sliding.lines import Conditionals
 
 FEWEST_COUNTING = 10
-"""Tuned (benchmarks.model_checks). A mean that rests on fewer lines than this has no reliable
-error."""
+"""A mean that rests on fewer lines than this has no reliable error."""
 
 
 class Curve(NamedTuple):

@@ -13,31 +13,27 @@ import numpy as np
 from arviz_cv.sample.sample import Array
 
 FIRST_NODES = 13
-"""Tuned (benchmarks.model_checks)."""
+"""Along each line."""
 MOST_NODES = 193
-"""Tuned (benchmarks.model_checks)."""
+"""After refining."""
 STENCIL = 6
-"""Tuned (benchmarks.model_checks)."""
+"""The nodes that each interpolated value rests on."""
 FINE = 8
-"""Tuned (benchmarks.model_checks). The nodes of one polynomial, and the steps between two nodes at
-which it is integrated."""
+"""The nodes of one polynomial, and the steps between two nodes at which it is integrated."""
 MARGIN = 0.7
-"""Tuned (benchmarks.model_checks). In u, beyond all draws. Further out the density is taken to fall
-as a power."""
+"""In u, beyond all draws. Further out the density is taken to fall as a power."""
 SETTLED = 0.03
-"""Tuned (benchmarks.model_checks). The relative change at which a line has enough nodes."""
+"""The relative change at which a line has enough nodes."""
 TRIED_LINES = 6
-"""Tuned (benchmarks.model_checks)."""
+"""On which the range of the nodes is chosen."""
 ENOUGH = 3e-3
-"""Tuned (benchmarks.model_checks). So many lines choose the first nodes, which have to be as good
-as this at each place."""
+"""So many lines choose the first nodes, which have to be as good as this at each place."""
 CONVERGENCE = 8
-"""Derived. Twice the nodes leave at most this fraction of a settled change, at third order."""
+"""Twice the nodes leave at most this fraction of a settled change, at third order."""
 DEEPEST = 1e7
-"""Derived."""
+"""The fall in a log density that stands for any larger one."""
 FAR_DOWN = 30.0
-"""Tuned (benchmarks.model_checks). Below the highest node: where a density of zero stands, and
-where no second mode can matter."""
+"""Below the highest node: where a density of zero stands, and where no second mode can matter."""
 
 Evaluate = Callable[[Array, Array], tuple[Array, Array]]
 """From some lines and some s to log π and y, as (line, s). log π is NaN where it is unknown."""

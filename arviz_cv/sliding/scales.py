@@ -17,11 +17,11 @@ from arviz_cv.sliding.angles import Angles
 from arviz_cv.sliding.supports import supports
 
 INSIDE = 1e-5
-"""Derived. A bound is approached to within this many sd, which moves a smooth density as much."""
+"""A bound is approached to within this many sd, which moves a smooth density as much."""
 REACH = 12.0
-"""Derived. Of the search for y, in the inverse hyperbolic sine of its standard value."""
+"""Of the search for y, in the inverse hyperbolic sine of its standard value."""
 HALVINGS = 48
-"""Derived."""
+"""Of a step, which then is at the rounding of a double."""
 
 
 class Places(NamedTuple):

@@ -23,21 +23,20 @@ from arviz_cv.sliding.scales import Scales
 from arviz_cv.stein.fitting.solve import cholesky
 
 PILOT_LINES = 24
-"""Tuned (benchmarks.model_checks)."""
+"""On which a direction is tried."""
 MOST_PIVOTS = 3
-"""Tuned (benchmarks.model_checks)."""
+"""Single coordinates that are tried as the direction."""
 MOST_LOST = 1e-4
-"""Tuned (benchmarks.model_checks). A direction will not do if the target fails to rise over more of
-the mass than this."""
+"""A direction will not do if the target fails to rise over more of the mass than this."""
 LONGER = 4
-"""Derived. A logit over ±6 is twice the inverse hyperbolic sine of a ratio over ±10, so a ratio's
-own range is a few times its logit's."""
+"""A logit over ±6 is twice the inverse hyperbolic sine of a ratio over ±10, so a ratio's own range
+is a few times its logit's."""
 SCATTERED = 0.5
-"""Derived. The log of the mean over the median, if the lines' log densities have an sd of one."""
+"""The log of the mean over the median, if the lines' log densities have an sd of one."""
 MOST_REGRESSED = 1000
-"""Tuned (benchmarks.model_checks)."""
+"""With more coordinates, no direction comes from a regression."""
 CLEAR = 4.0
-"""Derived. In standard errors. Chance gives one correlation in 16,000 that is larger."""
+"""In standard errors. Chance gives one correlation in 16,000 that is larger."""
 
 
 @dataclass(frozen=True)

@@ -7,9 +7,9 @@ import numpy as np
 from arviz_cv.sample.sample import Array
 
 _STRETCHES = np.r_[np.full(96, 40.0), np.geomspace(40, 1e6, 32)]
-"""Derived. At 40 the logistic function is 1 in double precision, and nothing has overflowed yet."""
+"""At 40 the logistic function is 1 in double precision, and nothing has overflowed yet."""
 _LEVEL = 1e-9
-"""Derived. In sd: a function that comes this near one value in several places has levelled off."""
+"""In sd: a function that comes this near one value in several places has levelled off."""
 
 
 def supports(function: Callable[[Array], Array], x: Array) -> Array:

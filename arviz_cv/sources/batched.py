@@ -28,7 +28,7 @@ MOST_DERIVED = 20_000
 BATCHES = 32
 
 
-class Targets(NamedTuple):
+class ModelTargets(NamedTuple):
     """The model's variables, and what the draws tell of each entry."""
 
     model: pm.Model
@@ -66,7 +66,7 @@ def joint_of(at: Evaluation, pointwise: bool = False) -> BatchedJoint | None:
     return joint if same_slopes and np.allclose(ours[0], theirs[0], 1e-10, 1e-6) else None
 
 
-def targets_of(at: Evaluation, posterior: xr.Dataset) -> Targets | None:
+def targets_of(at: Evaluation, posterior: xr.Dataset) -> ModelTargets | None:
     """The continuous free variables, and the deterministics that the posterior holds."""
     chains = posterior.sizes["chain"]
     length = posterior.sizes["draw"]
@@ -102,7 +102,7 @@ def targets_of(at: Evaluation, posterior: xr.Dataset) -> Targets | None:
     targets = equal_columns(np.r_[seen.T, [means, sds]], theirs, sds, layout.epsilon)
     others = [str(name) for name in posterior.data_vars if name not in layout.data]
     entries = Entries(layout, targets, theirs[-2:], at.seen[1].step, free, others)
-    return Targets(sampled, quantities, derived, entries, variances, times)
+    return ModelTargets(sampled, quantities, derived, entries, variances, times)
 
 
 def _if_possible(

@@ -10,13 +10,13 @@ import pymc as pm
 import xarray as xr
 
 from arviz_cv.errors import ControlVariateError
-from arviz_cv.mass.paths import Terrain
+from arviz_cv.mass.paths import DensityAtDraws
 from arviz_cv.model import intercepts
 from arviz_cv.model.absent import sampled_part
 from arviz_cv.model.agreement import disagreement, signed
 from arviz_cv.model.density import Compiled, Density
 from arviz_cv.model.internals import minibatches
-from arviz_cv.model.points import Evaluator, Points
+from arviz_cv.model.points import Evaluator, Positions
 from arviz_cv.model.variables import (
     FreeVariable,
     describe,
@@ -65,7 +65,7 @@ class Evaluation:
     """The same, or if that is interpreted, one that compiles when it is first asked for."""
     seen: tuple[slice, slice]
     """The chains and draws of the ``points``: all, unless the trace is lazy."""
-    points: Points
+    points: Positions
     score: Array
     """The gradient at those."""
     values: Array
@@ -86,12 +86,12 @@ class Evaluation:
     shifts: Sequence[intercepts.Shift]
     model: pm.Model
     """The whole model, with the data that were sampled."""
-    points_of: Callable[[xr.Dataset], Points]
+    points_of: Callable[[xr.Dataset], Positions]
     """From other values (chain, draw, ...) of the posterior's variables."""
 
     @cached_property
     def target(self) -> Target:
-        """Of the `Points.whole`, which have any discrete variables as further coordinates."""
+        """Of the `Positions.whole`, which have any discrete variables as further coordinates."""
 
         def function(whole: Array) -> tuple[Array, Array]:
             points = self.points.like(whole)
@@ -106,7 +106,7 @@ class Evaluation:
         return self.points.some([0, len(self.points.x) // 2, -1]).named()
 
     @property
-    def terrain(self) -> Terrain:
+    def at_draws(self) -> DensityAtDraws:
         """The points, and the compiled density around each, with its discrete variables held."""
 
         @cache
@@ -116,7 +116,7 @@ class Evaluation:
         def alike(draw: int) -> Target:
             return around(draw if self.discrete else 0)
 
-        return Terrain(self.points.x, self.score, alike)
+        return DensityAtDraws(self.points.x, self.score, alike)
 
 
 class Source(NamedTuple):
@@ -216,7 +216,7 @@ def evaluate_model(
         theirs = signed(values - logs, recorded[checked]) * recorded[checked] + logs
     places = np.arange(len(points.x))[checked]
 
-    def points_of(other: xr.Dataset) -> Points:
+    def points_of(other: xr.Dataset) -> Positions:
         own = free_draws(other, described, source.model.coords)[0][reading]
         return evaluator.points(*(variable.values for variable in own.values()))
 

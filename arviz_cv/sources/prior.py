@@ -24,7 +24,7 @@ from arviz_cv.threads import LIBRARIES, quietly
 DRAWS = 2000
 
 
-class Density(NamedTuple):
+class PriorDensity(NamedTuple):
     """Arrays (value, entry)."""
 
     logs: Array
@@ -74,7 +74,7 @@ class Prior:
             "log_evidence instead."
         )
 
-    def at(self, entries: Array, values: Array) -> Density:
+    def at(self, entries: Array, values: Array) -> PriorDensity:
         """At values (value, entry). It is exact if the prior has no random parents."""
         if not priors.is_elementary(self.known, self.variable):
             return self._slid(entries, values)
@@ -82,11 +82,11 @@ class Prior:
         whole[:, entries] = values
         shaped = whole.reshape(-1, *np.shape(self.point[0]))
         logs = priors.log_density(self.known, self.variable, shaped)
-        return Density(
+        return PriorDensity(
             logs.reshape(whole.shape)[:, entries], 0 * values, np.zeros(values.shape, dtype=bool)
         )
 
-    def _slid(self, entries: Array, values: Array) -> Density:
+    def _slid(self, entries: Array, values: Array) -> PriorDensity:
         compiled = Compiled(self.part)
         compiled.first = {v.name: a for v, a in zip(self.part.value_vars, self.point, strict=True)}
         try:
@@ -116,4 +116,4 @@ class Prior:
                 curve.errors[back],
                 curve.thin[back],
             )
-        return Density(found[0], found[1], found[2] > 0)
+        return PriorDensity(found[0], found[1], found[2] > 0)

@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 from arviz_cv.errors import ControlVariateError
-from arviz_cv.mass.paths import Terrain
+from arviz_cv.mass.paths import DensityAtDraws
 from arviz_cv.sample.precision import precision, precision_of
 from arviz_cv.sample.sample import Array
 from arviz_cv.sample.target import Target
@@ -23,7 +23,7 @@ class Given(NamedTuple):
     """The group, and those of the user's functions that may be called away from the draws."""
 
     gradients: xr.Dataset
-    terrain: Terrain | None
+    at_draws: DensityAtDraws | None
     log_density: Callable[[Array], Array] | None
 
 
@@ -38,12 +38,12 @@ def user_gradients(
         )
     x, labels, form = read_position(position, posterior)
     seen = compute(x[seen_draws(x)])[0]
-    terrain = None
+    at_draws = None
     anywhere = None
     score = None
     values = None
 
-    def evaluated(each: AtEachDraw, here: Array) -> tuple[Array, Any]:
+    def evaluated(each: UserFunction, here: Array) -> tuple[Array, Any]:
         with progress(
             each.name.capitalize(), here.shape[0] * here.shape[1], progressbar
         ) as advance:
@@ -51,13 +51,13 @@ def user_gradients(
         return found, blockwise(InTurns(each), [x], found.shape[2]) if is_lazy(x) else found
 
     if callable(gradient):
-        each = AtEachDraw(gradient, form, "gradient", len(labels))
+        each = UserFunction(gradient, form, "gradient", len(labels))
         found, score = evaluated(each, seen)
         require_finite(seen, found, labels)
         epsilon = max(precision(x.dtype), precision_of(found))
         target = Target.of_gradient(lambda p: each(p[None].astype(x.dtype))[0], epsilon)
         flat = (a.reshape(-1, len(labels)) for a in (seen, found))
-        terrain = Terrain(next(flat), next(flat), lambda draw: target)
+        at_draws = DensityAtDraws(next(flat), next(flat), lambda draw: target)
     elif gradient is not None:
         score = read_gradient(gradient, position, posterior)
         shape = np.shape(score)
@@ -67,7 +67,7 @@ def user_gradients(
                 "parameter."
             )
     if callable(log_density):
-        function = AtEachDraw(log_density, form, "log_density", 1)
+        function = UserFunction(log_density, form, "log_density", 1)
         values = evaluated(function, seen)[1][..., 0]
         anywhere = function.target.log_density
     elif log_density is not None:
@@ -78,11 +78,11 @@ def user_gradients(
             "finite number for each chain and draw."
         )
     gradients = make_gradients(posterior, x, score, labels, log_density=values)
-    return Given(gradients.assign_attrs(form=form.to_json()), terrain, anywhere)
+    return Given(gradients.assign_attrs(form=form.to_json()), at_draws, anywhere)
 
 
 @dataclass(frozen=True)
-class AtEachDraw:
+class UserFunction:
     """A function of the user's, which gives ``width`` numbers for one position."""
 
     function: Callable[[Any], Any]

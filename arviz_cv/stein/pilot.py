@@ -12,11 +12,10 @@ from arviz_cv.stein.density.modes import Modes
 from arviz_cv.stein.variance.spectral import typical_correlation_time
 
 DRAWS_FOR_ORDER = (400, 6000, 90_000)
-"""Tuned (benchmarks.calibration). The effective draws that can measure the error of orders 4, 5 and
-6: 15 times more for each."""
+"""The effective draws that can measure the error of orders 4, 5 and 6: 15 times more for each."""
 NEARLY_NORMAL = 0.02
-"""Tuned (benchmarks.calibration). If the score leaves less than this share of each coordinate's
-variance, the tails hold no surprise, and a quarter of those draws will do for order 4."""
+"""If the score leaves less than this share of each coordinate's variance, the tails hold no
+surprise, and a quarter of those draws will do for order 4."""
 
 
 @dataclass(frozen=True)
@@ -28,7 +27,7 @@ class Pilot:
     """The number of draws in a chain, before thinning."""
     correlation_time: float
     seed: int = 0
-    conditional: object = None
+    interpolated: object = None
     """An interpolated normal. The fields ``normal`` and ``normal_score`` then hold the draws in its
     coordinates."""
     lacking: Array | None = None

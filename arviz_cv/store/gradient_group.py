@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from arviz_cv.conditional.survey import CURVATURE_DIMENSIONS
+from arviz_cv.conditional.approximations import CURVATURE_DIMENSIONS
 from arviz_cv.errors import ControlVariateError
 from arviz_cv.sample.precision import precision_of
 from arviz_cv.sample.sample import Array

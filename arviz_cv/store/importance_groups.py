@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
-from arviz_cv.importance.filling import Spares
-from arviz_cv.importance.integration import Measured, Outcome
+from arviz_cv.importance.filling import FillingPoints
+from arviz_cv.importance.integration import ModelMoments, Outcome
 from arviz_cv.importance.laws import GRID, Laws
 from arviz_cv.importance.proposal import SCORES, Margins
 from arviz_cv.importance.sample import HyperPoints, ImportanceSample
@@ -55,7 +55,9 @@ class Entries(NamedTuple):
     """The rest of the posterior's variables."""
 
 
-def importance_groups(outcome: Outcome, ample: Array, entries: Entries) -> dict[str, xr.Dataset]:
+def importance_groups(
+    outcome: Outcome, sufficient: Array, entries: Entries
+) -> dict[str, xr.Dataset]:
     """Those of the `GROUPS` that an outcome has anything for."""
     layout = entries.layout
     taken = {*map(str, layout.data.dims), *map(str, layout.data.variables)}
@@ -70,13 +72,13 @@ def importance_groups(outcome: Outcome, ample: Array, entries: Entries) -> dict[
 
     measured = outcome.measured
     laws = outcome.laws
-    standard = [laws.centre, laws.scale] if laws else np.full((2, len(ample)), np.nan)
+    standard = [laws.centre, laws.scale] if laws else np.full((2, len(sufficient)), np.nan)
     own = measured.moments, measured.errors, measured.beyond, measured.unbounded
-    rows = of_entries(np.concatenate([*own, [measured.settled, ample], standard], dtype=float))
+    rows = of_entries(np.concatenate([*own, [measured.settled, sufficient], standard], dtype=float))
     rows = np.r_[rows[:-2], entries.moments, rows[-2:], np.ones((1, rows.shape[1]))]
     facts = {
         "method": measured.name,
-        "hyperparameter_places": json.dumps(measured.hubs.tolist()),
+        "hyperparameter_places": json.dumps(measured.hypers.tolist()),
         "covers": int(measured.covers),
         "failed_mass": float(measured.lost),
         "draws": json.dumps([*(layout.data.sizes[dim] for dim in SAMPLE_DIMS), entries.stride]),
@@ -148,10 +150,10 @@ class StoredIntegrals(Integrated):
         self._places = {name: slice(*edges[i : i + 2]) for i, name in enumerate(self._shapes)}
         self._rows = rows = self._flat(moments.sel({leading: list(_ROWS)}))
         *self._sizes, self._stride = json.loads(moments.attrs["draws"])
-        self.ample = rows[9] > 0
-        self.measured = Measured(
+        self.sufficient = rows[9] > 0
+        self.measured = ModelMoments(
             name=str(moments.attrs["method"]),
-            hubs=np.array(json.loads(moments.attrs["hyperparameter_places"]), dtype=int),
+            hypers=np.array(json.loads(moments.attrs["hyperparameter_places"]), dtype=int),
             moments=rows[:2],
             errors=rows[2:4],
             beyond=rows[4:6],
@@ -251,13 +253,13 @@ class StoredIntegrals(Integrated):
         linked = ~np.isnan(tables).all(1)
         rows = np.where(linked, linked.cumsum() - 1, -1)
         count = slices.shape[2]
-        own = self.hyper.hubs(count), self._stats["law_share"].values[:count]
+        own = self.hyper.hypers(count), self._stats["law_share"].values[:count]
         return Laws(*own, np.nan_to_num(slices, copy=False), centre, scale, rows, tables[linked])
 
     @property
-    def spares(self) -> Spares | None:
+    def fillers(self) -> FillingPoints | None:
         """The points that stand in for the draws that the run lacks."""
         if self._stats is None or not (weights := self._stats["filling_weight"].values).any():
             return None
         own = weights > 0
-        return Spares(self.sample.values[:, own], weights[own]) if self.sample else None
+        return FillingPoints(self.sample.values[:, own], weights[own]) if self.sample else None

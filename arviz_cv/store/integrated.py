@@ -5,8 +5,8 @@ from abc import ABC, abstractmethod
 import numpy as np
 import xarray as xr
 
-from arviz_cv.importance.filling import Spares
-from arviz_cv.importance.integration import Measured
+from arviz_cv.importance.filling import FillingPoints
+from arviz_cv.importance.integration import ModelMoments
 from arviz_cv.importance.laws import Laws
 from arviz_cv.importance.sample import HyperPoints, ImportanceSample
 from arviz_cv.sample.sample import Array
@@ -17,8 +17,8 @@ from arviz_cv.store.matching import located
 class Integrated(ABC):
     """Its arrays have a column for each stored entry. What is large is read on demand."""
 
-    measured: Measured
-    ample: Array
+    measured: ModelMoments
+    sufficient: Array
     """The columns that need no fit on the draws."""
 
     def __init__(self, posterior: xr.Dataset) -> None:
@@ -48,7 +48,7 @@ class Integrated(ABC):
 
     @property
     @abstractmethod
-    def spares(self) -> Spares | None:
+    def fillers(self) -> FillingPoints | None:
         """The points that stand in for the draws that the run lacks."""
 
     @property

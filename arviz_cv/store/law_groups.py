@@ -8,7 +8,7 @@ import xarray as xr
 
 from arviz_cv.conditional.interpolated.cones import Cones
 from arviz_cv.conditional.interpolated.terms import Terms
-from arviz_cv.conditional.interpolated.transport import Conditional, Transport
+from arviz_cv.conditional.interpolated.transport import InterpolatedNormal, Transport
 from arviz_cv.conditional.interpolated.tree import Tree
 from arviz_cv.mass.marginal import Marginal
 from arviz_cv.mass.paths import Route
@@ -16,7 +16,7 @@ from arviz_cv.sample.sample import Array
 
 _HYPER = "hyperparameter"
 _NORMAL = {
-    "hyperparameter_place": ((_HYPER,), "transport.hubs"),
+    "hyperparameter_place": ((_HYPER,), "transport.hypers"),
     "latent_place": (("latent",), "transport.others"),
     "tree_parent": (("latent",), "transport.tree.parent"),
     "tree_depth": (("latent",), "transport.tree.depth"),
@@ -36,28 +36,28 @@ _NORMAL = {
     "score_covariance": ((_HYPER, f"{_HYPER}_bis"), "noise"),
     "misfit": ((), "misfit"),
 }
-"""Each stored variable's dims, and where a `Conditional` holds it today."""
+"""Each stored variable's dims, and where a `InterpolatedNormal` holds it today."""
 
 
-def normal_group(conditional: Conditional) -> xr.Dataset:
+def normal_group(interpolated: InterpolatedNormal) -> xr.Dataset:
     """Places are along ``unconstrained_parameter``."""
     return xr.Dataset(
-        {name: (dims, attrgetter(held)(conditional)) for name, (dims, held) in _NORMAL.items()}
+        {name: (dims, attrgetter(held)(interpolated)) for name, (dims, held) in _NORMAL.items()}
     )
 
 
-def read_normal(data: xr.Dataset) -> Conditional:
+def read_normal(data: xr.Dataset) -> InterpolatedNormal:
     """The reverse."""
-    return conditional_of(
+    return interpolated_of(
         {name: data[name].transpose(*dims).values for name, (dims, _) in _NORMAL.items()}
     )
 
 
-def conditional_of(arrays: Mapping[str, Array]) -> Conditional:
+def interpolated_of(arrays: Mapping[str, Array]) -> InterpolatedNormal:
     """From arrays by their stored names."""
-    hubs, others, parent, depth, *rest = (arrays[name] for name in _NORMAL)
-    transport = Transport(hubs, others, Tree(parent, depth), Terms(*rest[:4]), *rest[4:6])
-    return Conditional(Cones(*rest[6:10]), transport, *rest[10:])
+    hypers, others, parent, depth, *rest = (arrays[name] for name in _NORMAL)
+    transport = Transport(hypers, others, Tree(parent, depth), Terms(*rest[:4]), *rest[4:6])
+    return InterpolatedNormal(Cones(*rest[6:10]), transport, *rest[10:])
 
 
 def marginals_group(marginals: Sequence[Marginal], dimension: int) -> xr.Dataset:

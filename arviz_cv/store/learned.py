@@ -8,8 +8,8 @@ from typing import NamedTuple
 import numpy as np
 import xarray as xr
 
-from arviz_cv.conditional.interpolated.transport import Conditional
-from arviz_cv.conditional.survey import Survey
+from arviz_cv.conditional.approximations import Approximations
+from arviz_cv.conditional.interpolated.transport import InterpolatedNormal
 from arviz_cv.importance.integration import Outcome
 from arviz_cv.mass.marginal import Marginal
 from arviz_cv.mass.search import Search
@@ -34,7 +34,7 @@ class Learned:
     """Any part may be missing."""
 
     plan: Plan | None = None
-    conditional: Conditional | None = None
+    interpolated: InterpolatedNormal | None = None
     marginals: list[Marginal] | None = None
     integrated: Integrated | None = None
     groups: Mapping[str, xr.Dataset] = field(default_factory=dict)
@@ -44,10 +44,10 @@ class Planned(NamedTuple):
     """The Plan, and what it has kept."""
 
     plan: Plan
-    survey: Survey
+    approximations: Approximations
     search: Search | None
     outcome: Outcome | None
-    ample: Array | None
+    sufficient: Array | None
     """The targets of the ``outcome`` that need no fit on the draws."""
 
 
@@ -76,15 +76,15 @@ class Scored(NamedTuple):
     ) -> "Scored":
         """It is read back from its groups, so that a saved trace gives the same results."""
         groups = {}
-        if found.outcome is not None and found.ample is not None and entries is not None:
-            groups = importance_groups.importance_groups(found.outcome, found.ample, entries)
-        if found.survey.conditional is not None:
-            groups[NORMAL] = normal_group(found.survey.conditional)
+        if found.outcome is not None and found.sufficient is not None and entries is not None:
+            groups = importance_groups.importance_groups(found.outcome, found.sufficient, entries)
+        if found.approximations.interpolated is not None:
+            groups[NORMAL] = normal_group(found.approximations.interpolated)
         if found.search is not None:
             groups[MARGINALS] = marginals_group(found.search.marginals, gradients.sizes[PARAMETER])
-        if found.survey.curvature is not None:
+        if found.approximations.curvature is not None:
             gradients = gradients.assign(
-                curvature=(gradients["gradient"].dims, found.survey.curvature)
+                curvature=(gradients["gradient"].dims, found.approximations.curvature)
             )
         (first,) = compute(gradients["position"].data[:, :2])
         run = {"run": f"{zlib.crc32(np.ascontiguousarray(first).tobytes()):08x}"}
@@ -108,12 +108,12 @@ def _read(
     if any(data.attrs.get("run", "") != gradients.attrs.get("run") for data in small.values()):
         return Learned(plan)
     dimension = gradients.sizes[PARAMETER]
-    conditional = None
+    interpolated = None
     marginals = None
     sizes = small[NORMAL].sizes if NORMAL in small else {}
     if sizes.get("hyperparameter", 0) + sizes.get("latent", 0) == dimension:
-        conditional = read_normal(small[NORMAL])
+        interpolated = read_normal(small[NORMAL])
     if MARGINALS in small and small[MARGINALS].sizes["parameter_place"] == dimension:
         marginals = read_marginals(small[MARGINALS])
     integrated = StoredIntegrals(groups, posterior) if MOMENTS in small else None
-    return Learned(plan, conditional, marginals, integrated, groups)
+    return Learned(plan, interpolated, marginals, integrated, groups)

@@ -47,6 +47,7 @@ def _number(value: float) -> float | None:
 
 
 def plan_text(plan: Plan) -> str:
+    """As JSON."""
     trials = [
         {"method": method, "kept": kept, "remark": remark, "least_gain": _number(gain)}
         for method, kept, remark, gain in plan.trials
@@ -56,6 +57,7 @@ def plan_text(plan: Plan) -> str:
 
 
 def read_plan(text: Any) -> Plan | None:
+    """The reverse. None for a trace that has none."""
     if not isinstance(text, str):
         return None
     stored = json.loads(text)

@@ -8,7 +8,7 @@ from typing import Any
 
 import pandas as pd
 
-from arviz_cv.sample.budget import LARGEST_GAIN
+from arviz_cv.sample.error_constants import LARGEST_GAIN
 from arviz_cv.store.rounding import shortest
 
 CEILING = ">1e6"

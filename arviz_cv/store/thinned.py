@@ -17,7 +17,7 @@ NEW = -1
 """The place of a draw that is not the run's."""
 
 
-class Places(NamedTuple):
+class KeptDraws(NamedTuple):
     """Of each draw that is kept, along the posterior's chains and draws, or `NEW`."""
 
     chains: Array
@@ -57,7 +57,7 @@ class Groups(NamedTuple):
         return groups
 
 
-def at_places(data: xr.Dataset, places: Places, new: Mapping[str, Array]) -> xr.Dataset:
+def at_places(data: xr.Dataset, places: KeptDraws, new: Mapping[str, Array]) -> xr.Dataset:
     """One chain in memory. ``new`` holds each variable at the new draws, with those first.
 
     A variable with draws that ``new`` lacks is left out, unless no draw is new.
@@ -80,7 +80,7 @@ def at_places(data: xr.Dataset, places: Places, new: Mapping[str, Array]) -> xr.
     return xr.Dataset(variables, own | coords, dict(data.attrs))
 
 
-def with_sources(thinned: xr.Dataset, posterior: xr.Dataset, places: Places) -> xr.Dataset:
+def with_sources(thinned: xr.Dataset, posterior: xr.Dataset, places: KeptDraws) -> xr.Dataset:
     """With the labels of each draw in the run. Places stand in for labels that are no numbers.
 
     They are attrs, as Bambi cannot predict from a posterior that has more coordinates.

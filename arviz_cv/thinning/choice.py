@@ -6,18 +6,17 @@ from typing import NamedTuple
 import numpy as np
 
 from arviz_cv.sample.sample import Array, Sample
-from arviz_cv.thinning.features import Entries, Features
+from arviz_cv.thinning.features import EntryFacts, Features
 from arviz_cv.thinning.reference import feature_means
 from arviz_cv.thinning.swaps import balanced
 
 POOL = (3, 10, 4000)
-"""Tuned (benchmarks.thinning). The draws to choose from: at least and at most so many for each that
-is kept, but this many if they fit in memory."""
+"""The draws to choose from: at least and at most so many for each that is kept, but this many if
+they fit in memory."""
 WIDEST = 1.25
-"""Tuned (benchmarks.thinning). A choice among the draws can widen an entry by this factor without
-harm."""
+"""A choice among the draws can widen an entry by this factor without harm."""
 MOST_VALUES = 2**24
-"""Tuned (benchmarks.thinning). The draws to choose from, times the entries."""
+"""The draws to choose from, times the entries."""
 
 Chances = Callable[[Array, Array], Array]
 """From entries and a value each to the corrected chance of lying at or below it, or NaN."""
@@ -35,7 +34,7 @@ class Chosen(NamedTuple):
 
 def choose(
     samples: Sequence[Sample],
-    entries: Entries,
+    entries: EntryFacts,
     chances: Chances,
     count: int,
     rng: np.random.Generator,
@@ -56,7 +55,7 @@ def choose(
         samples = [s.having(values=s.fields["values"][..., usable]) for s in samples]
         values = values[:, usable]
         typical = typical[:, usable]
-        entries = Entries(*(part[usable] for part in entries))
+        entries = EntryFacts(*(part[usable] for part in entries))
 
     entries = _within_reach(entries, typical)
     features = Features.of(typical, entries)
@@ -75,7 +74,7 @@ def choose(
     return Chosen(places[kept], *gaps)
 
 
-def _within_reach(entries: Entries, typical: Array) -> Entries:
+def _within_reach(entries: EntryFacts, typical: Array) -> EntryFacts:
     """A variance that comes from mass too rare for any draw is taken for a heavy tail.
 
     To chase it would distort the quantiles.

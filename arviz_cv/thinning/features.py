@@ -26,21 +26,20 @@ class Emphasis(NamedTuple):
 
 
 EMPHASIS = Emphasis(mean=8.0, square=4.0, indicator=0.6, whitened=4.0, product=0.3)
-"""Tuned (benchmarks.thinning)."""
+"""The weight of each kind of feature."""
 SPACINGS = ((12, 0.2), (100, 0.4), (400, 0.8))
-"""Tuned (benchmarks.thinning). Among up to so many entries, the gap between the normal scores of
-their quantiles."""
+"""Among up to so many entries, the gap between the normal scores of their quantiles."""
 REACH = 2.4
-"""Derived. The normal score of the outermost quantile, beyond which lie 3 draws of 400."""
+"""The normal score of the outermost quantile, beyond which lie 3 draws of 400."""
 FEW_VALUES = 32
-"""Tuned (benchmarks.thinning). An entry with no more values than this has an indicator at each."""
+"""An entry with no more values than this has an indicator at each."""
 MOST_WHITENED = 300
-"""Tuned (benchmarks.thinning)."""
+"""Entries whose joint law is matched."""
 MOST_MULTIPLIED = 36
-"""Tuned (benchmarks.thinning). A few hundred draws cannot match more."""
+"""A few hundred draws cannot match more."""
 
 
-class Entries(NamedTuple):
+class EntryFacts(NamedTuple):
     """What is known of each entry. Means and sds are NaN where the draws alone have to tell."""
 
     mean: Array
@@ -70,7 +69,7 @@ class Features:
     """The factor by which each feature is multiplied."""
 
     @classmethod
-    def of(cls, typical: Array, entries: Entries) -> "Features":
+    def of(cls, typical: Array, entries: EntryFacts) -> "Features":
         """From draws (draw, entry) in about the posterior's proportions. Every entry varies."""
         centre = np.where(np.isnan(entries.mean), typical.mean(0), entries.mean)
         scale = np.where(entries.sd > 0, entries.sd, spread(typical))

@@ -17,15 +17,15 @@ import scipy
 
 from arviz_cv.sample.sample import Array, Rows, Sample, Span, add, blocks
 from arviz_cv.stein.fitting.solve import cholesky
-from arviz_cv.thinning.features import Entries, Features
+from arviz_cv.thinning.features import EntryFacts, Features
 
 MOST_CALIBRATED = 200
-"""Tuned (benchmarks.thinning)."""
+"""Entries whose corrected moments the weights have to give."""
 DRAWS_FOR_AN_ENTRY = 16
-"""Tuned (benchmarks.thinning). With fewer, the weights would add more noise than they remove."""
+"""With fewer, the weights would add more noise than they remove."""
 
 
-def feature_means(samples: Sequence[Sample], features: Features, entries: Entries) -> Array:
+def feature_means(samples: Sequence[Sample], features: Features, entries: EntryFacts) -> Array:
     """Over samples with ``values`` and ``weight``, which are read twice, a block at a time."""
     size = sum(sample.size for sample in samples)
     corrected = np.isfinite(entries.mean + entries.sd + entries.sd_error) & ~entries.heavy

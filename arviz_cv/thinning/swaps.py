@@ -15,12 +15,11 @@ import numpy as np
 from arviz_cv.sample.sample import Array
 
 SWEEPS = 10
-"""Tuned (benchmarks.thinning)."""
+"""Through all the chosen draws."""
 MEMBERS = 200
-"""Tuned (benchmarks.thinning)."""
+"""Chosen draws that are considered together."""
 RIVALS = 800
-"""Tuned (benchmarks.thinning). The sweeps over S, and the draws of S and from outside it in one
-block."""
+"""The sweeps over S, and the draws of S and from outside it in one block."""
 
 
 def balanced(

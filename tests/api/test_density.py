@@ -115,7 +115,7 @@ def test_a_missed_neck_has_its_density():
 def test_effects_that_are_not_normal(missed):
     known, x = counts(), np.linspace(-0.5, 2.5, 7)
     trace, tau = known.trace(), np.exp(known.logs)[:, None]
-    if missed:  # chains that disagree send the effects to the model's own points
+    if missed:  # chains that disagree send the effects to the importance sample
         order = np.argsort(trace["posterior"]["tau"].values, axis=None)
         flat = {k: v.values.reshape(1600, *v.shape[2:]) for k, v in trace["posterior"].items()}
         trace = trace_of(**{k: v[order].reshape(4, 400, *v.shape[1:]) for k, v in flat.items()})

@@ -1,4 +1,4 @@
-"""Scales that are not the exp of their hub, and functions of the hubs, against quadrature."""
+"""Scales that are not the exp of their coordinate, and functions of them, against quadrature."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -14,25 +14,25 @@ from arviz_cv.store.container import group
 from tests.helpers import assert_honest, entry, table_of, trace_of
 from tests.hierarchy import Groups
 
-GROUPS, HUB = Groups(centred=False), np.linspace(-30, 30, 60_001)
+GROUPS, HYPERPARAMETER = Groups(centred=False), np.linspace(-30, 30, 60_001)
 
 
 @dataclass
 class Form:
-    """The same groups, with log tau and the log prior as functions of another hub."""
+    """The same groups, with log tau and the log prior as functions of another hyperparameter."""
 
     log_tau: Callable
     log_prior: Callable
 
     @cached_property
     def mass(self):
-        t = self.log_tau(HUB)
+        t = self.log_tau(HYPERPARAMETER)
         likelihood = GROUPS.given(t)[0] - t + np.exp(2 * t) / 18
-        return scipy.special.softmax(likelihood + self.log_prior(HUB))
+        return scipy.special.softmax(likelihood + self.log_prior(HYPERPARAMETER))
 
-    def given(self, hub):
+    def given(self, hyper):
         """tau, the mean and variance of mu, and z = slope (y - mu) + noise of some variance."""
-        t, noise = self.log_tau(hub), GROUPS.data[1]
+        t, noise = self.log_tau(hyper), GROUPS.data[1]
         tau = np.exp(t)[..., None]
         total = tau**2 + noise**2
         return (
@@ -44,7 +44,7 @@ class Form:
 
     @property
     def moments(self):
-        tau, mean, variance, slope, left = self.given(HUB)
+        tau, mean, variance, slope, left = self.given(HYPERPARAMETER)
         means = np.c_[tau, mean, slope * (GROUPS.data[0] - mean)]
         squares = means**2 + np.c_[0 * tau, variance, left + slope**2 * variance]
         return self.mass @ means, np.sqrt(self.mass @ squares - (self.mass @ means) ** 2)
@@ -57,16 +57,16 @@ class Form:
 
     def trace(self, seed, shape=(4, 500)):
         rng = np.random.default_rng(seed)
-        hub = np.interp(rng.random(shape), self.mass.cumsum() - self.mass / 2, HUB)
-        tau, mean, variance, slope, left = self.given(hub)
+        hyper = np.interp(rng.random(shape), self.mass.cumsum() - self.mass / 2, HYPERPARAMETER)
+        tau, mean, variance, slope, left = self.given(hyper)
         mu = rng.normal(mean, np.sqrt(variance))
         z = rng.normal(slope * (GROUPS.data[0] - mu), np.sqrt(left))
-        trace, x = trace_of(tau=tau[..., 0], mu=mu[..., 0], z=z), np.dstack([hub, mu, z])
+        trace, x = trace_of(tau=tau[..., 0], mu=mu[..., 0], z=z), np.dstack([hyper, mu, z])
         return azcv.add_gradients(trace, position=x, gradient=self.gradient, progressbar=False)
 
 
-def log_share(hub):
-    return -np.log(1 + np.exp(-hub))
+def log_share(hyper):
+    return -np.log(1 + np.exp(-hyper))
 
 
 FORMS = {

@@ -198,7 +198,7 @@ def test_effects_that_are_not_normal_over_independent_runs():
     (means, sds), misses = counts_truth(), []
     for seed in range(6):
         table = table_of(counts().trace(seed), counts().model, random_seed=seed)
-        assert set(table["basis"][:-1]) == {"lattice"}
+        assert set(table["basis"][:-1]) == {"importance sample (quadrature)"}
         assert_honest(table.iloc[:-1], means, sds, gain=3000)
         assert_honest(table.loc[["gap"]], means[4] - means[1], gain=5)
         misses.append(np.abs(table["mean"][:-1] - means) / table["mcse_mean"][:-1])
@@ -223,9 +223,9 @@ def test_the_median_of_such_an_effect():
 
 
 def test_a_lattice_through_the_draws_where_the_hubs_are_too_many(monkeypatch):
-    monkeypatch.setattr(choice, "MOST_HUBS", 0)
+    monkeypatch.setattr(choice, "MOST_HYPERS", 0)
     table = table_of(counts().trace(), counts().model)
-    assert set(table["basis"][:-1]) == {"lattice at the draws"}
+    assert set(table["basis"][:-1]) == {"Rao-Blackwell (quadrature)"}
     assert_honest(table.iloc[:-1], *counts_truth(), gain=300)
 
 

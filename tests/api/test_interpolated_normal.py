@@ -38,7 +38,7 @@ def trace():
 def test_means_and_sds_of_the_scale_and_the_effects(model):
     table = table_of(model.trace())
     assert_honest(table, *model.moments, gain=1e6)
-    assert set(table["basis"]) == {"conditional normal"}
+    assert set(table["basis"]) == {"interpolated normal"}
     assert (table["mcse_sd"] < 1e-4 * table["sd"]).all()
 
 
@@ -123,7 +123,7 @@ def test_a_training_trace_lends_its_conditional_normal(trace):
     assert_honest(table_of(arrays, train=trace), *NON_CENTRED.moments, gain=1e6)
     for table in (table_of(arrays), table_of(trace, train=arrays), table_of(trace, basis=1)):
         assert_honest(table, NON_CENTRED.moments[0])
-        assert "conditional normal" not in set(table["basis"])
+        assert "interpolated normal" not in set(table["basis"])
 
 
 def test_a_lazy_trace_gains_too():
@@ -144,7 +144,7 @@ def test_a_gradient_that_fails_away_from_the_draws_costs_only_the_gain(failure):
         return NON_CENTRED.gradient(point) if point[0] in visited else failure()
 
     trace = azcv.add_gradients(trace_of(**variables), position=x, gradient=gradient)
-    assert learned_of(trace).conditional is None
+    assert learned_of(trace).interpolated is None
     assert_honest(table_of(trace), NON_CENTRED.moments[0], gain=2)
 
 
@@ -156,7 +156,7 @@ def test_a_model_that_polynomials_solve_is_not_surveyed():
         return [300, 500] - np.exp(point)
 
     trace = azcv.add_gradients(trace_of(x=x), position=x, gradient=gradient, progressbar=False)
-    assert learned_of(trace).conditional is None
+    assert learned_of(trace).interpolated is None
     assert len(calls) < 2000 + 200  # the checks of the function, and the search for missed mass
 
 

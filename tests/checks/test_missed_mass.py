@@ -11,10 +11,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import arviz_cv as azcv
-from arviz_cv.conditional.survey import Survey
+from arviz_cv.conditional.approximations import Approximations
 from arviz_cv.mass import search
 from arviz_cv.mass.marginal import Marginal
-from arviz_cv.mass.paths import Terrain, line
+from arviz_cv.mass.paths import DensityAtDraws, line
 from arviz_cv.plan import planner as plan
 from arviz_cv.sample.target import Target
 from arviz_cv.store.container import group, with_groups
@@ -51,9 +51,9 @@ def test_curves_give_the_marginal_law(shape, shift, scale):
         return (shape - np.exp((x - shift) / scale)) / scale
 
     x = shift + scale * np.log(np.random.default_rng(0).gamma(shape, size=(1000, 1)))
-    terrain = Terrain(x, gradient(x), lambda draw: Target.of_gradient(gradient, 1e-16))
+    at_draws = DensityAtDraws(x, gradient(x), lambda draw: Target.of_gradient(gradient, 1e-16))
     with np.errstate(all="ignore"):
-        law = Marginal.along(line(terrain, 0, np.ones(1)), x, 4)
+        law = Marginal.along(line(at_draws, 0, np.ones(1)), x, 4)
         exact = scipy.special.gammainc(shape, np.exp((law.edges[1:] - shift) / scale))
     np.testing.assert_allclose(law.masses.cumsum(), exact, atol=0.02)
     assert law.unexpected.sum() < 1e-10
@@ -98,7 +98,7 @@ def test_quantiles_and_probabilities_also_inside_the_neck(neck, basis):
 
 
 def test_the_scaling_of_a_group_serves_where_there_is_no_conditional_normal(monkeypatch):
-    monkeypatch.setattr(plan, "survey", lambda *args: Survey())
+    monkeypatch.setattr(plan, "approximations", lambda *args: Approximations())
     with one_warning(f"{NECK}.*widened"):
         attrs = attrs_of(CENTRED.trace(missed=0.06, shape=(4, 1000)))
     assert attrs["missed_mass"] == pytest.approx(0.06, rel=0.3)
@@ -190,8 +190,8 @@ def test_a_healthy_run_misses_nothing_and_arrays_say_that_they_were_not_searched
 def test_a_line_that_cannot_be_followed_keeps_the_neck_and_is_listed(monkeypatch):
     followed = search.lines
 
-    def with_one_that_fails(terrain, movable):
-        first, *others = followed(terrain, movable)
+    def with_one_that_fails(at_draws, movable):
+        first, *others = followed(at_draws, movable)
         return [replace(first, slopes=lambda *at: first.slopes(*at) * np.nan), *others]
 
     monkeypatch.setattr(search, "lines", with_one_that_fails)

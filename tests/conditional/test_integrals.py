@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 from arviz_cv.conditional.blocks import colouring
 from arviz_cv.conditional.lattice import Lattice
-from arviz_cv.conditional.normal import ConditionalNormal
+from arviz_cv.conditional.normal import Laplace
 from arviz_cv.importance import fields
 from arviz_cv.importance.laws import Laws
 from arviz_cv.importance.proposal import Proposal
@@ -20,13 +20,15 @@ def counts_rule(kind):
     posterior = counts().trace()["posterior"]
     x = np.dstack([np.log(posterior["tau"].values), posterior["effect"].values])
     x = x.reshape(-1, x.shape[2]).T
-    return next(c.rule for c in choices(counts().model, x) if isinstance(c.rule, kind)), x
+    return next(
+        c.conditional for c in choices(counts().model, x) if isinstance(c.conditional, kind)
+    ), x
 
 
-@pytest.mark.parametrize(("kind", "counting"), [(Lattice, 0.999), (ConditionalNormal, 0.65)])
+@pytest.mark.parametrize(("kind", "counting"), [(Lattice, 0.999), (Laplace, 0.65)])
 def test_a_rule_is_unbiased_at_one_value_of_the_hubs(kind, counting):
-    exact, (rule, _), at = counts(), counts_rule(kind), 58
-    found = rule(np.full((1, 4000), exact.logs[at]), np.random.default_rng(0))
+    exact, (conditional, _), at = counts(), counts_rule(kind), 58
+    found = conditional(np.full((1, 4000), exact.logs[at]), np.random.default_rng(0))
     logs = np.log(exact.mass / 0.05) + exact.log_evidence
     weights = np.exp(found.log_mass - logs[at])
     effect = 1 + np.exp(exact.logs[at]) * exact.grid
@@ -44,18 +46,18 @@ def test_a_rule_is_unbiased_at_one_value_of_the_hubs(kind, counting):
 
 
 def test_a_lattice_through_the_draws_keeps_their_means_and_cuts_their_spread():
-    exact, (rule, x) = counts(), counts_rule(Lattice)
-    found = rule(x[:1], np.random.default_rng(0), x).first[1:13]
+    exact, (conditional, x) = counts(), counts_rule(Lattice)
+    found = conditional(x[:1], np.random.default_rng(0), x).first[1:13]
     assert (np.abs(found.mean(1) - exact.mean(lambda z: z)) < 4 * found.std(1) / 40).all()
     assert (found.std(1) < 0.6 * x[1:].std(1)).all()
 
 
 def test_an_exact_normal_has_no_noise_even_in_the_neck():
     x = CENTRED.draws()[0].reshape(-1, 10).T
-    rule, t = choices(centred_model(), x)[0].rule, np.array([-7.0, -2, 0, 2])
-    assert rule.exactly
-    assert rule.hubs.tolist() == [0]
-    found, (logs, mean, variance) = rule(t[None], np.random.default_rng(0)), CENTRED.given(t)
+    conditional, t = choices(centred_model(), x)[0].conditional, np.array([-7.0, -2, 0, 2])
+    assert conditional.exactly
+    assert conditional.hypers.tolist() == [0]
+    found, (logs, mean, variance) = conditional(t[None], np.random.default_rng(0)), CENTRED.given(t)
     np.testing.assert_allclose(np.diff(found.log_mass), np.diff(logs), atol=1e-7)
     slopes = (CENTRED.given(t + 1e-5)[0] - CENTRED.given(t - 1e-5)[0]) / 2e-5
     np.testing.assert_allclose(found.score[0], slopes, atol=1e-6)
@@ -68,9 +70,9 @@ def test_a_variable_that_multiplies_the_effects_becomes_a_hub():
     with pm.Model() as model:
         loading, score = pm.Normal("loading", 1, shape=3), pm.Normal("score", shape=(40, 1))
         pm.Normal("y", score * loading, pm.HalfNormal("sigma"), observed=rng.normal(size=(40, 3)))
-    rule = choices(model)[0].rule
-    assert rule.exactly
-    assert rule.hubs.tolist() == [0, 1, 2, 43]
+    conditional = choices(model)[0].conditional
+    assert conditional.exactly
+    assert conditional.hypers.tolist() == [0, 1, 2, 43]
 
 
 @given(st.integers(0, 10_000))
@@ -83,13 +85,13 @@ def test_no_row_has_two_columns_of_one_colour(seed):
 @pytest.mark.parametrize("place", [-2.1, -1.65])
 def test_one_heavy_point_does_not_set_a_quantile_or_its_density(place):
     """The target is standard normal at every point, and one point holds the 5% quantile."""
-    hub, eta = np.random.default_rng(0).normal(size=(2, 1, 400))
+    hyper, eta = np.random.default_rng(0).normal(size=(2, 1, 400))
     weights = np.r_[60.0, np.ones(399)]
     eta[0, 0] = place
-    hubs = fields.Hubs(hub, -hub, weights, np.zeros(400, dtype=bool))
+    hypers = fields.WeightedHypers(hyper, -hyper, weights, np.zeros(400, dtype=bool))
     slices = np.array([eta, 0 * eta, 1 + 0 * eta, eta, 0 * eta])
     laws = Laws(
-        hubs, np.ones(400), slices, np.zeros(1), np.ones(1), np.array([-1]), np.empty((0, 0))
+        hypers, np.ones(400), slices, np.zeros(1), np.ones(1), np.array([-1]), np.empty((0, 0))
     )
     value, _, density = laws.quantiles(np.array([0]), np.array([0.05]))
     assert value == pytest.approx(scipy.stats.norm.ppf(0.05), abs=1e-4)
@@ -112,8 +114,10 @@ def test_the_error_of_many_columns_on_uneven_weights_holds_their_bias():
         x = 1.3 * rng.normal(size=(20, 2000))
         t = law.mean() + law.std() * x
         weights = 2000 * scipy.special.softmax((law.logpdf(t) + (x / 1.3) ** 2 / 2).sum(0))
-        hubs = fields.Hubs(x, law.std() * (4 - np.exp(t)), weights, np.zeros(2000, dtype=bool))
-        mean, error = fields.regression(hubs, fields.WIDE)(np.array([x, x * x]).mean(1))
+        hypers = fields.WeightedHypers(
+            x, law.std() * (4 - np.exp(t)), weights, np.zeros(2000, dtype=bool)
+        )
+        mean, error = fields.regression(hypers, fields.WIDE)(np.array([x, x * x]).mean(1))
         misses.append((mean - [0, 1]) / error)
     assert (np.mean(np.square(misses), 0) < 1.5**2).all()
 

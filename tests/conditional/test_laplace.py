@@ -10,7 +10,7 @@ from arviz_cv.conditional.curvature import MOST_ERROR, Curvature
 from arviz_cv.conditional.elimination import Elimination
 from arviz_cv.conditional.interpolated.build import build
 from arviz_cv.conditional.interpolated.cones import Cones
-from arviz_cv.conditional.interpolated.hyperparameters import find_hubs
+from arviz_cv.conditional.interpolated.hyperparameters import find_hypers
 from arviz_cv.conditional.interpolated.nodes import NodeSolver
 from arviz_cv.conditional.interpolated.sparsity import hessian_pattern
 from arviz_cv.conditional.interpolated.terms import Terms
@@ -19,13 +19,13 @@ from arviz_cv.sample.target import Target
 from tests.hierarchy import GRID, Groups
 
 
-def oracle_of(gradient):
+def target_of(gradient):
     return Target.of_gradient(lambda points: np.array([gradient(x) for x in points]), 2.0**-52)
 
 
 def solver_of(gradient, size):
     x, score = np.random.default_rng(0).normal(size=(2, 50, size))
-    return NodeSolver.of(oracle_of(gradient), x, score, np.empty(0, int), 10**5)
+    return NodeSolver.of(target_of(gradient), x, score, np.empty(0, int), 10**5)
 
 
 def differences(function, x, step=1e-5):
@@ -102,10 +102,10 @@ def test_the_root_of_any_sparse_precision(seed, size, density):
 
 
 @given(st.integers(1, 3), st.booleans(), st.integers(0, 99))
-def test_the_slopes_of_the_terms(hubs, even, seed):
+def test_the_slopes_of_the_terms(hypers, even, seed):
     rng = np.random.default_rng(seed)
-    ends = np.array([[-1.0], [1.0]]) * rng.uniform(0.3, 5, (2, hubs))
-    terms = Terms.over(np.zeros(hubs), rng.uniform(1, 2, hubs), ends, 20, even)
+    ends = np.array([[-1.0], [1.0]]) * rng.uniform(0.3, 5, (2, hypers))
+    terms = Terms.over(np.zeros(hypers), rng.uniform(1, 2, hypers), ends, 20, even)
     t = rng.uniform(*ends)
     expected = differences(lambda t: terms(t[:, None])[:, 0], t, 1e-6)
     np.testing.assert_allclose(terms.with_slopes(t[:, None])[1][..., 0].T, expected, 1e-5, 1e-5)
@@ -114,27 +114,27 @@ def test_the_slopes_of_the_terms(hubs, even, seed):
 
 def scored_draws(model):
     x = model.draws()[0].reshape(2000, -1)
-    target = oracle_of(model.gradient)
+    target = target_of(model.gradient)
     return target, x, target.gradient(x)
 
 
 @pytest.mark.parametrize("centred", [True, False])
 def test_the_scale_is_the_hub_and_gets_its_marginal_score(centred):
     target, x, score = scored_draws(model := Groups(centred=centred))
-    hubs = find_hubs(target, x, score, np.zeros(10, bool))
-    assert hubs.tolist() == [0]
-    conditional = build(target, x, score, hubs, 10**5)
-    y, u = np.split(conditional(x, score), 2, axis=1)
+    hypers = find_hypers(target, x, score, np.zeros(10, bool))
+    assert hypers.tolist() == [0]
+    interpolated = build(target, x, score, hypers, 10**5)
+    y, u = np.split(interpolated(x, score), 2, axis=1)
     marginal = scipy.interpolate.CubicSpline(GRID, model.given(GRID)[0]).derivative()
     assert np.median(np.abs(u[:, 0] - marginal(x[:, 0]))) < 1e-4
     assert np.median(np.abs(u + y)[:, 1:]) < 1e-5
-    np.testing.assert_allclose(conditional.scores[0], marginal(conditional.points[0]), 1e-3, 1e-2)
-    assert conditional.points.min() < np.median(x[:, 0]) - 8
+    np.testing.assert_allclose(interpolated.scores[0], marginal(interpolated.points[0]), 1e-3, 1e-2)
+    assert interpolated.points.min() < np.median(x[:, 0]) - 8
 
 
 def test_a_normal_has_no_hub():
     x = np.random.default_rng(0).normal(size=(500, 6))
-    assert not len(find_hubs(oracle_of(lambda x: -x), x, -x, np.ones(6, bool)))
+    assert not len(find_hypers(target_of(lambda x: -x), x, -x, np.ones(6, bool)))
 
 
 def test_a_poor_transport_still_gives_the_score_of_its_own_coordinates():
@@ -193,9 +193,9 @@ def test_curvature_is_the_third_derivative_and_notices_a_kink():
     )
     centre, axes = rng.normal(0, 0.2, 4), design @ root
     third = -np.einsum("n,ni,nj,nk->ijk", np.exp(design @ centre), axes, axes, axes)
-    curvature = Curvature.at(oracle_of(lambda x: -x - np.exp(design @ x) @ design), centre, root, 2)
+    curvature = Curvature.at(target_of(lambda x: -x - np.exp(design @ x) @ design), centre, root, 2)
     expected = np.einsum("ijk,nj,nk->ni", third, y, u) + np.einsum("ijj->i", third)
     np.testing.assert_allclose(curvature(y, u, lambda count: None), expected, rtol=1e-5)
     assert curvature.error(y, u) < MOST_ERROR
-    kinked = Curvature.at(oracle_of(lambda x: -x - np.sign(x - centre - 1e-4)), centre, root)
+    kinked = Curvature.at(target_of(lambda x: -x - np.sign(x - centre - 1e-4)), centre, root)
     assert kinked.error(y, u) > MOST_ERROR

@@ -9,7 +9,7 @@ from arviz_cv.importance.functions import moments_of
 from arviz_cv.importance.points import Points
 from arviz_cv.importance.proposal import Proposal
 from arviz_cv.importance.sample import HyperPoints, ImportanceSample
-from arviz_cv.importance.sobol import MOST_DIMENSIONS, SETS, SobolSets
+from arviz_cv.sample.sobol import MOST_DIMENSIONS, SETS, SobolSets
 
 LAW = stats.loggamma(3)
 MEANS = [LAW.mean(), 3, 3 * LAW.mean() + 1, 0.5]

@@ -49,7 +49,7 @@ def test_with_no_gradient_only_the_last_tier_applies():
 
 
 def test_a_chosen_basis_needs_no_more_than_its_own_family():
-    assert Options().plan.needs == {"gradient", "log_density", "modes", "survey"}
+    assert Options().plan.needs == {"gradient", "log_density", "modes", "approximations"}
     assert Options(basis=azcv.Polynomial(2)).plan.needs == {"gradient"}
     assert Options("combined", azcv.Polynomial(2)).plan.needs == {"gradient", "noise"}
 

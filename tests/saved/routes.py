@@ -53,7 +53,7 @@ def through():
     with pm.Model() as model:
         tau = pm.Gamma("tau", 4, 8)
         pm.Poisson("y", pm.math.exp(2 + tau * pm.Normal("z", shape=6)), observed=COUNTS)
-    with mock.patch("arviz_cv.conditional.choice.MOST_HUBS", 0):
+    with mock.patch("arviz_cv.core.integration.choice.MOST_HUBS", 0):
         return corrected(sample(model, **SHORT), model)
 
 

@@ -8,7 +8,7 @@ import pytest
 from arviz_cv import RBF, Kernel, Polynomial
 from arviz_cv.conditional.interpolated.build import build
 from arviz_cv.conditional.variates.events import EventTerms
-from arviz_cv.conditional.variates.hyper_fields import HubFields
+from arviz_cv.conditional.variates.hyper_fields import HyperFields
 from arviz_cv.conditional.variates.means import MeanTerms
 from arviz_cv.sample.frames import whitening_frame
 from arviz_cv.sample.sample import Sample
@@ -125,21 +125,23 @@ def test_conditional_columns(events):
     unmix = np.linalg.inv(mixing)
     target = Target.of_gradient(lambda x: (SHAPES[:2] - np.exp(x @ unmix.T)) @ unmix, 2.0**-52)
     flat = (fields[name].reshape(-1, 2) for name in ("position", "gradient"))
-    conditional = build(target, *flat, np.array([0]), 10**5)
+    interpolated = build(target, *flat, np.array([0]), 10**5)
 
     def normal(rows):
-        both = np.split(conditional(rows["position"], rows["gradient"]), 2, axis=-1)
+        both = np.split(interpolated(rows["position"], rows["gradient"]), 2, axis=-1)
         return dict(zip(("normal", "normal_score"), both, strict=True))
 
     sample = folds.sample.having(**normal(fields))
     if events:
         source = fields["values"] - np.median(fields["values"], (0, 1))
         sample = sample.having(values=source <= 0, source=source)
-    terms = (EventTerms if events else MeanTerms)(conditional, HubFields.of(conditional))
+    terms = (EventTerms if events else MeanTerms)(interpolated, HyperFields.of(interpolated))
     basis = terms(Folds(sample, standardise(sample, 1)[0], LagWindow()))[0]
     nodes |= normal(nodes)
     own = np.concatenate([own for _, own in basis.own_columns(nodes)])
-    used = np.abs(own).max(-1) > 0  # a target of the hub alone has no field in the others
+    used = (
+        np.abs(own).max(-1) > 0
+    )  # a target of the hyperparameter alone has no field in the others
     assert used.any(0).all()
     for columns in (basis.columns(nodes), own[used]):
         assert_centred(columns, weights, 3e-3 if events else 1e-4)

@@ -36,9 +36,12 @@ def test_a_slice_tells_entries_apart_that_are_mostly_zero(step):
     table = table_of(stored().isel(draw=slice(1, None, step)))
     rows = table[table.index.str.startswith("surplus") & (table["plain_mean"] > 0)]
     whole = azcv.summary(stored(), round_to="none").loc[rows.index]
-    assert (rows["basis"] == "Laplace").sum() > 2
+    assert (rows["basis"] == "importance sample (Laplace)").sum() > 2
     gaps = np.abs(rows["mean"] - whole["mean"])
-    assert (gaps <= 1e-12)[(rows["basis"] == "Laplace") & (whole["basis"] == "Laplace")].all()
+    assert (gaps <= 1e-12)[
+        (rows["basis"] == "importance sample (Laplace)")
+        & (whole["basis"] == "importance sample (Laplace)")
+    ].all()
     assert_as_in_the_long_run(table, "contrast")
     assert table["vrf"]["contrast"] > 1e4
 
@@ -56,7 +59,10 @@ def test_an_edit_that_keeps_the_mean_is_noticed(draws):
 def test_a_capped_copy_is_not_taken_for_the_variable_in_a_slice():
     cap = float(stored()["posterior"]["contrast"].quantile(0.995))
     capped = changed(stored(), how=lambda d: d.assign(capped=d["contrast"].clip(max=cap)))
-    assert table_of(capped.isel(draw=slice(50, None)))["basis"]["capped"] != "Laplace"
+    assert (
+        table_of(capped.isel(draw=slice(50, None)))["basis"]["capped"]
+        != "importance sample (Laplace)"
+    )
 
 
 @pytest.mark.parametrize("how", ["sum", "mean"])

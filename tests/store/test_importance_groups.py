@@ -11,7 +11,7 @@ import xarray as xr
 from scipy import special
 
 import arviz_cv as azcv
-from arviz_cv.importance import integration as measure
+from arviz_cv.importance import integration
 from arviz_cv.store.container import group, group_names, with_groups
 from arviz_cv.store.packing import Unpacked, packed
 from tests.helpers import (
@@ -75,7 +75,7 @@ def test_the_points_can_be_counted_or_left_out(count):
     assert 0.98 * count <= size <= count
     row = table_of(trace, var_names="mu").iloc[0]
     assert abs(row["mean"] - long_run("mu").mean()) < 4 * np.hypot(row["mcse_mean"], 1e-3)
-    assert (row["basis"] == "Laplace") == (count > 0)
+    assert (row["basis"] == "importance sample (Laplace)") == (count > 0)
 
 
 def test_a_number_renews_stored_points_and_zero_leaves_them_unused():
@@ -83,7 +83,9 @@ def test_a_number_renews_stored_points_and_zero_leaves_them_unused():
         stored(), centred_model(), importance_points=900, inplace=False
     )
     assert 880 < learned_of(more).groups["importance_sample"].sizes["point"] <= 900
-    assert "Laplace" not in set(table_of(stored(), importance_points=0)["basis"])
+    assert "importance sample (Laplace)" not in set(
+        table_of(stored(), importance_points=0)["basis"]
+    )
     with one_warning("no importance sample of that size, as the trace has another"):
         table_of(stored(), importance_points=900)
 
@@ -119,7 +121,7 @@ def test_groups_of_another_run_or_that_were_scaled_are_not_used():
             scaled, name, lambda d: d.assign(total=(2 * d["total"]).assign_attrs(d["total"].attrs))
         )
     table = table_of(scaled)
-    assert table["basis"]["total"] != table["basis"]["rate"] == "Laplace"
+    assert table["basis"]["total"] != table["basis"]["rate"] == "importance sample (Laplace)"
 
 
 def test_a_deterministic_that_comes_later_is_integrated_too():
@@ -130,10 +132,10 @@ def test_a_deterministic_that_comes_later_is_integrated_too():
 
 def test_the_other_functions_draw_no_new_sample(monkeypatch):
     trace, model = stored(), centred_model()
-    monkeypatch.setattr(measure, "by_points", None)
+    monkeypatch.setattr(integration, "by_points", None)
     assert entry(azcv.log_evidence(trace, model, **QUIET), "vrf") > 100
     found = azcv.density(trace, model, var_names="tau", points=[0.5], **QUIET)["tau"]
-    assert "weighted points" in found.attrs["basis"]
+    assert "importance sample" in found.attrs["basis"]
     assert entry(azcv.bayes_factor(trace, model, var_names="tau", **QUIET)["tau"], "mcse") < 0.01
     assert azcv.thin(trace, model, draws=50, **QUIET)["posterior"].sizes["draw"] == 50
 

@@ -9,37 +9,32 @@ from arviz_cv.conditional.interpolated.cones import Cones
 from arviz_cv.conditional.interpolated.nodes import Node, NodeSolver
 from arviz_cv.conditional.interpolated.region import Region, explore
 from arviz_cv.conditional.interpolated.terms import Terms, project
-from arviz_cv.conditional.interpolated.transport import Conditional, Transport
+from arviz_cv.conditional.interpolated.transport import InterpolatedNormal, Transport
 from arviz_cv.sample.frames import spread
 from arviz_cv.sample.sample import Array
 from arviz_cv.sample.target import Target
 
 MOST_TERMS = 300
-"""Tuned (benchmarks.broad). Degree 23 in two hubs and 6 in four. Beyond it the nodes cost more than
-the sampling."""
+"""Degree 23 in two hyperparameters and 6 in four. Beyond it the nodes cost more than the
+sampling."""
 MOST_GRADIENTS = 30_000
-"""Tuned (benchmarks.broad). About what NUTS spends on a thousand draws of a hierarchical model."""
+"""About what NUTS spends on a thousand draws of a hierarchical model."""
 SPARE_NODES = 1.3
-"""Tuned (benchmarks.broad). Nodes for each term. With none to spare, a node that fails would leave
-a term free."""
+"""Nodes for each term. With none to spare, a node that fails would leave a term free."""
 PROGRESS = 1.3
-"""Tuned (benchmarks.broad). Refining stops when two finer interpolants in a row fail to cut the
-misfit by this factor."""
+"""Refining stops when two finer interpolants in a row fail to cut the misfit by this factor."""
 ROUGH = 40
-"""Tuned (benchmarks.broad). With no more terms than this, one finer interpolant can be no better by
-chance."""
+"""With no more terms than this, one finer interpolant can be no better by chance."""
 CLOSE_ENOUGH = 1e-10
-"""Derived. A misfit below this is less than the share of each correction that is held back."""
+"""A misfit below this is less than the share of each correction that is held back."""
 USELESS = 1.0
-"""Tuned (benchmarks.broad). At this misfit the scores are as far from a normal's as they are from
-zero."""
-POINTS_FOR_EACH_HUB = 600
-"""Tuned (benchmarks.broad). About ten for each column of a field in the hubs."""
+"""At this misfit the scores are as far from a normal's as they are from zero."""
+POINTS_FOR_EACH_HYPER = 600
+"""About ten for each control variate of a field in the hyperparameters."""
 WILD = 30
-"""Tuned (benchmarks.broad). A score this many times most others' is from where the interpolant has
-lost the mode."""
+"""A score this many times most others' is from where the interpolant has lost the mode."""
 _TESTED_DRAWS = 200
-"""Tuned (benchmarks.broad)."""
+"""At which an interpolant's misfit is measured."""
 
 
 class _Interpolant(NamedTuple):
@@ -47,13 +42,16 @@ class _Interpolant(NamedTuple):
     noise: Array
     own_misfit: Array
     misfit: float
-    """How far the scores at some draws are from a conditional normal's, the hubs' included."""
+    """How far the scores at some draws are from a conditional normal's, the hyperparameters'
+    included."""
 
 
-def build(model: Target, x: Array, score: Array, hubs: Array, room: int) -> Conditional | None:
+def build(
+    model: Target, x: Array, score: Array, hypers: Array, room: int
+) -> InterpolatedNormal | None:
     """From draws (draw, coordinate), in at most ``room`` numbers. None if that cannot be done."""
-    cones = Cones.among(hubs, x)
-    k = len(hubs)
+    cones = Cones.among(hypers, x)
+    k = len(hypers)
     x, score = cones.inward(x, score)
 
     def straightened(points: Array) -> Array:
@@ -61,15 +59,15 @@ def build(model: Target, x: Array, score: Array, hubs: Array, room: int) -> Cond
         return cones.inward(at, model.gradient(at))[1]
 
     target = Target.of_gradient(straightened, model.epsilon)
-    count = min(POINTS_FOR_EACH_HUB * k, room // (8 * k))
+    count = min(POINTS_FOR_EACH_HYPER * k, room // (8 * k))
     room -= count * (2 * k + 1)
-    solver = NodeSolver.of(target, x, score, hubs, room // (k + 2))
+    solver = NodeSolver.of(target, x, score, hypers, room // (k + 2))
     if solver is None:
         return None
-    t = x[:, hubs]
-    middle = np.median(x[:, hubs], axis=0)
+    t = x[:, hypers]
+    middle = np.median(x[:, hypers], axis=0)
     start = x[np.argsort((((t - middle) / spread(t)) ** 2).sum(1))[: len(x) // 10]].mean(0)
-    start[hubs] = middle
+    start[hypers] = middle
     (centre,) = solver(start[None])
     if centre is None:
         return None
@@ -87,14 +85,14 @@ def build(model: Target, x: Array, score: Array, hubs: Array, room: int) -> Cond
     if valid.mean() < 0.8:
         return None
     beyond = points[:, valid], weights[valid], scores[:, valid]
-    return Conditional(cones, best.transport, *beyond, best.noise, best.own_misfit)
+    return InterpolatedNormal(cones, best.transport, *beyond, best.noise, best.own_misfit)
 
 
 def _refine(
     solver: NodeSolver, region: Region, nodes: list[Node], most: int, x: Array, score: Array
 ) -> _Interpolant | None:
     """Add terms and nodes while the transport improves on some draws."""
-    hubs = solver.hubs
+    hypers = solver.hypers
     target = solver.target
     ends = region.knots[:, [0, -1]].T
     terms = Terms.over(region.knots[:, 2], region.unit, ends, int(SPARE_NODES * most) + 1)
@@ -104,7 +102,7 @@ def _refine(
     weight = [1.0] + [weights.min()] * (len(nodes) - 1)
     most = min(most, len(terms))
     best: _Interpolant | None = None
-    size = min(4 * len(hubs) + 2, most)
+    size = min(4 * len(hypers) + 2, most)
     tried = 0
     stalls = 0
     while True:
@@ -117,7 +115,7 @@ def _refine(
             starts = (
                 interpolant.transport.modes(points[:, waiting])
                 if interpolant
-                else _from_nearest(nodes, hubs, points[:, waiting], x[:, hubs].std(0))
+                else _from_nearest(nodes, hypers, points[:, waiting], x[:, hypers].std(0))
             )
             solved = solver(starts)
             failed = np.array([node is None for node in solved])
@@ -145,33 +143,33 @@ def _interpolate(
 ) -> Transport:
     points, roots = (np.array(part).T for part in list(zip(*nodes, strict=True))[:2])
     values = np.concatenate([points[solver.others], roots])
-    table = project(terms(points[solver.hubs]), np.array(weights), values)
+    table = project(terms(points[solver.hypers]), np.array(weights), values)
     mode, root = np.split(table, [len(solver.others)])
-    return Transport(solver.hubs, solver.others, solver.tree, terms, mode, root)
+    return Transport(solver.hypers, solver.others, solver.tree, terms, mode, root)
 
 
-def _from_nearest(nodes: list[Node], hubs: Array, t: Array, sd: Array) -> Array:
+def _from_nearest(nodes: list[Node], hypers: Array, t: Array, sd: Array) -> Array:
     known = np.array([node.point for node in nodes])
-    starts = known[np.abs((known[:, hubs] - t.T[:, None]) / sd).sum(2).argmin(1)]
-    starts[:, hubs] = t.T
+    starts = known[np.abs((known[:, hypers] - t.T[:, None]) / sd).sum(2).argmin(1)]
+    starts[:, hypers] = t.T
     return starts
 
 
 def _laplace_scores(target: Target, transport: Transport, t: Array) -> Array:
-    """The score of log π(t, m(t)) + log det σ(t), as (hub, point)."""
+    """The score of log π(t, m(t)) + log det σ(t), as (hyperparameter, point)."""
     log_det = transport.root[transport.tree.diagonal].sum(0)
     scores = []
     for some in np.array_split(t, -(-t.shape[1] // 200), axis=1):
         score = target.gradient(transport.modes(some))
         slopes = transport.terms.with_slopes(some)[1]
         change = transport.mode.T @ score[:, transport.others].T + log_det[:, None]
-        scores.append(score[:, transport.hubs].T + (slopes * change).sum(1))
+        scores.append(score[:, transport.hypers].T + (slopes * change).sum(1))
     return np.concatenate(scores, axis=1)
 
 
 def _tested(target: Target, transport: Transport, x: Array, score: Array) -> _Interpolant:
     """With measures that a few draws in the tails cannot sway."""
-    k = len(transport.hubs)
+    k = len(transport.hypers)
     y, u = np.split(transport(x, score).T, 2)
     left = u[:k] - _laplace_scores(target, transport, y[:k])
     own = np.mean((y[k:] + u[k:]) ** 2, axis=0)

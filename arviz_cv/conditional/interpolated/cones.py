@@ -1,4 +1,4 @@
-"""Funnels among the hubs themselves, and the change of variables that straightens them.
+"""Funnels among the hyperparameters themselves, and the change of variables that straightens them.
 
 An off-diagonal entry of a Cholesky factor closes in on zero as the diagonal entry of its row does.
 Its score grows without limit in that cone, and no polynomial field fits the tip. With the entry
@@ -13,14 +13,12 @@ import scipy
 from arviz_cv.sample.sample import Array
 
 LEAST_SPREAD = 0.4
-"""Tuned (benchmarks.broad). The log of a scale that varies less has no neck, and a hub that varies
-more is itself a scale."""
+"""The log of a scale that varies less has no neck, and a hyperparameter that varies more is itself
+a scale."""
 LEAST_POWER = 0.5
-"""Tuned (benchmarks.broad). In a cone the spread goes as the first power of the scale, and
-elsewhere as about the zeroth."""
+"""In a cone the spread goes as the first power of the scale, and elsewhere as about the zeroth."""
 TIP = 0.05
-"""Tuned (benchmarks.broad). Below this width, the error in a cone's axis would hide how it
-narrows."""
+"""Below this width, the error in a cone's axis would hide how it narrows."""
 
 
 @dataclass(frozen=True)
@@ -36,14 +34,14 @@ class Cones:
     apexes: Array
 
     @classmethod
-    def among(cls, hubs: Array, x: Array) -> "Cones":
+    def among(cls, hypers: Array, x: Array) -> "Cones":
         """From draws (draw, coordinate)."""
-        wide = x[:, hubs].std(0) > LEAST_SPREAD
+        wide = x[:, hypers].std(0) > LEAST_SPREAD
         found = []
-        for hub in hubs[~wide] if wide.any() else ():
-            (power, apex), scale = max((_cone(x[:, hub], x[:, j]), j) for j in hubs[wide])
+        for hyper in hypers[~wide] if wide.any() else ():
+            (power, apex), scale = max((_cone(x[:, hyper], x[:, j]), j) for j in hypers[wide])
             if power > LEAST_POWER:
-                found.append((hub, scale, np.median(x[:, scale]), apex))
+                found.append((hyper, scale, np.median(x[:, scale]), apex))
         narrowed, scales, medians, apexes = np.reshape(found, (-1, 4)).T
         return cls(narrowed.astype(int), scales.astype(int), medians, apexes)
 

@@ -1,4 +1,4 @@
-"""Hubs: the few coordinates given which all others are closest to normal.
+"""Hyperparameters: the few coordinates given which all others are closest to normal.
 
 With no graph there are no variables to go by. The `Probe` then also says which coordinate to hold
 still next.
@@ -11,77 +11,75 @@ from arviz_cv.sample.frames import spread
 from arviz_cv.sample.sample import Array
 from arviz_cv.sample.target import Target
 
-MOST_HUBS = 8
-"""Tuned (benchmarks.broad). Polynomials in more hubs than this have too low a degree to follow a
-scale."""
+MOST_HYPERS = 8
+"""Polynomials in more hyperparameters than this have too low a degree to follow a scale."""
 WORTH = (1.3, 4.0)
-"""Tuned (benchmarks.broad). The factor by which each hub has to cut the departure from a normal:
-among many, and few."""
+"""The factor by which each hyperparameter has to cut the departure from a normal: among many, and
+few."""
 BOUNDED = 3.0
-"""Tuned (benchmarks.broad). Where a product is nearly fixed, either factor will do as the hub, and
-the scale is the safer."""
+"""Where a product is nearly fixed, either factor will do as the hyperparameter, and the scale is
+the safer."""
 _CHANCE = 50
-"""Tuned (benchmarks.broad). Holding any one of d coordinates still cuts its log by up to about half
-of this over d."""
+"""Holding any one of d coordinates still cuts its log by up to about half of this over d."""
 _STALLED = 0.25
-"""Tuned (benchmarks.broad). The search ends when two hubs together cut the log by less than two of
-eight equal ones would."""
+"""The search ends when two hyperparameters together cut the log by less than two of eight equal
+ones would."""
 _FEW = 16
-"""Tuned (benchmarks.broad). Up to this many coordinates, each is a suspect."""
+"""Up to this many coordinates, each is a suspect."""
 
 
-def find_hubs(target: Target, x: Array, score: Array, bounded: Array) -> Array:
+def find_hypers(target: Target, x: Array, score: Array, bounded: Array) -> Array:
     """From draws and their scores, (draw, coordinate). There may be none.
 
     ``bounded`` marks the coordinates that stand for a variable with a bound, as a scale has.
     """
-    probes = _Search(target, x, spread(score))
+    probes = _SuspectProbe(target, x, spread(score))
     worth = np.clip(_CHANCE / x.shape[1], *np.log(WORTH))
-    hubs: list[int] = []
-    left = [probes.departure(hubs)]
-    while len(hubs) < min(MOST_HUBS, x.shape[1] // 2) and (suspects := probes.suspects(hubs)):
-        found, hubs = min((probes.departure([*hubs, j]), [*hubs, j]) for j in suspects)
+    hypers: list[int] = []
+    left = [probes.departure(hypers)]
+    while len(hypers) < min(MOST_HYPERS, x.shape[1] // 2) and (suspects := probes.suspects(hypers)):
+        found, hypers = min((probes.departure([*hypers, j]), [*hypers, j]) for j in suspects)
         left.append(found)
         if len(left) > 2 and not left[-3] - found > _STALLED:
             break
-    # A hub shows its worth best once the others are held, so each is judged by leaving it out.
+    # Each shows its worth best once the others are held, so it is judged by leaving it out.
     least = left[-1]
-    for hub in sorted(hubs, key=lambda hub: (bounded[hub], -hubs.index(hub))):
-        fewer = [other for other in hubs if other != hub]
+    for hyper in sorted(hypers, key=lambda hyper: (bounded[hyper], -hypers.index(hyper))):
+        fewer = [other for other in hypers if other != hyper]
         found = probes.departure(fewer)
         if not found - least > worth:
             least = found
-            hubs = fewer
-    for hub in [hub for hub in hubs if not bounded[hub] and bounded.any()]:
-        fewer = [other for other in hubs if other != hub]
+            hypers = fewer
+    for hyper in [hyper for hyper in hypers if not bounded[hyper] and bounded.any()]:
+        fewer = [other for other in hypers if other != hyper]
         swaps = [[*fewer, j] for j in probes.suspects(fewer) if bounded[j]]
-        least, hubs = min(
-            [(least, hubs)] + [(probes.departure(s) - np.log(BOUNDED), s) for s in swaps]
+        least, hypers = min(
+            [(least, hypers)] + [(probes.departure(s) - np.log(BOUNDED), s) for s in swaps]
         )
-    return np.sort(np.array(hubs, dtype=int))
+    return np.sort(np.array(hypers, dtype=int))
 
 
-class _Search(Probe):
+class _SuspectProbe(Probe):
     def __init__(self, target: Target, x: Array, score_sd: Array) -> None:
         super().__init__(target.gradient, x)
         self.score_sd = score_sd
         self.variance = x.var(0)
         self.noise = max(1e6 * target.epsilon**2, 1e-12)
 
-    def departure(self, hubs: list[int]) -> float:
+    def departure(self, hypers: list[int]) -> float:
         """The log of the typical square."""
-        squares = self.squares(hubs)
+        squares = self.squares(hypers)
         squares = squares[np.isfinite(squares)]
         return np.log(squares + self.noise).mean() if 2 * len(squares) > PROBES else np.inf
 
-    def suspects(self, hubs: list[int]) -> set[int]:
+    def suspects(self, hypers: list[int]) -> set[int]:
         """The coordinates along which the score bends most, and those whose moves bend it most."""
-        step, bent, loadings = self.bend(hubs)
+        step, bent, loadings = self.bend(hypers)
         variance = np.maximum(self.variance - (loadings**2).sum(0), 1e-12 * self.variance + 1e-300)
 
         def times_covariance(vectors: Array) -> Array:
             product = (vectors @ self.centred.T) @ self.centred - (vectors @ loadings.T) @ loadings
-            product[:, hubs] = 0
+            product[:, hypers] = 0
             return product
 
         bent = np.nan_to_num(bent, posinf=0, neginf=0)
@@ -98,4 +96,4 @@ class _Search(Probe):
         for shares in ((bent / self.score_sd) ** 2, along**2 / variance, cause**2 / variance):
             shares = (shares / (shares.sum(1, keepdims=True) + 1e-300)).sum(0)
             found |= set(np.argsort(-shares)[: 3 if len(shares) > _FEW else _FEW].tolist())
-        return found - set(hubs)
+        return found - set(hypers)

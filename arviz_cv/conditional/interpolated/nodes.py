@@ -18,14 +18,14 @@ SETTLED = 3e-3
 
 
 class Node(NamedTuple):
-    """The normal at one value of the hubs. Its covariance has the root U σ."""
+    """The normal at one value of the hyperparameters. Its covariance has the root U σ."""
 
     point: Array
-    """The hubs, and the mode of the others."""
+    """The hyperparameters, and the mode of the others."""
     root: Array
     """At the tree's entries: U, with log σ in place of its diagonal of ones."""
     slope: Array
-    """The score of the hubs at the mode."""
+    """The score of the hyperparameters at the mode."""
 
 
 @dataclass(frozen=True)
@@ -33,7 +33,7 @@ class NodeSolver:
     """`Newton`, with the pattern of the Hessian found by probing."""
 
     target: Target
-    hubs: Array
+    hypers: Array
     newton: Newton
     places: Array
     """Those of the elimination, in the order of the ``tree``."""
@@ -43,10 +43,10 @@ class NodeSolver:
 
     @classmethod
     def of(
-        cls, target: Target, x: Array, score: Array, hubs: Array, most: int
+        cls, target: Target, x: Array, score: Array, hypers: Array, most: int
     ) -> "NodeSolver | None":
         """From draws (draw, coordinate). None if the root has over ``most`` entries."""
-        others = np.setdiff1d(np.arange(x.shape[1]), hubs)
+        others = np.setdiff1d(np.arange(x.shape[1]), hypers)
         base = x[len(x) // 2]
         scale = 1 / spread(score)
         home = target.gradient(base)
@@ -73,7 +73,7 @@ class NodeSolver:
         )
         places = np.argsort(order.depth, kind="stable")
         tree = Tree(np.argsort(places)[order.parent[places]], order.depth[places])
-        return cls(target, hubs, newton, places, tree, scale[order.coordinates[places]])
+        return cls(target, hypers, newton, places, tree, scale[order.coordinates[places]])
 
     @property
     def others(self) -> Array:
@@ -93,6 +93,6 @@ class NodeSolver:
             roots /= np.exp(log_sd)[columns]
             roots[self.tree.diagonal] = log_sd
             sound = mode.found & np.isfinite(roots).all(0)
-            each = zip(mode.x.T, roots.T, mode.score[self.hubs].T, sound, strict=True)
+            each = zip(mode.x.T, roots.T, mode.score[self.hypers].T, sound, strict=True)
             nodes += [Node(*node) if found else None for *node, found in each]
         return nodes

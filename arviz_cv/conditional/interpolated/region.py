@@ -1,4 +1,4 @@
-"""Values of the hubs that cover their marginal law, beyond the draws as well as among them."""
+"""Values of the hyperparameters that cover their marginal law, also beyond the draws."""
 
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -10,51 +10,48 @@ from arviz_cv.conditional.interpolated.nodes import Node, NodeSolver
 from arviz_cv.sample.sample import Array
 
 REACH = 5.0
-"""Tuned (benchmarks.broad). The region ends where the marginal density has fallen as a normal's
-does at this many sd."""
+"""The region ends where the marginal density has fallen as a normal's does at this many sd."""
 DEEP_REACH = 6.3
-"""Tuned (benchmarks.broad)."""
+"""Likewise for a flat tail."""
 FLAT = 1.5
-"""Tuned (benchmarks.broad). A tail that takes this many times as far to fall to the deep reach is
-followed there.
+"""A tail that takes this many times as far to fall to the deep reach is followed there.
 
 A normal one takes 1.26, and polynomials carry on along it. They cannot guess a rare neck.
 """
 FURTHEST = 9.0
-"""Tuned (benchmarks.broad). In log units from the median. By then a funnel's neck has reached its
-limiting shape."""
+"""In log units from the median. By then a funnel's neck has reached its limiting shape."""
 HALF_RATE = (0.3, 0.7)
-"""Tuned (benchmarks.broad). A mode that settles at a rate between these depends on a root: of a
-variance, or of 1 - ρ²."""
+"""A mode that settles at a rate between these depends on a root: of a variance, or of 1 - ρ²."""
 INFLATION = 1.6
-"""Tuned (benchmarks.broad). Points spread this much wider than the posterior, close to Chebyshev's
-rule in ξ."""
+"""Points spread this much wider than the posterior, close to Chebyshev's rule in ξ."""
 _OUTLIERS = 24
-"""Tuned (benchmarks.broad)."""
+"""So many outermost draws show which way a tail goes."""
 _STRIDES = np.array([1, 1.7, 2.6, 3.8, 5.5, 8, 12, 18, 27, 40])
-"""Tuned (benchmarks.broad). In half log units, or in distances to the draws' 2% point where that is
-less."""
+"""In half log units, or in distances to the draws' 2% point where that is less."""
 
 
 @dataclass(frozen=True)
 class Region:
-    """Each hub is a broken line in one of a set of correlated normals."""
+    """Each hyperparameter is a broken line in one of a set of correlated normals."""
 
     knots: Array
-    """(hub, 5): the hub at -`REACH`, -2, 0, 2 and `REACH` standard deviations."""
+    """(hyperparameter, 5): the hyperparameter at -`REACH`, -2, 0, 2 and `REACH` standard
+    deviations."""
     unit: Array
-    """1 for the log of a scale and 2 for that of its square, unless the hub varies too much."""
+    """1 for the log of a scale and 2 for that of its square, unless the hyperparameter varies too
+    much."""
     correlation: Array
     outliers: Array
-    """(side, hub, draw, hub): the draws furthest out in each tail, the furthest first."""
+    """(side, hyperparameter, draw, hyperparameter): the draws furthest out in each tail, the
+    furthest first."""
 
     def points(self, count: int) -> tuple[Array, Array]:
-        """Hubs (hub, point) and weights for least squares, which fall off more slowly than π."""
-        hubs = len(self.knots)
-        even = scipy.stats.qmc.Halton(hubs, seed=0).random(count).T
+        """t as (hyperparameter, point), and least squares weights that fall more slowly than π."""
+        hypers = len(self.knots)
+        even = scipy.stats.qmc.Halton(hypers, seed=0).random(count).T
         normal = INFLATION * scipy.special.ndtri(even)
         radius = np.linalg.norm(normal, axis=0)
-        held = np.minimum(radius, np.sqrt(REACH**2 + hubs - 1))
+        held = np.minimum(radius, np.sqrt(REACH**2 + hypers - 1))
         mixed = np.linalg.cholesky(self.correlation) @ (normal * held / radius)
         places = [-REACH, -2, 0, 2, REACH]
         weights = np.exp(-(held**2) / 16)
@@ -64,26 +61,26 @@ class Region:
         moved = np.arange(2, count, 3)
         rng = np.random.default_rng(0)
         lengths = np.diff(self.knots, axis=1)[:, [0, -1]].T / self.unit + 0.3
-        tail = rng.choice(2 * hubs, len(moved), p=lengths.ravel() / lengths.sum())
-        side, hub = divmod(tail, hubs)
+        tail = rng.choice(2 * hypers, len(moved), p=lengths.ravel() / lengths.sum())
+        side, hyper = divmod(tail, hypers)
         depth = rng.uniform(2, REACH, len(moved))
-        t[:, moved] = self.outliers[side, hub, rng.integers(_OUTLIERS, size=len(moved))].T
+        t[:, moved] = self.outliers[side, hyper, rng.integers(_OUTLIERS, size=len(moved))].T
         t[:, moved] += (
-            rng.normal(0, 0.1, (hubs, len(moved))) * np.ptp(self.knots[:, 1:4], 1)[:, None]
+            rng.normal(0, 0.1, (hypers, len(moved))) * np.ptp(self.knots[:, 1:4], 1)[:, None]
         )
-        near = self.knots[hub, 1 + 2 * side]
-        far = self.knots[hub, 4 * side]
-        t[hub, moved] = near + (far - near) * (depth - 2) / (REACH - 2)
+        near = self.knots[hyper, 1 + 2 * side]
+        far = self.knots[hyper, 4 * side]
+        t[hyper, moved] = near + (far - near) * (depth - 2) / (REACH - 2)
         weights[moved] = np.exp(-(depth**2) / 16)
-        last = self.outliers[:, :, : max(1, min(4, count // (20 * hubs)))].reshape(-1, hubs)
+        last = self.outliers[:, :, : max(1, min(4, count // (20 * hypers)))].reshape(-1, hypers)
         t[:, moved[: len(last)]] = last.T
         weights[moved[: len(last)]] = np.exp(-1)
         return t.clip(self.knots[:, :1], self.knots[:, -1:]), weights
 
 
 def explore(solver: NodeSolver, centre: Node, t: Array) -> tuple[Region, list[Node]]:
-    """The region, for draws of the hubs (draw, hub), and the nodes met on the way to its ends."""
-    middle = centre.point[solver.hubs]
+    """For draws (draw, hyperparameter): the region, and the nodes on the way to its ends."""
+    middle = centre.point[solver.hypers]
     near = np.quantile(t, scipy.special.ndtr([-2, 2]), axis=0) - middle
     spread = np.diff(near, axis=0)[0] / 4
     unit = np.where(spread < 2, 1.0, spread)
@@ -97,34 +94,36 @@ def explore(solver: NodeSolver, centre: Node, t: Array) -> tuple[Region, list[No
     every = np.arange(len(middle))
     ways[:, every, every] = near
     tails = _march(solver, centre, ways, every, unit)
-    slow = [any(_settles_slowly(solver, tail.nodes, hub) for tail in tails[hub]) for hub in tails]
+    slow = [
+        any(_settles_slowly(solver, tail.nodes, hyper) for tail in tails[hyper]) for hyper in tails
+    ]
     again = every[(unit == 1) & slow]
     unit[again] = 2
     tails |= _march(solver, centre, ways, again, unit)
-    for hub in tails:
-        for side, (strides, depths, met) in enumerate(tails[hub]):
+    for hyper in tails:
+        for side, (strides, depths, met) in enumerate(tails[hyper]):
             usual, deep = np.interp([REACH, DEEP_REACH], depths, strides)
-            reach = max(deep if deep > FLAT * usual else usual, 1.2) * near[side, hub]
-            far[side, hub] = max(far[side, hub], reach, key=abs)
-            inside = 1.2 * abs(far[side, hub] / near[side, hub])
+            reach = max(deep if deep > FLAT * usual else usual, 1.2) * near[side, hyper]
+            far[side, hyper] = max(far[side, hyper], reach, key=abs)
+            inside = 1.2 * abs(far[side, hyper] / near[side, hyper])
             nodes += [node for node, step in zip(met, strides[1:], strict=True) if step < inside]
     knots = middle + np.stack([far[0], near[0], 0 * middle, near[1], far[1]])
     return Region(knots.T, unit, correlation, outliers), nodes
 
 
-class _Tail(NamedTuple):
+class _March(NamedTuple):
     strides: list[float]
     depths: list[float]
     """The fall of Laplace's marginal density, in the sd of a normal. Both start at the centre."""
     nodes: list[Node]
 
 
-def _settles_slowly(solver: NodeSolver, nodes: list[Node], hub: int) -> bool:
+def _settles_slowly(solver: NodeSolver, nodes: list[Node], hyper: int) -> bool:
     """Whether the mode nears its limit as exp(-|t| / 2) does, and not as exp(-|t|)."""
     if len(nodes) < 3:
         return False
     points = np.array([node.point for node in nodes[-3:]])
-    out = np.abs(points[:, solver.hubs[hub]] - nodes[0].point[solver.hubs[hub]])
+    out = np.abs(points[:, solver.hypers[hyper]] - nodes[0].point[solver.hypers[hyper]])
     moves = np.linalg.norm(np.diff(points[:, solver.others], axis=0) / solver.scale, axis=1)
     slow, quick = (np.diff(np.exp(-rate * out)) for rate in HALF_RATE)
     return bool(
@@ -134,42 +133,42 @@ def _settles_slowly(solver: NodeSolver, nodes: list[Node], hub: int) -> bool:
 
 def _march(
     solver: NodeSolver, centre: Node, ways: Array, some: Array, unit: Array
-) -> dict[int, list[_Tail]]:
-    """Nodes ever further out on both sides of some hubs, until the density is at the deep reach.
+) -> dict[int, list[_March]]:
+    """Nodes ever further out on both sides of some hyperparameters, to the deep reach.
 
-    ``ways`` are (side, hub that leads, hub).
+    ``ways`` are (side, hyperparameter that leads, hyperparameter).
     """
-    hubs = solver.hubs
-    tails = {hub: [_Tail([0.0], [0.0], []) for _ in ways] for hub in some.tolist()}
-    going = [(hub, side) for hub in some for side in range(len(ways))]
+    hypers = solver.hypers
+    tails = {hyper: [_March([0.0], [0.0], []) for _ in ways] for hyper in some.tolist()}
+    going = [(hyper, side) for hyper in some for side in range(len(ways))]
     for step in range(len(_STRIDES)):
         onward = []
-        for hub, side in going:
-            along = ways[side, hub]
-            tail = tails[hub][side]
-            length = abs(along[hub]) / unit[hub]
+        for hyper, side in going:
+            along = ways[side, hyper]
+            tail = tails[hyper][side]
+            length = abs(along[hyper]) / unit[hyper]
             stride = min(_STRIDES[step] * min(length, 0.5), FURTHEST) / length
             if stride > tail.strides[-1]:
                 start = [centre, *tail.nodes][-1].point.copy()
-                shares = np.where(np.arange(len(hubs)) == hub, stride, min(stride / 1.5, 1))
-                start[hubs] = centre.point[hubs] + along * shares
-                onward.append((hub, side, stride, start))
+                shares = np.where(np.arange(len(hypers)) == hyper, stride, min(stride / 1.5, 1))
+                start[hypers] = centre.point[hypers] + along * shares
+                onward.append((hyper, side, stride, start))
         going = []
         found = solver(np.array([start for *_, start in onward]))
-        for (hub, side, stride, _), node in zip(onward, found, strict=True):
+        for (hyper, side, stride, _), node in zip(onward, found, strict=True):
             if node is not None:
-                tail = tails[hub][side]
+                tail = tails[hyper][side]
                 tail.nodes.append(node)
                 tail.strides.append(stride)
                 fall = _fall(solver, [centre, *tail.nodes])
                 tail.depths.append(np.sqrt(max(2 * fall, tail.depths[-1] ** 2 + 2e-9)))
-                going += [(hub, side)] * bool(tail.depths[-1] <= DEEP_REACH)
+                going += [(hyper, side)] * bool(tail.depths[-1] <= DEEP_REACH)
     return tails
 
 
 def _fall(solver: NodeSolver, path: list[Node]) -> float:
     """Of Laplace's log marginal density along some nodes, by the trapezoid rule."""
-    t = np.array([node.point[solver.hubs] for node in path])
+    t = np.array([node.point[solver.hypers] for node in path])
     slopes = np.array([node.slope for node in path])
     volume = (path[-1].root - path[0].root)[solver.tree.diagonal].sum()
     return float(-np.trapezoid(slopes, t, axis=0).sum() - volume)

@@ -10,10 +10,9 @@ import scipy
 from arviz_cv.sample.sample import Array
 
 MOST_ONE_BY_ONE = 300
-"""Tuned (benchmarks.broad). Up to this many coordinates, testing them in groups saves nothing."""
+"""Up to this many coordinates, testing them in groups saves nothing."""
 _MODULI = 4
-"""Tuned (benchmarks.broad). Two place a coordinate. The others, and symmetry, weed out chance
-matches."""
+"""Two place a coordinate. The others, and symmetry, weed out chance matches."""
 
 Change = Callable[[Array], Array]
 """From a mask of the coordinates that move to a mask of the scores that change."""

@@ -1,8 +1,9 @@
-"""Functions of the hubs, in a nested order from the most to the least useful.
+"""Functions of the hyperparameters, in a nested order from the most to the least useful.
 
-Most hubs are logs of scales. What depends on one tends to a limit at either end, which polynomials
-in t cannot follow. Those in ξ = 1 / (1 + exp(-t)) can, with t centred on its median. A hub with a
-wide range also gets t, exp(t) and exp(2t), which are what grows without limit.
+Most hyperparameters are logs of scales. What depends on one tends to a limit at either end, which
+polynomials in t cannot follow. Those in ξ = 1 / (1 + exp(-t)) can, with t centred on its median. A
+hyperparameter with a wide range also gets t, exp(t) and exp(2t), which are what grows without
+limit.
 """
 
 import heapq
@@ -14,33 +15,32 @@ import scipy
 from arviz_cv.sample.sample import Array
 
 WIDE = 1.0
-"""Tuned (benchmarks.broad). Over a half range below this, polynomials in ξ are as good as the
-unbounded terms."""
+"""Over a half range below this, polynomials in ξ are as good as the unbounded terms."""
 _UNBOUNDED = {-1: 1.5, -2: 2.5, -3: 4.5}
-"""Derived. The codes of t, exp(t) and exp(2t), and the degree at which each joins."""
+"""The codes of t, exp(t) and exp(2t), and the degree at which each joins."""
 _HIGHEST = 40
-"""Tuned (benchmarks.broad)."""
+"""Degree."""
 
 
 @dataclass(frozen=True)
 class Terms:
-    """Products of one function of each hub."""
+    """Products of one function of each hyperparameter."""
 
     centre: Array
     unit: Array
     ends: Array
-    """(2, hub): the range that matters."""
+    """(2, hyperparameter): the range that matters."""
     codes: Array
-    """(term, hub): a Chebyshev degree, or one of the unbounded functions."""
+    """(term, hyperparameter): a Chebyshev degree, or one of the unbounded functions."""
 
     @classmethod
     def over(
         cls, centre: Array, unit: Array, ends: Array, count: int, even: bool = False
     ) -> "Terms":
-        """The first terms. A hub's degree rises with its range, as its convergence slows.
+        """The first terms. The degree in t_i rises with its range, as convergence slows.
 
-        ``even`` is for fields, which have to follow the marginal's shape in every hub alike. Only
-        a wide hub's own powers then run ahead.
+        ``even`` is for fields, which have to follow the marginal's shape in every hyperparameter
+        alike. Only a wide hyperparameter's own powers then run ahead.
         """
         half = np.diff(ends, axis=0)[0] / unit / 2
         rates = np.arcsinh(2 / half).clip(*((0.75, 1) if even else (0.6, 4.0)))
@@ -82,10 +82,10 @@ class Terms:
         return replace(self, codes=self.codes[(self.codes >= 0).all(1)])
 
     def slower_than(self, rates: Array) -> "Terms":
-        """Those that grow more slowly in each hub than exp(rate r), with r in the hub's units.
+        """Those that grow more slowly in each t_i than exp(rate r), with r in its units.
 
-        A hub that may not grow at all is a logit. Far below zero it acts as the log of a scale, so
-        its exponentials are kept, and level off at zero as that scale does.
+        A hyperparameter that may not grow at all is a logit. Far below zero it acts as the log of a
+        scale, so its exponentials are kept, and level off at zero as that scale does.
         """
         logit = (rates < 1) & (self.centre < -1)
         growth = np.maximum(-1 - self.codes, 0) * ~logit
@@ -94,15 +94,15 @@ class Terms:
         return _Levelled(self.centre, self.unit, self.ends, codes, ceilings)
 
     def standard(self, t: Array) -> Array:
-        """Hubs (hub, point), centred and in their units."""
+        """Hyperparameters (hyperparameter, point), centred and in their units."""
         return (t - self.centre[:, None]) / self.unit[:, None]
 
     def __call__(self, t: Array) -> Array:
-        """(term, point), for hubs (hub, point)."""
+        """(term, point), for hyperparameters (hyperparameter, point)."""
         return np.prod(self._factors(t)[0], axis=0)
 
     def with_slopes(self, t: Array) -> tuple[Array, Array]:
-        """Also the derivatives, (hub, term, point)."""
+        """Also the derivatives, (hyperparameter, term, point)."""
         factors, slopes = self._factors(t)
         product = np.ones_like(factors[0])
         for i, factor in enumerate(factors):
@@ -132,8 +132,8 @@ class Terms:
         values[-3:] = grown * grown, grown, r
         slopes[-3:] = 2 * grown * grown * room, grown * room, 0 * r + 1
         slopes /= self.unit[:, None]
-        hubs = np.arange(len(r))[:, None]
-        return values[self.codes.T, hubs], slopes[self.codes.T, hubs]
+        hypers = np.arange(len(r))[:, None]
+        return values[self.codes.T, hypers], slopes[self.codes.T, hypers]
 
     def _room(self, r: Array) -> Array | float:
         """The factor on exp(r), which is also the slope of their product's log."""
@@ -143,7 +143,8 @@ class Terms:
 @dataclass(frozen=True)
 class _Levelled(Terms):
     ceilings: Array
-    """(hub, 1), in the hubs' units: where exp(r) levels off, as a logistic function."""
+    """(hyperparameter, 1), in the hyperparameters' units: where exp(r) levels off, as a logistic
+    function."""
 
     def _room(self, r: Array) -> Array:
         return scipy.special.expit(self.ceilings - r)

@@ -1,8 +1,9 @@
-"""Coordinates in which all but the hubs are close to independent standard normals.
+"""Coordinates in which all but the hyperparameters are close to independent standard normals.
 
-With the hubs t, the others are z = m(t) + U(t) σ(t) w, for a unit triangular U and a diagonal σ.
-That is a smooth change of variables whatever m, U and σ are, so Stein's identity holds in (t, w)
-exactly. Where they are those of z given t, the score of t is its marginal one, and that of w is -w.
+With the hyperparameters t, the others are z = m(t) + U(t) σ(t) w, for a unit triangular U and a
+diagonal σ. That is a smooth change of variables whatever m, U and σ are, so Stein's identity holds
+in (t, w) exactly. Where they are those of z given t, the score of t is its marginal one, and that
+of w is -w.
 """
 
 from dataclasses import dataclass
@@ -17,15 +18,14 @@ from arviz_cv.conditional.interpolated.tree import Tree
 from arviz_cv.sample.sample import Array, parts
 
 NORMAL = 1e-4
-"""Tuned (benchmarks.broad). A likelihood that is not normal leaves a misfit of at least ten times
-this."""
+"""A likelihood that is not normal leaves a misfit of at least ten times this."""
 
 
 @dataclass(frozen=True)
 class Transport:
-    """m, U and log σ as sums of terms in the hubs."""
+    """m, U and log σ as sums of terms in the hyperparameters."""
 
-    hubs: Array
+    hypers: Array
     others: Array
     tree: Tree
     terms: Terms
@@ -56,7 +56,7 @@ class Transport:
         return levels
 
     def _block(self, x: Array, s: Array) -> Array:
-        t = x[self.hubs]
+        t = x[self.hypers]
         score = s[self.others]
         log_sd = self.root[self.tree.diagonal]
         terms, slopes = self.terms.with_slopes(t)
@@ -73,19 +73,19 @@ class Transport:
             change += table.T @ known.reshape(above.size, -1)
         change += log_sd.T @ (y * u + 1)
         sd = np.exp(log_sd @ terms)
-        marginal = s[self.hubs] + np.einsum("ipn,pn->in", slopes, change)
+        marginal = s[self.hypers] + np.einsum("ipn,pn->in", slopes, change)
         return np.concatenate([t, y / sd, marginal, u * sd])
 
     def modes(self, t: Array) -> Array:
-        """The points (point, coordinate) with w = 0, for hubs (hub, point)."""
+        """The points (point, coordinate) with w = 0, at t as (hyperparameter, point)."""
         x = np.empty((t.shape[1], len(t) + len(self.others)))
-        x[:, self.hubs] = t.T
+        x[:, self.hypers] = t.T
         x[:, self.others] = (self.mode @ self.terms(t)).T
         return x
 
     def place(self, normal: Array) -> Array:
         """The points (point, coordinate) that have the coordinates [t, w]."""
-        t, w = np.split(normal.T, [len(self.hubs)])
+        t, w = np.split(normal.T, [len(self.hypers)])
         _, axes = self.tree.entries
         x = self.modes(t)
         starts = self.tree.diagonal - self.tree.depth
@@ -104,25 +104,25 @@ class Transport:
 
 
 @dataclass(frozen=True)
-class Conditional:
-    """A transport, and the marginal score of the hubs at points that reach beyond the draws."""
+class InterpolatedNormal:
+    """A transport, and the marginal score at points that reach beyond the draws."""
 
     cones: Cones
     transport: Transport
     """Of the straightened coordinates, like all that follows."""
     points: Array
-    """(hub, point)"""
+    """(hyperparameter, point)"""
     weights: Array
     scores: Array
-    """(hub, point), by Laplace's approximation."""
+    """(hyperparameter, point), by Laplace's approximation."""
     noise: Array
-    """The covariance, over the draws, of what the hubs' scores differ from that."""
+    """The covariance, over the draws, of what the hyperparameters' scores differ from that."""
     misfit: Array
     """The mean square of u + w over the draws."""
 
     @property
     def is_normal(self) -> bool:
-        """Whether the others are normal given the hubs, as far as the transport can follow."""
+        """Whether z is normal given t, as far as the transport can follow."""
         return bool(self.misfit < NORMAL)
 
     def __call__(self, position: Array, gradient: Array) -> Array:
@@ -134,18 +134,18 @@ class Conditional:
         """The model's points that have the coordinates [t, w], and the log of the Jacobian."""
         transport = self.transport
         straight = transport.place(normal)
-        t = normal[:, : len(transport.hubs)].T
+        t = normal[:, : len(transport.hypers)].T
         log_sd = transport.root[transport.tree.diagonal].sum(0) @ transport.terms(t)
         return self.cones.outward(straight), log_sd + np.log(self.cones.widths(straight)).sum(1)
 
-    def own_hubs(self, t: Array) -> Array:
-        """The model's own hubs (hub, point), from the straightened ones."""
-        hubs = self.transport.hubs
-        points = np.zeros((t.shape[1], hubs.max() + 1))
-        points[:, hubs] = t.T
-        return self.cones.outward(points)[:, hubs].T
+    def own_hypers(self, t: Array) -> Array:
+        """The model's own hyperparameters (hyperparameter, point), from the straightened ones."""
+        hypers = self.transport.hypers
+        points = np.zeros((t.shape[1], hypers.max() + 1))
+        points[:, hypers] = t.T
+        return self.cones.outward(points)[:, hypers].T
 
     def multipliers(self, t: Array) -> Array:
-        """1, exp and the identity of the model's own hubs: how scales and factors enter a model."""
-        r = self.transport.terms.standard(self.own_hubs(t))
+        """1, exp(t) and t, in the model's own t: how scales and factors enter a model."""
+        r = self.transport.terms.standard(self.own_hypers(t))
         return np.concatenate([np.ones((1, t.shape[1])), np.exp(np.minimum(r, 150)), r])

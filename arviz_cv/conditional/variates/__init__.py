@@ -1,1 +1,1 @@
-"""Stein columns in the coordinates (t, w) of a conditional normal."""
+"""Stein control variates in the coordinates (t, w) of an interpolated normal."""

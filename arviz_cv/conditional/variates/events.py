@@ -1,8 +1,8 @@
-"""Each target's own columns, for an indicator 1{v ≤ c}.
+"""Each target's own control variates, for an indicator 1{v ≤ c}.
 
-Given the hubs, v is close to normal, and a field along a(t) that bends at the threshold turns the
-indicator into its conditional chance. A field in the hubs then cancels that. Where v depends on
-the hubs alone, it is the field in the hubs that bends.
+Given the hyperparameters, v is close to normal, and a field along a(t) that bends at the threshold
+turns the indicator into its conditional chance. A field in the hyperparameters then cancels that.
+Where v depends on the hyperparameters alone, it is the field in the hyperparameters that bends.
 """
 
 from collections.abc import Iterator
@@ -13,11 +13,11 @@ import numpy as np
 import scipy
 
 from arviz_cv.conditional.interpolated.terms import Terms
-from arviz_cv.conditional.interpolated.transport import Conditional
-from arviz_cv.conditional.variates.hyper_fields import HubFields
-from arviz_cv.conditional.variates.linearisation import Leaning
+from arviz_cv.conditional.interpolated.transport import InterpolatedNormal
+from arviz_cv.conditional.variates.hyper_fields import HyperFields
+from arviz_cv.conditional.variates.linearisation import Linearisation
 from arviz_cv.conditional.variates.shared import SharedColumns
-from arviz_cv.conditional.variates.targets import Leanings
+from arviz_cv.conditional.variates.targets import Linearisations
 from arviz_cv.sample.sample import Array, Rows
 from arviz_cv.stein.bases.threshold import bend
 from arviz_cv.stein.fitting.folds import Folds
@@ -25,60 +25,63 @@ from arviz_cv.stein.fitting.per_target import PerTargetBasis
 from arviz_cv.stein.fitting.solve import solve_nested
 
 KINKED_TERMS = 15
-"""Tuned (benchmarks.quantiles). On each side of a threshold in the hubs: degree 4 in two of
-them."""
+"""On each side of a threshold in the hyperparameters: degree 4 in two of them."""
 _EXACT_COLUMNS = 2
-"""Derived."""
+"""So many control variates leave nothing if z is normal and the source linear."""
 
 
 @dataclass(frozen=True)
 class EventTerms:
     """Learns each fold's basis, from the indicators in ``values`` and their ``source``, v - c."""
 
-    conditional: Conditional
-    fields: HubFields
+    interpolated: InterpolatedNormal
+    fields: HyperFields
 
     def __call__(self, folds: Folds) -> dict[int, PerTargetBasis]:
         """A basis for each fit."""
-        found = Leanings.of(self.conditional, folds, "source")
-        share = found.share_of_images(self.conditional.is_normal)
-        shared = SharedColumns.of(self.conditional, self.fields, 0, share)
+        found = Linearisations.of(self.interpolated, folds, "source")
+        share = found.share_of_images(self.interpolated.is_normal)
+        shared = SharedColumns.of(self.interpolated, self.fields, 0, share)
         known = not len(found.unknown)
-        rich = not (known and self.conditional.is_normal)
+        rich = not (known and self.interpolated.is_normal)
         made = None
         bases = {}
         for fit in folds.fits:
             made = made if known and made else self._own(found.without(fit), found, rich)
             own, bias = made
-            basis = shared.basis("conditional threshold", own, _EXACT_COLUMNS, own.width)
+            basis = shared.basis("interpolated threshold", own, _EXACT_COLUMNS, own.width)
             bases[fit] = replace(basis, bias=bias, holds=found.recognised)
         return bases
 
-    def _own(self, leaning: Leaning, found: Leanings, rich: bool) -> tuple["_Own", Array]:
+    def _own(
+        self, linearisation: Linearisation, found: Linearisations, rich: bool
+    ) -> tuple["_EventVariates", Array]:
         """Also the bias, where too few draws fall between the two edges to show them apart."""
-        edges, misfit = found.edges(leaning)
-        t = self.conditional.points
+        edges, misfit = found.edges(linearisation)
+        t = self.interpolated.points
         kinks = {}
-        gaps = edges[:, None] - leaning.level @ leaning.terms(t)
-        sd = np.sqrt(leaning.variances(t))
+        gaps = edges[:, None] - linearisation.level @ linearisation.terms(t)
+        sd = np.sqrt(linearisation.variances(t))
         solved = self.fields.solve(scipy.special.ndtr(gaps / np.maximum(sd, 1e-12)))
-        for target in np.flatnonzero(leaning.of_hubs_alone).tolist():
-            gap = leaning.level[target] - edges[target] * np.eye(1, len(leaning.terms))[0]
-            kinks[target], solved[target] = self._kink(leaning.terms, gap)
+        for target in np.flatnonzero(linearisation.of_hypers_alone).tolist():
+            gap = (
+                linearisation.level[target] - edges[target] * np.eye(1, len(linearisation.terms))[0]
+            )
+            kinks[target], solved[target] = self._kink(linearisation.terms, gap)
         targets = found.folds.targets
         draws = found.folds.sample.size
         density = np.sqrt(2) * targets.scale**1.5  # about a normal's, at a threshold of this chance
         share = np.minimum(misfit * density, 1 / draws)
         bias = np.divide(share, targets.scale, out=np.zeros_like(share), where=targets.varies)
-        return _Own(self.fields, leaning, edges, solved, kinks, rich), bias
+        return _EventVariates(self.fields, linearisation, edges, solved, kinks, rich), bias
 
     def _kink(self, terms: Terms, gap: Array) -> tuple["_Kink", Array]:
         """Solve Stein's equation for the indicator, with the smooth fields eliminated."""
         fields = self.fields
-        t = self.conditional.points
+        t = self.interpolated.points
         kink = _Kink(terms, gap, fields.terms.bounded.first(KINKED_TERMS), np.empty(0))
         inside = 1.0 * (gap @ terms(t) <= 0)
-        columns = np.vstack([kink.columns(t, self.conditional.scores), inside])
+        columns = np.vstack([kink.columns(t, self.interpolated.scores), inside])
         whole = fields.centred(columns)
         overlap = whole @ fields.at_points.T
         gram = whole @ whole.T - overlap @ overlap.T
@@ -88,7 +91,7 @@ class EventTerms:
 
 
 class _Kink(NamedTuple):
-    """Fields in the hubs that vanish on one side of the zeros of ``gap``."""
+    """Fields in the hyperparameters that vanish on one side of the zeros of ``gap``."""
 
     terms: Terms
     gap: Array
@@ -106,9 +109,9 @@ class _Kink(NamedTuple):
 
 
 @dataclass(frozen=True)
-class _Own:
-    fields: HubFields
-    leaning: Leaning
+class _EventVariates:
+    fields: HyperFields
+    linearisation: Linearisation
     edges: Array
     solved: Array
     kinks: dict[int, _Kink]
@@ -123,7 +126,7 @@ class _Own:
         raw = self.fields(rows)
         names = ["normal", "normal_score"]
         t, score = (rows[name].T[:k] for name in names)
-        for part, level, variance, (y, pull) in self.leaning.on(rows, names, 4 * self.width):
+        for part, level, variance, (y, pull) in self.linearisation.on(rows, names, 4 * self.width):
             moves = variance > 1e-24
             unit = moves / np.sqrt(np.where(moves, variance, 1))
             z = y * unit

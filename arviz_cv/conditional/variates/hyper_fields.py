@@ -1,9 +1,9 @@
-"""Fields in the hubs that turn any function of them into a constant, beyond the draws as well.
+"""Fields in the hyperparameters that make any function of them constant, also beyond the draws.
 
 A fit on the draws alone can be exact where they lie and wrong where the sampler never went, as in
 a funnel's neck. So Stein's equation φ·S + div φ = ψ - E ψ is solved on points that cover the whole
 marginal law, with Laplace's approximation of its score S. On draws that miss some of the mass, the
-columns' means are then not zero, and that is what removes the bias.
+control variates' means are then not zero, and that is what removes the bias.
 """
 
 from dataclasses import dataclass
@@ -12,54 +12,54 @@ import numpy as np
 import scipy
 
 from arviz_cv.conditional.interpolated.terms import Terms
-from arviz_cv.conditional.interpolated.transport import Conditional
+from arviz_cv.conditional.interpolated.transport import InterpolatedNormal
 from arviz_cv.sample.sample import Array, Rows
 from arviz_cv.stein.fitting.solve import cholesky, inverse_norms
 
 TERMS = (22, 50, 64, 70, 64, 56, 50, 50)
-"""Tuned (benchmarks.broad). For one to eight hubs, the terms of each one's field. More were
-measured to gain nothing."""
+"""For one to eight hyperparameters, the terms of each one's field. More were measured to gain
+nothing."""
 FLUX_MARGIN = 0.5
-"""Tuned (benchmarks.broad). A column has mean zero only if its field grows more slowly than the
-density falls, here by this.
+"""A control variate has mean zero only if its field grows more slowly than the density falls, here
+by this.
 
 A tail falls as exp(-t) where a bounded variable's density stays positive at the bound. The field
-exp(t) would then give a column that is a constant, and with it any answer at all.
+exp(t) would then give a control variate that is a constant, and with it any answer at all.
 """
 
 
 @dataclass(frozen=True)
-class HubFields:
-    """Each term along each hub, and their factorised least squares problem on the points."""
+class HyperFields:
+    """Each term along each t_i, and their factorised least squares problem on the points."""
 
     terms: Terms
     weights: Array
     at_points: Array
-    """(column, point): centred, weighted, and orthonormal but for the penalty on noise."""
+    """(variate, point): centred, weighted, and orthonormal but for the penalty on noise."""
     whiten: Array
-    """From the raw columns to those."""
+    """From the raw control variates to those."""
     unseen: Array
-    """(raw column, point): on the points where draws are lacking, times the root of that mass."""
+    """(raw variate, point): on the points where draws are lacking, times the root of that mass."""
     share: float
     """All of that mass."""
 
     @classmethod
-    def of(cls, conditional: Conditional, lacking: Array | None = None) -> "HubFields":
+    def of(cls, interpolated: InterpolatedNormal, lacking: Array | None = None) -> "HyperFields":
         """The noise in the real score is a penalty on the size of a field.
 
         ``lacking`` is the posterior mass around each point that the draws lack.
         """
-        t = conditional.points
-        weights = conditional.weights
+        t = interpolated.points
+        weights = interpolated.weights
         weights = weights / np.linalg.norm(weights)
         count = min(TERMS[len(t) - 1], t.shape[1] // len(t) // 3)
-        terms = conditional.transport.terms.having(3 * count, even=True)
-        terms = terms.slower_than(_upper_rates(conditional) - FLUX_MARGIN).first(count)
-        raw = _raw(terms, t, conditional.scores)
+        terms = interpolated.transport.terms.having(3 * count, even=True)
+        terms = terms.slower_than(_upper_rates(interpolated) - FLUX_MARGIN).first(count)
+        raw = _raw(terms, t, interpolated.scores)
         lacking = 0 * weights if lacking is None else lacking
         columns = _centred(raw, weights)
         fields = terms(t) * weights
-        gram = columns @ columns.T + np.kron(fields @ fields.T, conditional.noise)
+        gram = columns @ columns.T + np.kron(fields @ fields.T, interpolated.noise)
         scale = inverse_norms(np.diag(gram))
         lower = cholesky(gram * scale * scale[:, None], 0.0)
         whiten = scipy.linalg.solve_triangular(lower, np.diag(scale), lower=True)
@@ -73,7 +73,7 @@ class HubFields:
         )
 
     def __call__(self, rows: Rows) -> Array:
-        """The raw columns on some draws."""
+        """The raw control variates on some draws."""
         k = len(self.terms.centre)
         return _raw(self.terms, rows["normal"].T[:k], rows["normal_score"].T[:k])
 
@@ -82,16 +82,16 @@ class HubFields:
         return _centred(values, self.weights)
 
     def solve(self, values: Array) -> Array:
-        """Coefficients (function, raw column) for functions on the points, (function, point)."""
+        """Coefficients (function, raw variate) for functions on the points, (function, point)."""
         return self.centred(values) @ self.at_points.T @ self.whiten
 
 
-def _upper_rates(conditional: Conditional) -> Array:
-    """How fast the log density falls at the upper end of each hub, in the hub's units."""
-    t = conditional.points
+def _upper_rates(interpolated: InterpolatedNormal) -> Array:
+    """How fast the log density falls at the upper end of each hyperparameter, in its units."""
+    t = interpolated.points
     last = np.argsort(-t, axis=1)[:, : max(3, t.shape[1] // 100)]
-    slopes = np.median(np.take_along_axis(conditional.scores, last, axis=1), axis=1)
-    return -slopes * conditional.transport.terms.unit
+    slopes = np.median(np.take_along_axis(interpolated.scores, last, axis=1), axis=1)
+    return -slopes * interpolated.transport.terms.unit
 
 
 def _raw(terms: Terms, t: Array, score: Array) -> Array:

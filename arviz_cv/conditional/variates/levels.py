@@ -1,4 +1,4 @@
-"""Targets that are functions of the hubs alone, and their values beyond the draws."""
+"""Targets that are functions of the hyperparameters alone, and their values beyond the draws."""
 
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
@@ -6,21 +6,21 @@ from typing import NamedTuple
 import numpy as np
 import scipy
 
-from arviz_cv.conditional.interpolated.transport import Conditional
+from arviz_cv.conditional.interpolated.transport import InterpolatedNormal
 from arviz_cv.conditional.variates.recognition import EXACT
 from arviz_cv.sample.sample import Array
 from arviz_cv.stein.fitting.solve import regress
 
 _ALONE = (0.1, 3e-3)
-"""Tuned (benchmarks.broad). The variance that a function of the hubs may leave: to a polynomial,
-and to the interpolant."""
+"""The variance that a function of the hyperparameters may leave: to a polynomial, and to the
+interpolant."""
 
 
 class Levels(NamedTuple):
-    """Standardised, as (target, point) at the conditional's points. Zero for other targets."""
+    """Standardised, as (target, point) at the normal's points. Zero for other targets."""
 
     alone: Array
-    """Which targets are functions of the hubs."""
+    """Which targets are functions of the hyperparameters."""
     exact: Array
     """Which of those have a formula."""
     values: Array
@@ -28,33 +28,33 @@ class Levels(NamedTuple):
     """Without a formula, ``values`` stop at the draws' edge, and these go straight on."""
 
 
-def of_hubs_alone(conditional: Conditional, t: Array, f: Array, raw: Array) -> Levels:
-    """For hubs (hub, draw), and targets (target, draw) both standardised and as they are."""
-    terms = conditional.transport.terms.having(min(40, t.shape[1] // 10), even=True).bounded(t)
+def of_hypers_alone(interpolated: InterpolatedNormal, t: Array, f: Array, raw: Array) -> Levels:
+    """For t as (hyperparameter, draw), and targets (target, draw) both standardised and raw."""
+    terms = interpolated.transport.terms.having(min(40, t.shape[1] // 10), even=True).bounded(t)
     alone = (f - regress(terms, f, 1e-10) @ terms).var(1) < _ALONE[0]
-    values, onward = np.zeros((2, len(f), len(conditional.weights)))
+    values, onward = np.zeros((2, len(f), len(interpolated.weights)))
     exact = np.zeros_like(alone)
     if not alone.any():
         return Levels(alone, exact, values, onward)
-    hubs = conditional.own_hubs(np.concatenate([t, conditional.points], axis=1))
+    hypers = interpolated.own_hypers(np.concatenate([t, interpolated.points], axis=1))
     for i in np.flatnonzero(alone):
-        found = _formula(hubs, raw[i])
+        found = _formula(hypers, raw[i])
         if found is not None:
             standard = (found - raw[i].mean()) / raw[i].std()
             values[i] = onward[i] = f[i].mean() + f[i].std() * standard
             exact[i] = True
     rest = np.flatnonzero(alone & ~exact)
     if len(rest):
-        alone[rest], values[rest], onward[rest] = _interpolated(conditional.points, t, f[rest])
+        alone[rest], values[rest], onward[rest] = _interpolated(interpolated.points, t, f[rest])
     return Levels(alone, exact, values * alone[:, None], onward * alone[:, None])
 
 
-def _formula(hubs: Array, f: Array) -> Array | None:
-    """The values at the points, if the target is one of the shapes that models give their hubs.
+def _formula(hypers: Array, f: Array) -> Array | None:
+    """The values at the points, if the target has a shape that models give to hyperparameters.
 
-    ``hubs`` are the model's own, at the draws and then at the points.
+    ``hypers`` are the model's own, at the draws and then at the points.
     """
-    for linked, features, back in _shapes(hubs, f):
+    for linked, features, back in _shapes(hypers, f):
         centre = features[:, : len(f)].mean(1)
         scale = features[:, : len(f)].std(1)
         features = (features - centre[:, None]) / np.where(scale > 0, scale, 1)[:, None]
@@ -66,17 +66,17 @@ def _formula(hubs: Array, f: Array) -> Array | None:
     return None
 
 
-def _shapes(hubs: Array, f: Array) -> Iterator[tuple[Array, Array, Callable[[Array], Array]]]:
+def _shapes(hypers: Array, f: Array) -> Iterator[tuple[Array, Array, Callable[[Array], Array]]]:
     """A function of the target, features in which that may be linear, and its inverse.
 
     They cover products of powers of scales, shares of variance, and the transforms of bounds.
     """
     if f.min() > 0:
-        yield np.log(f), hubs, np.exp
+        yield np.log(f), hypers, np.exp
         if f.max() < 1:
-            yield scipy.special.logit(f), hubs, scipy.special.expit
-    for hub in hubs:
-        for shape in (scipy.special.expit(hub), np.tanh(hub), np.exp(np.minimum(hub, 150))):
+            yield scipy.special.logit(f), hypers, scipy.special.expit
+    for hyper in hypers:
+        for shape in (scipy.special.expit(hyper), np.tanh(hyper), np.exp(np.minimum(hyper, 150))):
             yield f, shape[None], np.asarray
 
 

@@ -1,4 +1,4 @@
-"""How targets depend on the coordinates of a conditional normal: f ≈ level(t) + a(t)·w."""
+"""How targets depend on the coordinates of an interpolated normal: f ≈ level(t) + a(t)·w."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -9,30 +9,28 @@ import numpy as np
 import scipy
 
 from arviz_cv.conditional.interpolated.terms import Terms, project
-from arviz_cv.conditional.interpolated.transport import Conditional
+from arviz_cv.conditional.interpolated.transport import InterpolatedNormal
 from arviz_cv.sample.sample import Array, Rows, parts
 from arviz_cv.stein.fitting.solve import regress
 
 MOST_TERMS = 100
-"""Tuned (benchmarks.broad). Of a and the level. They follow a transport of three times as many to
-its own accuracy."""
+"""Of a and the level. They follow a transport of three times as many to its own accuracy."""
 FEW_COORDINATES = 500
-"""Tuned (benchmarks.broad)."""
+"""Up to this many, the first `WORK` holds."""
 WORK = (1e6, 3e5)
-"""Tuned (benchmarks.broad). About how many coefficients a has over all targets, unless that leaves
-too few terms. Among few coordinates they are mostly dense, and matrix products make them
-cheaper."""
+"""About how many coefficients a has over all targets, unless that leaves too few terms. Among few
+coordinates they are mostly dense, and matrix products make them cheaper."""
 FEWEST_TERMS = 8
-"""Tuned (benchmarks.broad)."""
+"""Whatever the `WORK`."""
 MOST_FEATURES = 600
-"""Tuned (benchmarks.broad). In a regression for a(t), which is made for each fold."""
+"""In a regression for a(t), which is made for each fold."""
 
 Along: TypeAlias = tuple[slice, Array, Array, list[Array]]
 
 
 @dataclass(frozen=True)
-class Leaning:
-    """level and a as sums of terms in the hubs."""
+class Linearisation:
+    """level and a as sums of terms in the hyperparameters."""
 
     terms: Terms
     level: Array
@@ -42,26 +40,26 @@ class Leaning:
 
     @classmethod
     def of(
-        cls, conditional: Conditional, forms: list[scipy.sparse.csr_array], level: Array
-    ) -> "Leaning":
+        cls, interpolated: InterpolatedNormal, forms: list[scipy.sparse.csr_array], level: Array
+    ) -> "Linearisation":
         """From linear forms in [1, z], one for each multiplier, and the level at the points."""
-        transport = conditional.transport
-        tree = conditional.transport.tree
+        transport = interpolated.transport
+        tree = interpolated.transport.tree
         size = len(transport.others)
         used = sum(map(abs, forms[1:]), abs(forms[0]))[:, 1:]
         entries = np.minimum((used != 0) @ (tree.depth + 1), size).sum()
-        most = min(MOST_TERMS, len(transport.terms) + 4, len(conditional.weights) // 4)
+        most = min(MOST_TERMS, len(transport.terms) + 4, len(interpolated.weights) // 4)
         count = min(max(int(WORK[size > FEW_COORDINATES] / (entries + 1)), FEWEST_TERMS), most)
         terms = transport.terms.having(count)
         some = slice(6 * count + 30)
-        t = conditional.points[:, some]
-        weights = conditional.weights[some]
+        t = interpolated.points[:, some]
+        weights = interpolated.weights[some]
         solver = project(terms(t), weights, np.eye(len(weights)))
         roots = transport.roots(t)
         places = (tree.entries[1], np.r_[0, tree.diagonal + 1])
         shape = (1, len(terms))
         slopes = scipy.sparse.bsr_array((len(level), size * len(terms)), blocksize=shape)
-        for form, factor in zip(forms, conditional.multipliers(t), strict=True):
+        for form, factor in zip(forms, interpolated.multipliers(t), strict=True):
             form = form[:, 1:]
             if form.nnz:
                 blocks = (roots @ (factor[:, None] * solver))[:, None]
@@ -69,7 +67,7 @@ class Leaning:
                 slopes = slopes + form.tobsr((1, 1)) @ root
         return cls(terms, level[:, some] @ solver, slopes.tobsr(shape))
 
-    def regressed(self, targets: Array, f: Array, normal: Array, most: int) -> "Leaning":
+    def regressed(self, targets: Array, f: Array, normal: Array, most: int) -> "Linearisation":
         """With some targets fitted to their values (target, draw), on at most ``most`` terms."""
         t, w = np.split(normal.T, [len(self.terms.centre)])
         terms = self.terms(t)
@@ -90,7 +88,7 @@ class Leaning:
         return replace(self, level=level, slopes=(self.slopes + more).tobsr(shape))
 
     @property
-    def of_hubs_alone(self) -> Array:
+    def of_hypers_alone(self) -> Array:
         """Which targets have a level, but no a."""
         return (np.diff(self.slopes.indptr) == 0) & self.level.any(1)
 

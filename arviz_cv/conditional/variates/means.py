@@ -1,8 +1,9 @@
-"""Each target's own columns, for its mean and its square.
+"""Each target's own control variates, for its mean and its square.
 
-A target is close to level(t) + y, with y = a(t)·w. The field a gives the column a·u, which is -y,
-and a field in the hubs cancels the level. Their squares go likewise. Further columns take up what
-a likelihood that is not normal, or a target that is not linear, leaves.
+A target is close to level(t) + y, with y = a(t)·w. The field a gives the control variate a·u, which
+is -y, and a field in the hyperparameters cancels the level. Their squares go likewise. Further
+control variates take up what a likelihood that is not normal, or a target that is not linear,
+leaves.
 """
 
 from collections.abc import Iterator
@@ -10,51 +11,51 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from arviz_cv.conditional.interpolated.transport import Conditional
-from arviz_cv.conditional.variates.hyper_fields import HubFields
-from arviz_cv.conditional.variates.linearisation import Leaning
+from arviz_cv.conditional.interpolated.transport import InterpolatedNormal
+from arviz_cv.conditional.variates.hyper_fields import HyperFields
+from arviz_cv.conditional.variates.linearisation import Linearisation
 from arviz_cv.conditional.variates.shared import SharedColumns
-from arviz_cv.conditional.variates.targets import Leanings
+from arviz_cv.conditional.variates.targets import Linearisations
 from arviz_cv.sample.sample import Array, Rows
 from arviz_cv.stein.fitting.folds import Folds
 from arviz_cv.stein.fitting.per_target import PerTargetBasis
 
 MOST_PRODUCTS = 400
-"""Tuned (benchmarks.broad). Each costs a pass over every target's own columns, and about this many
-double the fit's time."""
+"""Each costs a pass over every target's own control variates, and about this many double the fit's
+time."""
 _EXACT_COLUMNS = 5
-"""Derived."""
+"""So many control variates leave nothing if z is normal and the target linear."""
 
 
 @dataclass(frozen=True)
 class MeanTerms:
     """Learns each fold's basis."""
 
-    conditional: Conditional
-    fields: HubFields
+    interpolated: InterpolatedNormal
+    fields: HyperFields
 
     def __call__(self, folds: Folds) -> dict[int, PerTargetBasis]:
         """A basis for each fit."""
-        found = Leanings.of(self.conditional, folds, "values")
-        squares = found.level**2 + found.usual.variances(self.conditional.points)
+        found = Linearisations.of(self.interpolated, folds, "values")
+        squares = found.level**2 + found.usual.variances(self.interpolated.points)
         solved = np.stack([self.fields.solve(found.level), self.fields.solve(squares)], axis=1)
         curved = "curvature" in folds.pilot.fields
-        rich = not (self.conditional.is_normal and found.exact)
-        share = found.share_of_images(self.conditional.is_normal)
+        rich = not (self.interpolated.is_normal and found.exact)
+        share = found.share_of_images(self.interpolated.is_normal)
         most = min(MOST_PRODUCTS, folds.pilot.size // 8) if rich else 0
-        shared = SharedColumns.of(self.conditional, self.fields, most, share)
+        shared = SharedColumns.of(self.interpolated, self.fields, most, share)
         bases = {}
-        # Where the shared columns span a·u, it cannot overfit. It must then be the same in each
+        # Where the shared variates span a·u, it cannot overfit. It must then be the same in each
         # fold, or the fit would learn from its differences.
         common = found.without(-1, shared.first) if shared.first else None
         bias = self._guessed(found)
         for fit in folds.fits:
-            own = _Own(self.fields, common or found.without(fit), solved, rich, curved)
-            basis = shared.basis("conditional normal", own, _EXACT_COLUMNS, own.width)
+            own = _MeanVariates(self.fields, common or found.without(fit), solved, rich, curved)
+            basis = shared.basis("interpolated normal", own, _EXACT_COLUMNS, own.width)
             bases[fit] = replace(basis, bias=bias, holds=found.recognised)
         return bases
 
-    def _guessed(self, found: Leanings) -> Array:
+    def _guessed(self, found: Linearisations) -> Array:
         """(power, target): how far another guess at a level beyond the draws moves the estimate."""
         bias = np.zeros((2, len(found.level)))
         some = np.flatnonzero((found.level != found.onward).any(1))
@@ -67,11 +68,12 @@ class MeanTerms:
 
 
 @dataclass(frozen=True)
-class _Own:
-    fields: HubFields
-    leaning: Leaning
+class _MeanVariates:
+    fields: HyperFields
+    linearisation: Linearisation
     solved: Array
-    """(target, power, raw column): the fields in the hubs for E[f | t] and E[f² | t]."""
+    """(target, power, raw variate): the fields in the hyperparameters for E[f | t] and E[f² |
+    t]."""
     rich: bool
     curved: bool
 
@@ -85,7 +87,9 @@ class _Own:
         t = rows["normal"].T[: len(self.fields.terms.centre)]
         names = ["normal", "normal_score", "curvature"][: 2 + (self.rich and self.curved)]
         xi = np.tanh(self.fields.terms.standard(t) / 2)
-        for part, level, variance, (y, pull, *bent) in self.leaning.on(rows, names, self.width):
+        for part, level, variance, (y, pull, *bent) in self.linearisation.on(
+            rows, names, self.width
+        ):
             out = np.empty((len(y), self.width, y.shape[1]))
             out[:, :2] = (self.solved[part].reshape(2 * len(y), -1) @ raw).reshape(len(y), 2, -1)
             second = y * pull + variance

@@ -1,27 +1,25 @@
-"""Recognising, from its values alone, a target that is linear in the coordinates given the hubs."""
+"""Recognising, from its values alone, a target that is linear given the hyperparameters."""
 
 from typing import Any, NamedTuple
 
 import numpy as np
 import scipy
 
-from arviz_cv.conditional.interpolated.transport import Conditional
+from arviz_cv.conditional.interpolated.transport import InterpolatedNormal
 from arviz_cv.sample.frames import spread
 from arviz_cv.sample.sample import Array, parts
 from arviz_cv.stein.fitting.solve import regress, regress_each
 
 EXACT = 1e-10
-"""Derived. A fit that leaves less than this share of the variance has found the target's own
-formula."""
+"""A fit that leaves less than this share of the variance has found the target's own formula."""
 MOST_FEATURES = 1300
-"""Tuned (benchmarks.broad). A regression on more takes longer than the rest of the fit."""
+"""A regression on more takes longer than the rest of the fit."""
 _MATCHED_DRAWS = 256
-"""Derived. With these, chance correlations among 100,000 coordinates stay below 0.3."""
+"""With these, chance correlations among 100,000 coordinates stay below 0.3."""
 _SHORTLIST = 3
-"""Tuned (benchmarks.broad)."""
+"""The coordinates that join a sparse form in each round."""
 _TRUNK = 6
-"""Tuned (benchmarks.broad). Among very many coordinates, a form may hold this many from the top of
-the tree."""
+"""Among very many coordinates, a form may hold this many from the top of the tree."""
 
 
 class Forms(NamedTuple):
@@ -45,29 +43,31 @@ class Forms(NamedTuple):
         pairs = zip(self.forms, linked.forms, strict=True)
         return self._replace(forms=[keep @ old + place @ new for old, new in pairs])
 
-    def at_modes(self, conditional: Conditional) -> Array:
-        """The forms at the conditional's points with w = 0, as (target, point)."""
-        transport = conditional.transport
-        t = conditional.points
+    def at_modes(self, interpolated: InterpolatedNormal) -> Array:
+        """The forms at the interpolated normal's points with w = 0, as (target, point)."""
+        transport = interpolated.transport
+        t = interpolated.points
         table = np.vstack([np.eye(1, len(transport.terms)), transport.mode])
         level = np.zeros((len(self.linear), t.shape[1]))
         terms = transport.terms(t)
-        for form, factor in zip(self.forms, conditional.multipliers(t), strict=True):
+        for form, factor in zip(self.forms, interpolated.multipliers(t), strict=True):
             level += (form @ table) @ (terms * factor) if form.nnz else 0
         return level
 
 
-def recognise(conditional: Conditional, x: Array, t: Array, f: Array, any_link: bool) -> Forms:
-    """For draws (draw, coordinate), their hubs, and standardised targets (target, draw).
+def recognise(
+    interpolated: InterpolatedNormal, x: Array, t: Array, f: Array, any_link: bool
+) -> Forms:
+    """For draws (draw, coordinate), their hyperparameters, and standardised targets (target, draw).
 
     With ``any_link``, only the order of a target's values matters.
     """
-    transport = conditional.transport
-    k = len(transport.hubs)
+    transport = interpolated.transport
+    k = len(transport.hypers)
     size = len(transport.others)
     few = slice(None, None, max(1, len(x) // _MATCHED_DRAWS))
-    factors = conditional.multipliers(t)
-    order = np.r_[transport.hubs, transport.others]
+    factors = interpolated.multipliers(t)
+    order = np.r_[transport.hypers, transport.others]
     z = x[few][:, order].T
     g = f[:, few]
     m = factors[:, few]
@@ -76,7 +76,7 @@ def recognise(conditional: Conditional, x: Array, t: Array, f: Array, any_link: 
     rising = (steps >= 0).all(1)
     falling = (steps <= 0).all(1)
     known = (rising != falling) & ((steps != 0).sum(1) > 1)
-    hub = np.where(known & (best < k), best, -1)
+    hyper = np.where(known & (best < k), best, -1)
     one = np.flatnonzero(known & (best >= k))
     left = np.zeros(len(f))
 
@@ -86,7 +86,7 @@ def recognise(conditional: Conditional, x: Array, t: Array, f: Array, any_link: 
     theta, left[one] = regress_each(np.concatenate([ones, z[best[one], None]], axis=1), g[one])
     found += [(one[:, None], 0, np.c_[0 * one, best[one] - k + 1], theta)]
     for i in range(k):
-        mine = np.flatnonzero(hub == i)
+        mine = np.flatnonzero(hyper == i)
         own = np.array([0, 1 + k + i] if any_link else [0, 1 + k + i, 1 + i])
         theta, left[mine] = regress_each(np.tile(m[own], (len(mine), 1, 1)), g[mine])
         found += [(mine[:, None], own, 0, theta * (any_link | (left[mine, None] < EXACT)))]

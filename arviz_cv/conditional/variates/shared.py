@@ -1,24 +1,24 @@
-"""The columns that all targets share: fields in the hubs, and constant fields in the others."""
+"""The control variates that all targets share: fields in t, and constant fields in w."""
 
 from dataclasses import dataclass
 
 import numpy as np
 
-from arviz_cv.conditional.interpolated.transport import Conditional
-from arviz_cv.conditional.variates.hyper_fields import HubFields
+from arviz_cv.conditional.interpolated.transport import InterpolatedNormal
+from arviz_cv.conditional.variates.hyper_fields import HyperFields
 from arviz_cv.sample.sample import Array, Rows
 from arviz_cv.stein.fitting.fit import Candidate, OwnColumns
 from arviz_cv.stein.fitting.per_target import PerTargetBasis
 
 BEYOND = 0.5
-"""Tuned (benchmarks.broad). The weight of the conditional's points beside that of the draws, for a
-free field in the hubs.
+"""The weight of the interpolated normal's points beside that of the draws, for a free field in the
+hyperparameters.
 
 Less lets the fit buy precision among the draws with errors beyond them, and more wastes it.
 """
 BIAS = 4000
-"""Tuned (benchmarks.broad). The weight of the squared bias that a column can cause in a missed
-tail, beside its variance.
+"""The weight of the squared bias that a control variate can cause in a missed tail, beside its
+variance.
 
 The draws do not stop a fit from being wild there. A weight of about their usual number gives the
 least squared error.
@@ -29,13 +29,13 @@ least squared error.
 class SharedColumns:
     """In order: images, products, free fields, and more images that only check the error.
 
-    An image is a column that equals a bounded term in the hubs, less its mean. A product is such a
-    term times the column of a constant or a linear field in w.
+    An image is a control variate that equals a bounded term in the hyperparameters, less its mean.
+    A product is such a term times the control variate of a constant or a linear field in w.
     """
 
-    fields: HubFields
+    fields: HyperFields
     mixing: Array
-    """(column, raw column), for all but the products."""
+    """(variate, raw variate), for all but the products."""
     images: int
     first: int
     """How many terms multiply the constant fields."""
@@ -46,15 +46,15 @@ class SharedColumns:
 
     @classmethod
     def of(
-        cls, conditional: Conditional, fields: HubFields, most: int, share: float
+        cls, interpolated: InterpolatedNormal, fields: HyperFields, most: int, share: float
     ) -> "SharedColumns":
         """With at most ``most`` products. ``share`` of the bounded terms get images."""
         bounded = fields.terms.bounded
-        size = len(conditional.transport.others)
-        images = fields.solve(bounded(conditional.points)[1:])
+        size = len(interpolated.transport.others)
+        images = fields.solve(bounded(interpolated.points)[1:])
         used = int(share * len(images))
-        # Where the hubs' scores are noisy, richer images would show only their own error.
-        richer = images[used : 3 * used // 2 if conditional.is_normal else used]
+        # Where the marginal score is noisy, richer images would show only their own error.
+        richer = images[used : 3 * used // 2 if interpolated.is_normal else used]
         mixing = np.concatenate([images[:used], fields.whiten, richer])
         # Factors of higher degree would run wild at the draws' edge.
         first = min(most // size, 3 * len(fields.terms.centre) + 3, len(bounded))
@@ -67,7 +67,7 @@ class SharedColumns:
         return self.first * self.size + self.second * self.size * (self.size + 1) // 2
 
     def basis(self, name: str, own: OwnColumns, least: int, width: int) -> PerTargetBasis:
-        """Candidates with ``least`` and with all ``width`` of the targets' own columns."""
+        """Candidates with ``least`` and with all ``width`` of the targets' own control variates."""
         start = self.images + self.products
         place = np.arange(len(self.mixing) + self.products)
         end = start + len(self.fields.whiten)
@@ -84,7 +84,7 @@ class SharedColumns:
         )
 
     def __call__(self, rows: Rows) -> Array:
-        """The columns on some draws."""
+        """The control variates on some draws."""
         mixed = self.mixing @ self.fields(rows)
         k = len(self.fields.terms.centre)
         if not self.products:

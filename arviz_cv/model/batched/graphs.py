@@ -19,7 +19,7 @@ from arviz_cv.model.internals import in_plain_tensors
 from arviz_cv.model.observations import split_terms
 
 
-class Terms(NamedTuple):
+class DensityTerms(NamedTuple):
     """log π as a sum of terms, and the gradient of any weighted sum of them."""
 
     inputs: list[Any]
@@ -81,7 +81,7 @@ def _summands(term: Any) -> list[Any]:
     return [term]
 
 
-def density_terms(model: pm.Model, pointwise: bool = False) -> Terms:
+def density_terms(model: pm.Model, pointwise: bool = False) -> DensityTerms:
     """Jacobians and checks included, for the data as they are now.
 
     If ``pointwise``, each observed variable is one of the last terms.
@@ -100,7 +100,7 @@ def density_terms(model: pm.Model, pointwise: bool = False) -> Terms:
     total = pt.add(*((weight * term).sum() for weight, term in zip(weights, terms, strict=True)))
     gradient = pytensor.grad(total, inputs, disconnected_inputs="ignore")
     both = _stable([*terms, *gradient])
-    return Terms(inputs, both[: len(terms)], weights, both[len(terms) :])
+    return DensityTerms(inputs, both[: len(terms)], weights, both[len(terms) :])
 
 
 class Expressions(NamedTuple):

@@ -8,13 +8,13 @@ import numpy as np
 import scipy
 
 from arviz_cv.conditional.integrals import Link
-from arviz_cv.model.batched.graphs import Expressions, Terms
+from arviz_cv.model.batched.graphs import DensityTerms, Expressions
 from arviz_cv.model.batched.jumps import may_jump
 from arviz_cv.model.batched.program import Program
 from arviz_cv.sample.sample import Array
 
 ELEMENTS = 2**17
-"""Tuned. Arrays of this size stay in the cache, and are long enough to hide Python's overhead."""
+"""Arrays of this size stay in the cache, and are long enough to hide Python's overhead."""
 COMPILED_CALL = 15_000
 """Measured: the overhead of PyMC's compiled function, in additions."""
 
@@ -59,7 +59,10 @@ class BatchedJoint:
     """
 
     def __init__(
-        self, graph: Terms, point: Sequence[Array], compiled: Callable[[Array], tuple[Array, Array]]
+        self,
+        graph: DensityTerms,
+        point: Sequence[Array],
+        compiled: Callable[[Array], tuple[Array, Array]],
     ) -> None:
         self.compiled = compiled
         self.shapes = [np.shape(value) for value in point]

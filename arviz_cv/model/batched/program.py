@@ -26,7 +26,7 @@ MOST_DEPENDENCES = 3e7
 _IDENTITIES = {"SpecifyShape", "ViewOp", "DeepCopyOp", "ScalarFromTensor", "TensorFromScalar"}
 
 
-class _Step(NamedTuple):
+class _Instruction(NamedTuple):
     rule: Rule
     inputs: list[Slot]
     results: list[Slot]
@@ -46,7 +46,7 @@ class Program:
         constants: Mapping[Any, Array] | None = None,
     ) -> None:
         self.inputs = [Slot(np.shape(value)) for value in inputs.values()]
-        self.steps: list[_Step] = []
+        self.steps: list[_Instruction] = []
         self._example = dict(zip(self.inputs, inputs.values(), strict=True))
         known: dict[Any, Any] = {**(constants or {}), **dict(zip(inputs, self.inputs, strict=True))}
         with np.errstate(all="ignore"):
@@ -131,7 +131,7 @@ class Program:
         results = [np.asarray(result) for result in results]
         slots = [Slot(result.shape) for result in results]
         self._example.update(zip(slots, results, strict=True))
-        self.steps.append(_Step(rule_for(node, inputs, results), varying, slots))
+        self.steps.append(_Instruction(rule_for(node, inputs, results), varying, slots))
         return slots
 
     @property

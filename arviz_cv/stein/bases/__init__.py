@@ -1,1 +1,1 @@
-"""Columns with mean zero, one kind to a file."""
+"""Control variates with mean zero, one kind to a file."""

@@ -1,4 +1,4 @@
-"""Martingale columns that cancel the noise of rejections, for chains with long steps.
+"""Martingale control variates that cancel the noise of rejections, for chains with long steps.
 
 There the chance of acceptance varies with the noise as no polynomial does. A polynomial stand-in
 for the log density gives a function a(x, z) that follows it closely, and
@@ -6,7 +6,7 @@ for the log density gives a function a(x, z) that follows it closely, and
     a(x, z) (ψ(Y) - ψ(x)),  less its mean over z,
 
 has conditional mean zero. That mean is taken over a lattice which the draw's own noise shifts. Each
-of its points is then standard normal, so the column is exact however poor the stand-in is.
+of its points is then standard normal, so the control variate is exact however poor the stand-in is.
 """
 
 from dataclasses import dataclass
@@ -24,8 +24,7 @@ from arviz_cv.stein.fitting.fit import Candidate, Estimator
 from arviz_cv.stein.hermite import count_terms
 
 LATTICE = 31
-"""Tuned (benchmarks.martingale). Points for each draw. They leave about a hundredth of the variance
-of the acceptance."""
+"""Points for each draw. They leave about a hundredth of the variance of the acceptance."""
 
 
 def _generator(dimension: int) -> Array:
@@ -36,22 +35,21 @@ def _generator(dimension: int) -> Array:
 
 
 RARELY_REJECTS = 0.98
-"""Tuned (benchmarks.martingale). Above this rate of acceptance, polynomials in the noise do as
-well."""
+"""Above this rate of acceptance, polynomials in the noise do as well."""
 MOST_TERMS = 130
-"""Tuned (benchmarks.martingale). Each is evaluated at a lattice of points for every draw."""
+"""Each is evaluated at a lattice of points for every draw."""
 
 
 @dataclass(frozen=True)
 class AcceptanceColumns:
-    """For each ψ: the two Poisson columns, and this one."""
+    """For each ψ: the two Poisson control variates, and this one."""
 
     increments: Increments
     surface: Surface
     langevin: bool
 
     def __call__(self, rows: Rows) -> Array:
-        """The columns on some draws."""
+        """The control variates on some draws."""
         x = rows["position"]
         noise = rows["noise"]
         frame = self.surface.frame

@@ -1,4 +1,4 @@
-"""Stein and martingale columns in one fit."""
+"""Stein and martingale control variates in one fit."""
 
 from dataclasses import dataclass, replace
 
@@ -15,7 +15,7 @@ from arviz_cv.stein.fitting.fit import Estimator, Stacked
 
 
 @dataclass(frozen=True)
-class Combined:
+class SteinAndMartingale:
     """Polynomial fields, and then each order of the martingale."""
 
     order: int | None = None

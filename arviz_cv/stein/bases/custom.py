@@ -22,7 +22,7 @@ class Basis(Protocol):
 
     Examples
     --------
-    The fields sin(x_j) e_j give the columns sin(x_j) s_j + cos(x_j):
+    The fields sin(x_j) e_j give the control variates sin(x_j) s_j + cos(x_j):
 
     >>> import numpy as np
     >>> class Sines:
@@ -33,7 +33,7 @@ class Basis(Protocol):
     """
 
     def columns(self, position: Array, gradient: Array) -> Array:
-        """Functions with mean zero under the posterior, as (draw, column).
+        """Functions with mean zero under the posterior, as (draw, variate).
 
         Both arguments are (draw, parameter), on the unconstrained scale. The method is called
         on many blocks of draws, so each row must depend on its own draw alone.
@@ -43,12 +43,12 @@ class Basis(Protocol):
 
 @dataclass(frozen=True)
 class CustomColumns:
-    """The user's columns, checked on every block."""
+    """The user's control variates, checked on every block."""
 
     basis: Basis
 
     def __call__(self, rows: Rows) -> Array:
-        """The columns on some draws."""
+        """The control variates on some draws."""
         x = rows["position"]
         name = type(self.basis).__name__
         columns = np.array(self.basis.columns(x.copy(), rows["gradient"].copy()), dtype=float)
@@ -66,7 +66,7 @@ class CustomColumns:
 
 
 def custom_estimator(basis: Basis, pilot: Pilot) -> Estimator:
-    """ESVM on the user's columns."""
+    """ESVM on the user's control variates."""
     columns = CustomColumns(basis)
     name = type(basis).__name__
     width = len(columns({key: value[:16] for key, value in pilot.rows.items()}))
@@ -76,7 +76,7 @@ def custom_estimator(basis: Basis, pilot: Pilot) -> Estimator:
 
 
 @dataclass(frozen=True)
-class Chosen:
+class UserFamily:
     """The family of the one basis that the user chose."""
 
     basis: Polynomial | RBF | Kernel | Basis

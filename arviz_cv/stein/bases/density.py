@@ -1,7 +1,7 @@
-"""Columns h / p from the values of the density p, for functions h whose integral is zero.
+"""Control variates h / p from the values of the density p, for functions h whose integral is zero.
 
-With q close to p, h = div(qΦ) gives q / p times a Stein column of q, and needs no gradient of p.
-And h = q₁ - q₂, for normalised functions on two modes, weighs those against each other.
+With q close to p, h = div(qΦ) gives q / p times a Stein control variate of q, and needs no gradient
+of p. And h = q₁ - q₂, for normalised functions on two modes, weighs those against each other.
 """
 
 from dataclasses import dataclass
@@ -9,6 +9,7 @@ from functools import partial
 
 import numpy as np
 
+from arviz_cv.sample.error_constants import HIDDEN_WALL
 from arviz_cv.sample.frames import Frame
 from arviz_cv.sample.sample import Array, Rows
 from arviz_cv.stein.bases.family import Problem
@@ -16,20 +17,17 @@ from arviz_cv.stein.bases.polynomial import PolynomialColumns, nested_orders
 from arviz_cv.stein.density.modes import Modes
 from arviz_cv.stein.density.patch import Patch
 from arviz_cv.stein.density.surface import distinct
-from arviz_cv.stein.fitting.esvm import Fixed, Learned, NestedBasis
+from arviz_cv.stein.fitting.esvm import Fixed, LearnedBasis, NestedBasis
 from arviz_cv.stein.fitting.fit import Candidate, Estimator
 from arviz_cv.stein.fitting.folds import Training
 from arviz_cv.stein.pilot import Pilot
 
-HIDDEN_WALL = 2.0
-"""Tuned (benchmarks.density). A slanted wall that cuts off no more than about d draws' worth cannot
-be told from chance. It leaves a bias of this times √d over the draws, in standard deviations."""
 DRAWS_PER_COLUMN = 8
-"""Tuned (benchmarks.density)."""
+"""For each control variate."""
 
 
 def _fields(y: Array, u: Array, order: int, width: int) -> Array:
-    """The nested polynomial columns, for whitened draws (coordinate, draw) and their score."""
+    """The nested polynomial variates, for whitened draws (coordinate, draw) and their score."""
     ones = np.ones(len(y))
     columns = PolynomialColumns(Frame(0 * ones, ones, ones), 0, order, width)
     return columns({"position": y.T, "gradient": u.T})
@@ -37,14 +35,14 @@ def _fields(y: Array, u: Array, order: int, width: int) -> Array:
 
 @dataclass(frozen=True)
 class PatchColumns:
-    """q / p times the Stein columns of q."""
+    """q / p times the Stein control variates of q."""
 
     patch: Patch | None
     order: int
     width: int
 
     def __call__(self, rows: Rows) -> Array:
-        """The columns on some draws."""
+        """The control variates on some draws."""
         if self.patch is None:
             return np.zeros((self.width, len(rows["position"])))
         ratio, y, u = self.patch(rows["position"], rows["log_density"])
@@ -61,7 +59,7 @@ class ModeColumns:
     """Within one mode."""
 
     def __call__(self, rows: Rows) -> Array:
-        """The columns on some draws."""
+        """The control variates on some draws."""
         each = self.modes.modes
         x = rows["position"]
         scales = np.exp(each[0].log_mass - np.array([mode.log_mass for mode in each]))
@@ -77,7 +75,7 @@ class ModeColumns:
 
 
 def _orders(pilot: Pilot, highest: int, most: float) -> tuple[int, list[Candidate]]:
-    """The order that ``most`` columns reach, and its candidates."""
+    """The order that ``most`` control variates reach, and its candidates."""
     every = [c for c in nested_orders(pilot, highest) if c.size <= max(most, pilot.dimension)]
     ends = [list(nested_orders(pilot, k))[-1].size for k in range(1, highest + 1)]
     return 1 + int(np.searchsorted(ends, every[-1].size)), every
@@ -93,7 +91,7 @@ def density_estimator(pilot: Pilot, most: float) -> Estimator:
     room = len(distinct(pilot.rows["position"])) / DRAWS_PER_COLUMN
     order, found = _orders(pilot, min(pilot.trusted_order, 4), min(most, room))
     candidates = [Candidate(f"density {c.name}", c.size) for c in found]
-    return Learned(partial(_learn, order, candidates), bias=_hidden_wall(pilot))
+    return LearnedBasis(partial(_learn, order, candidates), bias=_hidden_wall(pilot))
 
 
 def _learn(order: int, candidates: list[Candidate], training: Training) -> NestedBasis:

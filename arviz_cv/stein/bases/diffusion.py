@@ -82,7 +82,7 @@ class Diffusion(Estimator):
 
 @dataclass(frozen=True)
 class Generator:
-    """The family of those columns."""
+    """The family of those control variates."""
 
     order: int | None = None
     needs = frozenset({"gradient"})

@@ -1,6 +1,6 @@
-"""Control functionals: a Stein kernel at Nyström centres, beside polynomial columns.
+"""Control functionals: a Stein kernel at Nyström centres, beside polynomial control variates.
 
-For the Gaussian kernel k(y, c) and the score u, the column at a centre c is
+For the Gaussian kernel k(y, c) and the score u, the control variate at a centre c is
 
     k₀(y, c) = ∇_y·∇_c k + u(y)·∇_c k + u(c)·∇_y k + u(y)·u(c) k.
 
@@ -16,7 +16,7 @@ from arviz_cv.errors import require_between, require_count
 from arviz_cv.sample.frames import Frame, whitening_frame
 from arviz_cv.sample.sample import Array, Rows
 from arviz_cv.stein.bases.polynomial import count_columns, polynomial_columns, refuse_if_too_large
-from arviz_cv.stein.fitting.esvm import Learned, NestedBasis
+from arviz_cv.stein.fitting.esvm import LearnedBasis, NestedBasis
 from arviz_cv.stein.fitting.fit import Candidate, Estimator, Stacked
 from arviz_cv.stein.fitting.folds import Training
 from arviz_cv.stein.pilot import Pilot
@@ -32,7 +32,7 @@ class Kernel:
     Parameters
     ----------
     order : int, optional
-        Polynomial columns of this order join the kernel's, unpenalised, which makes the result
+        Polynomials of this order join the kernel, unpenalised, which makes the result
         exact for such polynomials under a normal posterior. 0 gives plain control functionals.
         The default is 2 up to 12 dimensions and 1 beyond.
     centres : int
@@ -75,12 +75,12 @@ class Kernel:
             candidates = [Candidate("kernel", width + len(chosen))]
             return NestedBasis(columns, candidates, (1e-1, 1e-3, 1e-6, 1e-9, 1e-12), width)
 
-        return Learned(learn)
+        return LearnedBasis(learn)
 
 
 @dataclass(frozen=True)
 class SteinKernel:
-    """For a centre c, the column of the field ∇_c k(y, c) + k(y, c) u(c)."""
+    """For a centre c, the control variate of the field ∇_c k(y, c) + k(y, c) u(c)."""
 
     frame: Frame
     centres: Array
@@ -88,7 +88,7 @@ class SteinKernel:
     length: float
 
     def __call__(self, rows: Rows) -> Array:
-        """The columns on some draws."""
+        """The control variates on some draws."""
         y, u = self.frame(rows)
         c = self.centres
         v = self.scores

@@ -1,39 +1,36 @@
-"""Stein columns from fields that bend where the log density does, as at a Laplace prior's peak.
+"""Stein control variates from fields that bend where the log density does, as a Laplace prior's.
 
-The score jumps there, and no smooth field's column can cancel that jump. A field with a kink of
-its own is still continuous, so its column has mean zero wherever that kink is put.
+The score jumps there, and no smooth field's control variate can cancel that jump. A field with a
+kink of its own is still continuous, so its control variate has mean zero wherever that kink is put.
 """
 
 from dataclasses import dataclass
 
 import numpy as np
 
+from arviz_cv.sample.error_constants import MISPLACED_KINK
 from arviz_cv.sample.frames import spread
 from arviz_cv.sample.sample import Array, Rows, parts
 from arviz_cv.stein.bases.family import Problem
 from arviz_cv.stein.bases.polynomial import affordable
-from arviz_cv.stein.fitting.esvm import Learned, NestedBasis
+from arviz_cv.stein.fitting.esvm import LearnedBasis, NestedBasis
 from arviz_cv.stein.fitting.fit import Candidate, Estimator, Stacked
 from arviz_cv.stein.fitting.folds import Training
 from arviz_cv.stein.fitting.solve import regress
 from arviz_cv.stein.pilot import Pilot
 
 MOST_COORDINATES = 400
-"""Tuned (benchmarks.calibration)."""
+"""Beyond it, the dense regression that shows a jump costs more than the fit."""
 MOST_TIED = 60
-"""Tuned (benchmarks.calibration). Their joint field takes a dense inverse at each draw."""
+"""Their joint field takes a dense inverse at each draw."""
 CLEAR = 7
-"""Tuned (benchmarks.calibration). A jump stands this many times above the usual difference between
-neighbouring windows."""
-MISPLACED = 1.5
-"""Tuned (benchmarks.calibration). A kink is only known to lie between two draws, which leaves this
-bias, in sd over draws."""
+"""A jump stands this many times above the usual difference between neighbouring windows."""
 _WINDOW = 10
-"""Tuned (benchmarks.calibration)."""
+"""Draws on each side of a jump."""
 _SCREENED = 1000
-"""Tuned (benchmarks.calibration)."""
+"""The draws on which jumps are first sought."""
 _SHAPES = 3
-"""Tuned (benchmarks.calibration)."""
+"""Of the fields on each side."""
 
 
 def find_kinks(x: Array, score: Array) -> tuple[Array, Array]:
@@ -87,7 +84,7 @@ class KinkColumns:
     shapes: int
 
     def __call__(self, rows: Rows) -> Array:
-        """The columns on some draws."""
+        """The control variates on some draws."""
         offset = ((rows["position"][:, self.coordinates] - self.places) / self.scale).T
         along = self.directions @ rows["gradient"].T
         sides = np.array([1, -1])[:, None, None]
@@ -134,7 +131,7 @@ class JointKinks:
         )
 
     def __call__(self, rows: Rows) -> Array:
-        """The columns on some draws."""
+        """The control variates on some draws."""
         t = rows["position"][:, self.coordinates] - self.places
         along = rows["gradient"] @ self.directions.T
         own = self.scales * (np.abs(t) + self.scales)
@@ -161,7 +158,7 @@ class Kinks:
 
 
 def kink_estimators(pilot: Pilot, most: float) -> list[Estimator]:
-    """One with at most ``most`` columns, if the draws show any kink."""
+    """One with at most ``most`` control variates, if the draws show any kink."""
     x = pilot.rows["position"]
     score = pilot.rows["gradient"]
     if pilot.dimension > MOST_COORDINATES or len(x) < max(20 * _WINDOW, 8 * pilot.dimension):
@@ -176,7 +173,7 @@ def kink_estimators(pilot: Pilot, most: float) -> list[Estimator]:
         return []
     scale = spread(x[:, coordinates])
     tied = len(coordinates) if 1 < len(coordinates) <= MOST_TIED else 0
-    curved = "curvature" in pilot.rows and pilot.conditional is None
+    curved = "curvature" in pilot.rows and pilot.interpolated is None
     sizes = (
         trend.width
         + (pilot.dimension if curved else 0)
@@ -195,4 +192,6 @@ def kink_estimators(pilot: Pilot, most: float) -> list[Estimator]:
         bent = [_curvature] if curved else []
         return NestedBasis(Stacked((trend.columns, *bent, *joint, columns)), candidates)
 
-    return [Learned(learn, skip_at=1e4, bias=MISPLACED / len(np.unique(x[:, coordinates[0]])))]
+    return [
+        LearnedBasis(learn, skip_at=1e4, bias=MISPLACED_KINK / len(np.unique(x[:, coordinates[0]])))
+    ]

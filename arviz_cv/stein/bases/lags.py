@@ -48,7 +48,7 @@ class LagRegression(Estimator):
     """The mean chance of acceptance, which scales the closed form for a chain that rejects."""
 
     def columns(self, rows: Rows) -> Array:
-        """The columns that Q multiplies, followed by any products."""
+        """The control variates that Q multiplies, followed by any products."""
         change, surprise = self.increments(rows, self.degree)
         if self.direct:
             return per_step(np.concatenate([change, self._regressors(rows)[1]]), rows)

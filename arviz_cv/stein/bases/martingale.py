@@ -1,4 +1,4 @@
-"""Martingale columns, from Hermite polynomials ψ of the state and the noise of each proposal.
+"""Martingale control variates, from Hermite polynomials ψ of the state and the proposal's noise.
 
 With Y proposed from x and accepted with chance α, two terms have conditional mean zero:
 
@@ -59,7 +59,7 @@ class Increments:
 
 
 def per_step(columns: Array, rows: Rows) -> Array:
-    """Undo the weights of a chain with decreasing steps, so that its columns still telescope."""
+    """Undo the weights of a chain with decreasing steps, so that its variates still telescope."""
     return columns / rows["weight"] if "weight" in rows else columns
 
 
@@ -67,14 +67,14 @@ def per_step(columns: Array, rows: Rows) -> Array:
 class PoissonColumns:
     """ψ - E[ψ(next) | x] without rejections, and its two parts with them, by rising degree.
 
-    Least spectral variance on these columns solves the chain's Poisson equation.
+    Least spectral variance on these control variates solves the chain's Poisson equation.
     """
 
     increments: Increments
     degree: int | None
 
     def __call__(self, rows: Rows) -> Array:
-        """The columns on some draws."""
+        """The control variates on some draws."""
         change, surprise = self.increments(rows, self.degree)
         if "acceptance" not in rows:
             return per_step(change + surprise, rows)
@@ -90,7 +90,7 @@ def poisson_candidates(pilot: Pilot, order: int) -> list[Candidate]:
 
 @dataclass(frozen=True)
 class Poisson:
-    """The family of those columns."""
+    """The family of those control variates."""
 
     order: int | None = None
     degree: int | None = None

@@ -1,11 +1,11 @@
-"""Stein columns Φ·s + div Φ for polynomial fields Φ, where s = ∇ log π.
+"""Stein control variates Φ·s + div Φ for polynomial fields Φ, where s = ∇ log π.
 
 They are equation (17) of Belomestny et al. (2020), and go back to the zero-variance principle of
 Assaraf and Caffarel (1999) and of Mira, Solgi and Imparato (2013).
 
-The columns of one order come in two halves. Gradient fields ∇p do nearly all that a normal
-target needs. The rest of the polynomial fields are rotations: their columns vanish for a normal
-target, and so pick up its departures from one. Nested in that order, all the halves are
+The control variates of one order come in two halves. Gradient fields ∇p do nearly all that a normal
+target needs. The rest of the polynomial fields are rotations: their control variates vanish for a
+normal target, and so pick up its departures from one. Nested in that order, all the halves are
 solved by one factorisation.
 """
 
@@ -28,20 +28,19 @@ from arviz_cv.stein.hermite import count_terms, hermite, terms
 from arviz_cv.stein.pilot import Pilot
 
 COLUMN_LIMIT = 6000
-"""Derived. The most columns that a dense fit takes: its Gram matrices then fill a few gigabytes."""
+"""The most control variates that a dense fit takes: its Gram matrices then fill a few gigabytes."""
 MOST_FIRST_ORDER = 2500
-"""Tuned (benchmarks.broad). First-order columns are cheap to make, so this many take no longer than
-the budget."""
+"""First-order control variates are cheap to make, so this many take no longer than the budget."""
 RIDGES = (0.3, 1e-2, 0.0)
-"""Tuned (benchmarks.broad). The penalties to try when the draws are too few for the columns."""
+"""The penalties to try when the draws are too few for the control variates."""
 
 
 @dataclass(frozen=True)
 class Polynomial:
     """Stein control variates from all polynomial fields of degree below ``order``.
 
-    Order 1 is a constant field and order 2 is Φ = Ax + b with a full A. ``basis=2`` is short
-    for ``basis=Polynomial(2)``. When the draws are too few for the columns, a ridge penalty or
+    Order 1 is a constant field and order 2 is Φ = Ax + b with a full A. ``basis=2`` is short for
+    ``basis=Polynomial(2)``. When the draws are too few for the control variates, a ridge penalty or
     a lower order is chosen on held-out draws.
 
     Parameters
@@ -76,10 +75,10 @@ class Polynomial:
 
 
 def refuse_if_too_large(request: str, width: int) -> None:
-    """Stop before building more columns than a dense fit can take."""
+    """Stop before building more control variates than a dense fit can take."""
     if width > COLUMN_LIMIT:
         raise ControlVariateError(
-            f"{request} needs {width:,} columns, and the limit is {COLUMN_LIMIT:,}. "
+            f"{request} needs {width:,} control variates, and the limit is {COLUMN_LIMIT:,}. "
             'Ask for a smaller basis, or use basis="auto", which picks out the terms that matter.'
         )
 
@@ -93,18 +92,18 @@ def nested_orders(pilot: Pilot, order: int) -> Iterator[Candidate]:
         gradients = count_terms(dimension, k) - count_terms(fixed, k)
         fields = count_terms(dimension, k - 1) * (dimension - fixed)
         if gradients < fields:
-            yield Candidate(f"order {k} (gradient)", below + gradients)
+            yield Candidate(f"order {k}, gradient fields", below + gradients)
         below += fields
         yield Candidate(f"order {k}", below)
 
 
 def count_columns(pilot: Pilot, order: int) -> int:
-    """The number of columns of a full order."""
+    """The number of control variates of a full order."""
     return list(nested_orders(pilot, order))[-1].size
 
 
 def affordable(pilot: Pilot, order: int, most: float) -> NestedBasis | None:
-    """The candidates up to ``order`` that have at most ``most`` columns, if any has."""
+    """The candidates up to ``order`` that have at most ``most`` control variates, if any has."""
     candidates = list(takewhile(lambda c: c.size <= most, nested_orders(pilot, order)))
     if not candidates:
         return None
@@ -128,7 +127,7 @@ def with_next_powers(basis: NestedBasis) -> NestedBasis:
 
 
 def polynomial_columns(pilot: Pilot, order: int, width: int | None = None) -> "PolynomialColumns":
-    """The first ``width`` nested columns, in a frame fitted to the pilot draws."""
+    """The first ``width`` nested control variates, in a frame fitted to the pilot draws."""
     points = _with_covariates(pilot.rows)["position"]
     frame = (
         diagonal_frame(points) if order == 1 else whitening_frame(points, np.arange(pilot.fixed))
@@ -147,7 +146,7 @@ def _with_covariates(rows: Rows) -> Rows:
 
 @dataclass(frozen=True)
 class PolynomialColumns:
-    """With δ = u + y, the field He_a e_j gives the column He_a δ_j - He_(a + e_j)."""
+    """With δ = u + y, the field He_a e_j gives the control variate He_a δ_j - He_(a + e_j)."""
 
     frame: Frame
     fixed: int
@@ -155,7 +154,7 @@ class PolynomialColumns:
     width: int
 
     def __call__(self, rows: Rows) -> Array:
-        """The columns on some draws."""
+        """The control variates on some draws."""
         y, u = self.frame(_with_covariates(rows))
         if self.order == 1:
             return u[self.fixed :]
@@ -186,7 +185,7 @@ class _NextPowers:
 
 @lru_cache(maxsize=64)
 def _mixing(dimension: int, fixed: int, degree: int) -> tuple[Any, Array, Array]:
-    """How the products He_a δ_j add up to gradient columns and then to rotations."""
+    """How the products He_a δ_j add up to gradient control variates and then to rotations."""
     factors, without = terms(dimension, degree)
     moving = factors >= fixed
     product = without * (dimension - fixed) + factors - fixed
@@ -238,7 +237,7 @@ class Polynomials:
 
 
 def orders_to_try(asked: int | None, problem: Problem, width: Callable[[int], int]) -> list[int]:
-    """The order that was asked for, or all whose columns fit in half the budget."""
+    """The order that was asked for, or all whose control variates fit in half the budget."""
     pilot = problem.pilot
     higher = [k for k in range(2, pilot.trusted_order + 1) if 2 * width(k) <= problem.budget]
     orders = [asked] if asked else [1, *higher]

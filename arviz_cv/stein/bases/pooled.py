@@ -1,7 +1,8 @@
-"""Columns for the hubs: sums, over all other coordinates, of those coordinates' own terms.
+"""Control variates for the hyperparameters: sums of all other coordinates' own terms.
 
-A hub's score adds up a small non-linear part from each of the others. No single term matters,
-but their sum is most of what the hub's first-order column leaves, and every target inherits it.
+A hyperparameter's score adds up a small non-linear part from each of the others. No single term
+matters, but their sum is most of what the hyperparameter's first-order control variate leaves, and
+every target inherits it.
 """
 
 from dataclasses import dataclass, field
@@ -9,15 +10,15 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from arviz_cv.sample.sample import Array, Rows, parts
-from arviz_cv.stein.bases.hyperparameters import ArrowFrame, hub_pairs
+from arviz_cv.stein.bases.hyperparameters import ArrowFrame, hyper_pairs
 from arviz_cv.stein.fitting.solve import cholesky
 
 _REMEMBERED = 8
-"""Tuned (benchmarks.scaling)."""
+"""Blocks of draws whose sums are kept."""
 
 
 def _own_terms(frame: ArrowFrame, rows: Rows, part: slice) -> tuple[Array, Array]:
-    """y for some of the others, and the columns of the fields 1, y and y²."""
+    """y for some of the others, and the control variates of the fields 1, y and y²."""
     y, u = frame.keeping(part).others_at(rows)
     terms = np.empty((len(y), 3, y.shape[1]))
     terms[:, 0] = u
@@ -29,20 +30,20 @@ def _own_terms(frame: ArrowFrame, rows: Rows, part: slice) -> tuple[Array, Array
 
 @dataclass(frozen=True)
 class PooledTerms:
-    """The hubs' first- and second-order columns, and the sums."""
+    """The hyperparameters' first- and second-order control variates, and the sums."""
 
     frame: ArrowFrame
     weights: Array
-    """(column, other coordinate, field)"""
+    """(variate, other coordinate, field)"""
     _seen: dict[bytes, Array] = field(default_factory=dict)
-    """Each group of targets asks again for the same draws, which their hubs identify."""
+    """Each group of targets asks again for the same draws, which their hyperparameters identify."""
 
     @classmethod
     def fit(cls, frame: ArrowFrame, rows: Rows) -> "PooledTerms":
-        """Pass each coordinate's own correction on to the hubs, as far as it moves with them."""
-        count = len(frame.hubs)
+        """Pass each coordinate's own correction on to t, as far as it moves with t."""
+        count = len(frame.hypers)
         scale = frame.scale[frame.others]
-        left = frame.axes @ rows["gradient"].T + frame.hubs_at(rows["position"])
+        left = frame.axes @ rows["gradient"].T + frame.hypers_at(rows["position"])
         left -= left.mean(1, keepdims=True)
         weights = np.zeros((2 * count + 2, len(scale), 3))
         for part in parts(len(scale), 3 * left.shape[1]):
@@ -60,8 +61,8 @@ class PooledTerms:
         return cls(frame, weights)
 
     def __call__(self, rows: Rows) -> Array:
-        """The columns on some draws."""
-        y = self.frame.hubs_at(rows["position"])
+        """The control variates on some draws."""
+        y = self.frame.hypers_at(rows["position"])
         key = y.tobytes()
         columns = self._seen.get(key)
         if columns is None:
@@ -70,7 +71,7 @@ class PooledTerms:
             for part in parts(self.weights.shape[1], 3 * y.shape[1]):
                 terms = _own_terms(self.frame, rows, part)[1].reshape(-1, y.shape[1])
                 sums += self.weights[:, part].reshape(len(sums), -1) @ terms
-            columns = np.concatenate([u, hub_pairs(y, u), sums])
+            columns = np.concatenate([u, hyper_pairs(y, u), sums])
             if len(self._seen) < _REMEMBERED:
                 self._seen[key] = columns
         return columns.copy()

@@ -13,10 +13,9 @@ from arviz_cv.stein.pilot import Pilot
 from arviz_cv.stein.variance.windows import LagWindow
 
 MOST_COLUMNS = 600
-"""Tuned (benchmarks.model_checks)."""
+"""Control variates."""
 MOST_PRODUCTS = 1e9
-"""Tuned (benchmarks.model_checks). For about half a second: the draws times the targets times the
-columns."""
+"""For about half a second: the draws times the targets times the control variates."""
 
 
 class Means(NamedTuple):

@@ -1,4 +1,4 @@
-"""Stein columns from Gaussian bumps whose centres and widths are trained by ESVM."""
+"""Stein control variates from Gaussian bumps whose centres and widths are trained by ESVM."""
 
 from dataclasses import dataclass, replace
 from functools import partial
@@ -12,14 +12,14 @@ from arviz_cv.sample.gaps import has_gap
 from arviz_cv.sample.sample import Array, Rows
 from arviz_cv.stein.bases.family import Problem
 from arviz_cv.stein.bases.polynomial import affordable, refuse_if_too_large
-from arviz_cv.stein.fitting.esvm import Learned, NestedBasis
+from arviz_cv.stein.fitting.esvm import LearnedBasis, NestedBasis
 from arviz_cv.stein.fitting.fit import Candidate, Estimator, Stacked
 from arviz_cv.stein.fitting.folds import Training
 from arviz_cv.stein.fitting.solve import regress
 from arviz_cv.stein.pilot import Pilot
 
 _TRAINED_TARGETS = 16
-"""Tuned (benchmarks.calibration)."""
+"""So many targets place the bumps."""
 
 
 @dataclass(frozen=True)
@@ -52,25 +52,25 @@ class RBF:
         trend = affordable(pilot, 2, max(pilot.dimension, 30))
         assert trend is not None
         frame = whitening_frame(pilot.rows["position"])
-        return Learned(partial(_learn, frame, trend, self.centres, iterations, pilot.seed))
+        return LearnedBasis(partial(_learn, frame, trend, self.centres, iterations, pilot.seed))
 
 
 @dataclass(frozen=True)
 class Bumps:
-    """For each centre, the column of the radial field and then one for each axis."""
+    """For each centre, the control variate of the radial field and then one for each axis."""
 
     frame: Frame
     shapes: Array
     """(2, centre, dimension): the places, and the logs of the widths along each axis."""
 
     def __call__(self, rows: Rows) -> Array:
-        """The columns on some draws."""
+        """The control variates on some draws."""
         columns = _columns(self.shapes, *self.frame(rows))[0]
         return columns.reshape(-1, columns.shape[-1])
 
 
 def _columns(shapes: Array, y: Array, u: Array) -> tuple[Array, Array, Array, Array]:
-    """The columns (centre, field, draw), the bumps, the offsets from the centres, and 1 / w²."""
+    """The variates (centre, field, draw), the bumps, the offsets from the centres, and 1 / w²."""
     offset = y - shapes[0, ..., None]
     precision = np.exp(-2 * shapes[1, ..., None])
     bump = np.exp(-np.minimum((offset * offset * precision).sum(1, keepdims=True) / 2, 200))

@@ -1,9 +1,10 @@
 """Higher-order Stein terms, chosen for each target, where a full basis is out of reach.
 
-In a frame that puts the hubs first, most targets lean on one coordinate of their own. Each gets
-polynomial fields in that coordinate and the hubs. When the draws allow a dense frame, it also
-gets every first-order column, and a few sums of second-order terms that match what those leave.
-Where the curvature is known, its column along the target stands for all the rest of second order.
+In a frame that puts the hyperparameters first, most targets lean on one coordinate of their own.
+Each gets polynomial fields in that coordinate and the hyperparameters. When the draws allow a dense
+frame, it also gets every first-order control variate, and a few sums of second-order terms that
+match what those leave. Where the curvature is known, its control variate along the target stands
+for all the rest of second order.
 """
 
 from collections.abc import Iterator
@@ -14,7 +15,7 @@ import numpy as np
 from arviz_cv.sample.frames import Frame, whitening_frame
 from arviz_cv.sample.sample import Array, Rows, parts
 from arviz_cv.stein.bases.family import Problem
-from arviz_cv.stein.bases.hyperparameters import ArrowFrame, find_hubs, hub_pairs
+from arviz_cv.stein.bases.hyperparameters import ArrowFrame, find_hypers, hyper_pairs
 from arviz_cv.stein.bases.polynomial import reaches_third_order
 from arviz_cv.stein.bases.pooled import PooledTerms
 from arviz_cv.stein.fitting.fit import Candidate, Estimator
@@ -29,14 +30,14 @@ from arviz_cv.stein.fitting.per_target import (
 from arviz_cv.stein.fitting.solve import regress
 
 DRAWS_PER_DENSE_COORDINATE = 8
-"""Tuned (benchmarks.broad)."""
+"""That a dense frame needs."""
 MOST_DENSE_COORDINATES = 400
-"""Tuned (benchmarks.broad)."""
+"""In a dense frame."""
 _CURVED = 4
-"""Derived. The curvature along a target's first-order field, and three powers of that field."""
+"""The curvature along a target's first-order field, and three powers of that field."""
 ANCHORS = 2
-"""Tuned (benchmarks.broad). Beside the hubs, how many of a target's strongest coordinates are
-paired with all others."""
+"""Beside the hyperparameters, how many of a target's strongest coordinates are paired with all
+others."""
 
 
 @dataclass
@@ -53,23 +54,23 @@ class SparseTerms:
             self._shared[training.fit] = _shared_terms(training.rows, self.curved)
         shared = self._shared[training.fit]
         if isinstance(shared, PooledTerms):
-            return _around_hubs(shared, training)
+            return _around_hypers(shared, training)
         return _matched(shared, training, self.curved)
 
 
 def _shared_terms(rows: Rows, curved: bool) -> "PooledTerms | _DenseTerms":
     x = rows["position"]
     score = rows["gradient"]
-    hubs = find_hubs(x, score)
+    hypers = find_hypers(x, score)
     most = min(len(x) / DRAWS_PER_DENSE_COORDINATE, MOST_DENSE_COORDINATES)
     if x.shape[1] > (len(x) / 3 if curved else most):
-        return PooledTerms.fit(ArrowFrame.fit(x, score, hubs), rows)
-    return _DenseTerms(whitening_frame(x, hubs, score), hubs)
+        return PooledTerms.fit(ArrowFrame.fit(x, score, hypers), rows)
+    return _DenseTerms(whitening_frame(x, hypers, score), hypers)
 
 
-def _around_hubs(shared: PooledTerms, training: Training) -> PerTargetBasis:
+def _around_hypers(shared: PooledTerms, training: Training) -> PerTargetBasis:
     frame = shared.frame
-    count = len(shared.frame.hubs)
+    count = len(shared.frame.hypers)
     stride = -(-len(training.rows["position"]) // 200)
     few = {name: training.rows[name][::stride] for name in ("position", "gradient", "values")}
     y = frame.others_at(few)[0].astype(np.float32)
@@ -84,23 +85,23 @@ def _around_hubs(shared: PooledTerms, training: Training) -> PerTargetBasis:
 
 def _matched(shared: "_DenseTerms", training: Training, curved: bool) -> PerTargetBasis:
     frame = shared.frame
-    hubs = shared.hubs
+    hypers = shared.hypers
     y = frame.position(training.rows["position"])
     means = replace(training, targets=replace(training.targets, powers=1), taps=np.ones(1))
     f = means.targets(training.rows)[0]
     lean = np.abs(f @ y.T)
-    lean[:, hubs] = -1
+    lean[:, hypers] = -1
     anchors = np.argsort(-lean, axis=1)[:, :ANCHORS]
 
-    local = _OwnTerms(frame, hubs, anchors[:, 0])
+    local = _OwnTerms(frame, hypers, anchors[:, 0])
     if curved:
         u = frame(training.rows)[1]
         direction = -regress(u - u.mean(1, keepdims=True), f, 1e-10)
-        local = replace(local, direction=direction, hubs=hubs[:1])  # curvature covers the rest
+        local = replace(local, direction=direction, hypers=hypers[:1])  # curvature covers the rest
     own = Remembered(local) if f.size * local.candidates[-1].size <= MOST_REMEMBERED else local
     fit = solve_own(PerTargetBasis(shared, own, local.candidates), means)
     left = (f - fit(training.rows)[0, 0] - fit.level[0, 0, :, None]).astype(np.float32)
-    anchors = np.concatenate([anchors, np.broadcast_to(hubs, (len(f), len(hubs)))], axis=1)
+    anchors = np.concatenate([anchors, np.broadcast_to(hypers, (len(f), len(hypers)))], axis=1)
     y = y.astype(np.float32)
     match = np.stack([(left * y[a]) @ y.T for a in anchors.T] + [left @ (y * y).T / 2], axis=1)
     noise = (left * left).sum(1)[:, None, None]  # the variance of a match that is only chance
@@ -111,20 +112,20 @@ def _matched(shared: "_DenseTerms", training: Training, curved: bool) -> PerTarg
 
 @dataclass(frozen=True)
 class _DenseTerms:
-    """First-order columns for all coordinates, and second-order ones in the hubs."""
+    """First-order variates for all coordinates, and second-order ones in the hyperparameters."""
 
     frame: Frame
-    hubs: Array
+    hypers: Array
 
     def __call__(self, rows: Rows) -> Array:
         y, u = self.frame(rows)
-        return np.concatenate([u, hub_pairs(y[self.hubs], u[self.hubs])])
+        return np.concatenate([u, hyper_pairs(y[self.hypers], u[self.hypers])])
 
 
 @dataclass(frozen=True)
 class _OwnTerms:
     frame: Frame | ArrowFrame
-    hubs: Array
+    hypers: Array
     own: Array
     """The coordinate that each target leans on most."""
     anchors: Array | None = None
@@ -136,21 +137,21 @@ class _OwnTerms:
 
     @property
     def candidates(self) -> list[Candidate]:
-        local = 4 + 4 * len(self.hubs) + _CURVED * (self.direction is not None)
+        local = 4 + 4 * len(self.hypers) + _CURVED * (self.direction is not None)
         name = "sparse order 3" if self.direction is None else "curvature"
         candidates = [Candidate(name, local)]
         if self.weights is not None:
-            candidates.append(Candidate(f"{name} with sums", local + self.weights.shape[1]))
+            candidates.append(Candidate(f"{name}, pooled", local + self.weights.shape[1]))
         return candidates + [Candidate("", candidates[-1].size + k, False) for k in (1, 2)]
 
     def __call__(self, rows: Rows) -> Iterator[tuple[slice, Array]]:
         y, u = self.frame(rows)
         width = self.candidates[-1].size
         draws = y.shape[1]
-        count = len(self.hubs)
-        hub_y = y[self.hubs]
-        hub_u = u[self.hubs]
-        hub_squares = hub_y * hub_y - 1
+        count = len(self.hypers)
+        hyper_y = y[self.hypers]
+        hyper_u = u[self.hypers]
+        hyper_squares = hyper_y * hyper_y - 1
         stretches = None if self.weights is None else y * u + 1
         edges = np.cumsum([1, 1, 1, 1, count, count, count, count])
         edges = np.append(edges, edges[-1] + _CURVED * (self.direction is not None))
@@ -168,10 +169,10 @@ class _OwnTerms:
                 column = np.multiply(own_y, column, out=slot)  # y^k gives y^k u + k y^(k-1)
                 column += power
                 power *= own_y
-            np.multiply(own_u, hub_y, out=slots[4])
-            np.multiply(own_y, hub_u, out=slots[5])
-            np.multiply(slots[1], hub_y, out=slots[6])
-            np.multiply(own_u, hub_squares, out=slots[7])
+            np.multiply(own_u, hyper_y, out=slots[4])
+            np.multiply(own_y, hyper_u, out=slots[5])
+            np.multiply(slots[1], hyper_y, out=slots[6])
+            np.multiply(own_u, hyper_squares, out=slots[7])
             if self.direction is not None:
                 c = self.direction[part]
                 z = c @ y
@@ -205,5 +206,5 @@ class Sparse:
             return []
         if reaches_third_order(problem):
             return []
-        curved = "curvature" in pilot.sample.fields and pilot.conditional is None
+        curved = "curvature" in pilot.sample.fields and pilot.interpolated is None
         return [PerTarget(SparseTerms(curved=curved), skip_at=1e5)]

@@ -11,9 +11,9 @@ from arviz_cv.sample.sample import Array
 from arviz_cv.stein.fitting.solve import regress
 
 LOCAL = 4
-"""Tuned (benchmarks.quantiles). The number of coordinates in which a stand-in may curve."""
+"""The number of coordinates in which a stand-in may curve."""
 DEGREE = 3
-"""Tuned (benchmarks.quantiles)."""
+"""In the few coordinates that a function depends on most."""
 
 
 @cache

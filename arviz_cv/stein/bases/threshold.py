@@ -1,4 +1,4 @@
-"""Stein columns for an indicator 1{v ≤ t}, from fields that bend at the threshold.
+"""Stein control variates for an indicator 1{v ≤ t}, from fields that bend at the threshold.
 
 A polynomial z of the draws stands in for v, standardised, with the threshold at τ. The field
 c b(z), with b = N(min(z, τ)) (1 - N(max(z, τ))) / n(z), has a kink whose divergence jumps just
@@ -22,10 +22,9 @@ from arviz_cv.stein.fitting.per_target import PerTarget, PerTargetBasis
 from arviz_cv.stein.fitting.solve import regress
 
 MOST_POLYNOMIALS = 130
-"""Tuned (benchmarks.quantiles). An indicator gains little from polynomials, and a quantile is
-fitted three times."""
+"""An indicator gains little from polynomials, and a quantile is fitted three times."""
 PARTNERS = 3
-"""Tuned (benchmarks.quantiles). How many coordinates may stretch a target's field."""
+"""How many coordinates may stretch a target's field."""
 
 
 @dataclass(frozen=True)
@@ -44,7 +43,7 @@ class ThresholdTerms:
 
 @dataclass(frozen=True)
 class Bends:
-    """Each target's own columns."""
+    """Each target's own control variates."""
 
     frame: Frame
     surrogate: Surrogate
@@ -70,7 +69,7 @@ class Bends:
         return cls(frame, surrogate, direction, partners)
 
     def __call__(self, rows: Rows) -> Iterator[tuple[slice, Array]]:
-        """The columns on some draws."""
+        """The control variates on some draws."""
         y, u = self.frame(rows)
         for part in parts(len(self.direction), 4 * y.shape[1]):
             c = self.direction[part]

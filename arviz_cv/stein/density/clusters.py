@@ -6,14 +6,13 @@ from arviz_cv.sample.frames import whitening_frame
 from arviz_cv.sample.sample import Array
 
 DEPTH = 12
-"""Tuned (benchmarks.density). How far the density of the draws falls in a valley. Chance alone
-reaches about 5."""
+"""How far the density of the draws falls in a valley. Chance alone reaches about 5."""
 MOST_CLUSTERS = 12
-"""Tuned (benchmarks.density)."""
+"""Splitting stops there."""
 _SEEN = 3000
-"""Tuned (benchmarks.density)."""
+"""The draws that are split."""
 _WINDOWS = (10, 40)
-"""Tuned (benchmarks.density). Draws that measure the density in a valley, and at a peak."""
+"""Draws that measure the density in a valley, and at a peak."""
 
 
 def find_clusters(x: Array, chains: Array, score: Array | None) -> Array:

@@ -8,16 +8,13 @@ import scipy
 from arviz_cv.sample.sample import Array
 
 LEAST_RATE = 2.0
-"""Tuned (benchmarks.density). Per standard deviation: how fast the factor rises from a wall that
-lies in the bulk."""
+"""Per standard deviation: how fast the factor rises from a wall that lies in the bulk."""
 CROWDED = 0.3
-"""Tuned (benchmarks.density). At a wall, the outermost hundredth of the draws spans less than this.
-In a normal tail, 1.2."""
+"""At a wall, the outermost hundredth of the draws spans less than this. In a normal tail, 1.2."""
 MOST_FOR_HULL = 4
-"""Tuned (benchmarks.density). Up to this dimension the hull's faces are few enough to try all. They
-follow a curved wall."""
+"""Up to this dimension the hull's faces are few enough to try all. They follow a curved wall."""
 _SEARCHED = 3000
-"""Tuned (benchmarks.density)."""
+"""The draws among which the edge is sought."""
 
 
 @dataclass(frozen=True)
@@ -25,7 +22,7 @@ class Cutoff:
     """1 - exp(-g), where g is the rise of a normal's log density from some planes and a sphere.
 
     A normal times this is the normal less its value at the edge. That has the normal's own slope,
-    so the columns of constant fields lose nothing on the way out.
+    so the control variates of constant fields lose nothing on the way out.
     """
 
     normals: Array

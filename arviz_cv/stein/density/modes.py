@@ -13,14 +13,12 @@ from arviz_cv.stein.density.surface import DRAWS_PER_TERM, Surface, distinct
 from arviz_cv.stein.hermite import count_terms
 
 MOST_DIMENSIONS = 24
-"""Tuned (benchmarks.density). Beyond, a mode's draws are too few to tell its shape, and with that
-its mass."""
+"""Beyond, a mode's draws are too few to tell its shape, and with that its mass."""
 NEARLY_NORMAL = 0.15
-"""Tuned (benchmarks.density). If a normal follows a mode's log density this closely, its tails are
-trusted too."""
+"""If a normal follows a mode's log density this closely, its tails are trusted too."""
 SETTLED = 0.45
-"""Tuned (benchmarks.density). Over a whole mode the score has mean 0, and covariance -1 with the
-draws. A chain that has seen only a part of one misses that by about 1."""
+"""Over a whole mode the score has mean 0, and covariance -1 with the draws. A chain that has seen
+only a part of one misses that by about 1."""
 
 
 @dataclass(frozen=True)

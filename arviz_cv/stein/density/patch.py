@@ -11,11 +11,9 @@ from arviz_cv.stein.density.cutoff import Cutoff
 from arviz_cv.stein.density.surface import Surface
 
 MOST_MISFIT = 1.0
-"""Tuned (benchmarks.density). Beyond this standard deviation of its log, the ratio to the density
-has too heavy a tail."""
+"""Beyond this standard deviation of its log, the ratio to the density has too heavy a tail."""
 _POINTS = (4, 13)
-"""Tuned (benchmarks.density). The scrambled copies of a Sobol sequence, and the log of their
-length."""
+"""The scrambled copies of a Sobol sequence, and the log of their length."""
 
 
 @dataclass(frozen=True)

@@ -10,12 +10,11 @@ from arviz_cv.stein.fitting.solve import regress
 from arviz_cv.stein.hermite import count_terms, hermite, terms
 
 DRAWS_PER_TERM = 6
-"""Tuned (benchmarks.density)."""
+"""At least."""
 MOST_TERMS = 750
-"""Tuned (benchmarks.density)."""
+"""Of the polynomial."""
 _POWERS = (3, 4)
-"""Tuned (benchmarks.density). Of each of the model's own coordinates, where the full polynomial
-stops below them."""
+"""Of each of the model's own coordinates, where the full polynomial stops below them."""
 
 
 @dataclass(frozen=True)

@@ -1,1 +1,1 @@
-"""Rules that turn columns into coefficients."""
+"""Rules that turn control variates into coefficients."""

@@ -15,11 +15,11 @@ from arviz_cv.stein.fitting.table import ENTRIES, Accuracy, Doubts, tabulate
 from arviz_cv.stein.variance.windows import LagWindow
 
 TARGETS_AT_ONCE = 1024
-"""Tuned (benchmarks.scaling)."""
+"""In one fit, which bounds its memory."""
 MOST_BATCHES = 4000
-"""Tuned (benchmarks.scaling)."""
+"""Of a chain, whose sums give the error."""
 FITTED_DRAWS = 40_000
-"""Derived. Coefficients from this many draws leave at most 2% more variance than those from all."""
+"""Coefficients from this many draws leave at most 2% more variance than those from all."""
 
 
 @dataclass(frozen=True)
@@ -176,7 +176,7 @@ def _fit(
         window = folds.window._replace(correlation_time=1.0)
         folds = Folds(folds.sample.load(slice(None, None, stride)), folds.targets, window)
     seen = folds if train is None else replace(folds, sample=train, fit_all=True)
-    scored: list[selection.Scored] = []
+    scored: list[selection.Validated] = []
     for place, estimator in enumerate(estimators):
         enough = [earlier.suffices for earlier in estimators[:place] if earlier.suffices]
         needy = selection.needy(scored, wanted, min([estimator.skip_at, *enough]))

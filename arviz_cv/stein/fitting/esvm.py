@@ -6,7 +6,8 @@ For draws X_0, ..., X_(n-1) and a function h with the average π_n(h), the paper
     V_n(h) = Σ_(|s| < b_n) w(s / b_n) ρ_n(|s|),                      (5)
 
 with a lag window w and a bandwidth b_n, and chooses the h = f - g that has the least V_n (6). Here
-g = θ·B for columns B with mean zero, such as Stein's (17). So V_n is a quadratic form in θ,
+g = θ·B for control variates B with mean zero, such as Stein's (17). So V_n is a quadratic form in
+θ,
 
     n V_n = (f - θ·B)ᵀ W (f - θ·B),    W_jk = w((j - k) / b_n),
 
@@ -31,7 +32,7 @@ from arviz_cv.stein.variance.windows import apply_filter, root_filter
 
 @dataclass(frozen=True)
 class NestedBasis:
-    """Columns, and the candidates to try on them."""
+    """Control variates, and the candidates to try on them."""
 
     columns: Columns
     candidates: Sequence[Candidate]
@@ -42,7 +43,7 @@ class NestedBasis:
 
     @property
     def width(self) -> int:
-        """The number of columns."""
+        """The number of control variates."""
         return self.candidates[-1].size
 
 
@@ -59,8 +60,8 @@ class Fixed(Estimator):
 
 
 @dataclass(frozen=True)
-class Learned(Estimator):
-    """A basis whose columns are learned from the training draws of each fit."""
+class LearnedBasis(Estimator):
+    """A basis whose control variates are learned from the training draws of each fit."""
 
     learn: Callable[[Training], NestedBasis]
 

@@ -1,4 +1,4 @@
-"""The result of every fitting rule: columns with mean zero, and candidate coefficients."""
+"""The result of every fitting rule: control variates with mean zero, and candidate coefficients."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
@@ -7,16 +7,17 @@ from typing import TypeAlias
 
 import numpy as np
 
-from arviz_cv.sample.budget import LARGEST_GAIN
+from arviz_cv.sample.error_constants import LARGEST_GAIN
 from arviz_cv.sample.sample import Array, Rows
 from arviz_cv.stein.fitting.folds import Folds
 from arviz_cv.stein.variance.spectral import batch_sums
 
 Columns: TypeAlias = Callable[[Rows], Array]
-"""Columns that all targets share, as (column, draw)."""
+"""Control variates that all targets share, as (variate, draw)."""
 
 OwnColumns: TypeAlias = Callable[[Rows], Iterator[tuple[slice, Array]]]
-"""Columns that differ by target, a few targets at a time, as (target, column, draw)."""
+"""Control variates that differ by target, a few targets at a time, as (target, control variate,
+draw)."""
 
 
 @dataclass(frozen=True)
@@ -25,12 +26,13 @@ class Candidate:
 
     name: str
     size: int = 0
-    """How many leading columns of a nested basis it uses."""
+    """How many leading control variates of a nested basis it uses."""
     selectable: bool = True
     """False for one that is too rich to be chosen, and only checks the error of the one that is."""
     bandwidth: int = 1
     shared: int | None = None
-    """Where ``size`` counts a target's own columns, how many of the shared ones; None for all."""
+    """Where ``size`` counts a target's own control variates, how many of the shared ones; None for
+    all."""
     of_draws: bool = True
     """False for an integral of the model, which corrects no single draw."""
 
@@ -43,12 +45,12 @@ PLAIN = Candidate("none")
 
 @dataclass(frozen=True)
 class Stacked:
-    """Several sets of columns, one after another."""
+    """Several sets of control variates, one after another."""
 
     parts: tuple[Columns, ...]
 
     def __call__(self, rows: Rows) -> Array:
-        """The columns on some draws."""
+        """The control variates on some draws."""
         return np.concatenate([part(rows) for part in self.parts])
 
 
@@ -59,7 +61,7 @@ class Fit:
     candidates: Sequence[Candidate]
     columns: Columns
     coefficients: Array
-    """(candidate, power, target, column)"""
+    """(candidate, power, target, variate)"""
     level: Array
     """(candidate, power, target): the mean of the corrected target on the training draws."""
     own_columns: OwnColumns | None = None
@@ -67,7 +69,8 @@ class Fit:
     bias: Array | float = 0.0
     """For each target, an error that no residual shows, in its standard deviations."""
     holds: Array | bool = False
-    """For each target, whether the fit was made to hold beyond the draws, along the hubs."""
+    """For each target, whether the fit was made to hold beyond the draws, along the
+    hyperparameters."""
 
     def __call__(self, rows: Rows, batch: int = 1) -> Array:
         """The control variates, summed in batches: (candidate, power, target, batch)."""
@@ -103,7 +106,7 @@ class Estimator(ABC):
     unseen: float = 0.0
     """A bias from mass that no draw reached, in residuals times the mass of an effective draw."""
     bias: float = 0.0
-    """One that its columns are known to leave, in standard deviations."""
+    """One that its control variates are known to leave, in standard deviations."""
     interleaved: bool = False
     """Whether the folds have to take turns along each chain."""
     suffices: float | None = None

@@ -1,11 +1,12 @@
-"""ESVM where each target has a few columns of its own, beside those that all share.
+"""ESVM where each target has a few control variates of its own, beside those that all share.
 
-With shared columns B and own columns C, the normal equations of `esvm` split by Frisch and Waugh:
+With shared control variates B and own control variates C, the normal equations of `esvm` split by
+Frisch and Waugh:
 
     (CᵀWC - CᵀWB (BᵀWB)⁻¹ BᵀWC) γ = CᵀWf - CᵀWB (BᵀWB)⁻¹ BᵀWf,    θ = (BᵀWB)⁻¹ BᵀW (f - γ·C).
 
-The large matrix is factorised once for all targets. Own columns are dear, so this sees only the
-pilot draws and one bandwidth, which is why shared columns alone do not come here.
+The large matrix is factorised once for all targets. Own control variates are dear, so this sees
+only the pilot draws and one bandwidth, which is why shared control variates alone do not come here.
 """
 
 from collections.abc import Callable, Iterator, Sequence
@@ -21,22 +22,22 @@ from arviz_cv.stein.fitting.folds import Folds, Training
 from arviz_cv.stein.fitting.solve import cholesky, inverse_norms
 
 MOST_REMEMBERED = 2**25
-"""Derived. Own columns are kept between passes while they take less than 256 MB."""
+"""Own control variates are kept between passes while they take less than 256 MB."""
 _RIDGE = 1e-11
-"""Tuned (benchmarks.calibration). Eliminating the shared columns loses digits, so the least ridge
-is above that of a dense fit."""
+"""Eliminating the shared control variates loses digits, so the least ridge is above that of a dense
+fit."""
 
 
 @dataclass(frozen=True)
 class PerTargetBasis:
-    """Shared columns, which every candidate uses, and each target's own."""
+    """Shared control variates, which every candidate uses, and each target's own."""
 
     columns: Columns
     own_columns: OwnColumns
     candidates: Sequence[Candidate]
-    """In rising order of size, which counts the own columns."""
+    """In rising order of size, which counts the own control variates."""
     penalty: Array | float = 0.0
-    """On the shared columns' coefficients: a matrix that joins their covariance."""
+    """On the shared control variates' coefficients: a matrix that joins their covariance."""
     bias: Array | float = 0.0
     """For each target, an error that no residual shows, in its standard deviations."""
     holds: Array | bool = False
@@ -56,10 +57,11 @@ class PerTarget(Estimator):
 
 @dataclass(frozen=True)
 class HeldOut(Estimator):
-    """A basis learned without each fold, whose columns are made on that fold alone.
+    """A basis learned without each fold, whose control variates are made on that fold alone.
 
     A fit takes its coefficients from the other folds' sums. That visits each draw once, and sees
-    the columns as they are out of sample. Each column must mean the same in every fold's basis.
+    the control variates as they are out of sample. Each control variate must mean the same in every
+    fold's basis.
     """
 
     learn: Callable[[Folds], dict[int, PerTargetBasis]]
@@ -80,13 +82,13 @@ class HeldOut(Estimator):
 
 @dataclass(frozen=True)
 class Remembered:
-    """Own columns that are asked for on the same draws again, to fit, score and correct."""
+    """Own variates that are asked for on the same draws again, to fit, score and correct."""
 
     columns: OwnColumns
     seen: dict[bytes, list[tuple[slice, Array]]] = field(default_factory=dict)
 
     def __call__(self, rows: Rows) -> Iterator[tuple[slice, Array]]:
-        """The columns, which the caller must not change."""
+        """The control variates, which the caller must not change."""
         key = rows["position"][:, :8].tobytes()
         if key not in self.seen:
             self.seen[key] = list(self.columns(rows))
@@ -99,7 +101,7 @@ def solve_own(basis: PerTargetBasis, training: Training) -> Fit:
 
 
 def _products(basis: PerTargetBasis, training: Training) -> list[Array]:
-    """The sums and the spectral covariances of the targets, the shared and the own columns."""
+    """The sums and the spectral covariances of the targets, the shared and the own variates."""
     shared = basis.columns(training.rows)
     f = training.targets(training.rows)
     weight = training.rows.get("weight", np.ones(f.shape[-1]))
@@ -113,7 +115,7 @@ def _products(basis: PerTargetBasis, training: Training) -> list[Array]:
     gram = np.empty((count, width, width))
     overlap = np.empty((count, width, len(shared)))
     cross = np.empty((count, width, powers))
-    # Without a filter or weights, it is quicker to centre the sums than the columns.
+    # Without a filter or weights, it is quicker to centre the sums than the control variates.
     unfiltered = len(training.taps) == 1 and "weight" not in training.rows
     for part, own in basis.own_columns(training.rows):
         own_sum[part] = own @ weight
@@ -127,7 +129,7 @@ def _products(basis: PerTargetBasis, training: Training) -> list[Array]:
 
 
 def _solve(basis: PerTargetBasis, sums: Sequence[Array]) -> Fit:
-    """Eliminate the shared columns once, then solve small systems for many targets at a time."""
+    """Eliminate the shared variates once, then solve small systems for many targets at a time."""
     draws, shared_sum, f_sum, own_sum, shared_gram, f_shared, overlap, gram, cross = sums
     shared_gram = shared_gram + draws * basis.penalty
     scale = inverse_norms(np.diag(shared_gram))

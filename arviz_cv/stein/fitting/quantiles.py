@@ -7,22 +7,18 @@ import scipy
 
 from arviz_cv.sample.budget import ErrorBudget, floored
 from arviz_cv.sample.empirical import Empirical, for_each
+from arviz_cv.sample.error_constants import FIRST_SLOPE_DOUBT
 from arviz_cv.sample.sample import Array, Sample
 from arviz_cv.sample.strides import thin
 from arviz_cv.stein.fitting.estimate import Estimate
 
 ENTRIES = ("value", "mcse", "plain_value", "plain_mcse", "vrf")
 ALWAYS_REFINED = 48
-"""Tuned (benchmarks.quantiles)."""
+"""So many quantiles get another step, even if they have settled."""
 SETTLED = 1000
-"""Tuned (benchmarks.quantiles). A third step is taken for so many of the least precise, and for all
-that gain less than this."""
-_FIRST_DOUBT = 0.15
-"""Tuned (benchmarks.quantiles). Of a slope from order statistics, relative. A secant's comes from
-its length and its ends."""
+"""A third step is taken for so many of the least precise, and for all that gain less than this."""
 _WORSE = 100
-"""Tuned (benchmarks.quantiles). An error this many times the last one's shows that the fit has
-broken down."""
+"""An error this many times the last one's shows that the fit has broken down."""
 
 
 def quantiles(
@@ -62,7 +58,7 @@ def quantiles(
     threshold = plain
     chance = first
     stride = np.ones(plain.shape)
-    doubt = np.full(plain.shape, _FIRST_DOUBT)
+    doubt = np.full(plain.shape, FIRST_SLOPE_DOUBT)
 
     def whole_error() -> Array:
         """The last step is not tested, and the slope is the less sure the longer it is."""
@@ -87,7 +83,7 @@ def quantiles(
             moved = np.abs(found - chance)
             clear = kept & (np.abs(np.log(secant / sparsity)) < 1) & (moved > 20 * its)
             own = moved / np.minimum(wanted, 1 - wanted) + 2 * np.hypot(its, error) / moved
-        doubt = np.where(clear, np.minimum(own, _FIRST_DOUBT), doubt)
+        doubt = np.where(clear, np.minimum(own, FIRST_SLOPE_DOUBT), doubt)
         sparsity = np.where(clear, secant, sparsity)
         stride = np.where(kept, 1, stride / 2)
         threshold, chance, error = np.where(kept, [trial, found, its], [threshold, chance, error])

@@ -7,21 +7,18 @@ from typing import TypeAlias
 
 import numpy as np
 
+from arviz_cv.sample.error_constants import AS_PRECISE
 from arviz_cv.sample.sample import MOST_OVERLAP, Array, Rows, Span, blocks
 from arviz_cv.stein.fitting.fit import PLAIN, Candidate, Estimator, Fit
 from arviz_cv.stein.fitting.folds import Folds, Targets
 from arviz_cv.stein.variance.spectral import batch_sums
-
-AS_PRECISE = 2
-"""Tuned (benchmarks.calibration). Held-out variances within this factor of each other are in no
-reliable order."""
 
 Part: TypeAlias = tuple[Array | slice, Fit]
 """Some targets, and a control variate for them."""
 
 
 @dataclass(frozen=True)
-class Scored:
+class Validated:
     """The fits of one estimator, and how each mix of their candidates did out of sample."""
 
     estimator: Estimator
@@ -42,7 +39,9 @@ class Scored:
         return [names[np.flatnonzero(mix)[-1]] if mix.any() else PLAIN for mix in self.mixes]
 
 
-def score(fits: dict[int, Fit], folds: Folds, estimator: Estimator, where: Array | slice) -> Scored:
+def score(
+    fits: dict[int, Fit], folds: Folds, estimator: Estimator, where: Array | slice
+) -> Validated:
     """Try each fit on the fold that it did not see."""
     count = len(fits[0].candidates)
     whole = folds.targets.centre
@@ -62,7 +61,7 @@ def score(fits: dict[int, Fit], folds: Folds, estimator: Estimator, where: Array
     scores[:] = np.inf
     scores[..., where] = np.nan_to_num(found[0], nan=np.inf, posinf=np.inf)
     totals[..., where] = found[1]
-    return Scored(estimator, where, fits, mixes, scores, totals / (chains * draws))
+    return Validated(estimator, where, fits, mixes, scores, totals / (chains * draws))
 
 
 def _squares(
@@ -90,7 +89,7 @@ def _squares(
     return [np.einsum("...i,...i->...", left, left), totals]
 
 
-def needy(scored: Sequence[Scored], varies: Array, vrf: float) -> Array:
+def needy(scored: Sequence[Validated], varies: Array, vrf: float) -> Array:
     """The targets that vary, and whose means have not yet gained this much."""
     if not scored:
         return varies
@@ -98,19 +97,19 @@ def needy(scored: Sequence[Scored], varies: Array, vrf: float) -> Array:
     return varies & (totals.min(0) * vrf >= totals[0])
 
 
-def best(scored: Sequence[Scored], fit: int) -> Array:
+def best(scored: Sequence[Validated], fit: int) -> Array:
     """For each (power, target), the mix that did best on the folds that a fit saw."""
     return _totals(scored, fit).argmin(0)
 
 
-def _totals(scored: Sequence[Scored], fit: int) -> Array:
+def _totals(scored: Sequence[Validated], fit: int) -> Array:
     scores = np.concatenate([s.scores for s in scored], axis=1)
     totals = (np.delete(scores, fit, 0) if fit >= 0 else scores).sum(0)
     totals[[not c.selectable for s in scored for c in s.candidates]] = np.inf
     return totals
 
 
-def blend(scored: Sequence[Scored], fit: int, chosen: Array) -> list[Part]:
+def blend(scored: Sequence[Validated], fit: int, chosen: Array) -> list[Part]:
     """The control variate of the chosen mixes, with a part from each estimator that has any."""
     blended = []
     first = 0
@@ -123,13 +122,13 @@ def blend(scored: Sequence[Scored], fit: int, chosen: Array) -> list[Part]:
     return blended
 
 
-def usual_candidates(scored: Sequence[Scored], chosen: Array) -> Array:
+def usual_candidates(scored: Sequence[Validated], chosen: Array) -> Array:
     """For each target, what most folds chose for its mean. ``chosen`` is (fold, power, target)."""
     votes = np.array([c for s in scored for c in s.candidates])[chosen[:, 0].T].tolist()
     return np.array([max(cast, key=lambda c: (c != PLAIN) * cast.count(c)) for cast in votes])
 
 
-def disagreement(scored: Sequence[Scored], chosen: Array) -> Array:
+def disagreement(scored: Sequence[Validated], chosen: Array) -> Array:
     """(power, target): how far from the chosen estimate those lie that are about as precise.
 
     A rich fit is close where there are draws, and extrapolates into the tail that the run did
@@ -142,7 +141,7 @@ def disagreement(scored: Sequence[Scored], chosen: Array) -> Array:
 
 
 def hidden_bias(
-    scored: Sequence[Scored], chosen: Array, draws: int, effective: float
+    scored: Sequence[Validated], chosen: Array, draws: int, effective: float
 ) -> tuple[Array, Array]:
     """(power, target): what the chosen estimators leave, beyond what their residuals show.
 

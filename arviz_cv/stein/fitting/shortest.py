@@ -11,17 +11,16 @@ from arviz_cv.sample.sample import Array, Sample
 from arviz_cv.sample.strides import thin
 
 SPACING = 0.8
-"""Tuned (benchmarks.quantiles). Of the nodes, in log odds of the lower tail against the upper. The
-plain interval is off by about 0.3 of those, and the search reaches twice as far as the nodes."""
+"""Of the nodes, in log odds of the lower tail against the upper. The plain interval is off by about
+0.3 of those, and the search reaches twice as far as the nodes."""
 AT_EDGE = 12
-"""Tuned (benchmarks.quantiles). An end with fewer draws beyond it lies at the edge of the
-support."""
+"""An end with fewer draws beyond it lies at the edge of the support."""
 MOVES = 3
-"""Derived. Of the nodes, by twice their `SPACING` each. That leads from the middle to an edge."""
+"""Of the nodes, by twice their `SPACING` each. That leads from the middle to an edge."""
 _PLACES = 161
-"""Tuned (benchmarks.quantiles)."""
+"""Trial values of the probability below the interval."""
 _COPIES = 64
-"""Tuned (benchmarks.quantiles)."""
+"""Simulated sets of quantiles, whose spread is the error of the ends."""
 
 
 @dataclass(frozen=True)

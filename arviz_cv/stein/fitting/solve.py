@@ -8,7 +8,8 @@ import scipy
 from arviz_cv.sample.sample import Array
 
 JITTER = 1e-13
-"""Derived. The least ridge, relative to a column's size. It makes collinear columns harmless."""
+"""The least ridge, relative to a control variate's size. It makes collinear control variates
+harmless."""
 
 
 def cholesky(gram: Array, ridge: Array | float) -> Array:
@@ -25,7 +26,7 @@ def cholesky(gram: Array, ridge: Array | float) -> Array:
 
 
 def inverse_norms(squares: Array) -> Array:
-    """1 / √squares, and 0 for a column that is all zero."""
+    """1 / √squares, and 0 for a control variate that is all zero."""
     return np.divide(1, np.sqrt(np.abs(squares)), out=np.zeros_like(squares), where=squares > 0)
 
 
@@ -36,10 +37,10 @@ def solve_nested(
     ridge: Array | float = 0.0,
     squares: Array | None = None,
 ) -> Array:
-    """Coefficients (size, target, column) on the first ``size`` columns, for each size.
+    """Coefficients (size, target, variate) on the first ``size`` control variates, for each size.
 
-    Columns are scaled by their sums of ``squares``. Taking those before centring lets the
-    ridge remove a constant column, which centring leaves as rounding noise.
+    Control variates are scaled by their sums of ``squares``. Taking those before centring lets the
+    ridge remove a constant control variate, which centring leaves as rounding noise.
     """
     scale = inverse_norms(np.diag(gram) if squares is None else squares)
     lower = cholesky(gram * scale * scale[:, None], ridge)
@@ -53,7 +54,7 @@ def solve_nested(
 
 
 def regress(columns: Array, targets: Array, ridge: float = 0.0) -> Array:
-    """Least squares coefficients (target, column) for series with draws last."""
+    """Least squares coefficients (target, variate) for series with draws last."""
     return solve_nested(columns @ columns.T, columns @ targets.T, [len(columns)], ridge)[0]
 
 

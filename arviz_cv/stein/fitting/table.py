@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from arviz_cv.sample.budget import ErrorBudget, floored, mostly_a_bound, rival_part
+from arviz_cv.sample.error_constants import NECK_RESIDUAL
 from arviz_cv.sample.sample import Array
 from arviz_cv.stein.fitting.folds import Targets
 from arviz_cv.stein.variance.mcse import average
@@ -19,9 +20,6 @@ ENTRIES = (
     "plain_mcse_mean",
     "vrf",
 )
-BEYOND = 1.2
-"""Tuned (benchmarks.calibration). The mean residual in a missed neck over the usual one, for a fit
-that was made to hold there."""
 
 
 class Shortfall(NamedTuple):
@@ -75,7 +73,7 @@ def _missed(short: Shortfall | None, targets: Targets, residual: Array) -> Array
     holds = np.isfinite(residual)
     # What a correction leaves of the draws' noise, it also leaves of the shift that it recovers.
     left = np.where(holds, residual, 0) * np.maximum(
-        targets.scale * BEYOND * short.share, recoverable
+        targets.scale * NECK_RESIDUAL * short.share, recoverable
     )
     left = np.where(holds, left, np.inf if short.strict else recoverable)
     return np.stack([np.hypot(lost, recoverable), np.hypot(lost, left)])

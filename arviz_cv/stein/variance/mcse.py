@@ -3,15 +3,9 @@
 import numpy as np
 import scipy
 
+from arviz_cv.sample.error_constants import BETWEEN_CHAINS, MOST_FOR_TAILS, TAIL_WEIGHT
 from arviz_cv.sample.sample import Array, parts
 from arviz_cv.stein.variance.spectral import autocovariance, initial_sequence
-
-_MOST_FOR_TAILS = 1 / 8
-"""Tuned (benchmarks.calibration). Heavy tails cost at most this in 1 / degrees of freedom.
-
-Intervals miss when the rare large values are absent from a run, not when one is present. So the
-allowance comes early, at the first sign of such a tail, and then grows no further.
-"""
 
 
 def average(sums: Array, counts: Array) -> tuple[Array, Array]:
@@ -42,7 +36,7 @@ def _average(sums: Array, counts: Array) -> tuple[Array, Array]:
 
     if chains > 1:
         between = (deviations.sum(-1) ** 2).sum(-1) * chains / (chains - 1)
-        chance = scipy.special.chdtri(chains - 1, 0.01) / (chains - 1)
+        chance = scipy.special.chdtri(chains - 1, BETWEEN_CHAINS) / (chains - 1)
         variance = np.where(between > chance * variance, between, variance)
     return mean, np.sqrt(variance) / total
 
@@ -51,7 +45,7 @@ def tail_share(squares: Array, axis: int | tuple[int, ...]) -> Array:
     """One over the degrees of freedom of a sum of squares, which a few large ones may carry."""
     size = squares.sum(axis, keepdims=True)
     shares = np.divide(squares, size, out=np.zeros_like(squares), where=size > 0)
-    return np.minimum(4 * (shares * shares).sum(axis), _MOST_FOR_TAILS)
+    return np.minimum(TAIL_WEIGHT * (shares * shares).sum(axis), MOST_FOR_TAILS)
 
 
 def student_factor(inverse_freedom: Array) -> Array:

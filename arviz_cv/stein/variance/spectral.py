@@ -12,7 +12,7 @@ from arviz_cv.stein.variance.windows import lag_weights
 
 # Bandwidth per lag of visible correlation: a window that tapers early has to be wider.
 _REACH = {"truncated": 1.0, "trapezoid": 1.5, "tukey-hanning": 3.0, "bartlett": 6.0}
-"""Tuned (benchmarks.calibration)."""
+"""Each window's bandwidth over the lags that matter."""
 
 
 def autocovariance(series: Array) -> Array:

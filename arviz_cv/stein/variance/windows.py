@@ -16,7 +16,7 @@ WINDOWS: dict[str, Callable[[Array], Array]] = {
     "truncated": np.ones_like,
 }
 SHORTEST_MEMORY = 8
-"""Tuned (benchmarks.calibration). Below this correlation time, a window only costs precision."""
+"""Below this correlation time, a window only costs precision."""
 
 
 class LagWindow(NamedTuple):

@@ -5,7 +5,7 @@ This only reads. Those attrs have no names and no whole points, so they cannot b
 
 import xarray as xr
 
-from arviz_cv.conditional.interpolated.transport import Conditional
+from arviz_cv.conditional.interpolated.transport import InterpolatedNormal
 from arviz_cv.mass.marginal import Marginal
 from arviz_cv.store.gradient_group import PARAMETER
 from arviz_cv.store.integrated import Integrated
@@ -16,7 +16,7 @@ from arviz_cv.store.packing import arrays_of
 
 def read(
     gradients: xr.Dataset, posterior: xr.Dataset
-) -> tuple[Conditional | None, list[Marginal] | None, Integrated | None]:
+) -> tuple[InterpolatedNormal | None, list[Marginal] | None, Integrated | None]:
     """Each is None unless its attr is there, and is for these coordinates."""
     texts = (gradients.attrs.get(name) for name in ("conditional", "marginals", "measured"))
     normal, marginals, measured = (

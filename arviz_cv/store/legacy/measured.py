@@ -6,9 +6,9 @@ from functools import cached_property
 import numpy as np
 import xarray as xr
 
-from arviz_cv.importance.fields import Hubs
-from arviz_cv.importance.filling import Spares
-from arviz_cv.importance.integration import Measured
+from arviz_cv.importance.fields import WeightedHypers
+from arviz_cv.importance.filling import FillingPoints
+from arviz_cv.importance.integration import ModelMoments
 from arviz_cv.importance.laws import Laws
 from arviz_cv.sample.sample import Array
 from arviz_cv.store.draws import SAMPLE_DIMS
@@ -17,6 +17,8 @@ from arviz_cv.store.layout import Layout
 from arviz_cv.store.lazy import compute
 from arviz_cv.store.matching import equal_columns, plain_moments
 
+_NAMES = {"lattice": "quadrature", "weighted points": ""}
+
 
 class EarlierIntegrals(Integrated):
     """Its columns are the model's free variables, and then its deterministics."""
@@ -24,10 +26,11 @@ class EarlierIntegrals(Integrated):
     def __init__(self, arrays: Mapping[str, Array], posterior: xr.Dataset) -> None:
         super().__init__(posterior)
         self._arrays = arrays
-        self.ample = arrays["ample"]
-        self.measured = Measured(
-            name=arrays["name"].item(),
-            hubs=arrays["hubs"],
+        self.sufficient = arrays["ample"]
+        name = arrays["name"].item().removesuffix(" at the draws")
+        self.measured = ModelMoments(
+            name=_NAMES.get(name, name),
+            hypers=arrays["hubs"],
             moments=arrays["moments"],
             errors=arrays["errors"],
             beyond=arrays["beyond"],
@@ -67,13 +70,15 @@ class EarlierIntegrals(Integrated):
         """The distribution functions."""
         if "law_slices" not in self._arrays:
             return None
-        hubs = Hubs(*(self._arrays[f"point_{name}"] for name in ("x", "score", "weights", "edge")))
+        hypers = WeightedHypers(
+            *(self._arrays[f"point_{name}"] for name in ("x", "score", "weights", "edge"))
+        )
         names = "share", "slices", "centre", "scale", "rows", "tables"
-        return Laws(hubs, *(self._arrays[f"law_{name}"] for name in names))
+        return Laws(hypers, *(self._arrays[f"law_{name}"] for name in names))
 
     @property
-    def spares(self) -> Spares | None:
+    def fillers(self) -> FillingPoints | None:
         """The points that stand in for the draws that the run lacks."""
         if "spare_values" not in self._arrays:
             return None
-        return Spares(self._arrays["spare_values"], self._arrays["spare_weights"])
+        return FillingPoints(self._arrays["spare_values"], self._arrays["spare_weights"])

@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from arviz_cv.conditional.curvature import MOST_ERROR, Curvature
-from arviz_cv.conditional.interpolated import build as conditional
-from arviz_cv.conditional.interpolated.hyperparameters import find_hubs
-from arviz_cv.conditional.interpolated.transport import Conditional
+from arviz_cv.conditional.interpolated.build import build
+from arviz_cv.conditional.interpolated.hyperparameters import find_hypers
+from arviz_cv.conditional.interpolated.transport import InterpolatedNormal
 from arviz_cv.sample.frames import whitening_frame
 from arviz_cv.sample.sample import Array, Sample
 from arviz_cv.sample.strides import thin
@@ -18,46 +18,42 @@ from arviz_cv.stein.fitting.solve import regress
 from arviz_cv.stein.pilot import Pilot
 
 FEWEST_DRAWS = 400
-"""Tuned (benchmarks.broad). With fewer, the hubs' range is a guess, and there is no room to store a
-transport."""
+"""With fewer, the hyperparameters' range is a guess, and there is no room to store a transport."""
 EASY = 3e-4
-"""Tuned (benchmarks.broad). If polynomials leave less than this share of every coordinate's
-variance, they will do."""
+"""If polynomials leave less than this share of every coordinate's variance, they will do."""
 ROOM = 3
-"""Tuned (benchmarks.broad). A transport may take this many numbers for each of the positions."""
+"""A transport may take this many numbers for each of the positions."""
 CURVATURE_DIMENSIONS = (6, 1000)
-"""Tuned (benchmarks.broad). Below, all linear fields are cheap. Above, the dense frame of the
-products is not."""
+"""Below, all linear fields are cheap. Above, the dense frame of the products is not."""
 MOST_CURVATURE_DRAWS = 50_000
-"""Tuned (benchmarks.broad). It takes four more gradients a draw, which on longer runs would outlast
-the rest of the call."""
+"""It takes four more gradients a draw, which on longer runs would outlast the rest of the call."""
 USEFUL = 0.9
-"""Tuned (benchmarks.broad). Curvature has to cut the score's departure from a normal's to this
-share."""
+"""Curvature has to cut the score's departure from a normal's to this share."""
 _SEEN = 1500
-"""Tuned (benchmarks.broad)."""
+"""The draws that the probes and the trial of polynomials use."""
 _TRIED = 100
-"""Tuned (benchmarks.broad)."""
+"""The draws at which curvature is tried first."""
 _PILOT_COLUMNS = 250
-"""Tuned (benchmarks.broad)."""
+"""The control variates of that trial of polynomials."""
 
 
-class Survey(NamedTuple):
+class Approximations(NamedTuple):
     """Either part may be missing."""
 
-    conditional: Conditional | None = None
+    interpolated: InterpolatedNormal | None = None
     curvature: Array | None = None
-    """K at each draw: along the transport's w after zeros for the hubs, or else as a score."""
+    """K at each draw: along the transport's w after zeros for the hyperparameters, or else as a
+    score."""
 
 
-def survey(
+def approximations(
     target: Target,
     sample: Sample,
     draws: int,
     bounded: Array,
     advance: Callable[[float], None],
     normal: bool = True,
-) -> Survey:
+) -> Approximations:
     """For the positions and gradients of a run of ``draws``, or of only some of them.
 
     ``advance`` hears of each share that is done. A conditional ``normal`` is looked for unless the
@@ -69,17 +65,15 @@ def survey(
     score = rows["gradient"]
     few = slice(None, None, -(-len(x) // _SEEN))
     if len(x) < FEWEST_DRAWS or dimension < 2:
-        return Survey()
-    hubs = find_hubs(target, x[few], score[few], bounded) if normal else np.empty(0, dtype=int)
-    found = (
-        conditional.build(target, x, score, hubs, ROOM * draws * dimension) if len(hubs) else None
-    )
+        return Approximations()
+    hypers = find_hypers(target, x[few], score[few], bounded) if normal else np.empty(0, dtype=int)
+    found = build(target, x, score, hypers, ROOM * draws * dimension) if len(hypers) else None
     advance(0.5)
     low, high = CURVATURE_DIMENSIONS
     curved = low <= dimension <= high and sample.size == draws <= MOST_CURVATURE_DRAWS
     if not curved or (found.is_normal if found else 4 * dimension > draws):
-        return Survey(found)
-    return Survey(found, _curvature(target, sample, found, advance))
+        return Approximations(found)
+    return Approximations(found, _curvature(target, sample, found, advance))
 
 
 def is_easy(x: Array, score: Array) -> bool:
@@ -100,7 +94,10 @@ def _polynomials_leave(x: Array, score: Array) -> float:
 
 
 def _curvature(
-    target: Target, sample: Sample, found: Conditional | None, advance: Callable[[float], None]
+    target: Target,
+    sample: Sample,
+    found: InterpolatedNormal | None,
+    advance: Callable[[float], None],
 ) -> Array | None:
     rows = sample.rows
     x = rows["position"]
@@ -113,7 +110,7 @@ def _curvature(
         back = frame.forward
     else:
         transport = found.transport
-        k = len(found.transport.hubs)
+        k = len(found.transport.hypers)
         y, u = (part[:, k:] for part in np.split(found(x, score), 2, axis=1))
         middle = transport.terms.centre[:, None]
         places, axes = transport.tree.entries

@@ -10,9 +10,9 @@ import scipy
 from arviz_cv.sample.sample import Array
 
 SETS = 16
-"""Derived. Their spread has 15 degrees of freedom, which widens a 95% interval by 9%."""
+"""Their spread has 15 degrees of freedom, which widens a 95% interval by 9%."""
 MOST_DIMENSIONS = 64
-"""Derived. Beyond its first coordinates, a set of a few hundred is no more even than chance."""
+"""Beyond its first coordinates, a set of a few hundred is no more even than chance."""
 
 
 class SobolSets:
