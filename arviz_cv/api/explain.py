@@ -103,10 +103,9 @@ def _variables(idata: Trace, rows: pd.DataFrame) -> pd.DataFrame:
     errors = None if stats is None else groups_beside(idata, stats, [ERRORS]).get(ERRORS)
     table = {}
     for name, own in rows.groupby("variable", sort=False):
-        (basis, source), _ = Counter(zip(own["basis"], own["source"], strict=True)).most_common(1)[
-            0
-        ]
-        method = f"model: {basis}" if source == MODEL else f"chain: {basis}"
+        pairs = Counter(zip(own["basis"], own["source"], strict=True))
+        basis, source = max(pairs, key=pairs.__getitem__)
+        method = basis if source == MODEL else f"chain: {basis}"
         table[name] = {
             "method": "plain" if basis == "none" else method,
             "least gain": _gain(own["vrf"].min()),
