@@ -177,8 +177,8 @@ def completed(
     missing = _missing(table, layout)
     if not missing:
         return table, []
-    on_points = correct(inputs, Layout(layout.data[missing]), keep=False)
-    return pd.concat([table, on_points.rows]) if len(table) else on_points.rows, on_points.findings
+    anew = correct(inputs, Layout(layout.data[missing]), keep=False)
+    return pd.concat([table, anew.rows]) if len(table) else anew.rows, anew.findings
 
 
 def _of_thinned(

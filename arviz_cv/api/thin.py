@@ -138,8 +138,8 @@ def thin(
     places = KeptDraws(*np.where(new, NEW, np.divmod(chosen.places, posterior.sizes["draw"])))
     rows: dict[str, dict[str, Array]] = {}
     if found and fillers and new.any():
-        on_points = samples[1].fields["values"][:, chosen.places[new] - size]
-        known = layout.like_points(on_points[0])
+        values_there = samples[1].fields["values"][:, chosen.places[new] - size]
+        known = layout.like_points(values_there[0])
         rows = new_rows(idata, groups.drawn, known, model_in_context(model))
     kept = {k: at_places(data, places, rows.get(k, {})) for k, data in groups.drawn.items()}
     kept["posterior"] = with_sources(kept["posterior"], posterior, places)

@@ -96,7 +96,7 @@ def scan(
         for share in np.linspace(0.125, 0.875, 4):
             places.append(centre + scale * (y[:, good] + share * (there - y[:, good])))
             level = before[good] + share * (counts - before[good])
-            outside = gone[good] + share * step > 2  # the bulk needs no outposts
+            outside = gone[good] + share * step > 2  # the bulk needs no defence
             logs.append(np.where(outside, TEMPERING * level + np.log(step), -np.inf))
         slopes[:, good] = (there - y[:, good]) / step
         y[:, good] = there

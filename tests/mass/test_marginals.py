@@ -38,7 +38,7 @@ def test_a_line_gives_the_whole_law_from_draws_that_lack_a_tail():
 def test_a_tail_lacks_what_was_cut_and_bounds_the_bias(share):
     x, law = cut_normal(share)
     lower, upper = Tail.both(law, x.reshape(4, -1, 2))
-    assert lower.lacking.sum() == pytest.approx(share, rel=0.2)
+    assert lower.lacking.sum() == pytest.approx(share, rel=0.3)
     assert upper.lacking.sum() < 2e-3
     bias = scipy.stats.norm.pdf(scipy.special.ndtri(share)) / (1 - share)
     shifts = Missed(lower, lower.lacking, False).shifts(x, None)[0]

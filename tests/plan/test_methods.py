@@ -29,11 +29,11 @@ def tried(options, problem):
 @pytest.mark.parametrize(
     ("options", "dimension", "smooth", "events"),
     [
-        (Options(), 2, ["Fixed", "Learned"], ["PerTarget"]),
+        (Options(), 2, ["Fixed", "LearnedBasis"], ["PerTarget"]),
         (Options(), 6, ["Fixed"], ["PerTarget"]),
         (Options(), 20, ["Fixed", "PerTarget"], ["PerTarget"]),
         (Options(), 100, ["PerTarget", "Fixed"], ["PerTarget"]),
-        (Options(basis=azcv.Kernel()), 2, ["Learned"], ["Learned", "PerTarget"]),
+        (Options(basis=azcv.Kernel()), 2, ["LearnedBasis"], ["LearnedBasis", "PerTarget"]),
         (Options("diffusion"), 2, ["Diffusion"], ["PerTarget"]),
         (Options("martingale"), 2, [], []),
     ],
@@ -45,7 +45,7 @@ def test_what_is_tried_on_draws_with_gradients(options, dimension, smooth, event
 
 
 def test_with_no_gradient_only_the_last_tier_applies():
-    assert tried(Options(), Problem(pilot_of(2, gradient=False))) == ["Learned"]
+    assert tried(Options(), Problem(pilot_of(2, gradient=False))) == ["LearnedBasis"]
 
 
 def test_a_chosen_basis_needs_no_more_than_its_own_family():

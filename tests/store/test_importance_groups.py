@@ -202,7 +202,7 @@ def test_a_function_that_means_something_else_there_stays_on_the_draws(function,
 def test_explain_gives_each_variables_method_and_the_reasons(round_trip):
     found = azcv.explain(round_trip(stored()))
     assert set(found.variables.index) == set(group(stored(), "posterior").data_vars)
-    assert set(found.variables["method"]) == {"model: Laplace"}
+    assert set(found.variables["method"]) == {"importance sample (Laplace)"}
     assert found.methods["outcome"].tolist() == ["kept", "left", "left"]
     assert "given 1 hyperparameter" in str(found)
     assert "Every variable gained more" in found.verdict

@@ -44,7 +44,7 @@ def test_a_saved_trace_keeps_its_conditional_normal_and_curvature(name):
     stored = azcv.summary(trace, var_names="tau", round_to="none")
     assert stored["mcse_sd"].item() == entry(trace["cv_stats"]["tau"], "mcse_sd")
     for table in (stored, table_of(trace, var_names="tau")):
-        assert table["basis"].item() == "conditional normal"
+        assert table["basis"].item() == "interpolated normal"
         assert_honest(table, *scale_by_quadrature(), gain=30)
     assert entry(azcv.quantile(trace, 0.5, var_names="tau")["tau"], "vrf") > 5
 
@@ -68,7 +68,7 @@ def test_a_saved_trace_keeps_what_its_points_measured(name):
     stored = azcv.summary(trace, var_names="tau", round_to="none")
     assert stored["mcse_sd"].item() == entry(trace["cv_stats"]["tau"], "mcse_sd")
     for table in (stored, table_of(trace, var_names="tau")):
-        assert table["basis"].item() == "lattice"
+        assert table["basis"].item() == "importance sample (quadrature)"
         assert_honest(table, *scale_by_quadrature(), gain=1e5)
     found = azcv.quantile(trace, 0.5, var_names=["tau", "effect"])
     assert entry(found["tau"], "vrf") > 1e4

@@ -1,4 +1,4 @@
-"""A PyMC model as the rules of `core.integration` need it."""
+"""A PyMC model as the conditionals need it."""
 
 from collections.abc import Callable, Sequence
 from copy import copy
@@ -52,7 +52,7 @@ def _flat(arrays: Sequence[Array]) -> list[Array]:
 
 
 class BatchedJoint:
-    """See `core.integration.model.Joint`.
+    """See `conditional.integrals.Joint`.
 
     If some operation runs point by point, the whole density and its gradient are left to the
     ``compiled`` function, which takes and gives arrays (point, coordinate).
@@ -134,7 +134,7 @@ class BatchedJoint:
 
 
 class BatchedQuantities:
-    """See `core.integration.model.Quantities`."""
+    """See `conditional.integrals.Quantities`."""
 
     def __init__(self, graph: Expressions, point: Sequence[Array]) -> None:
         self.shapes = [np.shape(value) for value in point]
