@@ -12,7 +12,9 @@ from arviz_cv.api.expectation import expectation
 from arviz_cv.api.explain import explain
 from arviz_cv.api.log_evidence import log_evidence
 from arviz_cv.api.loo import loo
+from arviz_cv.api.predict import predict
 from arviz_cv.api.quantile import quantile
+from arviz_cv.api.resample import resample
 from arviz_cv.api.simulate_sde import simulate_sde
 from arviz_cv.api.spectral_variance import spectral_variance
 from arviz_cv.api.summary import summary
@@ -31,6 +33,7 @@ if TYPE_CHECKING:
         plot_dist,
         plot_estimates,
         plot_missed_mass,
+        plot_predictions,
         plot_replications,
         plot_running_mean,
         plot_stein_check,
@@ -66,12 +69,15 @@ __all__ = [
     "plot_dist",
     "plot_estimates",
     "plot_missed_mass",
+    "plot_predictions",
     "plot_replications",
     "plot_running_mean",
     "plot_stein_check",
     "plot_truncation",
     "plot_vrf",
+    "predict",
     "quantile",
+    "resample",
     "simulate_sde",
     "spectral_variance",
     "summary",

@@ -120,7 +120,7 @@ class Densities:
         hyper = stored.hyper
         t = hyper.t[:, hyper.sound][:, : POINTS[1]]
         rng = np.random.default_rng(self.fitted.inputs.options.seed)
-        conditional = conditional_of(self.fitted.at, self.known.quantities, stored.measured, rng)
+        conditional = conditional_of(self.fitted.at, self.fitted.inputs, self.known.quantities, rng)
         if conditional is None:
             return None
         found = integrals_at(conditional, t, rng, lambda count: None)

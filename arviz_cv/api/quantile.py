@@ -13,6 +13,7 @@ from arviz_cv.plan.arguments import as_asked
 from arviz_cv.plan.combined import importance_quantiles
 from arviz_cv.plan.inputs import Inputs
 from arviz_cv.plan.pipeline import fit, label
+from arviz_cv.plan.question import Asked, Question
 from arviz_cv.sample.empirical import Empirical
 from arviz_cv.sample.sample import Array, Sample
 from arviz_cv.stein.fitting.estimate import Estimate
@@ -20,14 +21,22 @@ from arviz_cv.stein.fitting.fit import PLAIN, Candidate
 from arviz_cv.stein.fitting.quantiles import ENTRIES, quantiles
 from arviz_cv.stein.fitting.table import Accuracy
 from arviz_cv.store.container import Trace
-from arviz_cv.store.layout import Layout, Names, entries
+from arviz_cv.store.layout import Names
 from arviz_cv.store.lazy import make_sample
 from arviz_cv.store.result_groups import pack
 from arviz_cv.threads import keeps_filters
 
 
 @keeps_filters
-def quantile(idata: Trace, prob: Any, *, var_names: Names = None, **options: Any) -> xr.Dataset:
+def quantile(
+    idata: Trace,
+    prob: Any,
+    *,
+    var_names: Names = None,
+    values: Any = None,
+    group: str | None = None,
+    **options: Any,
+) -> xr.Dataset:
     """Corrected posterior quantiles, with their errors.
 
     Parameters
@@ -38,6 +47,11 @@ def quantile(idata: Trace, prob: Any, *, var_names: Names = None, **options: Any
         Probabilities strictly between 0 and 1.
     var_names : str or list of str, optional
         The variables, all by default.
+    values : DataArray, Dataset or callable, optional
+        In place of the posterior's variables, as in `expectation`. A function of the trace gains
+        most, and more still with the model at hand.
+    group : str, optional
+        Or another group of the posterior's draws, such as ``"predictions"``.
     **options
         ``model`` and the options of `add_control_variates`.
 
@@ -59,10 +73,13 @@ def quantile(idata: Trace, prob: Any, *, var_names: Names = None, **options: Any
     for probability in probabilities:
         require_between("prob", probability, 0, 1)
     chosen = options.pop("filter_vars", None), options.pop("coords", None)
-    layout = entries(idata, var_names, *chosen)
-    inputs = as_asked(idata, **options)
+    question = Question.of(idata, values, group, var_names, *chosen)
+    question.require_numbers()
+    inputs = as_asked(idata, question.function is not None, **options)
     require_draws(inputs, np.array(probabilities))
-    table, findings = corrected_quantiles(inputs, layout, np.array(probabilities))
+    asked = question.answered(idata, inputs, options.get("model"), options.get("train"))
+    inputs, layout, *_ = asked
+    table, findings = corrected_quantiles(asked, np.array(probabilities))
     leading = {"summary": ENTRIES, "quantile": probabilities}
     result = layout.like_entries(np.stack([table[entry] for entry in ENTRIES]), leading)
     texts = notes(findings, len(layout.labels))
@@ -84,18 +101,19 @@ def require_draws(inputs: Inputs, probabilities: Array) -> None:
 
 
 def corrected_quantiles(
-    inputs: Inputs, layout: Layout, probabilities: Array
+    asked: Asked, probabilities: Array
 ) -> tuple[dict[str, Array], list[Finding]]:
     """The entries as (probability, target), and what was found."""
+    inputs, layout, points, given = asked
     draws = layout.flat().astype(float)
-    trained = inputs.training_values(layout)
+    trained = inputs.training_values(layout, given)
     finite = np.asarray(np.isfinite(draws).all((0, 1)))
     draws = np.where(finite, draws, 0.0)
     sources = [
         None if a is None else np.concatenate([a] * len(probabilities), 2) for a in (draws, trained)
     ]
     size = draws.shape[2] * len(probabilities)
-    own = importance_quantiles(inputs, layout, probabilities)
+    own = importance_quantiles(inputs, layout, probabilities, points)
     skipped = np.zeros(size, dtype=bool) if own is None else own.sufficient.ravel()
     accuracy = Accuracy(np.tile(layout.epsilon, len(probabilities)), np.where(skipped, np.inf, 0))
 

@@ -13,18 +13,22 @@ from arviz_cv.checks.findings import Effect, Finding, Kind
 from arviz_cv.checks.messages import sentence, warn
 from arviz_cv.errors import ControlVariateError, require_between, require_choice
 from arviz_cv.plan.arguments import as_before
+from arviz_cv.plan.derived import estimates
 from arviz_cv.plan.given_model import beside_stored
 from arviz_cv.plan.gradients import OptionalModel, require_a_model
 from arviz_cv.plan.inputs import Inputs
 from arviz_cv.plan.pipeline import correct
+from arviz_cv.plan.question import Asked, Question
 from arviz_cv.sample.sample import Array, Sample
 from arviz_cv.stein.fitting.shortest import Shortest
 from arviz_cv.stein.fitting.table import ENTRIES
-from arviz_cv.store.container import Trace, group
+from arviz_cv.store.container import Trace
+from arviz_cv.store.container import group as group_of
 from arviz_cv.store.diagnostics import DIAGNOSTICS, diagnostics, usual_kind, usual_probability
 from arviz_cv.store.draws import is_thinned, posterior_of
 from arviz_cv.store.gradient_group import stored_gradients
-from arviz_cv.store.layout import Coords, Layout, Names, select
+from arviz_cv.store.layout import Coords, Layout, Names
+from arviz_cv.store.predictions import end_names
 from arviz_cv.store.printing import SummaryTable
 from arviz_cv.store.result_groups import make_stats, stored_rows
 from arviz_cv.store.rounding import rounded
@@ -39,6 +43,8 @@ def summary(
     model_or_names: "OptionalModel | Names" = None,
     *,
     model: "OptionalModel | Names" = None,
+    values: Any = None,
+    group: str | None = None,
     var_names: Names = None,
     filter_vars: str | None = None,
     coords: Coords = None,
@@ -61,6 +67,11 @@ def summary(
         Either ``model``, or as in ArviZ ``var_names``.
     model : pymc.Model or bambi.Model, optional
         Needed only if the trace has no ``gradients`` group.
+    values : DataArray, Dataset or callable, optional
+        In place of the posterior's variables, as in `expectation`. A function of the trace gains
+        most, and more still with the model at hand. Booleans give probabilities.
+    group : str, optional
+        Or another group of the posterior's draws, such as ``"predictions"``.
     var_names, filter_vars, coords
         As in `add_control_variates`.
     round_to : "auto", "none" or int
@@ -113,17 +124,19 @@ def summary(
     ci_kind = ci_kind or usual_kind()
     if ci_prob is not None:
         require_between("ci_prob", ci_prob, 0, 1)
-    layout = Layout(select(posterior_of(idata, thinned=True), var_names, filter_vars, coords))
+    question = Question.of(idata, values, group, var_names, filter_vars, coords)
+    question.require_numbers()
+    layout = Layout(question.data)
     ends: dict[str, Array] = {}
     errors: dict[str, Array] = {}
     if is_thinned(idata):
-        inputs = None
+        asked = None
         table, ends = _of_thinned(layout, ci_prob, ci_kind)
     else:
-        table, findings, inputs = corrected_rows(idata, model, layout)
+        table, findings, asked = corrected_rows(idata, model, question)
         if ci_prob is not None and kind != "diagnostics":
-            inputs = inputs or as_before(idata, model)
-            ends, errors, more = _interval(inputs, layout, ci_prob, ci_kind)
+            asked = asked or Asked(as_before(idata, model), layout)
+            ends, errors, more = _intervals(asked, ci_prob, ci_kind, question.derived)
             findings += more
         table = table.assign(**({} if kind == "stats" else diagnostics(layout)))
         warn(findings)
@@ -137,7 +150,7 @@ def summary(
         "stats": ["mean", "sd", *ends, "note"],
         "diagnostics": [*(e for e in ENTRIES if e not in _ESTIMATES), "note", *DIAGNOSTICS],
     }[kind]
-    verdicts = inputs.verdicts if inputs else getattr(group(idata, "cv_stats"), "attrs", {})
+    verdicts = asked.inputs.verdicts if asked else getattr(group_of(idata, "cv_stats"), "attrs", {})
     unchecked = verdicts.get("unchecked", "[]")
     if fmt == "xarray":
         numeric = [name for name in columns if name not in ("basis", "note")]
@@ -153,9 +166,18 @@ def _are_names(given: Any) -> bool:
 
 
 def corrected_rows(
-    idata: Trace, model: OptionalModel, layout: Layout
-) -> tuple[pd.DataFrame, list[Finding], Inputs | None]:
+    idata: Trace, model: OptionalModel, question: Question
+) -> tuple[pd.DataFrame, list[Finding], Asked | None]:
     """The stored rows, and any others afresh, with the findings and the inputs of those."""
+    layout = Layout(question.data)
+    if question.derived:
+        inputs = as_before(idata, model, whole=question.function is not None)
+        asked = question.answered(idata, inputs, model)
+        parts = estimates(asked)
+        rows = pd.concat([part.rows for part in parts])
+        places = {name: i for i, name in enumerate(question.data.data_vars)}
+        order = np.argsort([places[n] for part in parts for n in part.layout.names], kind="stable")
+        return rows.iloc[order], [finding for part in parts for finding in part.findings], asked
     table = stored_rows(idata, layout)
     if not _missing(table, layout):
         posterior = posterior_of(idata)
@@ -163,7 +185,7 @@ def corrected_rows(
         return table, beside_stored(idata, posterior, stored, model), None
     inputs = as_before(idata, model)
     whole, findings = completed(table, inputs, layout)
-    return whole.loc[layout.labels] if len(table) else whole, findings, inputs
+    return whole.loc[layout.labels] if len(table) else whole, findings, Asked(inputs, layout)
 
 
 def _missing(table: pd.DataFrame, layout: Layout) -> list[str]:
@@ -196,25 +218,35 @@ def _of_thinned(
         ends = np.quantile(draws, _equal_tails(probability), axis=(0, 1))
     else:
         ends = Shortest.of(Sample({"values": draws}), probability).plain
-    return table, dict(zip(_end_names(probability, kind), ends, strict=True))
+    return table, dict(zip(end_names(probability, kind), ends, strict=True))
 
 
 def _equal_tails(probability: float) -> Array:
     return np.array([1 - probability, 1 + probability]) / 2
 
 
-def _end_names(probability: float, kind: str) -> list[str]:
-    return [f"{kind}_{100 * end:g}%" for end in _equal_tails(probability)]
-
-
-def _interval(
-    inputs: Inputs, layout: Layout, probability: float, kind: str
+def _intervals(
+    asked: Asked, probability: float, kind: str, derived: bool
 ) -> tuple[dict[str, Array], dict[str, Array], list[Finding]]:
-    """The columns of the ends and of their errors, and what was found."""
+    """The columns of the ends and of their errors, and what was found. An event has none."""
+    variables = asked.layout.data.data_vars
+    wanted = [str(name) for name, v in variables.items() if not (derived and v.dtype.kind == "b")]
+    own = np.isin(asked.layout.names, wanted)
+    ends, errors = np.full((2, 2, len(own)), np.nan)
+    findings = list[Finding]()
+    if wanted:
+        ends[:, own], errors[:, own], findings = _ends(asked.some(wanted), probability, kind)
+    names = end_names(probability, kind)
+    of_errors = {f"mcse_{name}": error for name, error in zip(names, errors, strict=True)}
+    return dict(zip(names, ends, strict=True)), of_errors, findings
+
+
+def _ends(asked: Asked, probability: float, kind: str) -> tuple[Array, Array, list[Finding]]:
+    inputs, layout, *_ = asked
     equal = _equal_tails(probability)
     require_draws(inputs, equal)
     if kind == "eti":
-        found, findings = corrected_quantiles(inputs, layout, equal)
+        found, findings = corrected_quantiles(asked, equal)
         ends = found["value"]
         errors = found["mcse"]
     else:
@@ -224,10 +256,8 @@ def _interval(
         findings = []
 
         def quantiles(probabilities: Array) -> tuple[Array, Array]:
-            table, findings[:] = corrected_quantiles(inputs, layout, probabilities)
+            table, findings[:] = corrected_quantiles(asked, probabilities)
             return table["value"], table["mcse"]
 
         ends, errors = shortest.sharpened(quantiles)
-    names = _end_names(probability, kind)
-    own = {f"mcse_{name}": error for name, error in zip(names, errors, strict=True)}
-    return dict(zip(names, ends, strict=True)), own, findings
+    return ends, errors, findings

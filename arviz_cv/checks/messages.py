@@ -142,11 +142,16 @@ _SENTENCES = {
     "variables, as pm.Censored can, or pass var_name= to say that only those are meant",
     Kind.UNSETTLED: "the integral over its effects still moved by {change:.1g} on the finest "
     "lattice; check it by refitting without it",
-    Kind.THINNED: "these draws were chosen by thin; take errors and diagnostics from the whole run",
+    Kind.THINNED: "these draws were chosen by thin or "
+    "resample; take errors and diagnostics from the whole run",
     Kind.NOT_FILLED: _MISSED + ", and the kept draws lack it too; pass the model, or mend the "
     "sampling",
     Kind.NOT_COMPUTED: "{count} new draws fill what the sampler missed, so the result leaves out "
     "{names}; a log likelihood needs the model, and predictions can be made again",
+    Kind.NOT_RESAMPLED: "the new draws have no {names}; compute those from the result, or pass "
+    "the model for deterministics and a log likelihood",
+    Kind.DRAWN_ANEW: "{names} was sampled, but is drawn from its prior given the rest, as the "
+    "posterior does not hold it under the model's labels; that is right only for new groups",
     Kind.OTHER_DRAWS: "the result leaves out {names}, which lacks some of the posterior's draws; "
     "compute it again from the result",
     Kind.MODEL_FAILS: "It cannot be evaluated at the draws ({reason}).",
@@ -180,7 +185,7 @@ def sentence(finding: Finding, entry: int = 0) -> str:
         figures["outcome"] = _OUTCOMES[figures["recovered"]].format(but=but)
     text = _SENTENCES[finding.kind].format(**figures)
     if finding.kind in OF_THE_SAMPLER and figures.get("recovered"):
-        text += f" (the estimates come from fresh points and hold all the same{but})"
+        text += f" (the estimates come from the importance sample and hold all the same{but})"
     return as_the_user_named(text)
 
 
@@ -201,10 +206,15 @@ def notes(findings: Sequence[Finding], count: int) -> list[str]:
     return texts.tolist()
 
 
+def warning_texts(findings: Sequence[Finding]) -> list[str]:
+    """The sentences of those that the user is warned of."""
+    told = (f for f in findings if not (f.quiet or f.kind in _NO_WARNING))
+    return list(dict.fromkeys(map(_warning, told)))
+
+
 def warn(findings: Sequence[Finding]) -> None:
     """One warning for all findings, attributed to the first caller outside this package."""
-    texts = dict.fromkeys(_warning(f) for f in findings if not (f.quiet or f.kind in _NO_WARNING))
-    if texts:
+    if texts := warning_texts(findings):
         level = 1
         frame = inspect.currentframe()
         while frame and frame.f_globals.get("__name__", "").startswith("arviz_cv."):

@@ -9,9 +9,9 @@ def check_points(learned: Learned, asked: int | None) -> list[Finding]:
     plan = learned.plan
     if not asked:
         return []
-    if plan is None or (learned.integrated and learned.integrated.hyper and plan.points != asked):
+    if plan is None or (learned.has_points and plan.points != asked):
         reason = "the trace has another, and no model is at hand; pass the model"
-    elif learned.integrated and learned.integrated.hyper:
+    elif learned.has_points:
         return []
     else:
         reason = plan.trials[0].remark

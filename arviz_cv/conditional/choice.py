@@ -66,6 +66,21 @@ def conditionals(
     return [choice for _, choice in sorted(ranked, key=lambda pair: pair[0])]
 
 
+def named(
+    name: str, hypers: Array, joint: Joint, quantities: Quantities, x: Array, score: Array
+) -> Conditional | None:
+    """The conditional with this name and these hyperparameters, if the model has it."""
+    if name == Laplace.name:
+        probe = Probe(lambda points: joint.gradient(points.T).T, x.T)
+        return Laplace.of(joint, quantities, x, score, hypers, _departure(probe, hypers) < EXACT)
+    if name == AllCoordinates.name:
+        return AllCoordinates(joint, quantities, hypers)
+    blocks = independent_blocks(joint)
+    if blocks is None or not np.array_equal(blocks.border, hypers):
+        return None
+    return Lattice.of(joint, quantities, x, score, blocks)
+
+
 def _left(hypers: int, departure: float = 0.0, structured: bool = True) -> float:
     """Roughly the share of the variance that a conditional leaves, by which it is ranked.
 

@@ -108,6 +108,18 @@ class Whole(NamedTuple):
         return cls(values, shares, np.r_[u, w * u + 1] if len(u) <= MOST_CALIBRATED else u[:0])
 
 
+class Drawn(NamedTuple):
+    """Several whole points at each t. Arrays end in (copy, point)."""
+
+    x: Array
+    logs: Array
+    """Of an unbiased estimate of π(t), by which each is weighed. NaN where the model failed."""
+    score: Array
+    w: Array
+    u: Array
+    """As in `Whole`."""
+
+
 class Integrals(NamedTuple):
     """Unbiased estimates at each t: of π(t), and of π(t) times each expectation given t."""
 
@@ -170,6 +182,10 @@ class Conditional(Protocol):
         """At one t, in additions."""
 
     @property
+    def drawing_cost(self) -> float:
+        """Likewise, of what `drawn` does once for each t."""
+
+    @property
     def width(self) -> int:
         """About the most numbers that an array holds for one t."""
 
@@ -185,8 +201,8 @@ class Conditional(Protocol):
     ) -> Integrals:
         """All the integrals. The whole points are a function of t and the ``uniforms``."""
 
-    def drawn(self, t: Array, rng: np.random.Generator) -> tuple[Array, Array]:
-        """Whole points at these t, and the log π(t) by which each is to be weighed."""
+    def drawn(self, t: Array, uniforms: Array, rng: np.random.Generator) -> Drawn:
+        """A whole point for each of the uniforms (number, pair, point), then for 1 less those."""
 
 
 def verified(joint: Joint, x: Array, log_density: Array) -> Array:
@@ -217,6 +233,11 @@ class AllCoordinates:
         return 2 * self.joint.cost + self.quantities.cost
 
     @property
+    def drawing_cost(self) -> float:
+        """Likewise, of what `drawn` does once for each t."""
+        return self.joint.cost
+
+    @property
     def width(self) -> int:
         """About the most numbers that an array holds for one t."""
         return max(len(self.hypers), len(self.quantities.centre))
@@ -225,9 +246,11 @@ class AllCoordinates:
         """log π(t) alone."""
         return self(t, rng).log_mass
 
-    def drawn(self, t: Array, rng: np.random.Generator) -> tuple[Array, Array]:
-        """The points themselves, and their log densities."""
-        return t, self.log_mass(t, rng)
+    def drawn(self, t: Array, uniforms: Array, rng: np.random.Generator) -> Drawn:
+        """The points themselves, once each."""
+        values, score = self.joint(t)
+        logs = np.where(verified(self.joint, t, values), values, np.nan)
+        return Drawn(t[:, None], logs[None], score[:, None], t[:0, None], t[:0, None])
 
     def __call__(
         self,
@@ -237,15 +260,14 @@ class AllCoordinates:
         uniforms: Array | None = None,
     ) -> Integrals:
         """The values at t."""
-        values, score = self.joint(t)
+        _, (log_mass,), score, *_ = self.drawn(t, t[:0], rng)
         eta = self.quantities(t)
-        log_mass = np.where(verified(self.joint, t, values), values, np.nan)
         own = linked(self.quantities, eta)
         first = own - self.quantities.centre[:, None]
         none = 0 * eta
-        whole = Whole(own[:, None], np.ones((1, len(values))), none[:0, None])
+        whole = Whole(own[:, None], np.ones((1, len(log_mass))), none[:0, None])
         return Integrals(
-            log_mass, score, first, first**2, Slices(eta, eta, none, none, none), whole
+            log_mass, score[:, 0], first, first**2, Slices(eta, eta, none, none, none), whole
         )
 
 

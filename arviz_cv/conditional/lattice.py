@@ -12,7 +12,15 @@ import numpy as np
 
 from arviz_cv.conditional.blocks import Blocks
 from arviz_cv.conditional.expansion import Expansion
-from arviz_cv.conditional.integrals import Integrals, Joint, Quantities, Whole, linked, verified
+from arviz_cv.conditional.integrals import (
+    Drawn,
+    Integrals,
+    Joint,
+    Quantities,
+    Whole,
+    linked,
+    verified,
+)
 from arviz_cv.conditional.newton import ConditionalMode
 from arviz_cv.conditional.quadrature import Grid, Nodes, Quadrature, owners
 from arviz_cv.sample.sample import Array
@@ -109,6 +117,13 @@ class Lattice:
         return evaluations * each + own.nodes * targets + self.expansion.cost
 
     @property
+    def drawing_cost(self) -> float:
+        """Likewise, of what `drawn` does once for each t. A node needs no gradient."""
+        own = self.quadrature
+        each = own.joint.cost + 15 * len(own.start.centre)
+        return (own.nodes / 2 + 3 * own.blocks.members.shape[1] + 5) * each
+
+    @property
     def width(self) -> int:
         """About the most numbers that an array holds for one t."""
         own = self.quadrature
@@ -153,14 +168,18 @@ class Lattice:
         whole = Whole.of(values, np.ones(drawn.shape[1:]), w[order.real], u[order.real])
         return Integrals(log_mass, score[self.hypers].sum(1), first, second, slices, whole)
 
-    def drawn(self, t: Array, rng: np.random.Generator) -> tuple[Array, Array]:
-        """Whole points at these t, and the log π(t) by which each is to be weighed."""
+    def drawn(self, t: Array, uniforms: Array, rng: np.random.Generator) -> Drawn:
+        """A whole point for each of the uniforms (number, pair, point), then for 1 less those."""
         own = self.quadrature
         mode = own.mode(t)
         nodes, log_mass = self._nodes(mode, rng, None, False)
-        drawn = _drawn_nodes(nodes.weights, rng.random(nodes.weights[:, :1].shape))
+        drawn = _drawn_nodes(nodes.weights, np.concatenate([uniforms, 1 - uniforms], axis=1))
         v = np.take_along_axis(nodes.v, drawn[own.groups], 1)
-        return own.order.moved(mode.x, mode.root(v))[:, 0], log_mass
+        x = own.order.moved(mode.x, mode.root(v))
+        score = own.joint.gradient(x)
+        u = mode.root.transposed(own.order.take(score))
+        real = own.order.real
+        return Drawn(x, np.broadcast_to(log_mass, x.shape[1:]), score, v[real], u[real])
 
     def _shift(
         self, mode: ConditionalMode, rng: np.random.Generator, through: Array | None

@@ -20,11 +20,10 @@ import scipy
 
 from arviz_cv.conditional.elimination import Elimination
 from arviz_cv.conditional.expansion import Expansion
-from arviz_cv.conditional.integrals import Integrals, Joint, Quantities, Whole, verified
+from arviz_cv.conditional.integrals import Drawn, Integrals, Joint, Quantities, Whole, verified
 from arviz_cv.conditional.newton import ConditionalMode, Newton, Start, conditional_scales
 from arviz_cv.sample import wide
 from arviz_cv.sample.sample import Array
-from arviz_cv.sample.sobol import MOST_DIMENSIONS
 
 STEP = 0.01
 """In sd, for second differences, which then miss by 1e-5 of the fifth derivative."""
@@ -78,8 +77,8 @@ class Laplace:
 
     @property
     def uniforms(self) -> int:
-        """One for each coordinate of w that can gain from an even spread."""
-        return min(len(self.newton.order), MOST_DIMENSIONS)
+        """One for each coordinate of w."""
+        return len(self.newton.order)
 
     @property
     def cost(self) -> float:
@@ -91,6 +90,13 @@ class Laplace:
         gradients += 2 if self.exactly else 10 * self.pairs + len(self.hypers)
         each = self.joint.cost + 6 * len(order) + 2 * order.inner.nnz
         return gradients * each + hessians * order.cost + self.expansion.cost
+
+    @property
+    def drawing_cost(self) -> float:
+        """Likewise, of what `drawn` does once for each t."""
+        order = self.newton.order
+        gradients = order.axes.shape[1] + self.newton.steps + 2
+        return (1 if self.exactly else 1.5) * (gradients * self.joint.cost + order.cost)
 
     @property
     def width(self) -> int:
@@ -136,11 +142,14 @@ class Laplace:
         whole = Whole.of(values[:, pair], shares[pair], w[order.real, pair], u[order.real, pair])
         return Integrals(log_mass, score, first, second, slices, whole)
 
-    def drawn(self, t: Array, rng: np.random.Generator) -> tuple[Array, Array]:
-        """Whole points at these t, and the log π(t) by which each is to be weighed."""
+    def drawn(self, t: Array, uniforms: Array, rng: np.random.Generator) -> Drawn:
+        """A whole point for each of the uniforms (number, pair, point), then for 1 less those."""
+        order = self.newton.order
         mode = self._mode(t)
-        w = self._normals(mode, rng, None)[:, :1]
-        return self.newton.order.moved(mode.x, mode.root(w))[:, 0], self._weighed(mode, w)[0][0]
+        w = self._paired(scipy.special.ndtri(uniforms[::-1]), rng)
+        logs, score = self._weighed(mode, w)
+        u = mode.root.transposed(order.take(score))
+        return Drawn(order.moved(mode.x, mode.root(w)), logs, score, w, u)
 
     @cached_property
     def _start(self) -> Start:
@@ -159,11 +168,15 @@ class Laplace:
         order = self.newton.order
         w = rng.standard_normal((len(order), self.pairs, mode.x.shape[1]))
         if uniforms is not None:
-            w[order.real[: len(uniforms)], 0] = scipy.special.ndtri(uniforms)
-        if not self.exactly:
-            w = wide.widened(w, len(order), rng)
+            w[:, 0] = scipy.special.ndtri(uniforms[::-1])  # the evenest go to the top of the tree
+        w = self._paired(w, rng)
         if through is not None:
             w[:, 0] = mode.root.inverse(order.take(through - mode.x))
+            w[:, self.pairs] = -w[:, 0]
+        return w
+
+    def _paired(self, w: Array, rng: np.random.Generator) -> Array:
+        w = w if self.exactly else wide.widened(w, len(w), rng)
         return np.concatenate([w, -w], axis=1)
 
     def _weighed(self, mode: ConditionalMode, w: Array) -> tuple[Array, Array]:

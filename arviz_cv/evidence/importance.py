@@ -18,10 +18,14 @@ NARROWER = 0.85
 
 def by_points(points: HyperPoints, lost: float) -> Evidence:
     """``lost`` is a bound on the share of the mass at which the model failed."""
-    root = NARROWER * points.margins.scale * points.root
+    hypers = points.hypers()
+    y = points.margins.scores(points.t[:, points.sound])[0].clip(-4, 4)
+    covariance = np.atleast_2d(np.cov(y, aweights=hypers.weights, ddof=0))
+    sd = np.sqrt(np.diag(covariance))
+    correlation = covariance / sd / sd[:, None] + 1e-12 * np.eye(len(sd))
+    root = NARROWER * points.margins.scale * np.linalg.cholesky(correlation)
     white = np.linalg.solve(root, points.t - points.margins.centre)
     normal = -((white**2).sum(0) + len(root) * np.log(2 * np.pi)) / 2 - np.log(np.diag(root)).sum()
-    hypers = points.hypers()
     ratios, failed = np.split(np.exp(normal - points.log_proposal), [len(hypers.weights)])
     count = len(normal)
     found = []

@@ -1,5 +1,8 @@
 """The mean and variance of any function, from its values on the importance sample."""
 
+from dataclasses import replace
+from typing import NamedTuple
+
 import numpy as np
 
 from arviz_cv.importance.integration import SURE
@@ -9,8 +12,38 @@ from arviz_cv.sample.budget import ErrorBudget
 from arviz_cv.sample.sample import Array
 
 
+class PointValues(NamedTuple):
+    """Some functions' values, on the stored sample and on any larger one."""
+
+    stored: ImportanceSample
+    hyper: HyperPoints
+    largest: ImportanceSample
+
+    def some(self, chosen: Array) -> "PointValues":
+        """Of some of the functions."""
+        stored = replace(self.stored, values=self.stored.values[chosen])
+        if self.largest is self.stored:
+            return PointValues(stored, self.hyper, stored)
+        return PointValues(
+            stored, self.hyper, replace(self.largest, values=self.largest.values[chosen])
+        )
+
+    def moments(self, variables: Array, lost: float) -> tuple[Array, Array, Array]:
+        """As `moments_of`. Each of the ``variables`` takes the sample that suits it better."""
+        stored = moments_of(self.stored.values, self.stored, self.hyper, lost)
+        if self.largest is self.stored:
+            return stored
+        larger = moments_of(self.largest.values, self.largest, None, lost)
+        ratios = np.nan_to_num(np.log(stored[1][0] / larger[1][0]), nan=0)
+        kept = (np.bincount(variables, ratios)[variables] < 0) & np.isfinite(stored[1][0])
+        found, errors, settled = (
+            np.where(kept, *pair) for pair in zip(stored, larger, strict=True)
+        )
+        return found, errors, settled
+
+
 def moments_of(
-    values: Array, sample: ImportanceSample, hyper: HyperPoints, lost: float
+    values: Array, sample: ImportanceSample, hyper: HyperPoints | None, lost: float
 ) -> tuple[Array, Array, Array]:
     """(mean or variance, function), their errors, and which were shown to have a variance.
 
@@ -23,17 +56,18 @@ def moments_of(
     variance, its = sample.means(gaps * gaps)
     found = np.array([mean, variance])
     errors = np.array([error, its])
-    count = int(sample.parents.max()) + 1
-    copies = gaps.reshape(len(gaps), count, -1)
-    hypers = hyper.hypers(count)
-    alone = (copies == copies[..., :1])[:, hypers.weights > 0].all((1, 2)) & (variance > 0)
-    if alone.any():
-        first = copies[alone, :, 0]
-        theirs, doubts, _ = regressed(hypers, first, first * first, np.ones(len(first), dtype=bool))
-        theirs[0] += mean[alone]
-        better = doubts < errors[:, alone]
-        found[:, alone] = np.where(better, theirs, found[:, alone])
-        errors[:, alone] = np.where(better, doubts, errors[:, alone])
+    if hyper is not None:
+        count = int(sample.parents.max()) + 1
+        copies = gaps.reshape(len(gaps), count, -1)
+        hypers = hyper.hypers(count)
+        alone = (copies == copies[..., :1])[:, hypers.weights > 0].all((1, 2)) & (variance > 0)
+        if alone.any():
+            first = copies[alone, :, 0]
+            theirs, doubts, _ = regressed(hypers, first, first * first, np.ones(len(first), bool))
+            theirs[0] += mean[alone]
+            better = doubts < errors[:, alone]
+            found[:, alone] = np.where(better, theirs, found[:, alone])
+            errors[:, alone] = np.where(better, doubts, errors[:, alone])
     units = np.abs(found[1]) ** np.c_[[0.5, 1]]
     errors = ErrorBudget(errors, failed_mass=lost * units).total
     return found, np.where(found[1] > 0, errors, np.nan), errors[1] < SURE * found[1]

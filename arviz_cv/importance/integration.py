@@ -252,7 +252,8 @@ def by_points(
         covers=True,
     )
     kept = wanted or max(MOST_WHOLE_VALUES // len(judged), FEWEST_WHOLE)
-    sample = ImportanceSample.of(points.first(kept // conditional.copies), margins)
+    some = points.first(kept // conditional.copies)
+    sample = ImportanceSample.of(some.hypers(margins), some.integrals.whole, some.sets)
     filling = filling_weights(sample, points.t[:, sample.parents], marginals, position)
     own = HyperPoints.of(points, proposal), sample, Laws.of(points, margins, quantities)
     return Outcome(measured, conditional, count + ROUNDS[0] * pilots, *own, marginals, filling)

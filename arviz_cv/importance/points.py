@@ -8,7 +8,7 @@ import scipy
 
 from arviz_cv.conditional.integrals import Conditional, Integrals
 from arviz_cv.importance.fields import WeightedHypers
-from arviz_cv.importance.proposal import Margins, Proposal, refitted
+from arviz_cv.importance.proposal import Margins, Proposal, draws_worth, refitted
 from arviz_cv.sample.sample import Array
 from arviz_cv.sample.sobol import SobolSets
 
@@ -97,9 +97,9 @@ def integrals_at(
     return Integrals.joined(found)
 
 
-def chunks(conditional: Conditional, count: int) -> list[slice]:
-    """Groups of points whose arrays fit in memory."""
-    pieces = -(-count // max(1, ELEMENTS // conditional.width))
+def chunks(conditional: Conditional, count: int, width: int = 0) -> list[slice]:
+    """Groups of points whose arrays fit in memory, with any others of that ``width``."""
+    pieces = -(-count // max(1, ELEMENTS // max(conditional.width, width)))
     edges = np.linspace(0, count, pieces + 1).astype(int)
     return [slice(*edges[i : i + 2]) for i in range(pieces)]
 
@@ -116,7 +116,8 @@ def log_masses(
     return np.where(found < np.inf, found, np.nan)
 
 
-def _within_reach(proposal: Proposal, t: Array) -> Array:
+def within_reach(proposal: Proposal, t: Array) -> Array:
+    """Where the model may be evaluated."""
     return (np.abs(t - proposal.margins.centre) < proposal.margins.reach).all(0)
 
 
@@ -129,12 +130,12 @@ def explore(
     advance: Advance,
 ) -> tuple[Proposal, float]:
     """A proposal from the draws of t and rounds of ``count`` points; the share that counted."""
-    laws = [Proposal.of(draws, np.ones(draws.shape[1]), defensive)]
+    laws = [Proposal.of(*draws_worth(draws), defensive)]
     t = draws[:, :0]
     log_mass = np.empty(0)
     while True:
         new = laws[-1].at(rng.random((laws[-1].uniforms, count)))
-        new = new[:, _within_reach(laws[-1], new)]
+        new = new[:, within_reach(laws[-1], new)]
         found = log_masses(conditional, new, rng)
         advance(count)
         share = effective_count(found - laws[-1].log_density(new)) / count
@@ -155,7 +156,7 @@ def draw_points(
     uniforms, sets = source.take(count)
     own, latent = np.split(uniforms, [proposal.uniforms])
     t = proposal.at(own)
-    kept = _within_reach(proposal, t)
+    kept = within_reach(proposal, t)
     found = integrals_at(conditional, t[:, kept], source.rng, advance, uniforms=latent[:, kept])
     kept[kept] = found.sound
     found = found.some(found.sound)

@@ -1,18 +1,19 @@
 """A law q for the hyperparameters that covers their whole posterior, necks and far ridges included.
 
-Its bulk is a Student t whose margins are bent to the quantiles of the posterior. The rest are
-copies of that, moved to outposts: along the paths of the `scan`, and at earlier points that are
-drawn from a tempered posterior.
+Its bulk is a Student t that is bent to the posterior: each margin to its quantiles, and the joint
+law by a `Shape`. The rest is a defensive mixture (Hesterberg, 1995) of copies of that: along the
+paths of the `scan`, and at earlier points that are drawn from a tempered posterior.
 
 It starts from the draws, and is refitted to its own weighted points, all of which are weighed by
 the mixture of all the laws so far. The points that give the estimates are drawn afterwards.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import scipy
 
+from arviz_cv.importance.shape import Shape
 from arviz_cv.sample.resampling import systematic
 from arviz_cv.sample.sample import Array
 
@@ -22,6 +23,10 @@ DEFENSIVE_PARTS = 40
 """Of each kind."""
 DEPTH = 8
 """Tempered outposts lie about half of this below the bulk in log density."""
+LEAST_DEFENCE = 0.15
+"""The share of the defensive mixture where no field is fitted."""
+MOST_DRAWS = 1500
+"""That a proposal is fitted to."""
 
 
 def _student(squares: Array, freedom: float, dimension: int) -> Array:
@@ -87,53 +92,60 @@ class Proposal:
     """It is laid out in the normal scores y."""
 
     margins: Margins
-    root: Array
-    """The lower factor of the scores' correlation."""
+    shape: Shape
     centres: Array
     """(hyperparameter, part), in whitened scores: the origin, and then the outposts."""
     shares: Array
 
     @classmethod
     def of(cls, t: Array, weights: Array, defensive: Array) -> "Proposal":
-        """From weighted points, and the hyperparameters at which to put outposts."""
+        """From points whose weights add up to their effective number, and the defensive centres."""
         margins = Margins.of(t, weights)
         dimension, count = defensive.shape
         y = margins.scores(t)[0]
         y *= np.minimum(1, 4 / np.abs(y).max(0).clip(1))
-        covariance = np.atleast_2d(np.cov(y, aweights=weights, ddof=0))
-        sd = np.sqrt(np.diag(covariance)).clip(1e-3)
-        root = np.linalg.cholesky(covariance / sd / sd[:, None] + 1e-12 * np.eye(dimension))
+        shape = Shape.of(y, weights, weights.sum())
         far = min(0.45, 2.2 / dimension) if count else 0.0
-        centres = np.c_[np.zeros(dimension), np.linalg.solve(root, margins.scores(defensive)[0])]
-        return cls(margins, root, centres, np.r_[1 - far, np.full(count, far / max(count, 1))])
+        centres = np.c_[np.zeros(dimension), shape.white(margins.scores(defensive)[0])[0]]
+        return cls(margins, shape, centres, np.r_[1 - far, np.full(count, far / max(count, 1))])
+
+    @property
+    def defensive(self) -> Array:
+        """The centres of that mixture, as (hyperparameter, part)."""
+        return self.margins.hypers(self.shape.scores(self.centres[:, 1:]))
+
+    def in_the_bulk(self) -> "Proposal":
+        """With less of that mixture, for weights alone. A field needs more points far out."""
+        far = self.shares[1:] * min(1, LEAST_DEFENCE / max(self.shares[1:].sum(), 1e-9))
+        return replace(self, shares=np.r_[1 - far.sum(), far])
 
     @property
     def freedom(self) -> float:
         """More hyperparameters need lighter tails, or few points would have any weight."""
-        return 3.0 + len(self.root)
+        return 3.0 + len(self.centres)
 
     @property
     def uniforms(self) -> int:
         """How many make one point: for the part of the mixture, the radius, and each t_i."""
-        return 2 + len(self.root)
+        return 2 + len(self.centres)
 
     def at(self, uniforms: Array) -> Array:
         """The points (hyperparameter, point) of uniform numbers (number, point)."""
         part = np.searchsorted(self.shares.cumsum()[:-1], uniforms[0])
         squares = 2 * scipy.special.gammaincinv(self.freedom / 2, uniforms[1])
         white = scipy.special.ndtri(uniforms[2:]) / np.sqrt(squares / self.freedom)
-        return self.margins.hypers(self.root @ (white + self.centres[:, part]))
+        return self.margins.hypers(self.shape.scores(white + self.centres[:, part]))
 
     def log_density(self, t: Array) -> Array:
         """log q."""
         y, log_slopes = self.margins.scores(t)
-        white = np.linalg.solve(self.root, y)
+        white, log_volume = self.shape.white(y)
         squares = (white * white).sum(0) + (self.centres**2).sum(0)[:, None]
         squares = np.maximum(squares - 2 * self.centres.T @ white, 0)
         parts = _student(squares, self.freedom, len(y))
         top = parts.max(0)
         mixed = top + np.log(self.shares @ np.exp(parts - top))
-        return mixed + log_slopes - np.log(np.diag(self.root)).sum()
+        return mixed + log_slopes + log_volume
 
 
 def defensive_among(t: Array, log_shares: Array, rng: np.random.Generator) -> Array:
@@ -141,6 +153,13 @@ def defensive_among(t: Array, log_shares: Array, rng: np.random.Generator) -> Ar
     if not np.isfinite(log_shares).any():
         return t[:, :0]
     return t[:, systematic(scipy.special.softmax(log_shares), DEFENSIVE_PARTS, rng.random())]
+
+
+def draws_worth(draws: Array) -> tuple[Array, Array]:
+    """Some draws, with weights that add up to 10 k² for k hyperparameters, or a third of them."""
+    some = draws[:, :: -(-draws.shape[1] // MOST_DRAWS)]
+    worth = min(10 * len(draws) ** 2, draws.shape[1] / 3, some.shape[1])
+    return some, np.full(some.shape[1], worth / some.shape[1])
 
 
 def refitted(
@@ -153,13 +172,14 @@ def refitted(
 ) -> Proposal:
     """From the draws and from points t, each in proportion to what it can tell.
 
-    The draws know the bulk well unless they are stuck, and count as ten points for each
-    hyperparameter.
+    The draws know the bulk well unless they are stuck. They may have missed the neck of a few
+    hyperparameters, whereas among many few points count. Hence `draws_worth`.
     """
     dimension = len(t)
     log_mass = np.nan_to_num(log_mass, nan=-np.inf, neginf=-np.inf)
     weights = scipy.special.softmax(log_mass - log_proposal)
     effective = 1 / (weights @ weights)
-    both = np.r_[np.full(draws.shape[1], 10 * dimension / draws.shape[1]), weights * effective]
+    draws, worth = draws_worth(draws)
+    both = np.r_[worth, weights * effective]
     tempered = defensive_among(t, log_mass * dimension / (dimension + DEPTH) - log_proposal, rng)
     return Proposal.of(np.c_[draws, t], both, np.c_[defensive, tempered])

@@ -10,11 +10,14 @@ weights of the rest are calibrated again (Rust and Rao, 1996).
 """
 
 from dataclasses import dataclass
+from dataclasses import fields as fields_of
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 import scipy
 
+from arviz_cv.conditional.integrals import Whole
 from arviz_cv.importance import fields
 from arviz_cv.importance.points import Points, effective_count
 from arviz_cv.importance.proposal import Margins, Proposal
@@ -33,6 +36,8 @@ points thin out, and no positive weights give those a mean of zero."""
 STEPS = (12, 4)
 """Measured. Of Newton's method with its first Hessian: for all points, and from there without one
 set. With a single step there, the error of a well fitted mean is 80 times too large."""
+SLOPE_REACH = 0.25
+"""Of the nearer tail's probability, on each side of a quantile. A normal's slope is then 2% off."""
 
 
 class HyperPoints(NamedTuple):
@@ -45,8 +50,8 @@ class HyperPoints(NamedTuple):
     score: Array
     """The marginal score."""
     margins: Margins
-    root: Array
-    """The lower factor of the proposal's correlation."""
+    defensive: Array
+    """The centres of the proposal's defensive mixture."""
 
     @classmethod
     def of(cls, points: Points, proposal: Proposal) -> "HyperPoints":
@@ -55,7 +60,7 @@ class HyperPoints(NamedTuple):
         unknown = np.full(points.failed.shape, np.nan)
         found = points.integrals
         logs = np.r_[found.log_mass, unknown[0]], proposal.log_density(t)
-        return cls(t, *logs, np.c_[found.score, unknown], proposal.margins, proposal.root)
+        return cls(t, *logs, np.c_[found.score, unknown], proposal.margins, proposal.defensive)
 
     @property
     def sound(self) -> slice:
@@ -93,36 +98,80 @@ class ImportanceSample:
     """The place of each point's hyperparameters among the `HyperPoints`."""
 
     @classmethod
-    def of(cls, points: Points, margins: Margins) -> "ImportanceSample":
+    def of(cls, hypers: fields.WeightedHypers, whole: Whole, sets: Array) -> "ImportanceSample":
         """Calibrated on fields in the hyperparameters, and on the latent variables' scores."""
-        whole = points.integrals.whole
-        copies = len(whole.shares)
-        parents = np.repeat(np.arange(len(points.weights)), copies)
-        weights = (points.weights * whole.shares).T.ravel()
+        x, score, counted, _ = hypers
+        parents = np.repeat(np.arange(len(counted)), len(whole.shares))
+        weights = (counted * whole.shares).T.ravel()
         raw = np.log(weights, out=np.full(len(weights), -np.inf), where=weights > 0)
-        room = int(effective_count(points.log_weights) / COUNTING_FOR_A_VARIATE)
-        x, score, counted, _ = points.hypers(margins)
+        room = int(counted.sum() ** 2 / (counted @ counted) / COUNTING_FOR_A_VARIATE)
         most = min(room, MOST_HYPER_VARIATES, TERMS * len(x) ** 2)
         own = fields.fields(x, score * (counted > 0), fields.WIDE, most)
         variates = own[1].reshape(-1, x.shape[1])[:room, parents]
         if len(variates) + len(whole.variates) <= effective_count(raw) / COUNTING_FOR_A_VARIATE:
             variates = np.r_[variates, _in_turn(whole.variates)]
-        sets = points.sets[parents]
+        sets = sets[parents]
         tilt, others = _calibrated(np.where(weights > 0, variates * weights, 0), sets)
         return cls(_in_turn(whole.values), raw, raw + tilt, raw + others, sets, parents)
 
-    @property
+    @classmethod
+    def of_chains(cls, values: Array, weights: Array, variates: Array) -> "ImportanceSample":
+        """Draws, end to end, in the same form. Their sets are batches, and nearly independent."""
+        raw = np.log(weights, out=np.full(len(weights), -np.inf), where=weights > 0)
+        every = np.arange(len(weights))
+        sets = every * SETS // len(weights)
+        tilt, others = _calibrated(variates * weights, sets)
+        return cls(values, raw, raw + tilt, raw + others, sets, every)
+
+    def taken(self, places: Array) -> "ImportanceSample":
+        """Some of the points, each as often as it is named."""
+        return ImportanceSample(*(getattr(self, f.name)[..., places] for f in fields_of(self)))
+
+    @cached_property
     def grain(self) -> float:
         """The weight of a typical point, below which no probability can be told from none."""
         return 1 / effective_count(self.log_weights)
 
+    @cached_property
+    def weights(self) -> Array:
+        """(all or without a set, point), with sums of 1."""
+        return scipy.special.softmax(np.r_[[self.log_weights], self.replicates], axis=1)
+
     def means(self, values: Array) -> tuple[Array, Array]:
         """Of values (function, point), and their errors."""
-        weights = scipy.special.softmax(np.r_[[self.log_weights], self.replicates], axis=1)
-        found = np.where(np.isfinite(self.raw_log_weights), values, 0) @ weights.T
-        count = len(self.replicates)
-        variance = (count - 1) / count * ((found[:, 1:] - found[:, :1]) ** 2).sum(1)
-        return found[:, 0], np.sqrt(variance) * student_factor(np.array(1 / (count - 1)))
+        found = np.where(np.isfinite(self.raw_log_weights), values, 0) @ self.weights.T
+        return found[:, 0], jackknife_error(found)
+
+    def quantiles(self, values: Array, probabilities: Array) -> tuple[Array, Array, Array]:
+        """(probability, function), for probabilities of that shape; their errors; their chances'.
+
+        The error of the chance below a quantile becomes the quantile's by Woodruff's (1952) slope.
+        Where the values jump, as counts do, it spans the steps that its interval may reach.
+        """
+        found = np.empty((3, *probabilities.shape))
+        for own, wanted, out in zip(values, probabilities.T, found.T, strict=True):
+            order = np.argsort(own)
+            ranked = own[order]
+            below = self.weights[0, order].cumsum()
+
+            def at(chances: Array, ranked: Array = ranked, below: Array = below) -> Array:
+                return ranked[np.searchsorted(below, chances.clip(1e-12, below[-1] - 1e-12))]
+
+            value = at(wanted)
+            error = np.hypot(self.means(own <= value[:, None])[1], self.grain / 2)
+            reach = np.minimum(wanted, 1 - wanted) * SLOPE_REACH
+            smooth = error * (at(wanted + reach) - at(wanted - reach)) / (2 * reach)
+            span = np.maximum(at(wanted + 2 * error) - value, value - at(wanted - 2 * error)) / 1.96
+            steps = (span > 3 * smooth) | (span == 0) & (value == np.round(value))
+            out[:] = np.transpose([value, np.where(steps, span, smooth), error])
+        return found[0], found[1], found[2]
+
+
+def jackknife_error(estimates: Array) -> Array:
+    """From estimates (..., all or without a set)."""
+    count = estimates.shape[-1] - 1
+    variance = (count - 1) / count * ((estimates[..., 1:] - estimates[..., :1]) ** 2).sum(-1)
+    return np.sqrt(variance) * student_factor(np.array(1 / (count - 1)))
 
 
 def _in_turn(values: Array) -> Array:

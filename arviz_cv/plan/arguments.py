@@ -23,7 +23,7 @@ _DEFAULTS: dict[str, Any] = (
 )
 
 
-def as_asked(idata: Trace, **arguments: Any) -> Inputs:
+def as_asked(idata: Trace, whole: bool = False, /, **arguments: Any) -> Inputs:
     """The trace and any training trace, prepared with the arguments of `add_control_variates`."""
     for name in arguments:
         require_choice("option", name, _DEFAULTS)
@@ -38,7 +38,9 @@ def as_asked(idata: Trace, **arguments: Any) -> Inputs:
     options = Options(method, basis, window, bandwidth, seed_from(given["random_seed"]), points)
     if train is not None and given["log_weights"] is not None:
         raise ControlVariateError("train has no log_weights of its own. Leave it out to cross-fit.")
-    inputs = prepare(idata, given["model"], options, given["progressbar"], given["log_weights"])
+    inputs = prepare(
+        idata, given["model"], options, given["progressbar"], given["log_weights"], whole
+    )
     if train is None:
         return inputs.approximated(inputs)
     if train is idata:
@@ -69,7 +71,11 @@ def as_asked(idata: Trace, **arguments: Any) -> Inputs:
 
 
 def as_before(
-    idata: Trace, model: OptionalModel = None, progressbar: bool = False, seed: int = 0
+    idata: Trace,
+    model: OptionalModel = None,
+    progressbar: bool = False,
+    seed: int = 0,
+    whole: bool = False,
 ) -> Inputs:
     """The trace, prepared with its stored settings or else with the defaults."""
     euler = Scheme.EULER in SamplerStats.of(idata, posterior_of(idata)).schemes
@@ -83,7 +89,7 @@ def as_before(
             "The results were for log_weights that these draws no longer have. Call "
             "add_control_variates with them again."
         )
-    inputs = prepare(idata, model, options, progressbar)
+    inputs = prepare(idata, model, options, progressbar, whole=whole)
     return inputs.approximated(inputs)
 
 

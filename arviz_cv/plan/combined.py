@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from arviz_cv.checks.findings import MISSED, OF_THE_SAMPLER, Effect, Finding, Kind, having
-from arviz_cv.importance.functions import moments_of
+from arviz_cv.importance.functions import PointValues
 from arviz_cv.importance.integration import ModelMoments
 from arviz_cv.mass.missed import Unseen
 from arviz_cv.plan.combine import Combined, Estimated, combine
@@ -25,6 +25,8 @@ from arviz_cv.store.lazy import is_lazy
 
 SUFFICIENT_FOR_EVENTS = 50.0
 """With this gain on a probability, no fit on the draws is tried as well."""
+SUFFICIENT_FOR_FUNCTIONS = (30.0, 5.0)
+"""Likewise over independent draws, for the user's own: on a mean, and on a chance or a quantile."""
 
 
 class Matched(NamedTuple):
@@ -94,8 +96,8 @@ def _by_variable(chosen: Array, variables: Array) -> Array:
     return np.broadcast_to(votes[variables] > 0, chosen.shape)
 
 
-def matched(inputs: Inputs, layout: Layout, at_points: Array | None = None) -> Matched | None:
-    """Stored for the entries, or else from their values (entry, point) on the importance sample."""
+def matched(inputs: Inputs, layout: Layout, at_points: PointValues | None = None) -> Matched | None:
+    """Stored for the entries, or else from their values on the importance sample."""
     if (stored := integrals_of(inputs)) is None:
         return None
     columns = stored.columns(layout)
@@ -110,10 +112,17 @@ def matched(inputs: Inputs, layout: Layout, at_points: Array | None = None) -> M
         settled=own & whole.settled[columns],
     )
     sufficient = own & stored.sufficient[columns]
-    if at_points is not None and stored.sample and stored.hyper and not own.all():
+    if at_points is not None and not own.all():
         with one_blas_thread(), np.errstate(all="ignore"):
-            found = moments_of(at_points[~own], stored.sample, stored.hyper, whole.lost)
-        measured.moments[:, ~own], measured.errors[:, ~own], measured.settled[~own] = found
+            moments, errors, settled = at_points.some(~own).moments(
+                layout.numbers[~own], whole.lost
+            )
+        measured.moments[:, ~own] = moments
+        measured.errors[:, ~own] = errors
+        measured.settled[~own] = settled
+        sufficient[~own] = (
+            moments[1] / inputs.sample.size > SUFFICIENT_FOR_FUNCTIONS[0] * errors[0] ** 2
+        )
     elif not own.any():
         return None
     known = np.isfinite(measured.errors[0])
@@ -245,41 +254,77 @@ class Quantiles(NamedTuple):
         return table | own, found.used, _disagreement(found)
 
 
-def importance_quantiles(inputs: Inputs, layout: Layout, probabilities: Array) -> Quantiles | None:
-    """None unless the points have kept the law of some entry.
+def importance_quantiles(
+    inputs: Inputs, layout: Layout, probabilities: Array, at_points: PointValues | None = None
+) -> Quantiles | None:
+    """None unless the points have kept the law of some entry, or its values are known there.
 
     The probabilities are a vector, or (probability, entry).
     """
     found = matched(inputs, layout)
-    stored = integrals_of(inputs)
-    if found is None or stored is None or (laws := stored.laws) is None:
+    if (stored := integrals_of(inputs)) is None or not (at_points or (found and stored.laws)):
         return None
-    values, errors, gains = np.full((3, len(probabilities), len(found.columns)), np.nan)
-    which, entry = np.nonzero(np.broadcast_to(found.known, values.shape))
-    wanted = for_each(probabilities, len(found.columns))[which, entry]
+    count = len(layout.labels)
+    wanted = for_each(probabilities, count)
+    values, errors, noise = np.full((3, *wanted.shape), np.nan)
+    enough = np.full(wanted.shape, SUFFICIENT_FOR_EVENTS)
     with np.errstate(all="ignore"), one_blas_thread():
-        value, error, density = laws.quantiles(found.columns[entry], wanted)
-        error = _chance_budget(inputs, found.measured, error).total
-        values[which, entry] = value
-        errors[which, entry] = error / density
-        gains[which, entry] = wanted * (1 - wanted) / inputs.sample.size / error**2
+        if found and stored.laws:
+            own = np.broadcast_to(found.known, wanted.shape)
+            columns = found.columns[np.nonzero(own)[1]]
+            values[own], noise[own], density = stored.laws.quantiles(columns, wanted[own])
+            errors[own] = noise[own] / density
+        rest = ~np.isfinite(values + errors).all(0)
+        if at_points is not None and rest.any():
+            sample = at_points.largest
+            theirs = sample.quantiles(sample.values[rest], wanted[:, rest])
+            values[:, rest], errors[:, rest], noise[:, rest] = theirs
+            enough[:, rest] = SUFFICIENT_FOR_FUNCTIONS[1]
+        whole = _chance_budget(inputs, stored.measured, noise).total
+        errors *= whole / noise
+        gains = wanted * (1 - wanted) / inputs.sample.size / whole**2
     known = np.isfinite(values + errors)
-    sufficient = known & _by_variable(known & (gains > SUFFICIENT_FOR_EVENTS), found.variables)
+    sufficient = known & _by_variable(known & (gains > enough), layout.numbers)
     # The draws' error cannot tell how far a tail goes on that they never entered.
     excused = np.inf if draws_at_fault(inputs) else 0.0
-    return Quantiles(Estimated(values, errors), sufficient, found.variables, excused)
+    return Quantiles(Estimated(values, errors), sufficient, layout.numbers, excused)
 
 
-def combined_chances(
-    inputs: Inputs, layout: Layout, result: Estimate, edges: Edges, at_points: Array | None
-) -> tuple[Estimate, list[Finding]]:
-    """The chances of events that are an entry beyond some edge, or are known ``at_points``."""
+class Chances(NamedTuple):
+    """Of events. They are NaN where the importance sample does not know them."""
+
+    value: Array
+    budget: ErrorBudget
+    sufficient: Array
+    variables: Array
+    measured: ModelMoments
+
+    def joined(self, inputs: Inputs, result: Estimate) -> tuple[Estimate, list[Finding]]:
+        """An estimate from the draws, combined with these."""
+        table = result.table
+        # Draws that shun a tail have too small an error, so it is held to that of independent ones.
+        least = np.sqrt(np.abs(self.value * (1 - self.value)) / inputs.sample.size)
+        error = np.fmax(table["mcse_mean"] * table["vrf"] ** 0.5, least)
+        plain = Estimated(table["plain_mean"], error)
+        chain = Estimated(table["mean"], np.where(result.corrected, table["mcse_mean"], error))
+        points = Estimated(self.value.clip(0, 1), self.budget.total)
+        means = combine(plain, chain, points, self.variables, _excused(inputs))
+        result = _with_means(result, means, self.budget, self.measured)
+        table = result.table | probability_table(result.table["mean"], result.table["mcse_mean"])
+        return replace(result, table=table), _disagreement(means)
+
+
+def importance_chances(
+    inputs: Inputs, layout: Layout, edges: Edges, at_points: PointValues | None
+) -> Chances | None:
+    """Of events that are an entry beyond some edge, or are known ``at_points``."""
     if (stored := integrals_of(inputs)) is None:
-        return result, []
+        return None
     chance, error, between = np.full((3, len(edges.signs)), np.nan)
-    if at_points is not None and stored.sample:
-        chance, error = stored.sample.means(at_points.astype(float))
-        between = np.full(len(chance), stored.sample.grain)
+    if at_points is not None:
+        sample = at_points.largest
+        chance, error = sample.means(sample.values)
+        between = np.full(len(chance), sample.grain)
     found = matched(inputs, Layout(inputs.posterior)) if edges.signs.any() else None
     if found is not None and (laws := stored.laws) is not None:
         some = np.flatnonzero((edges.signs != 0) & found.known[edges.entries])
@@ -297,13 +342,7 @@ def combined_chances(
             :, better
         ]
     budget = _chance_budget(inputs, stored.measured, error)._replace(numerical=between)
-    table = result.table
-    # Draws that shun a tail have too small an error, so it is held to that of independent ones.
-    least = np.sqrt(np.abs(chance * (1 - chance)) / inputs.sample.size)
-    plain = Estimated(table["plain_mean"], np.fmax(table["mcse_mean"] * table["vrf"] ** 0.5, least))
-    chain = Estimated(table["mean"], table["mcse_mean"])
-    points = Estimated(chance.clip(0, 1), budget.total)
-    means = combine(plain, chain, points, layout.numbers, _excused(inputs))
-    result = _with_means(result, means, budget, stored.measured)
-    table = result.table | probability_table(result.table["mean"], result.table["mcse_mean"])
-    return replace(result, table=table), _disagreement(means)
+    plain = (np.abs(chance * (1 - chance)) + 1 / inputs.sample.size) / inputs.sample.size
+    gained = (plain > SUFFICIENT_FOR_FUNCTIONS[1] * budget.total**2) & (at_points is not None)
+    sufficient = np.isfinite(chance) & _by_variable(gained, layout.numbers)
+    return Chances(chance, budget, sufficient, layout.numbers, stored.measured)

@@ -63,7 +63,8 @@ def at_the_draws(
     raise refusals[0]
 
 
-def _few(posterior: xr.Dataset) -> dict[str, slice]:
+def few_draws(posterior: xr.Dataset) -> dict[str, slice]:
+    """Those of `at_a_few_draws`."""
     count = posterior.sizes["chain"] * posterior.sizes["draw"]
     return {"draw": slice(None, None, -(-count // COMPARED_DRAWS))}
 
@@ -71,7 +72,7 @@ def _few(posterior: xr.Dataset) -> dict[str, slice]:
 def at_a_few_draws(idata: Trace, model: "Model") -> "Evaluation":
     """Stored gradients are offered as a sampler's, which are verified with no compile."""
     posterior = posterior_of(idata)
-    posterior = posterior.isel(_few(posterior))
+    posterior = posterior.isel(few_draws(posterior))
     stats = SamplerStats.of(idata, posterior)
     stored = stored_gradients(idata, posterior)
     if stored is not None and "gradient" in stored:
@@ -119,7 +120,7 @@ def beside_stored(
         if isinstance(error, OtherModelError) or _is_whole(posterior, stored):
             return [Finding(Kind.OTHER_MODEL, Effect.NOTE)]
         return [Finding(Kind.NOT_USED, Effect.NOTE)]
-    same = has_gradients(at, stored.isel(_few(posterior)))
+    same = has_gradients(at, stored.isel(few_draws(posterior)))
     if same or (same is None and at.recorded is not None):
         return []
     return [Finding(Kind.NOT_USED if same is None else Kind.OTHER_MODEL, Effect.NOTE)]

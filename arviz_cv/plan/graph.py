@@ -3,17 +3,14 @@
 import numpy as np
 import xarray as xr
 
-from arviz_cv.conditional.choice import Variable, conditionals
+from arviz_cv.conditional.choice import Variable, named
 from arviz_cv.conditional.integrals import Conditional, Quantities
-from arviz_cv.importance.integration import Draws, ModelMoments, refined
+from arviz_cv.importance.integration import Draws, refined
+from arviz_cv.plan.inputs import Inputs
 from arviz_cv.plan.planner import Graph
-from arviz_cv.sample.sample import Array
 from arviz_cv.sources.batched import ModelTargets, joint_of, targets_of
 from arviz_cv.sources.model import Evaluation
 from arviz_cv.store.container import pareto_k
-
-WILD_WEIGHTS = 0.7
-"""Published. ArviZ's limit on Pareto's k, beyond which importance sampling fails."""
 
 
 def variables_of(at: Evaluation) -> list[Variable]:
@@ -38,23 +35,20 @@ def graph_of(
     chains = posterior.sizes["chain"]
     plain = targets.variances * targets.times / (chains * posterior.sizes["draw"])
     draws = Draws(at.points.x.T, at.score.T, chains, gradients, targets.variances, plain)
-    return Graph(joint, targets.quantities, draws, variables_of(at), _wild), targets
+    return Graph(joint, targets.quantities, draws, variables_of(at), pareto_k), targets
 
 
 def conditional_of(
-    at: Evaluation, quantities: Quantities, stored: ModelMoments, rng: np.random.Generator
+    at: Evaluation, inputs: Inputs, quantities: Quantities, rng: np.random.Generator
 ) -> Conditional | None:
-    """The one that a stored importance sample was drawn with."""
-    if (joint := joint_of(at)) is None:
+    """The one that the trace's importance sample was drawn with."""
+    stored = inputs.learned.integrated
+    if stored is None or (joint := joint_of(at)) is None:
         return None
-    few = slice(None, None, -(-len(at.points.x) // 500))
-    x, score = at.points.x[few].T, at.score[few].T
-    for conditional, *_ in conditionals(joint, quantities, x, score, variables_of(at)):
-        if conditional.name == stored.name and np.array_equal(conditional.hypers, stored.hypers):
-            return refined(conditional, x[conditional.hypers], rng)
-    return None
-
-
-def _wild(weights: Array) -> bool:
-    """A tail that is fitted to bounded weights can look heavy, so one of them has to be large."""
-    return bool(weights.max() > len(weights) / 25 and pareto_k(weights[None]) > WILD_WEIGHTS)
+    rows = inputs.pilot.rows
+    few = slice(None, None, -(-len(rows["position"]) // 500))
+    x, score = (np.asarray(rows[name][few].T, dtype=float) for name in ("position", "gradient"))
+    if len(x) != joint.hessian_pattern.shape[0]:
+        return None
+    found = named(stored.measured.name, stored.measured.hypers, joint, quantities, x, score)
+    return found and refined(found, x[found.hypers], rng)

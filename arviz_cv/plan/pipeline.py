@@ -24,6 +24,7 @@ from arviz_cv.checks.points import check_points
 from arviz_cv.checks.sampler import check_sampler, divergent_share
 from arviz_cv.checks.weights import check_weights
 from arviz_cv.errors import ControlVariateError
+from arviz_cv.importance.functions import PointValues
 from arviz_cv.mass.missed import Unseen
 from arviz_cv.plan.combined import combined_moments, matched
 from arviz_cv.plan.given_model import beside_stored
@@ -43,7 +44,7 @@ from arviz_cv.plan.planner import Wishes
 from arviz_cv.plan.tails import Tails
 from arviz_cv.plan.weights import target_gradients
 from arviz_cv.sample.budget import floored
-from arviz_cv.sample.sample import Array, Sample
+from arviz_cv.sample.sample import Sample
 from arviz_cv.sample.strides import pilot_stride
 from arviz_cv.sample.transitions import Scheme
 from arviz_cv.sources.blas import one_blas_thread
@@ -64,6 +65,8 @@ from arviz_cv.store.sampler_stats import SamplerStats
 
 FEWEST_FOR_THREADS = 200_000
 """On fewer stored numbers, BLAS threads only get in each other's way."""
+PILOT_POINTS = 1024
+"""Enough to find what the sampler missed, and to shape the proposal of a larger sample."""
 
 
 class Results(NamedTuple):
@@ -90,10 +93,12 @@ def prepare(
     options: Options,
     progressbar: bool,
     log_weights: Any = None,
+    whole: bool = False,
 ) -> Inputs:
     """Read the trace, get its gradients, and check the draws.
 
-    ``log_weights=True`` stands for those that the gradients were stored with.
+    ``log_weights=True`` stands for those that the gradients were stored with. If ``whole`` points
+    are needed, a model at hand gets an importance sample whether or not the means need one.
     """
     posterior = posterior_of(idata)
     require_a_model(model)
@@ -111,7 +116,7 @@ def prepare(
             'martingale control variates would disagree. Use method="martingale" or "esvm".'
         )
     scored, findings, kept = _gradients(
-        idata, posterior, stats, model, options, progressbar, log_weights
+        idata, posterior, stats, model, options, progressbar, log_weights, whole
     )
     bare = scored is not None and "gradient" not in scored.gradients
     if bare and "gradient" in needs and "log_density" not in needs:
@@ -132,6 +137,7 @@ def _gradients(
     options: Options,
     progressbar: bool,
     log_weights: Any,
+    whole: bool,
 ) -> tuple[Scored | None, list[Finding], bool]:
     """With what was found of a model that was not needed, and whether they are the trace's own."""
     group = stored_gradients(idata, posterior)
@@ -143,6 +149,8 @@ def _gradients(
             False,
         )
     wishes = Wishes([options.seed], options.importance_points)
+    if whole and wishes.points is None and not (stored and stored.learned.has_points):
+        wishes = wishes._replace(points=PILOT_POINTS)
     if stored is not None and (log_weights or "log_weight" not in stored.gradients):
         renewed = _is_wanting(stored, posterior, model_in_context(model), wishes.points)
         other = beside_stored(
@@ -238,7 +246,7 @@ def correct(
     layout: Layout,
     keep: bool,
     given: xr.Dataset | None = None,
-    at_points: Array | None = None,
+    at_points: PointValues | None = None,
 ) -> Results:
     """Means and standard deviations.
 

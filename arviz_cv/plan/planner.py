@@ -44,6 +44,8 @@ FEW_COORDINATES = 100
 """Up to this many, a fit on the draws takes less than the sampling."""
 LONG_RUN = 3e6
 """In the sampler's gradients. So long a run's draws are worth a fit."""
+WILD_WEIGHTS = 0.7
+"""ArviZ's limit on Pareto's k, beyond which importance sampling fails."""
 
 RAO_BLACKWELL = "Rao-Blackwellised chain"
 INTERPOLATED = "interpolated normal"
@@ -76,8 +78,7 @@ class Graph(NamedTuple):
     quantities: Quantities
     draws: Draws
     variables: Sequence[Variable]
-    wild: Callable[[Array], bool]
-    """Whether some importance weights have too heavy a tail."""
+    pareto_k: Callable[[Array], float]
 
 
 class Wishes(NamedTuple):
@@ -107,6 +108,7 @@ class _Planner:
     searches: dict[bool, Search | None] = field(default_factory=dict)
     """Both by whether an interpolated normal was sought."""
     failure: str = ""
+    weighed: str = ""
     work: float = 0.0
 
     def __post_init__(self) -> None:
@@ -218,7 +220,7 @@ class _Planner:
             return None
         self.work += outcome.evaluated * outcome.conditional.cost / graph.joint.cost
         gains = _gains(graph.draws, outcome)
-        remark = f"at {outcome.evaluated:,} values of the hyperparameters"
+        remark = f"at {outcome.evaluated:,} values of the hyperparameters{self.weighed}"
         self.trials.append(Trial(name, True, remark, float(gains.min(initial=LARGEST_GAIN))))
         return outcome
 
@@ -246,8 +248,13 @@ class _Planner:
                 raise
             outcome = integration.by_points(conditional, *given, self.wishes.points)
         assert outcome.hyper is not None
-        if graph.wild(outcome.hyper.hypers().weights):
-            raise UnsuitedError("its weights have too heavy a tail")
+        weights = outcome.hyper.hypers().weights
+        k = graph.pareto_k(weights[None])
+        # A tail that is fitted to bounded weights can look heavy, so one of them has to be large.
+        if k > WILD_WEIGHTS and weights.max() > len(weights) / 25:
+            raise UnsuitedError(f"its weights have too heavy a tail (Pareto k {k:.2f})")
+        share = weights.sum() ** 2 / (weights @ weights) / len(outcome.hyper.log_density)
+        self.weighed = f", of which {share:.0%} count (Pareto k {k:.2f})"
         return outcome
 
     def by_draws(self, graph: Graph, conditional: Conditional) -> Outcome:

@@ -4,6 +4,7 @@ from arviz_cv.plots.chains import plot_autocorr, plot_running_mean
 from arviz_cv.plots.densities import plot_dist
 from arviz_cv.plots.estimates import plot_estimates, plot_vrf
 from arviz_cv.plots.missed import plot_missed_mass
+from arviz_cv.plots.predictions import plot_predictions
 from arviz_cv.plots.replications import plot_replications
 from arviz_cv.plots.settings import plot_bandwidth, plot_truncation
 from arviz_cv.plots.stein import plot_stein_check
@@ -14,6 +15,7 @@ __all__ = [
     "plot_dist",
     "plot_estimates",
     "plot_missed_mass",
+    "plot_predictions",
     "plot_replications",
     "plot_running_mean",
     "plot_stein_check",

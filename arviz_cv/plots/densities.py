@@ -14,6 +14,7 @@ from arviz_cv.checks.messages import warn
 from arviz_cv.errors import require_between
 from arviz_cv.plan.gradients import OptionalModel
 from arviz_cv.plan.options import Seed, seed_from
+from arviz_cv.plan.question import Asked
 from arviz_cv.plots.canvas import CORRECTED, PLAIN, legend, panels, title, within_limit
 from arviz_cv.sample.sample import Array
 from arviz_cv.sample.strides import thin
@@ -93,7 +94,7 @@ def plot_dist(
     require_draws(inputs, tails)
     table, findings = density_table(fitted, layout, POINTS, progressbar)
     x, value, mcse = np.concatenate([v.values.reshape(3, POINTS, -1) for v in table.values()], 2)
-    ends = corrected_quantiles(inputs.approximated(inputs), layout, tails)[0]
+    ends = corrected_quantiles(Asked(inputs.approximated(inputs), layout), tails)[0]
     draws = thin(inputs.holding(values=layout.flat()).only("values")).fields["values"]
     plain = [_plain(draws[..., i].ravel(), x[:, i]) for i in range(x.shape[1])]
     curves = _DrawnDensities(

@@ -5,18 +5,20 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
+from arviz_cv.plan.question import Question
 from arviz_cv.plots.canvas import CORRECTED, MARKED, PLAIN, legend, times
 from arviz_cv.plots.rows import FEW_ENTRIES, Rows
 from arviz_cv.plots.series import table_of
 from arviz_cv.sample.sample import Array
 from arviz_cv.store.container import Trace
-from arviz_cv.store.layout import Coords, Names, entries
+from arviz_cv.store.layout import Coords, Layout, Names
 from arviz_cv.store.rounding import with_error
 
 
 def plot_vrf(
     idata: Trace,
     *,
+    values: Any = None,
     var_names: Names = None,
     filter_vars: str | None = None,
     coords: Coords = None,
@@ -31,6 +33,8 @@ def plot_vrf(
     ----------
     idata : InferenceData or DataTree
         A trace from `add_control_variates` or `add_gradients`.
+    values : DataArray, Dataset or callable, optional
+        As in `summary`.
     var_names, filter_vars, coords
         As in `add_control_variates`.
     ax : matplotlib.axes.Axes, optional
@@ -45,8 +49,9 @@ def plot_vrf(
     >>> azcv.plot_vrf(idata).get_xscale()
     'log'
     """
-    layout = entries(idata, var_names, filter_vars, coords)
-    vrf = table_of(idata, layout)["vrf"].fillna(1.0).to_numpy()
+    question = Question.of(idata, values, None, var_names, filter_vars, coords)
+    layout = Layout(question.data)
+    vrf = table_of(idata, question)["vrf"].fillna(1.0).to_numpy()
     rows = Rows.of(layout.names, -vrf)
     axes = rows.panel(ax, height=0.5)
     top = max(vrf[rows.shown].max(), 10)
@@ -77,6 +82,7 @@ def plot_vrf(
 def plot_estimates(
     idata: Trace,
     *,
+    values: Any = None,
     var_names: Names = None,
     filter_vars: str | None = None,
     coords: Coords = None,
@@ -90,7 +96,7 @@ def plot_estimates(
 
     Parameters
     ----------
-    idata, var_names, filter_vars, coords, ax
+    idata, values, var_names, filter_vars, coords, ax
         As for `plot_vrf`.
 
     Returns
@@ -102,8 +108,9 @@ def plot_estimates(
     >>> azcv.plot_estimates(idata).get_xscale()
     'linear'
     """
-    layout = entries(idata, var_names, filter_vars, coords)
-    table = table_of(idata, layout)
+    question = Question.of(idata, values, None, var_names, filter_vars, coords)
+    layout = Layout(question.data)
+    table = table_of(idata, question)
     few = len(layout.labels) <= FEW_ENTRIES
     unit = table["plain_mcse_mean"].where(lambda error: error > 0)
     shrunk = (unit / table["mcse_mean"]).fillna(1.0).to_numpy()
@@ -118,7 +125,13 @@ def plot_estimates(
     ):
         centre = ((table[f"{prefix}mean"] - table["mean"]) / unit).to_numpy()[shown]
         half = 1.96 * (table[f"{prefix}mcse_mean"] / unit).to_numpy()[shown]
-        bars = axes.hlines(places, centre - half, centre + half, colour, label=f"{label}, 95%")
+        bars = axes.hlines(
+            places,
+            centre - half,
+            centre + half,
+            colour,
+            label=f"{label} mean, 95% Monte Carlo interval",
+        )
         bars.set(linewidth=share * thickness, alpha=0.35 if prefix else 1)
         for own, size in ((thickness > 5, 13), (thickness <= 5, 2.5)):
             if own.any():
@@ -127,8 +140,8 @@ def plot_estimates(
                 )
     texts = [_narrowing(shrunk[members]) for members in rows.members]
     if few:
-        values = map(with_error, table["mean"], table["mcse_mean"])
-        texts = [f"{value}\n{text}" for value, text in zip(values, texts, strict=True)]
+        means = map(with_error, table["mean"], table["mcse_mean"])
+        texts = [f"{mean}\n{text}" for mean, text in zip(means, texts, strict=True)]
     axes.secondary_yaxis("right").set_yticks(rows.centres, texts, fontsize="small")
     axes.set_xlabel("distance from the corrected mean, in plain standard errors")
     for handle in legend(axes).get_lines():

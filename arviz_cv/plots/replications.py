@@ -9,15 +9,17 @@ import pandas as pd
 from arviz_cv.errors import ControlVariateError
 from arviz_cv.plan.arguments import stored_options
 from arviz_cv.plan.options import Options
+from arviz_cv.plan.question import Question
 from arviz_cv.plots.canvas import CORRECTED, PLAIN, panels, times, title, within_limit
 from arviz_cv.plots.series import in_turn, table_of
 from arviz_cv.store.container import Trace
-from arviz_cv.store.layout import Coords, Names, entries
+from arviz_cv.store.layout import Coords, Names
 
 
 def plot_replications(
     traces: Sequence[Trace] | Mapping[str, Sequence[Trace]],
     *,
+    values: Any = None,
     var_names: Names = None,
     filter_vars: str | None = None,
     coords: Coords = None,
@@ -33,6 +35,8 @@ def plot_replications(
     traces : list of traces, or dict from a name to such a list
         Independent runs. Those in a list are grouped by the settings that
         `add_control_variates` stored in them.
+    values : callable, optional
+        A function of a trace, as in `summary`.
     var_names, filter_vars, coords, ax
         As for `plot_running_mean`.
 
@@ -48,7 +52,10 @@ def plot_replications(
     2
     """
     tables = {
-        name: [table_of(trace, entries(trace, var_names, filter_vars, coords)) for trace in runs]
+        name: [
+            table_of(trace, Question.of(trace, values, None, var_names, filter_vars, coords))
+            for trace in runs
+        ]
         for name, runs in _by_method(traces).items()
     }
     labels = next(iter(tables.values()))[0].index

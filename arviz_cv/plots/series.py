@@ -20,6 +20,7 @@ from arviz_cv.plan.inputs import Inputs
 from arviz_cv.plan.options import Options
 from arviz_cv.plan.pipeline import correct
 from arviz_cv.plan.planner import Wishes
+from arviz_cv.plan.question import Question
 from arviz_cv.sample.sample import Array
 from arviz_cv.sample.strides import thin
 from arviz_cv.stein.variance.spectral import typical_correlation_time
@@ -40,9 +41,9 @@ class Series(NamedTuple):
     table: pd.DataFrame
 
 
-def table_of(idata: Trace, layout: Layout) -> pd.DataFrame:
+def table_of(idata: Trace, question: Question) -> pd.DataFrame:
     """The rows of the summary, unrounded and without its diagnostics."""
-    table, findings, _ = corrected_rows(idata, None, layout)
+    table, findings, _ = corrected_rows(idata, None, question)
     warn(findings)
     return table
 

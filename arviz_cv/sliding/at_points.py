@@ -135,10 +135,11 @@ class AtPoints:
     def _whole_points(self) -> tuple[Space, Array, Array]:
         rng = np.random.default_rng(self.seed)
         t = self.points.t[:, self._used]
-        drawn = [
-            self.conditional.drawn(t[:, some], rng) for some in chunks(self.conditional, t.shape[1])
-        ]
-        x, log_mass = (np.concatenate(each, axis=-1) for each in zip(*drawn, strict=True))
+        own = self.conditional
+        uniforms = rng.random((own.uniforms, 1, t.shape[1]))
+        drawn = [own.drawn(t[:, i], uniforms[..., i], rng) for i in chunks(own, t.shape[1])]
+        x = np.concatenate([each.x[:, 0] for each in drawn], axis=1)
+        log_mass = np.concatenate([each.logs[0] for each in drawn])
         hypers = np.isin(np.arange(len(x)), self.conditional.hypers)
         return self.space.holding(hypers), x, self._weights(log_mass)
 

@@ -11,15 +11,17 @@ from arviz_cv.store.container import Trace, group
 SAMPLE_DIMS = ("chain", "draw")
 SOURCES = ("source_chain", "source_draw")
 """The attrs by which a trace from `thin` is known."""
+RESAMPLED = "resampled_from"
+"""Likewise from `resample`."""
 FEWEST_DRAWS = 40
 FEWEST_IN_A_CHAIN = 10
 Labelled = TypeVar("Labelled", xr.Dataset, xr.DataArray)
 
 
 def is_thinned(idata: Trace) -> bool:
-    """Whether `thin` chose its draws."""
+    """Whether `thin` or `resample` chose its draws."""
     posterior = group(idata, "posterior")
-    return posterior is not None and SOURCES[1] in posterior.attrs
+    return posterior is not None and not posterior.attrs.keys().isdisjoint([SOURCES[1], RESAMPLED])
 
 
 def posterior_of(idata: Trace, thinned: bool = False) -> xr.Dataset:
@@ -30,10 +32,10 @@ def posterior_of(idata: Trace, thinned: bool = False) -> xr.Dataset:
     posterior = group(idata, "posterior")
     if posterior is None:
         raise ControlVariateError("The trace has no posterior group. Pass the result of pm.sample.")
-    if SOURCES[1] in posterior.attrs and not thinned:
+    if not thinned and is_thinned(idata):
         raise ControlVariateError(
-            "These draws were chosen by thin, so they are no Markov chain, and the errors of one "
-            "would be wrong. Pass the whole run."
+            "These draws were chosen by thin or resample, so they are no Markov chain, and the "
+            "errors of one would be wrong. Pass the whole run."
         )
     names = [
         name

@@ -129,7 +129,7 @@ def _stats(outcome: Outcome, point: str) -> xr.Dataset:
         "log_proposal": ("hyper_point", hyper.log_proposal),
         "law_share": ("hyper_point", shares),
         "proposal_quantile": ((each, "normal_score"), hyper.margins.knots),
-        "proposal_correlation_root": ((each, f"{each}_bis"), hyper.root),
+        "defensive_centre": ((each, "defensive_part"), hyper.defensive),
     }
     return xr.Dataset(variables, {point: np.arange(len(sample.sets)), "normal_score": SCORES})
 
@@ -216,9 +216,7 @@ class StoredIntegrals(Integrated):
         names = "hyper_position", "log_marginal_density", "log_proposal", "marginal_score"
         t, density, proposal, score = (stats[name].values for name in names)
         margins = Margins(stats["proposal_quantile"].values)
-        return HyperPoints(
-            t, density, proposal, score, margins, stats["proposal_correlation_root"].values
-        )
+        return HyperPoints(t, density, proposal, score, margins, stats["defensive_centre"].values)
 
     @cached_property
     def sample(self) -> ImportanceSample | None:

@@ -28,6 +28,12 @@ def select(
     """Variables and labels, chosen as in ArviZ: "~" leaves out, "like" and "regex" match."""
     require_choice("filter_vars", filter_vars, [None, "like", "regex"])
     every = [str(name) for name in data.data_vars]
+    if (
+        isinstance(var_names, xr.Dataset)
+        or callable(var_names)
+        or getattr(var_names, "ndim", 0) > 1
+    ):
+        raise ControlVariateError("var_names takes names. Pass draws or a function as values=.")
     if var_names is None:
         names = [name for name in every if not name.endswith("__")] or every
     else:

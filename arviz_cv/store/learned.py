@@ -39,6 +39,11 @@ class Learned:
     integrated: Integrated | None = None
     groups: Mapping[str, xr.Dataset] = field(default_factory=dict)
 
+    @property
+    def has_points(self) -> bool:
+        """Whether there is an importance sample."""
+        return self.integrated is not None and self.integrated.hyper is not None
+
 
 class Planned(NamedTuple):
     """The Plan, and what it has kept."""

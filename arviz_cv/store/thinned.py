@@ -17,6 +17,11 @@ NEW = -1
 """The place of a draw that is not the run's."""
 
 
+def is_of_the_prior(name: str) -> bool:
+    """Whether a group's draws are the prior's."""
+    return name != "log_prior" and "prior" in name.split("_")
+
+
 class KeptDraws(NamedTuple):
     """Of each draw that is kept, along the posterior's chains and draws, or `NEW`."""
 
@@ -47,8 +52,7 @@ class Groups(NamedTuple):
             data = group(idata, name)
             if data is None or name in OURS or name.startswith("warmup_"):
                 continue
-            of_the_prior = name != "log_prior" and "prior" in name.split("_")
-            if of_the_prior or "draw" not in data.dims:
+            if is_of_the_prior(name) or "draw" not in data.dims:
                 groups.whole[name] = data.copy()
             elif (rows := aligned(data, posterior)) is not None:
                 groups.drawn[name] = rows
@@ -77,6 +81,23 @@ def at_places(data: xr.Dataset, places: KeptDraws, new: Mapping[str, Array]) -> 
             variables[name] = xr.Variable(("chain", *some.dims), values[None], dict(whole.attrs))
     coords = {k: v.variable for k, v in data.coords.items() if not set(SAMPLE_DIMS) & set(v.dims)}
     own = {"chain": [0], "draw": np.arange(len(places.new))}
+    return xr.Dataset(variables, own | coords, dict(data.attrs))
+
+
+def of_new_draws(
+    data: xr.Dataset, rows: Mapping[str, Array], copies: Array, chains: int
+) -> xr.Dataset:
+    """A group whose draws are all new. ``copies`` has the place of each among the ``rows``."""
+    variables = {}
+    for name, array in data.data_vars.items():
+        if not set(SAMPLE_DIMS) & set(array.dims):
+            variables[name] = array.variable.copy()
+        elif name in rows:
+            old = array.variable.transpose(*SAMPLE_DIMS, ...)
+            values = rows[str(name)][copies].reshape(chains, -1, *old.shape[2:]).astype(old.dtype)
+            variables[name] = xr.Variable(old.dims, values, dict(old.attrs))
+    coords = {k: v.variable for k, v in data.coords.items() if not set(SAMPLE_DIMS) & set(v.dims)}
+    own = {"chain": np.arange(chains), "draw": np.arange(len(copies) // chains)}
     return xr.Dataset(variables, own | coords, dict(data.attrs))
 
 

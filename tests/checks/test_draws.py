@@ -125,5 +125,5 @@ def test_columns_of_the_users_own_that_lack_their_divergence():
         def columns(self, position, gradient):
             return position * gradient
 
-    with one_warning("column . of Careless does not average to zero"):
+    with one_warning("control variate . of Careless does not average to zero"):
         assert (table_of(normal_trace(), basis=Careless())["basis"] == "none").all()

@@ -119,9 +119,7 @@ def test_small_blocks_give_the_same_result(monkeypatch):
 
 
 def test_a_request_too_large_is_refused():
-    with refused(
-        r"Order 6 in 200 dimensions needs [\d,]+ control variates, and the limit is 6,000.*auto"
-    ):
+    with refused(r"Order 6 in 200 dimensions needs [\d,]+ control variates, .* 6,000.*auto"):
         table_of(normal_trace(200, draws=50), basis=6)
 
 
