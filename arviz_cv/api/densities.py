@@ -19,9 +19,10 @@ from arviz_cv.sample.error_constants import DENSITY_PRECISION, KERNEL_VARIANCE
 from arviz_cv.sample.sample import Array, Sample
 from arviz_cv.sliding.at_draws import over_draws
 from arviz_cv.sliding.at_points import AtPoints
-from arviz_cv.sliding.curves import Curve, bandwidth, smoothed
+from arviz_cv.sliding.curves import Curve
 from arviz_cv.sliding.lines import FIRST_NODES, Conditionals
 from arviz_cv.sliding.scales import Places, Scales
+from arviz_cv.sliding.smoothing import seen_bounds, smoothed
 from arviz_cv.store.layout import Layout
 from arviz_cv.store.lazy import compute
 
@@ -91,12 +92,14 @@ class Densities:
 
     @cached_property
     def bounds(self) -> Array:
-        """(entry, lower or upper). An entry that the model does not know may be bounded by zero."""
+        """(entry, lower or upper). Where the model does not tell one, the draws may."""
         bounds = np.tile([-np.inf, np.inf], (len(self.targets), 1))
-        bounds[(self.draws.min(0) > 0) & (self.draws.min(0) < 0.1 * self.draws.std(0)), 0] = 0
         known = self.matched >= 0
         if known.any():
             bounds[known] = self.scales.bounds[self.matched[known]]
+        for i in np.flatnonzero(self.varies & (self.targets < 0)):
+            seen = seen_bounds(self.draws[:, i])
+            bounds[i] = max(bounds[i, 0], seen[0]), min(bounds[i, 1], seen[1])
         return bounds
 
     def quantiles(self, probabilities: Array) -> Array:
@@ -247,17 +250,17 @@ class Densities:
         """On the log of its distance from a lower bound, if it has one."""
         sample, lines = self.fitted.sample(LINES[1])
         y = self.draws[lines, i]
-        low = self.bounds[i, 0]
+        low, high = bounds = self.bounds[i]
         places = Places(*np.zeros((2, len(self.targets), len(values))))
-        places.y[i] = np.where(values <= self.bounds[i, 1], values, np.nan)
+        places.y[i] = np.where((low <= values) & (values <= high), values, np.nan)
         if -np.inf < low < y.min():
-            y = np.log(y - low)
+            y, bounds = np.log(y - low), np.log(bounds - low)
             places.y[i] = np.log(np.where(values > low, places.y[i] - low, np.nan))
             places.log_slope[i] = -places.y[i]
         found.routes[i] = DensityMethod.SMOOTH
         rising = _rising(places.y[i])
-        if len(rising):
-            (curve,) = over_draws(sample, [smoothed(y, bandwidth(y), rising)])
+        if len(rising) and (kernels := smoothed(y, bounds, rising)):
+            (curve,) = over_draws(sample, [kernels])
             self._record(found, i, DensityMethod.SMOOTH, curve, places, y.std())
 
     def _record(

@@ -14,6 +14,7 @@ from arviz_cv.errors import ControlVariateError, require_count
 from arviz_cv.plan.gradients import OptionalModel
 from arviz_cv.plan.options import Seed, seed_from
 from arviz_cv.sample.sample import Array
+from arviz_cv.sliding.smoothing import LANDMARKS, places_between
 from arviz_cv.sources.blas import one_blas_thread
 from arviz_cv.sources.progress import progress
 from arviz_cv.store.container import Trace
@@ -25,10 +26,6 @@ from arviz_cv.threads import keeps_filters
 POINTS = 100
 PRECISE = 1e-3
 """An error of this share of the peak is not worth more work."""
-TAIL = 5e-4
-"""The share of the draws that lies beyond each end of the default places."""
-WIDEST = 10
-"""Those stay within this many central 80% intervals of the median, however heavy a tail is."""
 
 
 @keeps_filters
@@ -103,7 +100,10 @@ def density_table(
         progress("Densities", count, progressbar, delay=1.0) as advance,
     ):
         densities = Densities(fitted, layout)
-        x = _grid(densities, places) if isinstance(places, int) else np.tile(places, (count, 1))
+        if isinstance(places, int):
+            x = places_between(densities.quantiles(LANDMARKS), densities.bounds, places)
+        else:
+            x = np.tile(places, (count, 1))
         found = densities(x, PRECISE, advance)
         values = np.exp(found.logs)
     leading = {"summary": ["x", "value", "mcse"], "point": range(x.shape[1])}
@@ -130,15 +130,3 @@ def _parsed(points: Any) -> int | Array:
     ):
         raise ControlVariateError(f"points is {points!r}. Pass a count, or a list of places.")
     return places.astype(float)
-
-
-def _grid(densities: Densities, count: int) -> Array:
-    """Over the range of the draws, and on to a bound that they come near."""
-    quantiles = densities.quantiles(np.array([TAIL, 0.1, 0.5, 0.9, 1 - TAIL]))
-    reach = np.where(quantiles[3] > quantiles[1], WIDEST * (quantiles[3] - quantiles[1]), np.inf)
-    low, high = quantiles[[0, -1]].clip(quantiles[2] - reach, quantiles[2] + reach)
-    width = high - low
-    least, most = densities.bounds.T
-    low = np.where(low - least < 0.15 * width, least + 1e-3 * width, low - 0.05 * width)
-    high = np.where(most - high < 0.15 * width, most - 1e-3 * width, high + 0.05 * width)
-    return np.linspace(low, high, count, axis=1)

@@ -14,13 +14,13 @@ from arviz_cv.checks.findings import MISSED, Effect, Finding, Kind
 from arviz_cv.checks.messages import warn
 from arviz_cv.checks.tails import check_tails
 from arviz_cv.errors import ControlVariateError, NoGradientError, require_count
-from arviz_cv.importance.filling import WORTH_FILLING, FillingPoints
 from arviz_cv.importance.laws import Laws
 from arviz_cv.plan.arguments import as_before
 from arviz_cv.plan.combined import Matched, integrals_of, matched
 from arviz_cv.plan.gradients import OptionalModel, model_in_context, require_a_model
 from arviz_cv.plan.inputs import Inputs
 from arviz_cv.plan.options import Seed, seed_from
+from arviz_cv.plan.whole_points import stored_points, whole_points
 from arviz_cv.sample import strides
 from arviz_cv.sample.sample import Array, Sample
 from arviz_cv.sources.blas import one_blas_thread
@@ -28,16 +28,19 @@ from arviz_cv.sources.progress import progress
 from arviz_cv.stein.fitting.table import ENTRIES
 from arviz_cv.store.container import Trace, like
 from arviz_cv.store.draws import posterior_of
-from arviz_cv.store.integrated import Integrated
+from arviz_cv.store.integrated import FillingPoints
 from arviz_cv.store.layout import Layout, Names, select
 from arviz_cv.store.lazy import make_sample
+from arviz_cv.store.matching import located
 from arviz_cv.store.result_groups import stored_rows
 from arviz_cv.store.sampler_stats import SamplerStats
 from arviz_cv.store.thinned import NEW, Groups, KeptDraws, at_places, with_sources
-from arviz_cv.thinning.choice import Chosen, choose
+from arviz_cv.thinning.choice import POOL, Chosen, choose
 from arviz_cv.thinning.features import EntryFacts
 from arviz_cv.threads import keeps_filters
 
+WORTH_FILLING = 0.01
+"""Draws that lack less of the posterior than this are chosen from all the same."""
 LARGE = 50
 """The entries of a larger variable count for less, so that they leave room for a scalar."""
 OTHERS = 0.1
@@ -60,7 +63,8 @@ def thin(
 
     The draws are chosen so that their means, spreads, quantiles and correlations match the
     corrected ones. Where nothing can be corrected, they match the whole run. If the sampler missed
-    a funnel's neck, new draws fill it. Take R-hat and effective sample sizes from the whole run.
+    a funnel's neck or was stuck, they are chosen from the importance sample instead. Take R-hat and
+    effective sample sizes from the whole run.
 
     Parameters
     ----------
@@ -121,8 +125,10 @@ def thin(
         findings += [finding for finding in inputs.findings if finding.kind == Kind.OTHER_MODEL]
     found = None if inputs is None else matched(inputs, layout)
     stored = None if inputs is None or found is None else integrals_of(inputs)
-    fillers = _usable_fillers(stored, draws)
-    samples = _samples(values, _weights(idata, posterior, inputs), found, fillers)
+    fillers = None if inputs is None or stored is None else _fillers(idata, inputs, model, draws)
+    if fillers is not None:
+        fillers = fillers._replace(values=fillers.values[located(layout, posterior)])
+    samples = _samples(values, _weights(idata, posterior, inputs), fillers)
     table = table[~table.index.duplicated()].reindex(layout.labels, columns=list(ENTRIES))
     entries = _entries(layout, len(named.labels), table, samples[0])
     effective = np.fmin((table["ess_mean"] / table["vrf"]).to_numpy(float), size)
@@ -160,23 +166,38 @@ def _weights(idata: Trace, posterior: xr.Dataset, inputs: Inputs | None) -> Arra
     return weights / weights.sum()
 
 
-def _usable_fillers(stored: Integrated | None, draws: int) -> FillingPoints | None:
-    """None unless they are due a draw or more."""
-    if stored is None or (fillers := stored.fillers) is None:
+def _fillers(
+    idata: Trace, inputs: Inputs, model: OptionalModel, draws: int
+) -> FillingPoints | None:
+    """The importance sample, if the draws lack a share that is due a draw, or cannot be weighed."""
+    stored = integrals_of(inputs)
+    assert stored is not None
+    if (sample := stored_points(inputs)) is None:  # an earlier format kept some points for this
+        own = stored.fillers
+        if own is None or own.weights.sum() * draws < 1:
+            return None
+        columns = stored.columns(Layout(inputs.posterior))
+        return FillingPoints(
+            np.where(columns[:, None] >= 0, own.values[columns], np.nan), own.weights
+        )
+    lacking = sum(part.share for part in inputs.unseen.missed if part.covered)
+    stuck = any(f.kind in (Kind.STUCK, Kind.R_HAT, Kind.DISTORTED) for f in inputs.findings)
+    if not stuck and lacking < max(WORTH_FILLING, 1 / draws):
         return None
-    return fillers if fillers.weights.sum() * draws >= 1 else None
+    if POOL[0] * draws * sample.grain > 1 and (more := whole_points(idata, inputs, model)):
+        sample = more.largest
+    weighty = sample.weights[0] > 1e-6 * sample.grain
+    return FillingPoints(sample.values[:, weighty], sample.weights[0, weighty])
 
 
-def _samples(
-    values: Array, weights: Array, found: Matched | None, fillers: FillingPoints | None
-) -> list[Sample]:
-    """The run, and the filling points. Those have NaN for an entry that the model does not know."""
-    if found is None or fillers is None:
+def _samples(values: Array, weights: Array, fillers: FillingPoints | None) -> list[Sample]:
+    """The run, and any points. Those have NaN for an entry that the model does not know."""
+    if fillers is None:
         return [make_sample({"values": values, "weight": weights})]
-    own = np.where(found.columns >= 0, fillers.values[found.columns].T, np.nan)
+    left = 1 - fillers.weights.sum()
     return [
-        make_sample({"values": values, "weight": weights * (1 - fillers.weights.sum())}),
-        Sample({"values": own[None], "weight": fillers.weights[None]}),
+        make_sample({"values": values, "weight": weights * left * (left > 1e-3)}),
+        Sample({"values": fillers.values.T[None], "weight": fillers.weights[None]}),
     ]
 
 

@@ -146,8 +146,8 @@ _SENTENCES = {
     "resample; take errors and diagnostics from the whole run",
     Kind.NOT_FILLED: _MISSED + ", and the kept draws lack it too; pass the model, or mend the "
     "sampling",
-    Kind.NOT_COMPUTED: "{count} new draws fill what the sampler missed, so the result leaves out "
-    "{names}; a log likelihood needs the model, and predictions can be made again",
+    Kind.NOT_COMPUTED: "{count} new draws come from the importance sample, so the result leaves "
+    "out {names}; a log likelihood needs the model, and predictions can be made again",
     Kind.NOT_RESAMPLED: "the new draws have no {names}; compute those from the result, or pass "
     "the model for deterministics and a log likelihood",
     Kind.DRAWN_ANEW: "{names} was sampled, but is drawn from its prior given the rest, as the "

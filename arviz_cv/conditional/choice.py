@@ -31,6 +31,8 @@ class Variable(NamedTuple):
 
     coordinates: Array
     bounded: bool
+    logged: bool = False
+    """Whether its coordinates are its logs."""
 
 
 class Choice(NamedTuple):
@@ -55,11 +57,11 @@ def conditionals(
         left = _left(count, structured=most) * 1.01 * blocks.members.shape[1] ** 3
         ranked.append((left, Choice(conditional, count <= MOST_HYPERS, most)))
     probe = Probe(lambda points: joint.gradient(points.T).T, x.T)
-    splits = _normal_splits(partial(_departure, probe), variables)
-    for hypers, departure in sorted(splits, key=lambda split: _left(len(split[0]), split[1]))[:2]:
-        conditional = Laplace.of(joint, quantities, x, score, hypers, departure < EXACT)
-        choice = Choice(conditional, departure < MOST_DEPARTURE[0], len(hypers) <= FEW_HYPERS)
-        ranked.append((_left(len(hypers), departure), choice))
+    splits = _normal_splits(partial(departure, probe), variables)
+    for hypers, left in sorted(splits, key=lambda split: _left(len(split[0]), split[1]))[:2]:
+        conditional = Laplace.of(joint, quantities, x, score, hypers, left < EXACT)
+        choice = Choice(conditional, left < MOST_DEPARTURE[0], len(hypers) <= FEW_HYPERS)
+        ranked.append((_left(len(hypers), left), choice))
     if len(x) <= MOST_HYPERS:
         choice = Choice(AllCoordinates(joint, quantities, np.arange(len(x))), True, False)
         ranked.append((_left(len(x), structured=False), choice))
@@ -72,7 +74,7 @@ def named(
     """The conditional with this name and these hyperparameters, if the model has it."""
     if name == Laplace.name:
         probe = Probe(lambda points: joint.gradient(points.T).T, x.T)
-        return Laplace.of(joint, quantities, x, score, hypers, _departure(probe, hypers) < EXACT)
+        return Laplace.of(joint, quantities, x, score, hypers, departure(probe, hypers) < EXACT)
     if name == AllCoordinates.name:
         return AllCoordinates(joint, quantities, hypers)
     blocks = independent_blocks(joint)
@@ -118,7 +120,7 @@ def _normal_splits(
     return [split for split in splits if len(split[0]) and split[1] < MOST_DEPARTURE[1]]
 
 
-def _departure(probe: Probe, hypers: Array) -> float:
+def departure(probe: Probe, hypers: Array) -> float:
     """About the variance of the log weights."""
     squares = probe.squares(hypers) / STEP**4 / 8
     # The median is not swayed by a draw in a neck, but only all can show a normal.

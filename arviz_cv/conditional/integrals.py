@@ -157,21 +157,37 @@ def _mapped(function: Callable[..., Array], *records: Any) -> Any:
     return type(records[0])(*(_mapped(function, *each) for each in zip(*records, strict=True)))
 
 
-class Conditional(Protocol):
-    """A way to integrate z out."""
+class Drawing(Protocol):
+    """A way to draw z given t, with weights."""
 
-    name: ClassVar[str]
-    """It is stored. It is empty where nothing is integrated out."""
     copies: ClassVar[int]
-    """The whole points at each t."""
+    """The whole points that one set of uniform numbers makes."""
 
     @property
     def uniforms(self) -> int:
-        """How many make those."""
+        """The size of such a set."""
 
     @property
     def hypers(self) -> Array:
         """The coordinates t."""
+
+    @property
+    def drawing_cost(self) -> float:
+        """Of what `drawn` does once for each t, in additions."""
+
+    @property
+    def width(self) -> int:
+        """About the most numbers that an array holds for one t."""
+
+    def drawn(self, t: Array, uniforms: Array, rng: np.random.Generator) -> Drawn:
+        """A whole point for each of the uniforms (number, pair, point), then for 1 less those."""
+
+
+class Conditional(Drawing, Protocol):
+    """It can also integrate z out."""
+
+    name: ClassVar[str]
+    """It is stored. It is empty where nothing is integrated out."""
 
     @property
     def complete(self) -> bool:
@@ -180,14 +196,6 @@ class Conditional(Protocol):
     @property
     def cost(self) -> float:
         """At one t, in additions."""
-
-    @property
-    def drawing_cost(self) -> float:
-        """Likewise, of what `drawn` does once for each t."""
-
-    @property
-    def width(self) -> int:
-        """About the most numbers that an array holds for one t."""
 
     def log_mass(self, t: Array, rng: np.random.Generator, through: Array | None = None) -> Array:
         """log π(t) alone. With draws ``through``, their own z takes the place of a random one."""
@@ -200,9 +208,6 @@ class Conditional(Protocol):
         uniforms: Array | None = None,
     ) -> Integrals:
         """All the integrals. The whole points are a function of t and the ``uniforms``."""
-
-    def drawn(self, t: Array, uniforms: Array, rng: np.random.Generator) -> Drawn:
-        """A whole point for each of the uniforms (number, pair, point), then for 1 less those."""
 
 
 def verified(joint: Joint, x: Array, log_density: Array) -> Array:

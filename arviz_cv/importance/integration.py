@@ -9,7 +9,6 @@ import numpy as np
 from arviz_cv.conditional.integrals import Conditional, Joint, Quantities, of_hypers_alone
 from arviz_cv.conditional.lattice import Lattice
 from arviz_cv.importance import fields
-from arviz_cv.importance.filling import filling_weights
 from arviz_cv.importance.laws import Laws
 from arviz_cv.importance.marginals import hyper_marginals
 from arviz_cv.importance.moments import contradicted, regressed, sharpen
@@ -130,8 +129,6 @@ class Outcome(NamedTuple):
     sample: ImportanceSample | None = None
     laws: Laws | None = None
     marginals: Sequence[Marginal] = ()
-    filling: Array | None = None
-    """The weights by which the ``sample`` makes up for what the draws lack."""
 
 
 def by_draws(
@@ -239,7 +236,6 @@ def by_points(
         scannable &= of_hypers_alone(quantities, conditional.hypers)
     found[0] += quantities.centre
     marginals = hyper_marginals(seen, points.t, hypers, conditional.hypers)
-    position = draws.x.T.reshape(draws.chains, -1, len(draws.x))
     measured = ModelMoments(
         conditional.name,
         conditional.hypers,
@@ -254,9 +250,8 @@ def by_points(
     kept = wanted or max(MOST_WHOLE_VALUES // len(judged), FEWEST_WHOLE)
     some = points.first(kept // conditional.copies)
     sample = ImportanceSample.of(some.hypers(margins), some.integrals.whole, some.sets)
-    filling = filling_weights(sample, points.t[:, sample.parents], marginals, position)
     own = HyperPoints.of(points, proposal), sample, Laws.of(points, margins, quantities)
-    return Outcome(measured, conditional, count + ROUNDS[0] * pilots, *own, marginals, filling)
+    return Outcome(measured, conditional, count + ROUNDS[0] * pilots, *own, marginals)
 
 
 def _covers(

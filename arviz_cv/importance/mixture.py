@@ -35,6 +35,7 @@ def _score(chance: Array) -> Array:
     return scipy.special.ndtri(np.clip(chance, 1e-12, 1 - 1e-12))
 
 
+@np.errstate(divide="ignore", invalid="ignore")
 def roots(
     distribution: Distribution, probability: float, start: Array, slope: Array, whole: bool
 ) -> Roots:

@@ -9,7 +9,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from arviz_cv.conditional.integrals import Conditional, Quantities, Whole, linked
+from arviz_cv.conditional.integrals import Drawing, Quantities, Whole, linked
 from arviz_cv.importance.fields import WeightedHypers
 from arviz_cv.importance.points import chunks, within_reach
 from arviz_cv.importance.proposal import Proposal, refitted
@@ -21,19 +21,24 @@ MOST_PAIRS = 8
 """Of z at one t. With more, the noise from t is all that is left."""
 
 
-def pairs_for(conditional: Conditional, each: float) -> int:
-    """So that the z cost about as much as their t, if a whole point costs ``each``."""
-    return int(np.clip(2 ** np.round(np.log2(conditional.drawing_cost / each / 2)), 1, MOST_PAIRS))
+def pairs_for(conditional: Drawing, each: float) -> int:
+    """So that the z cost about as much as their t, if a whole point costs ``each``.
+
+    But where z has few coordinates beside t, it is t that most functions depend on.
+    """
+    latent = conditional.uniforms / len(conditional.hypers)
+    most = min(conditional.drawing_cost / each / 2, 2 * latent, MOST_PAIRS)
+    return int(2 ** np.round(np.log2(max(most, 1))))
 
 
-def shaped_by(stored: HyperPoints, draws: Array, rng: np.random.Generator) -> Proposal:
-    """With the draws (hyperparameter, draw)."""
-    own = stored.t, stored.log_density, stored.log_proposal, stored.defensive
+def shaped_by(stored: HyperPoints, kept: Array, draws: Array, rng: np.random.Generator) -> Proposal:
+    """For the stored hyperparameters that are ``kept``, with their draws."""
+    own = stored.t[kept], stored.log_density, stored.log_proposal, stored.defensive[kept]
     return refitted(draws, *own, rng).in_the_bulk()
 
 
 def more_points(
-    conditional: Conditional,
+    conditional: Drawing,
     quantities: Quantities,
     proposal: Proposal,
     count: int,

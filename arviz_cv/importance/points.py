@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy
 
-from arviz_cv.conditional.integrals import Conditional, Integrals
+from arviz_cv.conditional.integrals import Conditional, Drawing, Integrals
 from arviz_cv.importance.fields import WeightedHypers
 from arviz_cv.importance.proposal import Margins, Proposal, draws_worth, refitted
 from arviz_cv.sample.sample import Array
@@ -97,7 +97,7 @@ def integrals_at(
     return Integrals.joined(found)
 
 
-def chunks(conditional: Conditional, count: int, width: int = 0) -> list[slice]:
+def chunks(conditional: Drawing, count: int, width: int = 0) -> list[slice]:
     """Groups of points whose arrays fit in memory, with any others of that ``width``."""
     pieces = -(-count // max(1, ELEMENTS // max(conditional.width, width)))
     edges = np.linspace(0, count, pieces + 1).astype(int)

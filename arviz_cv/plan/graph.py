@@ -8,6 +8,7 @@ from arviz_cv.conditional.integrals import Conditional, Quantities
 from arviz_cv.importance.integration import Draws, refined
 from arviz_cv.plan.inputs import Inputs
 from arviz_cv.plan.planner import Graph
+from arviz_cv.sample.sample import Array
 from arviz_cv.sources.batched import ModelTargets, joint_of, targets_of
 from arviz_cv.sources.model import Evaluation
 from arviz_cv.store.container import pareto_k
@@ -17,7 +18,11 @@ def variables_of(at: Evaluation) -> list[Variable]:
     """The continuous free variables."""
     owners = np.array([variable.name for variable in at.owners])
     return [
-        Variable(np.flatnonzero(owners == v.name), v.value_name != v.name)
+        Variable(
+            np.flatnonzero(owners == v.name),
+            v.value_name != v.name,
+            v.value_name == f"{v.name}_log__",
+        )
         for v in dict.fromkeys(at.owners)
     ]
 
@@ -38,6 +43,14 @@ def graph_of(
     return Graph(joint, targets.quantities, draws, variables_of(at), pareto_k), targets
 
 
+def some_draws(inputs: Inputs) -> tuple[Array, Array]:
+    """About 500, and their scores, as (coordinate, draw)."""
+    rows = inputs.pilot.rows
+    few = slice(None, None, -(-len(rows["position"]) // 500))
+    x, score = (np.asarray(rows[name][few].T, dtype=float) for name in ("position", "gradient"))
+    return x, score
+
+
 def conditional_of(
     at: Evaluation, inputs: Inputs, quantities: Quantities, rng: np.random.Generator
 ) -> Conditional | None:
@@ -45,9 +58,7 @@ def conditional_of(
     stored = inputs.learned.integrated
     if stored is None or (joint := joint_of(at)) is None:
         return None
-    rows = inputs.pilot.rows
-    few = slice(None, None, -(-len(rows["position"]) // 500))
-    x, score = (np.asarray(rows[name][few].T, dtype=float) for name in ("position", "gradient"))
+    x, score = some_draws(inputs)
     if len(x) != joint.hessian_pattern.shape[0]:
         return None
     found = named(stored.measured.name, stored.measured.hypers, joint, quantities, x, score)

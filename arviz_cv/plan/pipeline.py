@@ -150,7 +150,7 @@ def _gradients(
         )
     wishes = Wishes([options.seed], options.importance_points)
     if whole and wishes.points is None and not (stored and stored.learned.has_points):
-        wishes = wishes._replace(points=PILOT_POINTS)
+        wishes = wishes._replace(points=PILOT_POINTS, pilot=True)
     if stored is not None and (log_weights or "log_weight" not in stored.gradients):
         renewed = _is_wanting(stored, posterior, model_in_context(model), wishes.points)
         other = beside_stored(

@@ -89,6 +89,8 @@ class Wishes(NamedTuple):
     """0 for no importance sample, or the number of its points."""
     always: bool = False
     """Whether one is wanted even where the means do not need it."""
+    pilot: bool = False
+    """Whether it only prepares a larger one, so that no fit on the draws will follow."""
 
 
 def make_plan(
@@ -132,7 +134,8 @@ class _Planner:
             beyond = self.searched(normal)
         else:
             sufficient = self.sufficient(graph.draws, outcome)
-            found = Approximations() if sufficient.all() else self.approximated(normal=False)
+            needless = sufficient.all() or (self.wishes.pilot and outcome.measured.covers)
+            found = Approximations() if needless else self.approximated(normal=False)
             complete = outcome.measured.covers and outcome.conditional.complete
             beyond = search(self.pilot, None, *self.scales, outcome.marginals, complete)
         self.record(found, outcome is not None)

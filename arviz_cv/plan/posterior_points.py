@@ -1,5 +1,6 @@
 """The best weighted points that a trace has of its posterior, for a model that may be another."""
 
+from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -15,6 +16,7 @@ from arviz_cv.plan.combined import integrals_of
 from arviz_cv.plan.given_model import at_a_few_draws
 from arviz_cv.plan.inputs import Inputs
 from arviz_cv.plan.whole_points import stored_points, whole_points
+from arviz_cv.sample.sample import Array
 from arviz_cv.sample.strides import thin
 from arviz_cv.sources.blas import one_blas_thread
 from arviz_cv.store.container import Trace, group
@@ -95,24 +97,12 @@ class PosteriorPoints:
         return found.largest if found and larger and self._usable(found.largest) else None
 
     def _draws(self) -> ImportanceSample:
-        """Calibrated on the first-order Stein control variates, if those hold and are few."""
-        inputs = self.inputs
-        fields = {"values": Layout(self.posterior).flat()}
-        if inputs is not None:
-            fields |= inputs.sample.fields
-        elif (weights := SamplerStats.of(self.idata, self.posterior).weights) is not None:
-            fields["weight"] = weights
-        rows = thin(make_sample(fields)).rows
-        values = np.asarray(rows["values"], dtype=float).T
-        variates = values[:0]
-        if inputs and inputs.smooth and inputs.suits_approximations and not inputs.stats.unadjusted:
-            x, score = (np.asarray(rows[name], dtype=float).T for name in ("position", "gradient"))
-            room = self.size / inputs.pilot.correlation_time / COUNTING_FOR_A_VARIATE
-            every = np.r_[score, (x - x.mean(1, keepdims=True)) * score + 1]
-            variates = every[: len(x) * min(int(room / len(x)), 2)]
-        weights = np.ravel(rows.get("weight", np.ones(values.shape[1])))
-        with one_blas_thread():
-            return ImportanceSample.of_chains(values, weights, variates)
+        values = Layout(self.posterior).flat()
+        if self.inputs is not None:
+            return calibrated_draws(self.inputs, values)
+        weights = SamplerStats.of(self.idata, self.posterior).weights
+        fields = {"values": values} | ({} if weights is None else {"weight": weights})
+        return _as_points(thin(make_sample(fields)).rows, np.empty((0, 1)))
 
     @property
     def unseen(self) -> float:
@@ -151,3 +141,22 @@ class PosteriorPoints:
 
         points = Layout(self.posterior).like_points(sample.values.T)
         return free_values(for_groups(points, self._plain_model), self._plain_model, self._shifts)
+
+
+def calibrated_draws(inputs: Inputs, values: Any) -> ImportanceSample:
+    """Values (chain, draw, entry), calibrated on the first Stein control variates if those hold."""
+    rows = thin(inputs.holding(values=values)).rows
+    variates = np.empty((0, 1))
+    if inputs.smooth and inputs.suits_approximations and not inputs.stats.unadjusted:
+        x, score = (np.asarray(rows[name], dtype=float).T for name in ("position", "gradient"))
+        room = inputs.sample.size / inputs.pilot.correlation_time / COUNTING_FOR_A_VARIATE
+        every = np.r_[score, (x - x.mean(1, keepdims=True)) * score + 1]
+        variates = every[: len(x) * min(int(room / len(x)), 2)]
+    return _as_points(rows, variates)
+
+
+def _as_points(rows: Mapping[str, Array], variates: Array) -> ImportanceSample:
+    values = np.asarray(rows["values"], dtype=float).T
+    weights = np.ravel(rows.get("weight", np.ones(values.shape[1])))
+    with one_blas_thread():
+        return ImportanceSample.of_chains(values, weights, variates)

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from arviz_cv.checks.findings import Kind
+from arviz_cv.conditional.linear import Linear
 from arviz_cv.errors import ControlVariateError
 from arviz_cv.importance.more import more_points, pairs_for, shaped_by
 from arviz_cv.importance.sample import HyperPoints, ImportanceSample
@@ -20,10 +21,12 @@ from arviz_cv.sources.progress import progress
 from arviz_cv.store.container import Trace
 from arviz_cv.store.layout import Layout
 
-POINTS = (2**15, 2**17)
-"""The fewest and the most. Between them they take the work that the sampler did."""
-LEAST_WORK = 1.5e9
-"""Or this, in additions."""
+FOR_EACH_DRAW = 12
+"""Effective points. The tail of any function then gains about as much."""
+POINTS = (2**15, 2**18)
+"""The fewest and the most."""
+MOST_WORK = (3.0, 4e9)
+"""Beyond the fewest: over the sampler's, or in additions if that is more."""
 MOST_VALUES = 2**24
 """The points times the model's entries: 128 MB."""
 SORTING = 300
@@ -49,7 +52,7 @@ def stored_points(inputs: Inputs) -> ImportanceSample | None:
 def whole_points(
     idata: Trace, inputs: Inputs, model: OptionalModel, wanted: int = 0
 ) -> WholePoints | None:
-    """None if there is no importance sample. At least so many effective points are ``wanted``."""
+    """None if there is no importance sample. At least so many points are ``wanted``."""
     found = integrals_of(inputs)
     if found is None or found.hyper is None or (stored := stored_points(inputs)) is None:
         return None
@@ -78,7 +81,7 @@ def _more(
     wanted: int,
 ) -> ImportanceSample | None:
     """Only from a model that gives the stored gradients."""
-    from arviz_cv.plan.graph import conditional_of
+    from arviz_cv.plan.graph import conditional_of, some_draws, variables_of
     from arviz_cv.sources.batched import joint_of, targets_of
 
     assert inputs.gradients is not None
@@ -96,22 +99,26 @@ def _more(
     if joint is None or targets is None or conditional is None:
         return None
 
+    own = Linear.among(joint, *some_draws(inputs), conditional.hypers, variables_of(at))
+    drawing = own or conditional
     entries = len(targets.quantities.centre)
     each = joint.cost + targets.quantities.cost + SORTING * entries
-    pairs = pairs_for(conditional, each)
-    copies = conditional.copies * (pairs if conditional.uniforms else 1)
+    pairs = pairs_for(drawing, each)
+    copies = drawing.copies * pairs
     plan = inputs.learned.plan
-    work = max(LEAST_WORK, plan.sampler * joint.cost if plan else 0)
-    count = np.clip(work / (each + conditional.drawing_cost / copies), *POINTS)
-    count = max(count, min(wanted * stored.grain * len(stored.sets), 4 * wanted))
-    count = min(count, MOST_VALUES / entries)
+    work = max(MOST_WORK[0] * joint.cost * (plan.sampler if plan else 0), MOST_WORK[1])
+    share = max(1 / stored.grain / len(stored.sets), 0.6 if own else 0.25)
+    count = min(
+        FOR_EACH_DRAW * inputs.sample.size / share, work / (each + drawing.drawing_cost / copies)
+    )
+    count = min(np.clip(max(count, wanted), *POINTS), MOST_VALUES / entries)
     if count < 2 * len(stored.sets):
         return None
-    draws = np.unique(inputs.pilot.rows["position"][:, conditional.hypers].T, axis=1)
-    proposal = shaped_by(hyper, draws, rng)
+    draws = np.unique(inputs.pilot.rows["position"][:, drawing.hypers].T, axis=1)
+    proposal = shaped_by(hyper, np.isin(conditional.hypers, drawing.hypers), draws, rng)
     values = SETS * int(np.ceil(count / copies / SETS))
     with progress("Importance sample", 1.0, inputs.progressbar, delay=1.0) as advance:
-        sample = more_points(conditional, targets.quantities, proposal, values, pairs, rng, advance)
+        sample = more_points(drawing, targets.quantities, proposal, values, pairs, rng, advance)
     sample = _of_entries(sample, targets.columns(Layout(some)))
     # An entry that never moves is no target, and one that was changed since is not the model's.
     unknown = np.isnan(sample.values[:, 0]) & (stored.values == stored.values[:, :1]).all(1)

@@ -7,12 +7,13 @@ import numpy as np
 from arviz_cv.errors import require_count
 from arviz_cv.plan.arguments import stored_options
 from arviz_cv.plan.options import Options
+from arviz_cv.plan.question import Question
 from arviz_cv.plots.canvas import CORRECTED, PLAIN, legend, panels, title, within_limit
 from arviz_cv.plots.series import series
 from arviz_cv.stein.variance.spectral import autocovariance, initial_sequence
 from arviz_cv.stein.variance.windows import fitting_window, lag_weights
 from arviz_cv.store.container import Trace
-from arviz_cv.store.layout import Coords, Names, entries
+from arviz_cv.store.layout import Coords, Layout, Names
 from arviz_cv.store.result_groups import MODEL
 
 _MOST_POINTS = 2000
@@ -21,6 +22,7 @@ _MOST_POINTS = 2000
 def plot_running_mean(
     idata: Trace,
     *,
+    values: Any = None,
     var_names: Names = None,
     filter_vars: str | None = None,
     coords: Coords = None,
@@ -33,7 +35,7 @@ def plot_running_mean(
 
     Parameters
     ----------
-    idata, var_names, filter_vars, coords
+    idata, values, var_names, filter_vars, coords
         As for `plot_vrf`.
     ax : Axes or array of Axes, optional
         One for each entry, or one for all.
@@ -48,14 +50,14 @@ def plot_running_mean(
     >>> [axes.get_title() for axes in azcv.plot_running_mean(idata)]
     ['x[0]', 'x[1]']
     """
-    layout = entries(idata, var_names, filter_vars, coords)
-    shown = series(idata, layout, within_limit(len(layout.labels)))
+    question = Question.of(idata, values, None, var_names, filter_vars, coords)
+    shown = series(idata, question, within_limit(len(Layout(question.data).labels)))
     result, grid = panels(ax, len(shown.table))
     draws = shown.plain.shape[2]
     # The first few means swing so widely that they would flatten the rest.
     counts = np.unique(np.linspace(max(1, draws // 50), draws, _MOST_POINTS).astype(int))
     with np.errstate(invalid="ignore"):
-        plain, corrected = (values.cumsum(2)[..., counts - 1] / counts for values in shown[:2])
+        plain, corrected = (each.cumsum(2)[..., counts - 1] / counts for each in shown[:2])
     for i, (axes, (label, row)) in enumerate(zip(grid, shown.table.iterrows(), strict=True)):
         axes.plot(counts, plain[i].T, color=PLAIN, linewidth=1, label="plain")
         if row["source"] == MODEL:
@@ -72,6 +74,7 @@ def plot_running_mean(
 def plot_autocorr(
     idata: Trace,
     *,
+    values: Any = None,
     var_names: Names = None,
     filter_vars: str | None = None,
     coords: Coords = None,
@@ -85,7 +88,7 @@ def plot_autocorr(
 
     Parameters
     ----------
-    idata, var_names, filter_vars, coords, ax
+    idata, values, var_names, filter_vars, coords, ax
         As for `plot_running_mean`.
     max_lag : int, optional
         By default, somewhat beyond the last lag that matters.
@@ -102,8 +105,8 @@ def plot_autocorr(
     """
     if max_lag is not None:
         require_count("max_lag", max_lag)
-    layout = entries(idata, var_names, filter_vars, coords)
-    shown = series(idata, layout, within_limit(len(layout.labels)))
+    question = Question.of(idata, values, None, var_names, filter_vars, coords)
+    shown = series(idata, question, within_limit(len(Layout(question.data).labels)))
     result, grid = panels(ax, len(shown.table))
     window = fitting_window((stored_options(idata) or Options()).window)
     for i, (axes, (label, row)) in enumerate(zip(grid, shown.table.iterrows(), strict=True)):

@@ -12,15 +12,18 @@ from arviz_cv.api.fitted import Fitted
 from arviz_cv.api.quantile import corrected_quantiles, require_draws
 from arviz_cv.checks.messages import warn
 from arviz_cv.errors import require_between
+from arviz_cv.plan.arguments import as_before
 from arviz_cv.plan.gradients import OptionalModel
 from arviz_cv.plan.options import Seed, seed_from
-from arviz_cv.plan.question import Asked
+from arviz_cv.plan.posterior_points import calibrated_draws
+from arviz_cv.plan.question import Asked, Question
 from arviz_cv.plots.canvas import CORRECTED, PLAIN, legend, panels, title, within_limit
 from arviz_cv.sample.sample import Array
 from arviz_cv.sample.strides import thin
+from arviz_cv.sliding.smoothing import SmoothedLaw, atoms_of
 from arviz_cv.store.container import Trace, kernel_density
 from arviz_cv.store.diagnostics import usual_probability
-from arviz_cv.store.layout import Coords, Names, entries
+from arviz_cv.store.layout import Coords, Layout, Names
 from arviz_cv.threads import keeps_filters
 
 FEW = (12, 4)
@@ -47,6 +50,7 @@ def plot_dist(
     idata: Trace,
     model: OptionalModel = None,
     *,
+    values: Any = None,
     var_names: Names = None,
     filter_vars: str | None = None,
     coords: Coords = None,
@@ -65,6 +69,9 @@ def plot_dist(
     ----------
     idata, model, var_names, filter_vars, coords
         As in `density`.
+    values : DataArray, Dataset or callable, optional
+        As in `summary`. They need no model. Their densities are smoothed within the range of the
+        values, and a value with a chance of its own, such as a loss of zero, is marked with that.
     ci_prob : float, optional
         Of the equal-tailed intervals. The default is ``az.rcParams["stats.ci_prob"]``.
     ax : matplotlib.axes.Axes or array of them, optional
@@ -87,14 +94,27 @@ def plot_dist(
     """
     probability = usual_probability() if ci_prob is None else ci_prob
     require_between("ci_prob", probability, 0, 1)
-    layout = continuous(entries(idata, var_names, filter_vars, coords), named=False)
-    fitted = Fitted.of(idata, model, progressbar, seed_from(random_seed))
-    inputs = fitted.inputs
     tails = np.array([1 - probability, 1 + probability]) / 2
-    require_draws(inputs, tails)
-    table, findings = density_table(fitted, layout, POINTS, progressbar)
-    x, value, mcse = np.concatenate([v.values.reshape(3, POINTS, -1) for v in table.values()], 2)
-    ends = corrected_quantiles(Asked(inputs.approximated(inputs), layout), tails)[0]
+    question = Question.of(idata, values, None, var_names, filter_vars, coords)
+    layout = continuous(Layout(question.data), named=False)
+    seed = seed_from(random_seed)
+    if question.derived:
+        question.require_numbers()
+        inputs = as_before(idata, model, progressbar, seed, whole=question.function is not None)
+        require_draws(inputs, tails)
+        asked = question.answered(idata, inputs, model).some(list(layout.data.data_vars))
+        ends, findings = corrected_quantiles(asked, tails)
+        sample = asked.points.largest if asked.points else calibrated_draws(inputs, layout.flat())
+        laws = [SmoothedLaw.of(sample, each, POINTS) for each in sample.values]
+        x, value, mcse = np.transpose([law[:3] for law in laws], (1, 2, 0))
+    else:
+        fitted = Fitted.of(idata, model, progressbar, seed)
+        inputs, laws = fitted.inputs, []
+        require_draws(inputs, tails)
+        table, findings = density_table(fitted, layout, POINTS, progressbar)
+        columns = [variable.values.reshape(3, POINTS, -1) for variable in table.values()]
+        x, value, mcse = np.concatenate(columns, 2)
+        ends = corrected_quantiles(Asked(inputs.approximated(inputs), layout), tails)[0]
     draws = thin(inputs.holding(values=layout.flat()).only("values")).fields["values"]
     plain = [_plain(draws[..., i].ravel(), x[:, i]) for i in range(x.shape[1])]
     curves = _DrawnDensities(
@@ -117,6 +137,7 @@ def plot_dist(
             _side_by_side(axes, curves.some(place), layout.labels[place], probability)
         else:
             _alone(axes, curves.some(place), probability)
+            _mark_atoms(axes, laws[place] if laws else None)
     legend(each[0], above=False)
     warn(findings)
     return result
@@ -135,9 +156,20 @@ def _rows(single: int, long: int) -> Array:
 
 
 def _plain(draws: Array, x: Array) -> Array:
-    if not np.ptp(draws) > 0:
+    """Of the draws that are at no atom."""
+    spread = draws[~np.isin(draws, atoms_of(draws))]
+    if not (len(spread) and np.ptp(spread) > 0):
         return np.full(len(x), np.nan)
-    return np.where((draws.min() <= x) & (x <= draws.max()), kernel_density(draws, x), 0)
+    found = kernel_density(spread, x) * len(spread) / len(draws)
+    return np.where((draws.min() <= x) & (x <= draws.max()), found, 0)
+
+
+def _mark_atoms(axes: Axes, law: SmoothedLaw | None) -> None:
+    """Each as a stem whose height, as a share of the panel's, is its chance."""
+    for atom, chance in zip(law.atoms, law.chances, strict=True) if law else ():
+        where: dict[str, Any] = {"transform": axes.get_xaxis_transform(), "color": CORRECTED}
+        axes.plot([atom, atom], [0.13, 0.13 + 0.8 * chance], "-o", markevery=[1], **where)
+        axes.text(atom, 0.13 + 0.8 * chance, f"  P = {chance:.3f}", va="center", **where)
 
 
 def _alone(axes: Axes, curve: _DrawnDensities, probability: float) -> None:
@@ -147,7 +179,7 @@ def _alone(axes: Axes, curve: _DrawnDensities, probability: float) -> None:
     axes.fill_between(curve.x, *band, color=CORRECTED, alpha=0.25, linewidth=0)
     top = np.nanmax(np.r_[curve.value, curve.plain], initial=0)
     for ends, colour, depth in ((curve.plain_ends, PLAIN, 0.1), (curve.ends, CORRECTED, 0.05)):
-        label = f"{probability:.0%} interval" if colour == CORRECTED else None
+        label = f"{probability:.0%} credible interval" if colour == CORRECTED else None
         axes.plot(ends, [-depth * top] * 2, color=colour, linewidth=3.5, label=label)
     axes.set_yticks([])
     axes.spines[["left", "top", "right"]].set_visible(False)

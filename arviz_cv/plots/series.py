@@ -61,17 +61,21 @@ def first_entries(layout: Layout, count: int) -> Layout:
     return Layout(xr.Dataset({layout.labels[i]: (SAMPLE_DIMS, values[..., i]) for i in chosen}))
 
 
-def series(idata: Trace, layout: Layout, count: int) -> Series:
+def series(idata: Trace, question: Question, count: int) -> Series:
     """``count`` entries before and after correction."""
+    layout = Layout(question.data)
     few = first_entries(layout, count)
     table = stored_rows(idata, layout)
     stored = aligned(group(idata, "control_variates"), layout.data)
-    if stored is not None and len(table) == len(layout.labels):
+    if not question.derived and stored is not None and len(table) == len(layout.labels):
         held = Layout(stored[list(layout.data.data_vars)])
         places = {label: i for i, label in enumerate(held.labels)}
         corrections = held.flat()[..., [places[label] for label in few.labels]]
     else:
-        found = correct(as_before(idata), few, keep=True)
+        inputs = as_before(idata, whole=question.function is not None)
+        inputs, _, points, _ = question.answered(idata, inputs, None)
+        chosen = np.isin(np.arange(len(layout.labels)), in_turn(layout.names, count))
+        found = correct(inputs, few, True, None, points and points.some(chosen))
         corrections = found.estimate.control_variates
         table = found.rows
         warn(found.findings)

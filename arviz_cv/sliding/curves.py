@@ -51,16 +51,3 @@ def _of_the_largest(parts: Array) -> Array:
     top = np.log(np.sort(parts, axis=0)[-FEWEST_COUNTING - 1 :].clip(np.finfo(float).tiny))
     k = (top[1:] - top[0]).mean(0)
     return np.where(k > 1, np.pi / 6**0.5 * k, 0)
-
-
-def smoothed(y: Array, width: float, places: Array) -> Conditionals:
-    """A normal kernel at each draw, for a target that cannot be slid."""
-    logs = -(((places - y[:, None]) / width) ** 2) / 2 - np.log(np.sqrt(2 * np.pi) * width)
-    shift = logs.max(0)
-    return Conditionals(np.exp(logs - shift), shift, np.zeros((0, *logs.shape)), np.zeros(len(y)))
-
-
-def bandwidth(y: Array) -> float:
-    """Silverman's rule."""
-    quartiles = np.diff(np.quantile(y, [0.25, 0.75])).item() / 1.34
-    return float(0.9 * min(y.std(), quartiles or np.inf) * len(y) ** -0.2)

@@ -9,7 +9,6 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
-from arviz_cv.importance.filling import FillingPoints
 from arviz_cv.importance.integration import ModelMoments, Outcome
 from arviz_cv.importance.laws import GRID, Laws
 from arviz_cv.importance.proposal import SCORES, Margins
@@ -121,7 +120,6 @@ def _stats(outcome: Outcome, point: str) -> xr.Dataset:
         "raw_log_weight": (point, sample.raw_log_weights),
         "replicate_log_weight": (("set_left_out", point), sample.replicates.astype("f4")),
         "sobol_set": (point, sample.sets.astype("i1")),
-        "filling_weight": (point, outcome.filling),
         "hyper_point_of": (point, sample.parents.astype("i4")),
         "hyper_position": ((each, "hyper_point"), hyper.t),
         "marginal_score": ((each, "hyper_point"), hyper.score),
@@ -253,11 +251,3 @@ class StoredIntegrals(Integrated):
         count = slices.shape[2]
         own = self.hyper.hypers(count), self._stats["law_share"].values[:count]
         return Laws(*own, np.nan_to_num(slices, copy=False), centre, scale, rows, tables[linked])
-
-    @property
-    def fillers(self) -> FillingPoints | None:
-        """The points that stand in for the draws that the run lacks."""
-        if self._stats is None or not (weights := self._stats["filling_weight"].values).any():
-            return None
-        own = weights > 0
-        return FillingPoints(self.sample.values[:, own], weights[own]) if self.sample else None

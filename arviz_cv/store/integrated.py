@@ -1,17 +1,26 @@
 """What the model's integrals found of the posterior's entries, however a trace holds it."""
 
 from abc import ABC, abstractmethod
+from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
 
-from arviz_cv.importance.filling import FillingPoints
 from arviz_cv.importance.integration import ModelMoments
 from arviz_cv.importance.laws import Laws
 from arviz_cv.importance.sample import HyperPoints, ImportanceSample
 from arviz_cv.sample.sample import Array
 from arviz_cv.store.layout import Layout
 from arviz_cv.store.matching import located
+
+
+class FillingPoints(NamedTuple):
+    """Weighted points that stand in for draws."""
+
+    values: Array
+    """(entry, point)"""
+    weights: Array
+    """They add up to the share of the posterior that the points stand for."""
 
 
 class Integrated(ABC):
@@ -47,9 +56,9 @@ class Integrated(ABC):
         """The distribution functions."""
 
     @property
-    @abstractmethod
     def fillers(self) -> FillingPoints | None:
-        """The points that stand in for the draws that the run lacks."""
+        """Where there are no whole points, any in the tails that the draws lack."""
+        return None
 
     @property
     def sample(self) -> ImportanceSample | None:

@@ -27,8 +27,8 @@ class Emphasis(NamedTuple):
 
 EMPHASIS = Emphasis(mean=8.0, square=4.0, indicator=0.6, whitened=4.0, product=0.3)
 """The weight of each kind of feature."""
-SPACINGS = ((12, 0.2), (100, 0.4), (400, 0.8))
-"""Among up to so many entries, the gap between the normal scores of their quantiles."""
+SPACINGS = ((12, 100, 400), (0.2, 0.4, 0.8))
+"""Among so many entries, the gap between the normal scores of their quantiles. More get none."""
 REACH = 2.4
 """The normal score of the outermost quantile, beyond which lie 3 draws of 400."""
 FEW_VALUES = 32
@@ -130,12 +130,12 @@ def _indicators(typical: Array, priority: Array) -> tuple[Array, Array, Array]:
     owners = [np.empty(0, dtype=int)]
     thresholds = [np.empty(0)]
     chances = [np.empty(0)]
-    for entry in np.flatnonzero(rivals <= SPACINGS[-1][0]):
+    for entry in np.flatnonzero(rivals <= SPACINGS[0][-1]):
         values, counts = np.unique(typical[:, entry], return_counts=True)
         below = counts.cumsum() / len(typical)
         places = np.arange(len(values))
         if len(values) > FEW_VALUES:
-            spacing = next(gap for most, gap in SPACINGS if rivals[entry] <= most)
+            spacing = np.interp(np.log(rivals[entry]), np.log(SPACINGS[0]), SPACINGS[1])
             scores = np.arange(-REACH, REACH + spacing / 2, spacing)
             places = np.unique(np.searchsorted(below, scipy.special.ndtr(scores)))
         places = places[places < len(values) - 1]

@@ -26,7 +26,9 @@ def drawn(seed, count=1024):
     whole = Whole.of(values, np.ones((2, count)), w, -w)
     found = Integrals(LAW.logpdf(t[0]), 3 - np.exp(t), t, t, Slices(*[t] * 5), whole)
     points = Points(t, found.log_mass - proposal.log_density(t), found, t[:, :0], sets)
-    return ImportanceSample.of(points, proposal.margins), HyperPoints.of(points, proposal)
+    return ImportanceSample.of(points.hypers(proposal.margins), whole, sets), HyperPoints.of(
+        points, proposal
+    )
 
 
 def functions(sample):

@@ -7,6 +7,7 @@ import pymc as pm
 import pytensor
 import pytensor.tensor as pt
 import pytest
+from pytensor.tensor.signal import convolve1d
 
 from arviz_cv.conditional.lattice import independent_blocks
 from arviz_cv.model.batched import graphs
@@ -30,6 +31,9 @@ EXPRESSIONS = {
     "triangles": lambda a, b: pt.linalg.solve_triangular(
         pt.linalg.cholesky(a @ a.T + np.eye(3)), b, lower=True
     ),
+    "adstock": lambda a, b: convolve1d(a, b[:2], mode="valid"),
+    "of a constant": lambda a, b: convolve1d(np.arange(5.0), a, mode="full"),
+    "by a constant": lambda a, b: convolve1d(np.array([0.7, 0.3]), b, mode="full"),
     "no rule": lambda a, b: pt.linalg.det(a) + pt.sort(b),
     "varying index": lambda a, b: a[pt.argmax(b)],
     "special": lambda a, b: pt.gammaln(2 + a**2) + pt.erfc(b) + pt.log1mexp(-pt.softplus(b)),

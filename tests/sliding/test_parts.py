@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from arviz_cv.sample.sample import Sample
 from arviz_cv.sliding.angles import Angles
 from arviz_cv.sliding.at_draws import over_draws
-from arviz_cv.sliding.curves import smoothed
+from arviz_cv.sliding.lines import Conditionals
 from arviz_cv.sliding.supports import supports
 
 
@@ -41,7 +41,8 @@ def test_an_opened_angle_has_the_score_of_its_own_density(v):
 def test_control_variates_sharpen_a_mean_of_conditional_densities():
     """Normal kernels at normal draws add up to a wider normal."""
     x, places = np.random.default_rng(0).normal(size=(4, 500, 1)), np.array([-2.0, 0, 1])
-    kernels = smoothed(x.ravel(), 2.0, places)
+    each = scipy.stats.norm.pdf(places, x.reshape(-1, 1), 2)
+    kernels = Conditionals(each, np.zeros(3), np.zeros((0, *each.shape)), np.zeros(len(each)))
     (plain,) = over_draws(Sample({"position": x}), [kernels])
     (sharp,) = over_draws(Sample({"position": x, "gradient": -x}), [kernels])
     for curve in (plain, sharp):

@@ -32,6 +32,10 @@ def test_flat_priors_give_least_squares(x, centred):
     exact, silent = np.linalg.lstsq(design, DATA["y"])[0], changed(trace, "sample_stats")
     for each, given in ((trace, model), (trace, model.backend.model), (silent, model)):
         assert_honest(table_of(each, given, var_names=["level", x, "kind"]), exact, gain=100)
+    forecast = azcv.predict(trace, model, progressbar=False)["y"]
+    mean, error = forecast.sel(summary=["mean", "mcse_mean"]).values
+    assert (abs(mean - design @ exact) < 4 * error).all()
+    assert error.max() < 0.003
     if centred:
         with refused("Pass the Bambi model itself.*center_predictors=False"):
             table_of(silent, model.backend.model)

@@ -24,6 +24,7 @@ from arviz_cv.sample.sample import Array
 MOST_DEPENDENCES = 3e7
 """A pattern with more entries than this takes too much memory, and has no structure to use."""
 _IDENTITIES = {"SpecifyShape", "ViewOp", "DeepCopyOp", "ScalarFromTensor", "TensorFromScalar"}
+_IDENTITIES |= {"XTensorFromTensor", "TensorFromXTensor"}
 
 
 class _Instruction(NamedTuple):

@@ -67,6 +67,8 @@ def rule_for(node: Any, inputs: list[Any], results: list[Array]) -> Rule:
         found = _reduction(op, inputs[0], results[0].shape)
     elif name in ("Dot", "Cholesky", "SolveTriangular"):
         found = _linear_algebra(name, node, inputs, results[0].shape)
+    elif name == "Convolve1d":
+        found = _convolution(node, inputs, results[0].shape)
     elif isinstance(op, Blockwise):
         found = _diagonal_matrices(op.core_op, inputs[0]) if name == "AllocDiag" else None
     elif "IncSubtensor" in name and not op.set_instead_of_inc:
@@ -360,6 +362,33 @@ def _product(node: Any, inputs: list[Any], shape: Shape) -> Rule | None:
             groups = _labels(each.shape).min(axis, keepdims=True)
             links.append(_grouped(*(np.broadcast_to(groups, s) for s in (shape, each.shape))))
     return Rule(partial(np.einsum, "...ijp,...jkp->...ikp"), given, [links], cost)
+
+
+def _convolution(node: Any, inputs: list[Any], shape: Shape) -> Rule | None:
+    """Each entry is a window of the longer series times the other, reversed, as in an adstock."""
+    if _varying(inputs[2:]):
+        return None
+    given = sorted(_with_point_axis(inputs[:2]), key=_length, reverse=True)
+    length, window = map(_length, given)
+    padding = (shape[-1] + window - 1 - length) // 2
+
+    def windows(series: Array) -> Array:
+        padded = np.pad(series, [(0, 0)] * (series.ndim - 2) + [(padding, padding), (0, 0)])
+        return np.lib.stride_tricks.sliding_window_view(padded, window, axis=-2)[..., ::-1]
+
+    def run(series: Array, kernel: Array) -> Array:
+        return np.einsum("...opk,...kp->...op", windows(series), kernel)
+
+    links = _core_links(node, inputs, [shape])
+    cost = int(np.prod(shape)) * window
+    if isinstance(given[0], Slot):
+        return Rule(run, given, links, cost)
+    matrix = np.ascontiguousarray(windows(given[0])[..., 0, :], dtype=float)
+    return Rule(partial(np.matmul, matrix), given[1:], links, cost / 8 + np.prod(shape))
+
+
+def _length(series: Any) -> int:
+    return int(series.shape[-1 if isinstance(series, Slot) else -2])
 
 
 def _constant_times(matrix: Array) -> Callable[[Array], Array]:

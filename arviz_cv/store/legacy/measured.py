@@ -7,12 +7,11 @@ import numpy as np
 import xarray as xr
 
 from arviz_cv.importance.fields import WeightedHypers
-from arviz_cv.importance.filling import FillingPoints
 from arviz_cv.importance.integration import ModelMoments
 from arviz_cv.importance.laws import Laws
 from arviz_cv.sample.sample import Array
 from arviz_cv.store.draws import SAMPLE_DIMS
-from arviz_cv.store.integrated import Integrated
+from arviz_cv.store.integrated import FillingPoints, Integrated
 from arviz_cv.store.layout import Layout
 from arviz_cv.store.lazy import compute
 from arviz_cv.store.matching import equal_columns, plain_moments
