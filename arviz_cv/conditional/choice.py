@@ -20,6 +20,8 @@ EXACT = 1e-12
 """A departure below this is rounding."""
 MOST_DEPARTURE = (3.0, 30.0)
 """Beyond the first, importance points' weights collapse. Beyond the second, nothing is gained."""
+NEARLY = 0.5
+"""With a smaller departure, 60% of the points count, and each costs far less than a lattice."""
 SMALL = 6
 """A bounded variable with no more entries than this is a hyperparameter from the start."""
 WORTH = 4.0
@@ -66,6 +68,22 @@ def conditionals(
         choice = Choice(AllCoordinates(joint, quantities, np.arange(len(x))), True, False)
         ranked.append((_left(len(x), structured=False), choice))
     return [choice for _, choice in sorted(ranked, key=lambda pair: pair[0])]
+
+
+def nearly_normal(
+    joint: Joint,
+    quantities: Quantities,
+    x: Array,
+    score: Array,
+    variables: Sequence[Variable],
+    hypers: Array,
+) -> Laplace | None:
+    """A normal that needs only some of the ``hypers``, if most of its points would count."""
+    probe = Probe(lambda points: joint.gradient(points.T).T, x.T)
+    for own, left in _normal_splits(partial(departure, probe), variables):
+        if left < NEARLY and np.isin(own, hypers).all():
+            return Laplace.of(joint, quantities, x, score, own, left < EXACT)
+    return None
 
 
 def named(

@@ -19,6 +19,8 @@ from arviz_cv.sample.sobol import SobolSets
 
 MOST_PAIRS = 8
 """Of z at one t. With more, the noise from t is all that is left."""
+FOR_EACH_T = 40_000
+"""Measured, in additions: the proposal, the fields, and a call of the compiled density."""
 
 
 def pairs_for(conditional: Drawing, each: float) -> int:
@@ -27,7 +29,7 @@ def pairs_for(conditional: Drawing, each: float) -> int:
     But where z has few coordinates beside t, it is t that most functions depend on.
     """
     latent = conditional.uniforms / len(conditional.hypers)
-    most = min(conditional.drawing_cost / each / 2, 2 * latent, MOST_PAIRS)
+    most = min((conditional.drawing_cost + FOR_EACH_T) / each / 2, 2 * latent, MOST_PAIRS)
     return int(2 ** np.round(np.log2(max(most, 1))))
 
 

@@ -36,6 +36,8 @@ points thin out, and no positive weights give those a mean of zero."""
 STEPS = (12, 4)
 """Measured. Of Newton's method with its first Hessian: for all points, and from there without one
 set. With a single step there, the error of a well fitted mean is 80 times too large."""
+MOST_IN_DOUBLES = 2**22
+"""Variates times points. More are calibrated in single precision, far below their noise."""
 SLOPE_REACH = 0.25
 """Of the nearer tail's probability, on each side of a quantile. A normal's slope is then 2% off."""
 
@@ -107,11 +109,12 @@ class ImportanceSample:
         room = int(counted.sum() ** 2 / (counted @ counted) / COUNTING_FOR_A_VARIATE)
         most = min(room, MOST_HYPER_VARIATES, TERMS * len(x) ** 2)
         own = fields.fields(x, score * (counted > 0), fields.WIDE, most)
-        variates = own[1].reshape(-1, x.shape[1])[:room, parents]
-        if len(variates) + len(whole.variates) <= effective_count(raw) / COUNTING_FOR_A_VARIATE:
-            variates = np.r_[variates, _in_turn(whole.variates)]
+        variates = own[1].reshape(-1, x.shape[1])[:room]
+        fits = len(variates) + len(whole.variates) <= effective_count(raw) / COUNTING_FOR_A_VARIATE
         sets = sets[parents]
-        tilt, others = _calibrated(np.where(weights > 0, variates * weights, 0), sets)
+        tilt, others = _calibrated(
+            _weighted(variates, whole.variates[: None if fits else 0], weights), sets
+        )
         return cls(_in_turn(whole.values), raw, raw + tilt, raw + others, sets, parents)
 
     @classmethod
@@ -179,12 +182,30 @@ def _in_turn(values: Array) -> Array:
     return values.swapaxes(1, 2).reshape(len(values), values.shape[1] * values.shape[2])
 
 
+def _weighted(hyper: Array, latent: Array, weights: Array) -> Array:
+    """W C, from variates (row, t) and (row, copy, t)."""
+    rows = len(hyper) + len(latent)
+    kind = np.float32 if rows * len(weights) > MOST_IN_DOUBLES else float
+    weights = weights.reshape(hyper.shape[1], -1)
+    found = np.empty((rows, *weights.shape), kind)
+    np.multiply(hyper[..., None], weights, out=found[: len(hyper)])
+    np.multiply(latent.swapaxes(1, 2), weights, out=found[len(hyper) :])
+    found[:, ~(weights > 0)] = 0
+    return found.reshape(rows, weights.size)
+
+
 def _calibrated(weighted: Array, sets: Array) -> tuple[Array, Array]:
-    """λ·W C for all points, and without each set. λ minimises the convex Σ exp(λ·W C)."""
-    weighted = weighted[np.isfinite(weighted).all(1)]
-    weighted = weighted * inverse_norms(np.einsum("cp,cp->c", weighted, weighted))[:, None]
+    """λ·W C for all points, and without each set. λ minimises the convex Σ exp(λ·W C).
+
+    ``weighted`` is overwritten.
+    """
+    squares = np.einsum("cp,cp->c", weighted, weighted)
+    if not (finite := np.isfinite(squares)).all():
+        weighted, squares = weighted[finite], squares[finite]
+    weighted *= inverse_norms(squares)[:, None]
     left_out = sets == np.arange(SETS)[:, None]
-    grams = np.array([own @ own.T for own in (weighted[:, each] for each in left_out)])
+    each_set = (weighted.compress(each, axis=1).astype(float, copy=False) for each in left_out)
+    grams = np.array([own @ own.T for own in each_set])
     tilt = _solved(np.zeros((1, len(sets))), grams.sum(0, keepdims=True), weighted, STEPS[0])
     others = _solved(np.where(left_out, -np.inf, tilt), grams.sum(0) - grams, weighted, STEPS[1])
     return tilt[0], others
@@ -192,13 +213,17 @@ def _calibrated(weighted: Array, sets: Array) -> tuple[Array, Array]:
 
 def _solved(tilts: Array, hessians: Array, weighted: Array, steps: int) -> Array:
     """For each row of the tilts. A step is halved until it lowers the sum."""
-    roots = [(cholesky(hessian, 1e-8), True) for hessian in hessians] if len(weighted) else []
+    kind = weighted.dtype
+    ridge, slack = (1e-8, 1e-12) if kind == np.float64 else (1e-6, 1e-9)
+    roots = [(cholesky(hessian, ridge), True) for hessian in hessians] if len(weighted) else []
     factors = np.exp(tilts)
     for _ in range(steps if roots else 0):
-        pairs = zip(roots, factors @ weighted.T, strict=True)
-        moves = -np.array([scipy.linalg.cho_solve(*pair) for pair in pairs]) @ weighted
-        limit = factors.sum(1) * (1 + 1e-12)
-        while (worse := (factors := np.exp(tilts + moves)).sum(1) > limit).any():
+        pairs = zip(roots, factors.astype(kind, copy=False) @ weighted.T, strict=True)
+        moves = np.array([-scipy.linalg.cho_solve(*pair) for pair in pairs], kind) @ weighted
+        limit = factors.sum(1) * (1 + slack)
+        while (worse := (factors := np.exp(trial := tilts + moves)).sum(1) > limit).any():
             moves[worse] /= 2
-        tilts = tilts + moves
+        tilts = trial
+        if np.abs(moves).max() < slack**0.5:
+            break
     return tilts

@@ -6,6 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from arviz_cv.checks.findings import Kind
+from arviz_cv.conditional.choice import nearly_normal
+from arviz_cv.conditional.integrals import Drawing
+from arviz_cv.conditional.lattice import Lattice
 from arviz_cv.conditional.linear import Linear
 from arviz_cv.errors import ControlVariateError
 from arviz_cv.importance.more import more_points, pairs_for, shaped_by
@@ -99,15 +102,19 @@ def _more(
     if joint is None or targets is None or conditional is None:
         return None
 
-    own = Linear.among(joint, *some_draws(inputs), conditional.hypers, variables_of(at))
-    drawing = own or conditional
     entries = len(targets.quantities.centre)
     each = joint.cost + targets.quantities.cost + SORTING * entries
+    x, score = some_draws(inputs)
+    variables, hypers = variables_of(at), conditional.hypers
+    own: Drawing | None = Linear.among(joint, x, score, hypers, variables)
+    if own is None and isinstance(conditional, Lattice):
+        own = nearly_normal(joint, targets.quantities, x, score, variables, hypers)
+    drawing = own or conditional
     pairs = pairs_for(drawing, each)
     copies = drawing.copies * pairs
     plan = inputs.learned.plan
     work = max(MOST_WORK[0] * joint.cost * (plan.sampler if plan else 0), MOST_WORK[1])
-    share = max(1 / stored.grain / len(stored.sets), 0.6 if own else 0.25)
+    share = 0.55 if own else max(1 / stored.grain / len(stored.sets), 0.25)
     count = min(
         FOR_EACH_DRAW * inputs.sample.size / share, work / (each + drawing.drawing_cost / copies)
     )

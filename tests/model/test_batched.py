@@ -8,10 +8,12 @@ import pytensor
 import pytensor.tensor as pt
 import pytest
 from pytensor.tensor.signal import convolve1d
+from scipy.special import expit
 
 from arviz_cv.conditional.lattice import independent_blocks
 from arviz_cv.model.batched import graphs
 from arviz_cv.model.batched.graphs import density_terms
+from arviz_cv.model.batched.logistic import with_shared_exponentials
 from arviz_cv.model.batched.program import Program
 from tests.integrated import batched
 
@@ -57,6 +59,17 @@ def test_values_and_dependence(name):
         assert not (changed & ~reach[:, j]).any()
         if name in ("gather", "scatter", "set", "join", "stack", "constant times"):
             assert (changed == reach[:, j]).all()
+
+
+def test_logistic_functions_share_one_exponential():
+    x = pt.vector()
+    outputs = with_shared_exponentials([f(a) for f in (pt.softplus, pt.sigmoid) for a in (x, -x)])
+    at = np.array([-np.inf, -800, -40, -1, 0, 1e-9, 3, 700, np.inf, np.nan])
+    program = Program({x: at}, outputs)
+    with np.errstate(invalid="ignore"):
+        exact = [np.logaddexp(0, at), np.logaddexp(0, -at), expit(at), expit(-at)]
+    np.testing.assert_allclose(np.squeeze(program([at[:, None]])), exact, rtol=1e-14)
+    assert [step.rule.run for step in program.steps].count(np.exp) == 1
 
 
 def mixed_model():

@@ -14,6 +14,7 @@ from pytensor.tensor.elemwise import Elemwise
 from pytensor.tensor.math import Sum
 from pytensor.tensor.random.op import RNGConsumerOp
 
+from arviz_cv.model.batched.logistic import with_shared_exponentials
 from arviz_cv.model.batched.parameter_checks import with_checks
 from arviz_cv.model.internals import in_plain_tensors
 from arviz_cv.model.observations import split_terms
@@ -99,7 +100,7 @@ def density_terms(model: pm.Model, pointwise: bool = False) -> DensityTerms:
     weights = [term.type() for term in terms]
     total = pt.add(*((weight * term).sum() for weight, term in zip(weights, terms, strict=True)))
     gradient = pytensor.grad(total, inputs, disconnected_inputs="ignore")
-    both = _stable([*terms, *gradient])
+    both = with_shared_exponentials(_stable([*terms, *gradient]))
     return DensityTerms(inputs, both[: len(terms)], weights, both[len(terms) :])
 
 
