@@ -120,6 +120,8 @@ def matched(inputs: Inputs, layout: Layout, at_points: PointValues | None = None
         measured.moments[:, ~own] = moments
         measured.errors[:, ~own] = errors
         measured.settled[~own] = settled
+        if at_points.largest is not at_points.stored:  # which may have another conditional
+            measured = replace(measured, name="")
         sufficient[~own] = (
             moments[1] / inputs.sample.size > SUFFICIENT_FOR_FUNCTIONS[0] * errors[0] ** 2
         )
