@@ -127,7 +127,7 @@ def coverage(problem, runs, name=None, factor=1):
     with ExitStack() as stack:
         if name:
             value = getattr(error_constants, name)
-            scaled = np.multiply(value, factor)
+            scaled = [factor * v for v in value] if isinstance(value, tuple) else factor * value
             scaled = int(scaled) if name == "SEEN_TAIL" else scaled
             for module in [m for key, m in sys.modules.items() if key.startswith("arviz_cv.")]:
                 if vars(module).get(name) is value:

@@ -1,8 +1,8 @@
 """What each mechanism that shares its job with another is worth.
 
 usage: python -m benchmarks.mechanisms [--runs 8] [NAME ...]
-The true gain of a model's worst variable over nutpie runs of 4 x 1,000 draws, with the mechanism
-and without it. The answer is the mean of the other runs' estimates with it.
+The true gain over nutpie runs of 4 x 1,000 draws, with the mechanism and without it, of a model's
+worst variable or of the one that is named. The answer is the mean of the other runs' estimates with it.
 """
 
 import argparse
@@ -123,14 +123,14 @@ ROWS = {  # the model; the call with the mechanism; the call or the patch that d
         by_gradient,
         off("conditional.approximations.find_hypers", []),
     ),
-    "search in arrays": ("groups", by_arrays, scales_as_hypers),
+    "search in arrays": ("groups: effect", by_arrays, scales_as_hypers),
     "recognised formulas": (
         "intercepts",
         by_gradient,
         partial(mock.patch, "arviz_cv.conditional.variates.recognition.EXACT", -1.0),
     ),
     "curvature at the draws": (
-        "logistic",
+        "wide",
         by_model,
         off("conditional.approximations._curvature", None),
     ),
@@ -158,15 +158,17 @@ def worst_gain(found, best):
     def squares(key, row):
         return (misses(found[key][:, row], best[key][:, 1]) ** 2).mean(0)
 
-    return float(min(np.median(squares(key, 0) / squares(key, 1)) for key in found))
+    return float(min(np.median(squares(key, 0) / squares(key, 1)) for key in best))
 
 
 def row(title, runs):
-    name, call, other = ROWS[title]
+    label, call, other = ROWS[title]
+    name, _, variable = label.partition(": ")
     is_call = getattr(other, "func", other) in (by_model, doubled)
     best = results(name, runs, call)
     without = results(name, runs, other) if is_call else results(name, runs, call, other)
-    return title, name, worst_gain(best, best), worst_gain(without, best)
+    best = {variable: best[variable]} if variable else best
+    return title, label, worst_gain(best, best), worst_gain(without, best)
 
 
 if __name__ == "__main__":

@@ -29,17 +29,16 @@ class PointValues(NamedTuple):
         )
 
     def moments(self, variables: Array, lost: float) -> tuple[Array, Array, Array]:
-        """As `moments_of`. Each of the ``variables`` takes the sample that suits it better."""
+        """As `moments_of`. Each moment of each of the ``variables`` takes the better sample."""
         stored = moments_of(self.stored.values, self.stored, self.hyper, lost)
         if self.largest is self.stored:
             return stored
         larger = moments_of(self.largest.values, self.largest, None, lost)
-        ratios = np.nan_to_num(np.log(stored[1][0] / larger[1][0]), nan=0)
-        kept = (np.bincount(variables, ratios)[variables] < 0) & np.isfinite(stored[1][0])
-        found, errors, settled = (
-            np.where(kept, *pair) for pair in zip(stored, larger, strict=True)
-        )
-        return found, errors, settled
+        ratios = np.nan_to_num(np.log(stored[1] / larger[1]), nan=0)
+        votes = np.array([np.bincount(variables, each)[variables] for each in ratios])
+        kept = (votes < 0) & np.isfinite(stored[1])
+        found, errors = (np.where(kept, stored[i], larger[i]) for i in range(2))
+        return found, errors, np.where(kept[1], stored[2], larger[2])
 
 
 def moments_of(

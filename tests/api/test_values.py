@@ -40,6 +40,16 @@ def test_the_interval_of_a_function(with_model, gain):
         assert_quantile(*table.loc["growth", [end, f"mcse_{end}"]], probability)
 
 
+def test_an_sd_gains_also_where_the_stored_points_have_the_better_mean():
+    def third(trace):
+        return trace["posterior"]["theta"].isel(theta_dim_0=2) / 3
+
+    table = azcv.summary(stored(), centred_model(), values=third, **EXACTLY)
+    mean, sd = (moment[4] / 3 for moment in CENTRED.moments)
+    assert_honest(table, mean, sd, 1000)
+    assert table["mcse_sd"].item() < sd / 4000**0.5 / 3
+
+
 def test_a_saved_trace_needs_no_model(round_trip):
     options = {"importance_points": 8192, "progressbar": False}
     trace = azcv.add_gradients(centred_trace(), centred_model(), **options)
