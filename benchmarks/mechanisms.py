@@ -2,7 +2,8 @@
 
 usage: python -m benchmarks.mechanisms [--runs 8] [NAME ...]
 The true gain over nutpie runs of 4 x 1,000 draws, with the mechanism and without it, of a model's
-worst variable or of the one that is named. The answer is the mean of the other runs' estimates with it.
+worst variable or of the one that is named. The answer is the mean of the other runs' estimates
+with it.
 """
 
 import argparse
@@ -113,7 +114,7 @@ def scales_as_hypers():
 
 ROWS = {  # the model; the call with the mechanism; the call or the patch that does without it
     "importance sample": ("funnel", by_model, partial(by_model, importance_points=0)),
-    "Rao-Blackwellised chain": ("items", by_model, off("plan.planner.conditionals", [])),
+    "Rao-Blackwellised chain": ("spatial", by_model, off("plan.planner.conditionals", [])),
     "quadrature": ("groups", by_model, off("conditional.choice.independent_blocks", None)),
     "Laplace at each point": ("correlated", by_model, off("conditional.choice._normal_splits", [])),
     "interpolated normal": ("crossed", by_model, off("conditional.approximations.build", None)),
