@@ -18,8 +18,9 @@ FEW_HYPERS = 8
 """Up to this many, fields in the hyperparameters can follow a funnel."""
 EXACT = 1e-12
 """A departure below this is rounding."""
-MOST_DEPARTURE = (3.0, 30.0)
-"""Beyond the first, importance points' weights collapse. Beyond the second, nothing is gained."""
+MOST_DEPARTURE = (3.0, 100.0)
+"""Beyond the first, importance points' weights collapse. Beyond the second, the chain is not
+Rao-Blackwellised either. At 30 that still gains about 5, and the probe is off by a factor of 2."""
 NEARLY = 0.5
 """With a smaller departure, 60% of the points count, and each costs far less than a lattice."""
 SMALL = 6
