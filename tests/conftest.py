@@ -1,3 +1,4 @@
+import gc
 import logging
 
 import arviz as az
@@ -9,6 +10,7 @@ from hypothesis import settings
 
 from tests.helpers import gamma_trace
 
+gc.set_threshold(50_000, 20, 20)  # PyTensor's graphs make full collections slow
 mpl.use("Agg")
 logging.getLogger("pymc").setLevel(logging.ERROR)
 settings.register_profile("seeded", derandomize=True, max_examples=25, deadline=None, database=None)

@@ -290,6 +290,11 @@ class Densities:
         )
         of_a_kernel = np.fmin((KERNEL_VARIANCE / self.fitted.inputs.sample.size / height) ** 0.5, 1)
         errors = floored(budget.total, of_a_kernel)[0]
+        # Where one line carries the mean, the lines that matter were not drawn. Those hold about a
+        # draw's share of the mass, so the interval of the log reaches up to that height.
+        unreached = -np.log(self.fitted.inputs.sample.size * spread) - curve.logs
+        alone = curve.thin & (curve.errors > 1) & np.isfinite(unreached)
+        errors = np.where(alone, np.maximum(errors, unreached / 1.96), errors)
         found.logs[i, inside] = curve.logs[back] + places.log_slope[i, inside]
         found.errors[i, inside] = errors[back]
         found.thin[i, inside] = curve.thin[back]

@@ -36,7 +36,7 @@ def _levelled(y: Array) -> Array:
     return LEVEL * np.tanh(y / LEVEL)
 
 
-class Law(NamedTuple):
+class Component(NamedTuple):
     """m and s of one coordinate."""
 
     curves: list[Term]
@@ -57,7 +57,7 @@ class Law(NamedTuple):
 class Shape:
     """Arrays are (coordinate, point)."""
 
-    laws: list[Law]
+    laws: list[Component]
 
     @classmethod
     def of(cls, y: Array, weights: Array, count: float) -> "Shape":
@@ -69,7 +69,7 @@ class Shape:
             singles: list[Term] = [(i,) for i in range(j)]
             pairs: list[Term] = list(combinations_with_replacement(range(j), 2))
             cubes: list[Term] = [(i, i, i) for i in range(j)]
-            fit = _Fit(y[:j], levelled[:j], y[j], weights, count)
+            fit = _ComponentFit(y[:j], levelled[:j], y[j], weights, count)
             law = fit.located(pairs + cubes, np.ones(len(weights)))
             law = fit.scaled(law, singles + [(i, i) for i in range(j)])
             if len(law.stretches) > 1:  # once more, with each point counting by its precision
@@ -96,21 +96,21 @@ class Shape:
 
 
 @dataclass(frozen=True)
-class _Fit:
+class _ComponentFit:
     earlier: Array
     levelled: Array
     own: Array
     weights: Array
     count: float
 
-    def located(self, candidates: list[Term], precision: Array) -> Law:
+    def located(self, candidates: list[Term], precision: Array) -> Component:
         """With a constant s."""
         base = np.r_[self.earlier, np.ones((1, len(self.own)))]
         weights = self.weights * precision / (self.weights @ precision)
         curves, theta = self._forward(base, self.own, weights, candidates, MOST_TERMS[0])
-        return Law([(), *curves], theta, [()], np.zeros(1))
+        return Component([(), *curves], theta, [()], np.zeros(1))
 
-    def scaled(self, law: Law, candidates: list[Term]) -> Law:
+    def scaled(self, law: Component, candidates: list[Term]) -> Component:
         """log s by Fisher's scoring of the mean size of the residuals, which outliers sway less."""
         sizes = np.abs(self.own - law(self.earlier, self.levelled)[0]) + 1e-6
         base = np.ones((1, len(sizes)))

@@ -123,10 +123,12 @@ class PosteriorPoints:
     @cached_property
     def _shifts(self) -> list[Any]:
         """What undoes Bambi's shift of the intercepts."""
-        names = map(str, self.posterior.data_vars)
+        from arviz_cv.model.variables import require_model
+
         attrs = getattr(group(self.idata, "posterior"), "attrs", {})
         bambi = attrs.get("modeling_interface") == "bambi"
-        if not any(name.endswith("Intercept") for name in names):
+        bambi |= require_model(self.model)[1] is not None
+        if not (bambi or any(str(name).endswith("Intercept") for name in self.posterior)):
             return []
         try:
             return list(at_a_few_draws(self.idata, self.model).shifts)

@@ -239,7 +239,7 @@ def test_a_factor_that_one_draw_carries_has_the_error_of_its_log():
     exact = (
         stats.norm.logpdf(80, 0, 100) - stats.norm.logpdf(np.cbrt(80)) + np.log(3 * 80 ** (2 / 3))
     )
-    for rng in map(np.random.default_rng, range(3)):
+    for rng in map(np.random.default_rng, range(5)):
         x = rng.normal(size=SHAPE)
         with one_warning("a few draws carry"):
             log_factor, error, _ = factor(trace_of(x=x, y=rng.normal(x**3, 0.1)), model, "y", 80)

@@ -43,8 +43,9 @@ def test_a_saved_trace_keeps_its_conditional_normal_and_curvature(name):
     assert {"position", "gradient", "curvature"} == set(trace["gradients"].data_vars)
     stored = azcv.summary(trace, var_names="tau", round_to="none")
     assert stored["mcse_sd"].item() == entry(trace["cv_stats"]["tau"], "mcse_sd")
-    for table in (stored, table_of(trace, var_names="tau")):
-        assert table["basis"].item() == "interpolated normal"
+    renewed = table_of(trace, var_names="tau")
+    for table, label in ((stored, "conditional normal"), (renewed, "interpolated normal")):
+        assert table["basis"].item() == label
         assert_honest(table, *scale_by_quadrature(), gain=30)
     assert entry(azcv.quantile(trace, 0.5, var_names="tau")["tau"], "vrf") > 5
 
@@ -67,15 +68,16 @@ def test_a_saved_trace_keeps_what_its_points_measured(name):
     trace = az.from_netcdf(str(Path(__file__).parents[1] / "saved" / name))
     stored = azcv.summary(trace, var_names="tau", round_to="none")
     assert stored["mcse_sd"].item() == entry(trace["cv_stats"]["tau"], "mcse_sd")
-    for table in (stored, table_of(trace, var_names="tau")):
-        assert table["basis"].item() == "importance sample (quadrature)"
+    renewed = table_of(trace, var_names="tau")
+    for table, label in ((stored, "lattice"), (renewed, "importance sample (quadrature)")):
+        assert table["basis"].item() == label
         assert_honest(table, *scale_by_quadrature(), gain=1e5)
     found = azcv.quantile(trace, 0.5, var_names=["tau", "effect"])
     assert entry(found["tau"], "vrf") > 1e4
     assert np.median(entry(found["effect"], "vrf")) > 30
 
 
-@pytest.mark.filterwarnings("ignore:.*the sampler missed")
+@pytest.mark.filterwarnings("ignore:.*(the sampler missed|new draws come from)")
 @pytest.mark.parametrize("stack", [5, 6])
 @pytest.mark.parametrize("route", ROUTES)
 def test_each_route_of_a_saved_trace_keeps_its_answers_and_gains(route, stack):
