@@ -36,7 +36,7 @@ from arviz_cv.store.plan import EASY, IMPORTANCE, Plan, Trial
 
 RETRIED = 12
 """With so few hyperparameters, weights that collapse are bad luck in the proposal, and it is tried
-once more."""
+once more. With more, points gain so little that the chain may serve better."""
 SUFFICIENT_GAIN = (100.0, 1.0)
 """With this gain no fit on the draws is tried as well: among few coordinates, and among many, where
 such a fit outlasts the sampling."""
@@ -187,12 +187,9 @@ class _Planner:
         A normal that is not exact costs several Hessians at each point, and points in many
         hyperparameters gain little. Neither is needed if the sampler has missed nothing.
         """
-        crowded = (
-            on_points
-            and isinstance(conditional, AllCoordinates)
-            and len(conditional.hypers) > RETRIED
-        )
-        if self.run.diverged or (conditional.complete and not crowded):
+        many = on_points and len(conditional.hypers) > RETRIED
+        crowded = many and isinstance(conditional, AllCoordinates)
+        if self.run.diverged or (conditional.complete and not many):
             return ""
         if not crowded and self.approximated(normal=True).interpolated is None:
             return ""
@@ -279,6 +276,8 @@ class _Planner:
 
     def approximated(self, normal: bool) -> Approximations:
         run = self.run
+        if (earlier := self.attempts.get(True)) is not None and earlier.interpolated is None:
+            return earlier
         if normal not in self.attempts:
             self.attempts[normal] = Approximations()
             if not (self.obstacle or self.easy):
