@@ -17,8 +17,9 @@ from arviz_cv.plan.gradients import OptionalModel, model_in_context, require_a_m
 from arviz_cv.plan.inputs import Inputs
 from arviz_cv.plan.options import Seed, seed_from
 from arviz_cv.plan.whole_points import whole_points
-from arviz_cv.sample.resampling import systematic
+from arviz_cv.sample.resampling import along_a_curve, systematic
 from arviz_cv.sample.sample import Array
+from arviz_cv.sources.blas import one_blas_thread
 from arviz_cv.store.container import Trace, like
 from arviz_cv.store.draws import RESAMPLED, SAMPLE_DIMS, posterior_of
 from arviz_cv.store.layout import Layout
@@ -32,6 +33,8 @@ USUAL_VALUES = 2**25
 MOST_VALUES = 2**28
 """The user may ask for 2 GB."""
 CHAINS = 4
+TYPICAL = 500
+"""The points that show the posterior's principal axes."""
 
 
 @keeps_filters
@@ -128,11 +131,14 @@ def _resampled(
 ) -> tuple[Array, Array]:
     """The points that are taken, and which of them each draw is.
 
-    Values of the hyperparameters come in a random order, each with all its points.
+    In the result, values of the hyperparameters come in a random order, each with all its points.
     """
-    order = np.argsort(rng.permutation(sample.parents.max() + 1)[sample.parents], kind="stable")
-    taken = order[systematic(sample.weights[0, order], count, rng.random())]
-    return np.unique(taken, return_inverse=True)
+    weights = sample.weights[0]
+    with one_blas_thread():
+        order = along_a_curve(sample.values, sample.values[:, systematic(weights, TYPICAL)])
+    taken = np.sort(order[systematic(weights[order], count, rng.random())])
+    turns = rng.permutation(sample.parents.max() + 1)[sample.parents[taken]]
+    return np.unique(taken[np.argsort(turns, kind="stable")], return_inverse=True)
 
 
 def _why(inputs: Inputs) -> str:
