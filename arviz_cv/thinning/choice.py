@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from arviz_cv.sample.resampling import systematic
 from arviz_cv.sample.sample import Array, Sample
 from arviz_cv.thinning.features import EntryFacts, Features
 from arviz_cv.thinning.reference import feature_means
@@ -86,9 +87,7 @@ def _within_reach(entries: EntryFacts, typical: Array) -> EntryFacts:
 
 def _systematic(shares: Array, count: int, rng: np.random.Generator) -> Array:
     """Places at even steps of the summed shares. One with at most 1 / count comes at most once."""
-    below = shares.cumsum()
-    steps = (np.arange(count) + rng.uniform(0.01, 0.99)) * below[-1] / count
-    return np.searchsorted(below, steps)
+    return systematic(shares, count, rng.uniform(0.01, 0.99))
 
 
 def _pool(weights: Array, size: int, count: int, rng: np.random.Generator) -> tuple[Array, Array]:
