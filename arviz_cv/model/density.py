@@ -40,7 +40,8 @@ class Density:
     """Evaluates many points. With ``few``, it is interpreted instead of compiled."""
 
     def __init__(self, model: pm.Model, point: Mapping[str, Array], few: bool = False) -> None:
-        options: dict[str, Any] = {"mode": "FAST_COMPILE"} if few else {}
+        # Checking each point's type would take as long as a small model does.
+        options = {"trust_input": True, **({"mode": "FAST_COMPILE"} if few else {})}
         self.has_gradient = True
         try:
             self.function = value_and_gradient(model, point, **options)

@@ -1,6 +1,6 @@
 """Every use of an interface that PyMC, PyTensor or Bambi does not promise to keep.
 
-Each has a test in ``tests/models/test_internals.py`` that names it when a release moves it.
+Each has a test in ``tests/model/test_internals.py`` that names it when a release moves it.
 """
 
 from collections.abc import Mapping, Sequence

@@ -89,12 +89,19 @@ class Layout:
 
     def __iter__(self) -> Iterator[tuple[str, xr.DataArray, slice]]:
         """Each name, with its variable (chain and draw first) and its place among the entries."""
+        return iter(self._variables)
+
+    @cached_property
+    def _variables(self) -> list[tuple[str, xr.DataArray, slice]]:
+        found = []
         start = 0
         for name, variable in self.data.data_vars.items():
-            variable = variable.transpose(*SAMPLE_DIMS, ...)
-            size = int(np.prod(variable.shape[2:]))
-            yield str(name), variable, slice(start, start + size)
+            if variable.dims[:2] != SAMPLE_DIMS:
+                variable = variable.transpose(*SAMPLE_DIMS, ...)
+            size = prod(variable.shape[2:])
+            found.append((str(name), variable, slice(start, start + size)))
             start += size
+        return found
 
     @cached_property
     def labels(self) -> list[str]:
