@@ -1,4 +1,4 @@
-"""Time and memory against draws and parameters, a trace from Zarr, and the time to import.
+"""Time and memory against draws, parameters and predicted rows; Zarr; and the time to import.
 
 usage: python -m benchmarks.scaling
 Each case runs in a process of its own. Draws are exact, from logs of gamma variables.
@@ -14,10 +14,10 @@ import tracemalloc
 
 import numpy as np
 import xarray as xr
-from scipy.special import digamma
+from scipy.special import digamma, ndtri
 
 import arviz_cv as azcv
-from benchmarks.chains import as_trace, table, true_gain
+from benchmarks.chains import as_trace, table, timed, true_gain
 
 SHAPE = 10.0
 
@@ -59,6 +59,29 @@ def from_zarr(folder):
     return seconds, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6, gain
 
 
+def predicting(rows):
+    """A straight line with a known noise, so that the predictive law is a known normal."""
+    import pymc as pm
+
+    rng = np.random.default_rng(0)
+    design, new = (np.c_[np.ones(count), rng.normal(size=count)] for count in (10, rows))
+    y = rng.normal(design.sum(1))
+    with pm.Model() as model:
+        x = pm.Data("x", design)
+        pm.Normal("y", x @ pm.Normal("b", shape=2), observed=y, shape=x.shape[:1])
+    spread = np.linalg.inv(design.T @ design + np.eye(2))
+    centre = spread @ design.T @ y
+    b = rng.multivariate_normal(centre, spread, (4, 1000))
+    trace = xr.DataTree.from_dict({"posterior": xr.Dataset({"b": (("chain", "draw", "term"), b)})})
+    azcv.add_control_variates(trace, model, importance_points=4096, progressbar=False)
+    pm.set_data({"x": new}, model)
+    tracemalloc.start()
+    found, seconds = timed(azcv.predict, trace, model, ci_prob=0.94, progressbar=False)
+    end = new @ centre + ndtri(0.03) * np.sqrt(1 + (new @ spread * new).sum(1))
+    miss = np.abs(found["y"].sel(summary="eti_3%").values - end).max()
+    return f"{rows:,}", seconds, tracemalloc.get_traced_memory()[1] / 1e9, miss
+
+
 def apart(function, *args):
     with multiprocessing.get_context("spawn").Pool(1) as pool:
         return pool.apply(function, args)
@@ -80,3 +103,5 @@ def import_time():
 if __name__ == "__main__":
     print(f"import arviz_cv adds {import_time():.2f} s")
     table(["draws", "parameters", "seconds", "peak GB", "true gain"], rows())
+    header = ["predicted rows", "seconds", "peak GB", "largest miss of the 3% end"]
+    table(header, (apart(predicting, rows) for rows in (10_000, 100_000)))

@@ -12,6 +12,7 @@ import pymc as pm
 import pytensor.tensor as pt
 from pymc.data import MinibatchOp
 from pymc.distributions.custom import CustomDistRV, CustomSymbolicDistRV
+from pymc.distributions.dist_math import check_parameters
 from pymc.distributions.distribution import PartialObservedRV
 from pymc.distributions.transforms import _default_transform
 from pymc.logprob.abstract import _logprob
@@ -247,3 +248,8 @@ def bambi_parts(model: Any) -> tuple[pm.Model, list[Array]] | None:
         if model.center_predictors and part.intercept_term and part.common_terms
     ]
     return model.backend.model, designs
+
+
+def checked(value: Any, condition: Any) -> Any:
+    """With a check of a parameter, as PyMC's own distributions have."""
+    return check_parameters(value, condition)

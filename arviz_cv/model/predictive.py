@@ -18,7 +18,7 @@ from arviz_cv.errors import ControlVariateError, first_line
 from arviz_cv.model.batched.graphs import is_transparent
 from arviz_cv.model.batched.parameter_checks import with_checks
 from arviz_cv.model.batched.program import Program
-from arviz_cv.model.internals import CANNOT_FOLLOW, in_plain_tensors
+from arviz_cv.model.internals import CANNOT_FOLLOW, checked, in_plain_tensors
 from arviz_cv.sample.sample import Array
 from arviz_cv.threads import LIBRARIES, quietly
 
@@ -60,6 +60,14 @@ _MOMENTS: dict[str, Callable[..., tuple[Any, Any]]] = {
     "negative_binomial": lambda n, p: (n * (1 - p) / p, n * (1 - p) / p**2),
 }
 """The mean and variance, by the name of PyMC's operation and from its parameters."""
+
+
+def _chance_below(variable: Any, value: Any) -> Any:
+    node = variable.owner
+    if getattr(node.op, "name", None) != "normal":
+        return pt.exp(pm.logcdf(variable, value, warn_rvs=False))
+    mu, sd = node.op.dist_params(node)  # PyMC's log of this takes four times as long
+    return checked(pt.erfc((mu - value) / (sd * 2**0.5)) / 2, sd > 0)
 
 
 def _is_random(variable: Any) -> bool:
@@ -155,11 +163,11 @@ class Prediction:
 
     @cached_property
     def distribution(self) -> Program | None:
-        """Likewise, the log of its distribution function."""
+        """Likewise, its distribution function."""
 
         def make() -> Program | None:
             value = self.variable.type()
-            return self._program([pm.logcdf(self.variable, value, warn_rvs=False)], value)
+            return self._program([_chance_below(self.variable, value)], value)
 
         return self._if_possible(make) if self.noisy and self.given else None
 

@@ -17,6 +17,7 @@ from arviz_cv.model.predictive import Prediction, Simulator, Values
 from arviz_cv.plan.combine import Estimated
 from arviz_cv.sample.resampling import systematic
 from arviz_cv.sample.sample import Array
+from arviz_cv.sample.sobol import SETS
 from arviz_cv.stein.fitting.table import sd_error
 
 SIMULATIONS = 2**15
@@ -74,7 +75,7 @@ class Predictive:
         return replace(self, sample=self.sample.taken(places), values=values)
 
     def _chunks(self) -> Iterator[tuple[slice, Values]]:
-        step = max(AT_ONCE // self.prediction.width, 4)
+        step = max(AT_ONCE // self.prediction.width, SETS)
         for start in range(0, self.count, step):
             some = slice(start, min(start + step, self.count))
             self.advance()
@@ -135,7 +136,7 @@ class Predictive:
             found = source._means(lambda values, n: source._drawn(values, n) <= at[:, None])
             return Estimated(found[:, 0], np.hypot(jackknife_error(found), source.sample.grain))
         at = np.floor(at.clip(-(2**52), 2**52)).astype(int) if own.whole else at
-        found = self._means(lambda values, _: np.exp(own.run(law, values, at)[0]))
+        found = self._means(lambda values, _: own.run(law, values, at)[0])
         return Estimated(found[:, 0].clip(0, 1), jackknife_error(found))
 
     def quantiles(self, probabilities: Array) -> Estimated:

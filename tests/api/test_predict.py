@@ -121,6 +121,10 @@ def test_refusals():
         predicted(stored(), model, var_names="z")
     with refused(r"above does not fit y.*\(12,\)"):
         predicted(stored(), model, above=[1, 2])
+    with model:
+        pm.Normal("negative", 0, model["variance"] - 1)
+    with refused("parameters of negative are not valid"):
+        predicted(stored(), model, var_names="negative")
     with refused("ci_prob"):
         azcv.predict(stored(), model, ci_prob=94)
 

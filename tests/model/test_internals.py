@@ -96,3 +96,9 @@ def test_gaps_and_total_size_are_read_from_the_graph():
     assert [part.eval().max() for part in internals.elliptical(rows.tied)] == [5, 1, 2]
     assert scaled is None
     assert internals.copies_of_a_row(model, model["scaled"]).eval() == 4
+
+
+def test_a_failed_check_of_a_parameter_raises():
+    assert internals.checked(2.0, True).eval(mode="FAST_COMPILE") == 2
+    with pytest.raises(pm.logprob.utils.ParameterValueError):
+        internals.checked(2.0, pm.math.lt(1, 0)).eval(mode="FAST_COMPILE")
