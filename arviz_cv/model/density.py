@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Mapping
 from typing import Any, TypeVar
-from weakref import WeakKeyDictionary
 
 import numpy as np
 import pymc as pm
@@ -11,14 +10,13 @@ from pymc.logprob.utils import ParameterValueError
 from pytensor.gradient import NullTypeGradError
 
 from arviz_cv.errors import NoGradientError
+from arviz_cv.model.variables import kept
 from arviz_cv.sample.precision import precision
 from arviz_cv.sample.sample import Array
 from arviz_cv.sample.target import OUTSIDE, Target
 from arviz_cv.threads import LIBRARIES, quietly
 
 T = TypeVar("T")
-_MADE: "WeakKeyDictionary[pm.Model, tuple[Any, dict[bool, Density]]]" = WeakKeyDictionary()
-"""Each model's densities, and what they were made from. They follow ``pm.set_data`` unaided."""
 
 
 def value_and_gradient(model: pm.Model, point: Mapping[str, Array], **options: Any) -> Any:
@@ -123,15 +121,6 @@ class Compiled:
 
     def _made(self, few: bool) -> Density:
         model = self.model
-        config = pytensor.config
-        graph = *model.basic_RVs, *model.potentials, *model.rvs_to_values.values()
         shapes = [(name, np.shape(value)) for name, value in self.first.items()]
-        transforms = list(model.rvs_to_transforms.values())
-        key = graph, transforms, shapes, model.check_bounds, config.mode, config.floatX
-        with LIBRARIES:
-            if _MADE.get(model, (None,))[0] != key:
-                _MADE[model] = key, {}
-            made = _MADE[model][1]
-            if few not in made:
-                made[few] = Density(model, self.first, few)
-            return made[few]
+        key = shapes, model.check_bounds, pytensor.config.mode
+        return kept(model, f"density {few}", key, lambda: Density(model, self.first, few))

@@ -2,7 +2,8 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeVar
+from weakref import WeakKeyDictionary
 
 import numpy as np
 import pymc as pm
@@ -15,6 +16,9 @@ from arviz_cv.model.internals import bambi_parts
 from arviz_cv.sample.names import distinct
 from arviz_cv.sample.sample import Array
 from arviz_cv.threads import LIBRARIES
+
+T = TypeVar("T")
+_KEPT: "WeakKeyDictionary[pm.Model, dict[str, tuple[Any, Any]]]" = WeakKeyDictionary()
 
 
 @dataclass(frozen=True)
@@ -147,8 +151,26 @@ class AtEachDraw:
         return self.batched(*arrays)
 
 
+def kept(model: pm.Model, name: str, key: Any, make: Callable[[], T]) -> T:
+    """A function of a model, which is made again only if its graph or the ``key`` has changed.
+
+    It has to follow ``pm.set_data`` unaided.
+    """
+    graph = *model.basic_RVs, *model.potentials, *model.rvs_to_values.values()
+    key = key, graph, list(model.rvs_to_transforms.values()), pytensor.config.floatX
+    with LIBRARIES:
+        made = _KEPT.setdefault(model, {})
+        if name not in made or made[name][0] != key:
+            made[name] = key, make()
+        return made[name][1]
+
+
 def unconstraining(model: pm.Model) -> AtEachDraw:
     """Applies the free variables' transforms, and keeps their names."""
+    return kept(model, "transforms", None, lambda: _transforms(model))
+
+
+def _transforms(model: pm.Model) -> AtEachDraw:
     forward = {
         rv.name: transform.forward(rv, *rv.owner.inputs)
         for rv in model.free_RVs
