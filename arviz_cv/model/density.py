@@ -1,7 +1,7 @@
 """The log density and its gradient on the unconstrained scale, Jacobian included."""
 
 from collections.abc import Callable, Mapping
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 import pymc as pm
@@ -10,13 +10,11 @@ from pymc.logprob.utils import ParameterValueError
 from pytensor.gradient import NullTypeGradError
 
 from arviz_cv.errors import NoGradientError
-from arviz_cv.model.variables import kept
+from arviz_cv.model.variables import Memo, kept
 from arviz_cv.sample.precision import precision
 from arviz_cv.sample.sample import Array
 from arviz_cv.sample.target import OUTSIDE, Target
 from arviz_cv.threads import LIBRARIES, quietly
-
-T = TypeVar("T")
 
 
 def value_and_gradient(model: pm.Model, point: Mapping[str, Array], **options: Any) -> Any:
@@ -49,10 +47,10 @@ class Density:
             self.function = value_and_gradient(model, point, compute_grads=False, **options)
             self.has_gradient = False
         self.dtype = self.function.dtype
-        self._remembered: dict[str, tuple[Any, Any]] = {}
+        self.remembered = Memo()
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_remembered": {}}
+        return vars(self) | {"remembered": Memo()}
 
     def __call__(
         self,
@@ -87,14 +85,6 @@ class Density:
     def target_of(self, function: Callable[[Array], tuple[Array, Array]]) -> Target:
         """For a function that calls this one."""
         return Target(function, precision(self.dtype), (*OUTSIDE, ParameterValueError))
-
-    def remembered(self, name: str, key: Any, make: Callable[[], T]) -> T:
-        """Something of the same model that is slow to make, made again only if ``key`` changes."""
-        with LIBRARIES:
-            held = self._remembered.get(name)
-            if held is None or held[0] != key:
-                held = self._remembered[name] = key, make()
-        return held[1]
 
 
 class Compiled:

@@ -18,7 +18,24 @@ from arviz_cv.sample.sample import Array
 from arviz_cv.threads import LIBRARIES
 
 T = TypeVar("T")
-_KEPT: "WeakKeyDictionary[pm.Model, dict[str, tuple[Any, Any]]]" = WeakKeyDictionary()
+
+
+class Memo:
+    """What is slow to make, by name."""
+
+    def __init__(self) -> None:
+        self._made: dict[str, tuple[Any, Any]] = {}
+
+    def __call__(self, name: str, key: Any, make: Callable[[], T]) -> T:
+        """It is made again only if ``key`` changes."""
+        with LIBRARIES:
+            held = self._made.get(name)
+            if held is None or held[0] != key:
+                held = self._made[name] = key, make()
+        return held[1]
+
+
+_KEPT: "WeakKeyDictionary[pm.Model, Memo]" = WeakKeyDictionary()
 
 
 @dataclass(frozen=True)
@@ -158,11 +175,7 @@ def kept(model: pm.Model, name: str, key: Any, make: Callable[[], T]) -> T:
     """
     graph = *model.basic_RVs, *model.potentials, *model.rvs_to_values.values()
     key = key, graph, list(model.rvs_to_transforms.values()), pytensor.config.floatX
-    with LIBRARIES:
-        made = _KEPT.setdefault(model, {})
-        if name not in made or made[name][0] != key:
-            made[name] = key, make()
-        return made[name][1]
+    return _KEPT.setdefault(model, Memo())(name, key, make)
 
 
 def unconstraining(model: pm.Model) -> AtEachDraw:
