@@ -36,7 +36,7 @@ class Density:
     """Evaluates many points. With ``few``, it is interpreted instead of compiled."""
 
     def __init__(self, model: pm.Model, point: Mapping[str, Array], few: bool = False) -> None:
-        # Checking each point's type would take as long as a small model does.
+        # The points are given their type here, so PyTensor need not check each.
         options = {"trust_input": True, **({"mode": "FAST_COMPILE"} if few else {})}
         self.has_gradient = True
         try:

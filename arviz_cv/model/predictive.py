@@ -66,7 +66,7 @@ def _chance_below(variable: Any, value: Any) -> Any:
     node = variable.owner
     if getattr(node.op, "name", None) != "normal":
         return pt.exp(pm.logcdf(variable, value, warn_rvs=False))
-    mu, sd = node.op.dist_params(node)  # PyMC's log of this takes four times as long
+    mu, sd = node.op.dist_params(node)  # PyMC's logcdf evaluates both of its branches
     return checked(pt.erfc((mu - value) / (sd * 2**0.5)) / 2, sd > 0)
 
 
