@@ -17,6 +17,11 @@ class State(NamedTuple):
     logp: float
     gradient: Array
 
+    @property
+    def sound(self) -> bool:
+        """Whether both are finite."""
+        return bool(np.isfinite(self.logp + self.gradient.sum()))
+
 
 @dataclass(frozen=True)
 class Metric:

@@ -61,6 +61,8 @@ class MALA(LangevinStep):
         Taken from the ``with`` block when left out.
     rng : int or numpy.random.Generator, optional
         For use outside ``pm.sample``, which seeds each chain itself.
+    blocked, compile_kwargs, initial_point
+        As on PyMC's own steps. With ``blocked=False`` each variable gets a step of its own.
 
     Examples
     --------
@@ -87,7 +89,7 @@ class ULA(LangevinStep):
 
     Parameters
     ----------
-    vars, step_size, preconditioner, model, rng
+    vars, step_size, preconditioner, model, rng, blocked, compile_kwargs, initial_point
         As for `MALA`.
     decay : float
         α, from 0 to 1, in the decreasing steps h k^-α. Estimates then weight each draw by its
@@ -114,12 +116,18 @@ class ULA(LangevinStep):
         decay: float = 0.0,
         model: Any = None,
         rng: Any = None,
+        **options: Any,
     ) -> None:
         if decay not in (0, 1):
             require_between("decay", decay, 0, 1)
         self._decay = decay
         super().__init__(
-            vars, step_size=step_size, preconditioner=preconditioner, model=model, rng=rng
+            vars,
+            step_size=step_size,
+            preconditioner=preconditioner,
+            model=model,
+            rng=rng,
+            **options,
         )
 
     def _move(self, state: State) -> tuple[State, dict[str, Any]]:
@@ -127,7 +135,7 @@ class ULA(LangevinStep):
             return self._adjusted(state)
         step = self._adaptation.step * (self._iteration + 1) ** -self._decay
         new, stats = self._propose(state, step)
-        if not (np.isfinite(new.logp + new.gradient.sum()) and np.abs(new.position).max() < 1e30):
+        if not (new.sound and np.abs(new.position).max() < 1e30):
             raise ControlVariateError(
                 f"{self._scheme.name} blew up, or left the support, with step_size={step:g}. "
                 "Use a smaller step_size, or leave it out to have it tuned."

@@ -14,7 +14,7 @@ class RWM(RecordingStep):
 
     Parameters
     ----------
-    vars, step_size, preconditioner, model, rng
+    vars, step_size, preconditioner, model, rng, blocked, compile_kwargs, initial_point
         As for `MALA`.
 
     Examples
