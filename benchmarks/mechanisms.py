@@ -89,7 +89,8 @@ def off(name, value):
 
 
 def searching_coordinates():
-    def conditionals(joint, quantities, x, score, variables):
+    def conditionals(given, variables):
+        joint, _, x, score = given
         bounded = np.concatenate([[v.bounded] * len(v.coordinates) for v in variables])
         target = Target.of_gradient(lambda points: joint.gradient(points.T).T, 2.0**-52)
         found = find_hypers(target, x.T, score.T, bounded)
@@ -98,7 +99,7 @@ def searching_coordinates():
             return [(found, departure(found))] if len(found) else []
 
         with mock.patch.object(choice, "_normal_splits", splits):
-            return choice.conditionals(joint, quantities, x, score, variables)
+            return choice.conditionals(given, variables)
 
     return mock.patch("arviz_cv.plan.planner.conditionals", conditionals)
 

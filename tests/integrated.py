@@ -7,7 +7,7 @@ import numpy as np
 import pymc as pm
 import scipy
 
-from arviz_cv.conditional.choice import Variable, conditionals
+from arviz_cv.conditional.choice import Known, Variable, conditionals
 from arviz_cv.model.batched.graphs import density_terms, expressions
 from arviz_cv.model.batched.joint import BatchedJoint, BatchedQuantities
 from tests.helpers import trace_of
@@ -108,4 +108,4 @@ def choices(model, x=None):
         Variable(np.arange(*edges[i : i + 2]), model.rvs_to_transforms[rv] is not None)
         for i, rv in enumerate(model.free_RVs)
     ]
-    return conditionals(joint, quantities, x, joint.gradient(x), variables)
+    return conditionals(Known(joint, quantities, x, joint.gradient(x)), variables)

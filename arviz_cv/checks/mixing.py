@@ -16,6 +16,24 @@ R_HAT_OF_SLOW_CHAINS = 1.5
 """The limit where slowness explains the difference, which control variates are there to remove."""
 SUSPECTS = 4
 """R-hat is slow to compute, so only the coordinates that a screen ranks highest get it."""
+FROZEN = 0.05
+"""A chain is stuck if it has less than this share of the usual spread in some coordinate."""
+APART = 3.0
+"""Or it is apart if its median is so many interquartile ranges from that of the other chains."""
+
+
+def strays(position: Array) -> Array:
+    """Which chains are stuck or apart, if the chains disagree and those are at most half."""
+    none = np.zeros(len(position), dtype=bool)
+    some = position[:, :: -(-position.shape[1] // 100)]
+    low, middle, high = np.quantile(some, [0.25, 0.5, 0.75], axis=1)
+    usual = np.quantile(high - low, 0.5, axis=0, method="higher")
+    found = (high - low < FROZEN * usual).any(1)
+    if (~found).sum() > 2:
+        found |= (np.abs(middle - np.median(middle[~found], axis=0)) > APART * usual).any(1)
+    if not 0 < found.sum() <= len(found) / 2:
+        return none
+    return found if check_mixing(position, [""] * position.shape[2], range(len(found))) else none
 
 
 def check_mixing(position: Array, labels: Sequence[str], chains: Sequence[object]) -> list[Finding]:

@@ -61,11 +61,10 @@ class Expansion:
         trunk = own.max(initial=-1) + 1 + np.arange(len(order) - order.sparse)
         return cls(quantities, order, order.moves(np.r_[own, trunk]), wide)
 
-    @property
-    def cost(self) -> float:
-        """At one t, in additions."""
+    def cost(self, samples: int) -> float:
+        """At one t with so many z, in additions."""
         each = self.quantities.cost + 3 * len(self.wide) + 3 * len(self.axes)
-        return (self.axes.shape[1] + 5) * each
+        return (self.axes.shape[1] + 2 + 4 * samples) * each
 
     def __call__(
         self, mode: ConditionalMode, w: Array, u: Array, pull: Array, rng: np.random.Generator

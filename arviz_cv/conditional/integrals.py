@@ -157,9 +157,11 @@ def _mapped(function: Callable[..., Array], *records: Any) -> Any:
     return type(records[0])(*(_mapped(function, *each) for each in zip(*records, strict=True)))
 
 
-class Drawing(Protocol):
-    """A way to draw z given t, with weights."""
+class Conditional(Protocol):
+    """A way to integrate z out given t, and to draw it with weights."""
 
+    name: ClassVar[str]
+    """It is stored. It is empty where nothing is integrated out."""
     copies: ClassVar[int]
     """The whole points that one set of uniform numbers makes."""
 
@@ -181,13 +183,6 @@ class Drawing(Protocol):
 
     def drawn(self, t: Array, uniforms: Array, rng: np.random.Generator) -> Drawn:
         """A whole point for each of the uniforms (number, pair, point), then for 1 less those."""
-
-
-class Conditional(Drawing, Protocol):
-    """It can also integrate z out."""
-
-    name: ClassVar[str]
-    """It is stored. It is empty where nothing is integrated out."""
 
     @property
     def complete(self) -> bool:

@@ -114,7 +114,7 @@ class Lattice:
         each = own.joint.cost + 15 * len(own.start.centre)
         targets = self.expansion.quantities.cost + 10 * len(self.target_blocks)
         evaluations = own.nodes + 3 * own.blocks.members.shape[1] + 5
-        return evaluations * each + own.nodes * targets + self.expansion.cost
+        return evaluations * each + own.nodes * targets + self.expansion.cost(2)
 
     @property
     def drawing_cost(self) -> float:
@@ -127,7 +127,8 @@ class Lattice:
     def width(self) -> int:
         """About the most numbers that an array holds for one t."""
         own = self.quadrature
-        return own.nodes * max(len(own.start.centre), len(self.target_blocks))
+        entries = max(len(own.start.centre), len(self.target_blocks))
+        return max(own.nodes * entries, len(own.term_blocks))
 
     def log_mass(self, t: Array, rng: np.random.Generator, through: Array | None = None) -> Array:
         """log π(t) alone. With draws ``through``, the lattice passes through their own z."""

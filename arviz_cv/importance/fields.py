@@ -11,12 +11,13 @@ residual shows. So the fit is also held to a small flux at the outermost points.
 """
 
 import heapq
+from collections.abc import Iterator
 from functools import cache
 from typing import NamedTuple
 
 import numpy as np
 
-from arviz_cv.importance.proposal import Margins
+from arviz_cv.importance.proposal import Margins, Proposal
 from arviz_cv.importance.regression import Regression
 from arviz_cv.sample.error_constants import EDGE_SHARE, EDGE_WEIGHT, POINTS_FOR_A_VARIATE
 from arviz_cv.sample.sample import Array
@@ -78,9 +79,19 @@ class WeightedHypers(NamedTuple):
         edge = log_proposal <= np.quantile(log_proposal, EDGE_SHARE)
         return cls((t - margins.centre) / margins.scale, score * margins.scale, weights, edge)
 
+    @classmethod
+    def on_scale(
+        cls, proposal: Proposal, t: Array, score: Array, log_weights: Array, log_proposal: Array
+    ) -> "WeightedHypers":
+        """The same on the scale of their proposal, where fields of a low degree go further."""
+        scale = proposal.scale
+        v = scale.inward(t)
+        logs = log_weights, log_proposal + scale.log_jacobian(v)
+        return cls.of(proposal.own_margins, v, scale.score(v, score), *logs)
 
-def fields(x: Array, score: Array, family: FieldShape, most: int) -> tuple[Array, Array]:
-    """At most about so many fields φ and their variates, as (term, hyperparameter, point)."""
+
+def _fields(x: Array, family: FieldShape, most: int) -> Iterator[tuple[Array, dict[int, Array]]]:
+    """Each φ, which serves along every hyperparameter, and those of its slopes that are not 0."""
     terms = _degrees(len(x), max(most // len(x) - 1, 1), family.power)
     xi = np.tanh(x / family.width)
     slope = (1 - xi * xi) / family.width
@@ -89,18 +100,27 @@ def fields(x: Array, score: Array, family: FieldShape, most: int) -> tuple[Array
     while len(values) <= terms.max():
         slopes.append(2 * (slope * values[-1] + xi * slopes[-1]) - slopes[-2])
         values.append(2 * xi * values[-1] - values[-2])
-    phi, columns = np.ones((2, len(terms) + 1, *x.shape))
-    phi[1] = x
-    columns[0] = 0
-    columns[2:] = 0
-    for i, term in enumerate(terms[1:], 2):
-        factors = {j: values[term[j]][j] for j in np.flatnonzero(term).tolist()}
-        phi[i] = np.prod(list(factors.values()), axis=0)
-        for j in factors:
-            others = np.prod([factor for k, factor in factors.items() if k != j], axis=0)
-            columns[i, j] = slopes[term[j]][j] * others
-    columns += phi * score
-    return phi, columns
+    yield values[0], {}
+    yield x, dict(enumerate(values[0]))
+    for term in terms[1:].tolist():
+        (first, degree), *others = ((j, n) for j, n in enumerate(term) if n)
+        phi = values[degree][first]
+        own = {first: slopes[degree][first]}
+        for j, n in others:
+            own = {i: each * values[n][j] for i, each in own.items()} | {j: phi * slopes[n][j]}
+            phi = phi * values[n][j]
+        yield phi, own
+
+
+def fields(x: Array, score: Array, family: FieldShape, most: int) -> Array:
+    """At most about so many variates, as (term and hyperparameter, point)."""
+    terms = 1 + len(_degrees(len(x), max(most // len(x) - 1, 1), family.power))
+    columns = np.empty((terms, *x.shape))
+    for own, (phi, slopes) in zip(columns, _fields(x, family, most), strict=True):
+        np.multiply(phi, score, out=own)
+        for j, slope in slopes.items():
+            own[j] += slope
+    return columns.reshape(terms * len(x), -1)
 
 
 def regression(hypers: WeightedHypers, family: FieldShape) -> Regression:
@@ -110,9 +130,11 @@ def regression(hypers: WeightedHypers, family: FieldShape) -> Regression:
     most = min(
         len(weights) // POINTS_FOR_A_COLUMN, int(counting / POINTS_FOR_A_VARIATE), MOST_COLUMNS
     )
-    phi, columns = fields(x, score * (weights > 0), family, most)
-    flux = (phi[..., edge] * np.minimum(weights[edge], EDGE_WEIGHT)).swapaxes(0, 1)
-    width = len(phi) * len(x)
+    columns = fields(x, score * (weights > 0), family, most)
+    outermost = x[:, edge]
+    phi = [np.broadcast_to(each, outermost.shape) for each, _ in _fields(outermost, family, most)]
+    flux = np.stack(phi, axis=1) * np.minimum(weights[edge], EDGE_WEIGHT)
+    width = len(columns)
     penalty = np.einsum("jab,jk->ajbk", flux @ flux.swapaxes(1, 2), np.eye(len(x)))
     sizes = sorted({width * quarters // 4 for quarters in range(5)})
-    return Regression.of(weights, columns.reshape(width, -1), penalty.reshape(width, width), sizes)
+    return Regression.of(weights, columns, penalty.reshape(width, width), sizes)

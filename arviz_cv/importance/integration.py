@@ -6,9 +6,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from arviz_cv.conditional.integrals import Conditional, Joint, Quantities, of_hypers_alone
+from arviz_cv.conditional.integrals import Conditional, Quantities, of_hypers_alone
 from arviz_cv.conditional.lattice import Lattice
 from arviz_cv.importance import fields
+from arviz_cv.importance.effort import (
+    EFFORTS,
+    FIRST_POINTS,
+    Draws,
+    fewest_points,
+    most_points,
+    point_cost,
+)
 from arviz_cv.importance.laws import Laws
 from arviz_cv.importance.marginals import hyper_marginals
 from arviz_cv.importance.moments import contradicted, regressed, sharpen
@@ -27,17 +35,12 @@ from arviz_cv.importance.sample import HyperPoints, ImportanceSample
 from arviz_cv.importance.scan import Scan
 from arviz_cv.mass.marginal import FAR, Marginal
 from arviz_cv.sample.budget import ErrorBudget
+from arviz_cv.sample.own_scale import OwnScale
 from arviz_cv.sample.sample import Array
 from arviz_cv.sample.sobol import SobolSets
 
-FIRST_POINTS = 512
-"""Values of the hyperparameters, before the gain is first looked at."""
-MOST_POINTS = 8192
-"""Likewise at the end, unless the user asks for more."""
-MOST_VALUES = 2**22
-"""The points times the targets."""
-FIT_COST = (80_000, 150)
-"""Measured. Of fitting the fields, for a point and for each target there, in additions."""
+GROWTH = 0.6
+"""The points that a gain needs rise as about this power of it, as more fields come with them."""
 LEAST_SHARE = 0.08
 """If fewer of the points count than this, their weights have collapsed."""
 MOST_LOST = 2e-3
@@ -53,38 +56,6 @@ FEWEST_WHOLE = 512
 
 
 TOO_DEAR = "it would take longer than the sampling did"
-
-
-class Effort(NamedTuple):
-    """While the worst gain is below ``gain``, the points double as long as the work allows."""
-
-    gain: float
-    share: float
-    """Of the work of the sampler's gradients."""
-    least: float
-    """In additions, of which a second has about a billion."""
-
-
-EFFORTS = (Effort(1e6, 0.05, 1e8), Effort(1e4, 0.2, 3e8), Effort(500, 0.6, 2e9))
-"""For a call that takes about as long as nutpie did."""
-
-
-class Draws(NamedTuple):
-    """Some of a run's draws, as (coordinate, draw)."""
-
-    x: Array
-    score: Array
-    chains: int
-    gradients: float
-    """How many the sampler evaluated."""
-    variances: Array
-    """Of the targets. It is 0 for any that need not be measured."""
-    plain: Array
-    """Roughly, the squared errors of their plain means over the whole run."""
-
-    def budgets(self, joint: Joint) -> list[float]:
-        """For each of the `EFFORTS`, in additions."""
-        return [max(e.share * self.gradients * joint.cost, e.least) for e in EFFORTS]
 
 
 class UnsuitedError(Exception):
@@ -167,38 +138,44 @@ def refined(conditional: Conditional, t: Array, rng: np.random.Generator) -> Con
     return conditional.refined(t, rng) if isinstance(conditional, Lattice) else conditional
 
 
-def fewest_points(conditional: Conditional) -> int:
-    """The points that can tell anything, with those that only shape the proposal."""
-    return 400 + 40 * len(conditional.hypers)
+class Groundwork(NamedTuple):
+    """What is known of the hyperparameters before any point is weighed."""
+
+    draws: Array
+    """Those that differ."""
+    scale: OwnScale
+    scanned: Scan
 
 
 def by_points(
     conditional: Conditional,
     quantities: Quantities,
     draws: Draws,
-    hypers: Array,
-    scanned: Scan,
+    known: Groundwork,
     budgets: Sequence[float],
     rng: np.random.Generator,
     advance: Callable[[float], None],
     wanted: int | None = None,
 ) -> Outcome:
     """On about ``wanted`` whole points, or else on as many as the ``budgets`` allow and repay."""
-    cost = conditional.cost + FIT_COST[0] + FIT_COST[1] * len(draws.variances)
-    most = np.clip(budgets[-1] / cost, fewest_points(conditional) / 1.5, MOST_POINTS)
-    most = int(min(most, max(MOST_VALUES / len(draws.variances), FIRST_POINTS)))
+    hypers, scale, scanned = known
+    cost = point_cost(conditional, draws)
+    most = most_points(conditional, draws, budgets[-1])
     most = most if wanted is None else wanted // conditional.copies
 
     def done(count: int) -> None:
         advance(count / most / 1.3)
 
     pilots = int(np.clip(budgets[1] / conditional.cost / 8, 40 + 4 * len(hypers), 256))
-    proposal, share = explore(conditional, hypers, scanned.defensive, pilots, rng, done)
+    proposal, share = explore(conditional, hypers, scanned.defensive, scale, pilots, rng, done)
     if share < LEAST_SHARE / 2:
         raise UnsuitedError(f"only {share:.1%} of a pilot's points counted")
     linear = fields.POINTS_FOR_A_COLUMN * len(hypers) * (len(hypers) + 2)  # for all linear fields
     source = SobolSets(proposal.uniforms + conditional.uniforms, rng)
-    first = min(max(FIRST_POINTS, linear), most) if wanted is None else most
+    first = np.clip(budgets[1] / cost, FIRST_POINTS / 2, FIRST_POINTS)
+    first = (
+        int(min(max(first, linear, fewest_points(conditional)), most)) if wanted is None else most
+    )
     points = draw_points(conditional, proposal, first, source, done)
     if not _covers(conditional, proposal, points, draws.x, rng):
         raise UnsuitedError("its points do not cover the draws")
@@ -208,16 +185,21 @@ def by_points(
     while True:
         seen = points.hypers(margins)
         given = points.integrals.first, points.integrals.second
-        found, errors, fit = regressed(seen, *given, draws.plain > 0)
+        found, errors, fit = regressed(points.on_scale(proposal), *given, draws.plain > 0)
+        count = len(points.weights) + points.failed.shape[1]
+        gain = draws.least_gain(errors[0] ** 2, judged)
+        wished = max(
+            min(budget / cost, most, count * np.clip((e.gain / gain) ** GROWTH, 1.5, 4))
+            for e, budget in zip(EFFORTS, budgets, strict=True)
+            if gain < e.gain or e == EFFORTS[0]
+        )
+        if wished < 1.4 * count or gain >= EFFORTS[0].gain:
+            break
+        more = draw_points(conditional, proposal, int(wished) - count, source, done)
+        points = Points.joined(points, more)
+    if (2 * len(hypers) + 1) * quantities.cost < cost / 2:
         at = draws.x[:, :1], conditional.hypers, quantities
         sharpen(found, errors, fit, seen, margins, *at, draws.plain * judged)
-        gain = np.nanmin(draws.plain[judged] / errors[0, judged] ** 2, initial=np.inf)
-        allowed = max(budget * (gain < e.gain) for e, budget in zip(EFFORTS, budgets, strict=True))
-        count = len(points.weights) + points.failed.shape[1]
-        more = int(min(allowed / cost, most, 2 * count) - count)
-        if more < count / 3:
-            break
-        points = Points.joined(points, draw_points(conditional, proposal, more, source, done))
 
     lost, *lacking = lost_moments(conditional, proposal, points, rng)
     lost += scanned.mass
@@ -249,7 +231,7 @@ def by_points(
     )
     kept = wanted or max(MOST_WHOLE_VALUES // len(judged), FEWEST_WHOLE)
     some = points.first(kept // conditional.copies)
-    sample = ImportanceSample.of(some.hypers(margins), some.integrals.whole, some.sets)
+    sample = ImportanceSample.of(some.on_scale(proposal), some.integrals.whole, some.sets)
     own = HyperPoints.of(points, proposal), sample, Laws.of(points, margins, quantities)
     return Outcome(measured, conditional, count + ROUNDS[0] * pilots, *own, marginals)
 

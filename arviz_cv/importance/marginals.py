@@ -24,7 +24,7 @@ def hyper_marginals(
     x, score, weights, _ = hypers
     score = score * (weights > 0)
     used = weights > 1e-9
-    shared = fields.fields(x, score, fields.WIDE, 3 * len(x))[1].reshape(-1, len(weights))
+    shared = fields.fields(x, score, fields.WIDE, 3 * len(x))
     covariance = np.atleast_2d(np.cov(x.clip(-5, 5), aweights=weights))
     along = (
         covariance @ score / np.diag(covariance)[:, None]

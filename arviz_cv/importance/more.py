@@ -9,11 +9,12 @@ from collections.abc import Callable
 
 import numpy as np
 
-from arviz_cv.conditional.integrals import Drawing, Quantities, Whole, linked
+from arviz_cv.conditional.integrals import Conditional, Quantities, Whole, linked
 from arviz_cv.importance.fields import WeightedHypers
 from arviz_cv.importance.points import chunks, within_reach
 from arviz_cv.importance.proposal import Proposal, refitted
 from arviz_cv.importance.sample import HyperPoints, ImportanceSample
+from arviz_cv.sample.own_scale import OwnScale
 from arviz_cv.sample.sample import Array
 from arviz_cv.sample.sobol import SobolSets
 
@@ -23,7 +24,7 @@ FOR_EACH_T = 40_000
 """Measured, in additions: the proposal, the fields, and a call of the compiled density."""
 
 
-def pairs_for(conditional: Drawing, each: float) -> int:
+def pairs_for(conditional: Conditional, each: float) -> int:
     """So that the z cost about as much as their t, if a whole point costs ``each``.
 
     But where z has few coordinates beside t, it is t that most functions depend on.
@@ -33,14 +34,16 @@ def pairs_for(conditional: Drawing, each: float) -> int:
     return int(2 ** np.round(np.log2(max(most, 1))))
 
 
-def shaped_by(stored: HyperPoints, kept: Array, draws: Array, rng: np.random.Generator) -> Proposal:
+def shaped_by(
+    stored: HyperPoints, kept: Array, draws: Array, scale: OwnScale, rng: np.random.Generator
+) -> Proposal:
     """For the stored hyperparameters that are ``kept``, with their draws."""
     own = stored.t[kept], stored.log_density, stored.log_proposal, stored.defensive[kept]
-    return refitted(draws, *own, rng).in_the_bulk()
+    return refitted(draws, *own, rng, scale).in_the_bulk()
 
 
 def more_points(
-    conditional: Drawing,
+    conditional: Conditional,
     quantities: Quantities,
     proposal: Proposal,
     count: int,
@@ -69,7 +72,7 @@ def more_points(
     log_proposal = proposal.log_density(t)
     logs = log_mass - log_proposal
     logs -= np.logaddexp.reduce(logs) - np.log(count)
-    hypers = WeightedHypers.of(proposal.margins, t, score, logs, log_proposal)
+    hypers = WeightedHypers.on_scale(proposal, t, score, logs, log_proposal)
     return ImportanceSample.of(hypers, Whole(*rest), sets[places])
 
 

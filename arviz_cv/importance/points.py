@@ -6,9 +6,10 @@ from typing import NamedTuple
 import numpy as np
 import scipy
 
-from arviz_cv.conditional.integrals import Conditional, Drawing, Integrals
+from arviz_cv.conditional.integrals import Conditional, Integrals
 from arviz_cv.importance.fields import WeightedHypers
 from arviz_cv.importance.proposal import Margins, Proposal, draws_worth, refitted
+from arviz_cv.sample.own_scale import OwnScale
 from arviz_cv.sample.sample import Array
 from arviz_cv.sample.sobol import SobolSets
 
@@ -66,10 +67,18 @@ class Points(NamedTuple):
         logs = self.log_weights - self.log_scale
         return np.exp(logs) * (logs > -200)  # the others may have no finite values
 
+    @property
+    def _seen(self) -> tuple[Array, Array, Array, Array]:
+        logs = self.log_weights - self.log_scale, self.integrals.log_mass - self.log_weights
+        return self.t, self.integrals.score, *logs
+
     def hypers(self, margins: Margins) -> WeightedHypers:
         """As the fields see them."""
-        logs = self.log_weights - self.log_scale, self.integrals.log_mass - self.log_weights
-        return WeightedHypers.of(margins, self.t, self.integrals.score, *logs)
+        return WeightedHypers.of(margins, *self._seen)
+
+    def on_scale(self, proposal: Proposal) -> WeightedHypers:
+        """Likewise, on the scale of their proposal."""
+        return WeightedHypers.on_scale(proposal, *self._seen)
 
 
 def effective_count(log_weights: Array) -> float:
@@ -97,7 +106,7 @@ def integrals_at(
     return Integrals.joined(found)
 
 
-def chunks(conditional: Drawing, count: int, width: int = 0) -> list[slice]:
+def chunks(conditional: Conditional, count: int, width: int = 0) -> list[slice]:
     """Groups of points whose arrays fit in memory, with any others of that ``width``."""
     pieces = -(-count // max(1, ELEMENTS // max(conditional.width, width)))
     edges = np.linspace(0, count, pieces + 1).astype(int)
@@ -125,12 +134,13 @@ def explore(
     conditional: Conditional,
     draws: Array,
     defensive: Array,
+    scale: OwnScale,
     count: int,
     rng: np.random.Generator,
     advance: Advance,
 ) -> tuple[Proposal, float]:
     """A proposal from the draws of t and rounds of ``count`` points; the share that counted."""
-    laws = [Proposal.of(*draws_worth(draws), defensive)]
+    laws = [Proposal.of(*draws_worth(draws), defensive, scale)]
     t = draws[:, :0]
     log_mass = np.empty(0)
     while True:
@@ -140,11 +150,11 @@ def explore(
         advance(count)
         share = effective_count(found - laws[-1].log_density(new)) / count
         if not share:
-            return laws[-1], 0.0
+            return laws[-1], share
         t = np.c_[t, new]
         log_mass = np.r_[log_mass, found]
         mixture = np.logaddexp.reduce([law.log_density(t) for law in laws], axis=0)
-        laws.append(refitted(draws, t, log_mass, mixture, defensive, rng))
+        laws.append(refitted(draws, t, log_mass, mixture, defensive, rng, scale))
         if len(laws) > ROUNDS[1] or (len(laws) > ROUNDS[0] and share > SETTLED):
             return laws[-1], share
 

@@ -14,6 +14,7 @@ import numpy as np
 import scipy
 
 from arviz_cv.importance.shape import Shape
+from arviz_cv.sample.own_scale import SAMPLERS, OwnScale
 from arviz_cv.sample.resampling import systematic
 from arviz_cv.sample.sample import Array
 
@@ -89,30 +90,41 @@ class Margins:
 
 @dataclass(frozen=True)
 class Proposal:
-    """It is laid out in the normal scores y."""
+    """It is laid out in the normal scores y of the hyperparameters on their ``scale``."""
 
     margins: Margins
+    """In the sampler's coordinates."""
+    scale: OwnScale
+    own_margins: Margins
     shape: Shape
     centres: Array
     """(hyperparameter, part), in whitened scores: the origin, and then the outposts."""
     shares: Array
 
     @classmethod
-    def of(cls, t: Array, weights: Array, defensive: Array) -> "Proposal":
+    def of(
+        cls, t: Array, weights: Array, defensive: Array, scale: OwnScale = SAMPLERS
+    ) -> "Proposal":
         """From points whose weights add up to their effective number, and the defensive centres."""
         margins = Margins.of(t, weights)
         dimension, count = defensive.shape
-        y = margins.scores(t)[0]
+        v = scale.inward(t)
+        own = margins if v is t else Margins.of(v, weights)
+        y = own.scores(v)[0]
         y *= np.minimum(1, 4 / np.abs(y).max(0).clip(1))
         shape = Shape.of(y, weights, weights.sum())
         far = min(0.45, 2.2 / dimension) if count else 0.0
-        centres = np.c_[np.zeros(dimension), shape.white(margins.scores(defensive)[0])[0]]
-        return cls(margins, shape, centres, np.r_[1 - far, np.full(count, far / max(count, 1))])
+        centres = np.c_[np.zeros(dimension), shape.white(own.scores(scale.inward(defensive))[0])[0]]
+        shares = np.r_[1 - far, np.full(count, far / max(count, 1))]
+        return cls(margins, scale, own, shape, centres, shares)
+
+    def _hypers(self, white: Array) -> Array:
+        return self.scale.outward(self.own_margins.hypers(self.shape.scores(white)))
 
     @property
     def defensive(self) -> Array:
         """The centres of that mixture, as (hyperparameter, part)."""
-        return self.margins.hypers(self.shape.scores(self.centres[:, 1:]))
+        return self._hypers(self.centres[:, 1:])
 
     def in_the_bulk(self) -> "Proposal":
         """With less of that mixture, for weights alone. A field needs more points far out."""
@@ -134,18 +146,19 @@ class Proposal:
         part = np.searchsorted(self.shares.cumsum()[:-1], uniforms[0])
         squares = 2 * scipy.special.gammaincinv(self.freedom / 2, uniforms[1])
         white = scipy.special.ndtri(uniforms[2:]) / np.sqrt(squares / self.freedom)
-        return self.margins.hypers(self.shape.scores(white + self.centres[:, part]))
+        return self._hypers(white + self.centres[:, part])
 
     def log_density(self, t: Array) -> Array:
         """log q."""
-        y, log_slopes = self.margins.scores(t)
+        v = self.scale.inward(t)
+        y, log_slopes = self.own_margins.scores(v)
         white, log_volume = self.shape.white(y)
         squares = (white * white).sum(0) + (self.centres**2).sum(0)[:, None]
         squares = np.maximum(squares - 2 * self.centres.T @ white, 0)
         parts = _student(squares, self.freedom, len(y))
         top = parts.max(0)
         mixed = top + np.log(self.shares @ np.exp(parts - top))
-        return mixed + log_slopes + log_volume
+        return mixed + log_slopes + log_volume - self.scale.log_jacobian(v)
 
 
 def defensive_among(t: Array, log_shares: Array, rng: np.random.Generator) -> Array:
@@ -169,6 +182,7 @@ def refitted(
     log_proposal: Array,
     defensive: Array,
     rng: np.random.Generator,
+    scale: OwnScale,
 ) -> Proposal:
     """From the draws and from points t, each in proportion to what it can tell.
 
@@ -182,4 +196,4 @@ def refitted(
     draws, worth = draws_worth(draws)
     both = np.r_[worth, weights * effective]
     tempered = defensive_among(t, log_mass * dimension / (dimension + DEPTH) - log_proposal, rng)
-    return Proposal.of(np.c_[draws, t], both, np.c_[defensive, tempered])
+    return Proposal.of(np.c_[draws, t], both, np.c_[defensive, tempered], scale)

@@ -46,7 +46,8 @@ class Regression:
 
         The ``penalty`` on their coefficients joins their sums of products.
         """
-        design = np.ones((1 + len(columns), len(weights)))
+        design = np.empty((1 + len(columns), len(weights)))
+        design[0] = 1
         np.multiply(columns, weights, out=design[1:])
         gram = design @ design.T
         gram[1:, 1:] += penalty
@@ -60,7 +61,9 @@ class Regression:
         used = 1.0 * (np.arange(len(basis)) < np.array(sizes)[:, None])
         intercepts = (used * whiten[:, 0]) @ basis
         intercepts /= (intercepts @ weights)[:, None]
-        inflation = 1 / np.maximum(1 - used @ (basis * basis), 1e-6)
+        pieces = np.split(basis, sizes)[:-1]
+        leverages = np.cumsum([np.einsum("cp,cp->p", each, each) for each in pieces], axis=0)
+        inflation = 1 / np.maximum(1 - leverages, 1e-6)
         return cls(weights, basis, sizes, intercepts, inflation)
 
     def __call__(self, values: Array, own: Array | None = None) -> tuple[Array, Array]:

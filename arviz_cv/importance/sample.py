@@ -108,8 +108,7 @@ class ImportanceSample:
         raw = np.log(weights, out=np.full(len(weights), -np.inf), where=weights > 0)
         room = int(counted.sum() ** 2 / (counted @ counted) / COUNTING_FOR_A_VARIATE)
         most = min(room, MOST_HYPER_VARIATES, TERMS * len(x) ** 2)
-        own = fields.fields(x, score * (counted > 0), fields.WIDE, most)
-        variates = own[1].reshape(-1, x.shape[1])[:room]
+        variates = fields.fields(x, score * (counted > 0), fields.WIDE, most)[:room]
         fits = len(variates) + len(whole.variates) <= effective_count(raw) / COUNTING_FOR_A_VARIATE
         sets = sets[parents]
         tilt, others = _calibrated(

@@ -8,7 +8,6 @@ log s, joins only if it stands out from its noise. Those terms level off in the 
 """
 
 from dataclasses import dataclass
-from itertools import combinations_with_replacement
 from typing import NamedTuple
 
 import numpy as np
@@ -21,6 +20,8 @@ MOST_TERMS = (8, 4)
 """Of one coordinate: the curved ones of m, and those of log s."""
 SURPRISE = 4.0
 """A term's squared z score has to pass twice the log of the number of candidates by this."""
+SCREENED = 16
+"""Of the products of two coordinates, so many are candidates: those most like the residual."""
 MOST_STRETCH = 1.5
 """log s stays within this of its usual value."""
 
@@ -29,7 +30,11 @@ Term = tuple[int, ...]
 
 def _terms(levelled: Array, terms: list[Term]) -> Array:
     """(term, point). The empty term is 1."""
-    return np.array([np.prod(levelled[list(term)], axis=0) for term in terms])
+    found = np.ones((len(terms), levelled.shape[1]))
+    for row, term in zip(found, terms, strict=True):
+        for i in term:
+            row *= levelled[i]
+    return found
 
 
 def _levelled(y: Array) -> Array:
@@ -48,7 +53,7 @@ class Component(NamedTuple):
 
     def __call__(self, y: Array, levelled: Array) -> tuple[Array, Array]:
         """m and s, from the earlier coordinates."""
-        location = self.location @ np.r_[y, _terms(levelled, self.curves)]
+        location = self.location @ np.concatenate([y, _terms(levelled, self.curves)])
         stretch = self.log_scale[1:] @ _terms(levelled, self.stretches)[1:]
         return location, np.exp(self.log_scale[0] + stretch.clip(-MOST_STRETCH, MOST_STRETCH))
 
@@ -67,14 +72,12 @@ class Shape:
         laws = []
         for j in range(len(y)):
             singles: list[Term] = [(i,) for i in range(j)]
-            pairs: list[Term] = list(combinations_with_replacement(range(j), 2))
-            cubes: list[Term] = [(i, i, i) for i in range(j)]
             fit = _ComponentFit(y[:j], levelled[:j], y[j], weights, count)
-            law = fit.located(pairs + cubes, np.ones(len(weights)))
+            law = fit.located(np.ones(len(weights)))
             law = fit.scaled(law, singles + [(i, i) for i in range(j)])
             if len(law.stretches) > 1:  # once more, with each point counting by its precision
                 precision = law(y[:j], levelled[:j])[1] ** -2
-                law = fit.scaled(fit.located(pairs + cubes, precision), law.stretches[1:])
+                law = fit.scaled(fit.located(precision), law.stretches[1:])
             laws.append(law)
         return cls(laws)
 
@@ -103,11 +106,22 @@ class _ComponentFit:
     weights: Array
     count: float
 
-    def located(self, candidates: list[Term], precision: Array) -> Component:
+    def located(self, precision: Array) -> Component:
         """With a constant s."""
+        count = len(self.earlier)
         base = np.r_[self.earlier, np.ones((1, len(self.own)))]
         weights = self.weights * precision / (self.weights @ precision)
-        curves, theta = self._forward(base, self.own, weights, candidates, MOST_TERMS[0])
+        left = self.own - _least_squares(base, self.own, weights) @ base
+        rows, columns = np.triu_indices(count)
+        squares = self.levelled**2
+        sizes = np.sqrt((squares * weights) @ squares.T) + 1e-12
+        likeness = np.abs((self.levelled * (weights * left)) @ self.levelled.T) / sizes
+        best = np.argsort(-likeness[rows, columns])[:SCREENED]
+        candidates: list[Term] = [*zip(rows[best], columns[best], strict=True)]
+        candidates += [(i, i, i) for i in range(count)]
+        curves, theta = self._forward(
+            base, self.own, weights, candidates, MOST_TERMS[0], len(rows) + count
+        )
         return Component([(), *curves], theta, [()], np.zeros(1))
 
     def scaled(self, law: Component, candidates: list[Term]) -> Component:
@@ -115,7 +129,8 @@ class _ComponentFit:
         sizes = np.abs(self.own - law(self.earlier, self.levelled)[0]) + 1e-6
         base = np.ones((1, len(sizes)))
         working = sizes / (self.weights @ sizes)
-        stretches = [(), *self._forward(base, working, self.weights, candidates, MOST_TERMS[1])[0]]
+        limits = MOST_TERMS[1], len(candidates)
+        stretches = [(), *self._forward(base, working, self.weights, candidates, *limits)[0]]
         design = _terms(self.levelled, stretches)
         theta = np.r_[np.log(self.weights @ sizes), np.zeros(len(design) - 1)]
         for _ in range(3 * (len(design) > 1)):
@@ -127,16 +142,24 @@ class _ComponentFit:
         return law
 
     def _forward(
-        self, base: Array, values: Array, weights: Array, candidates: list[Term], most: int
+        self,
+        base: Array,
+        values: Array,
+        weights: Array,
+        candidates: list[Term],
+        most: int,
+        among: int,
     ) -> tuple[list[Term], Array]:
-        """The terms that forward selection adds to the ``base``, and all the coefficients."""
+        """The terms that forward selection adds to the ``base``, and all the coefficients.
+
+        The candidates were screened from ``among`` so many.
+        """
         chosen = list[Term]()
         root = np.sqrt(weights)
         if candidates:
-            axes = np.linalg.qr((base * root).T)[0]
-            left = np.r_[_terms(self.levelled, candidates), [values]] * root
-            left -= (left @ axes) @ axes.T
-            limit = (2 * np.log(len(candidates)) + SURPRISE) / self.count
+            left = np.concatenate([_terms(self.levelled, candidates), [values]])
+            left = (left - _least_squares(base, left.T, weights).T @ base) * root
+            limit = (2 * np.log(among) + SURPRISE) / self.count
             while len(chosen) < most:
                 squares = np.einsum("cp,cp->c", left, left) + 1e-12
                 shares = (left[:-1] @ left[-1]) ** 2 / squares[:-1] / squares[-1]
@@ -149,5 +172,5 @@ class _ComponentFit:
 
 
 def _least_squares(design: Array, values: Array, weights: Array) -> Array:
-    gram = (design * weights) @ design.T
-    return np.linalg.solve(gram + 1e-12 * np.eye(len(gram)), design @ (weights * values))
+    weighted = design * weights
+    return np.linalg.solve(weighted @ design.T + 1e-12 * np.eye(len(design)), weighted @ values)

@@ -3,12 +3,15 @@
 Each has a test in ``tests/model/test_internals.py`` that names it when a release moves it.
 """
 
+from abc import abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import field
 from typing import Any, NamedTuple
+from weakref import WeakKeyDictionary
 
 import numpy as np
 import pymc as pm
+import pytensor
 import pytensor.tensor as pt
 from pymc.data import MinibatchOp
 from pymc.distributions.custom import CustomDistRV, CustomSymbolicDistRV
@@ -18,6 +21,7 @@ from pymc.distributions.transforms import _default_transform
 from pymc.logprob.abstract import _logprob
 from pymc.step_methods.compound import BlockedStep, StepMethodState
 from pymc.step_methods.state import dataclass_state
+from pymc.util import get_random_generator
 from pymc.variational.minibatch_rv import MinibatchRandomVariable, get_scaling
 from pytensor.graph import clone_replace, rewrite_graph
 from pytensor.graph.traversal import ancestors
@@ -39,6 +43,7 @@ CANNOT_FOLLOW = (
 @dataclass_state
 class _SamplingState(StepMethodState):
     tune: bool
+    _begun: bool
     _iteration: int
     _adaptation: Any = field(compare=False)
     _state: Any = field(compare=False)
@@ -60,9 +65,22 @@ class _AnyType:
 
 
 class Step(BlockedStep):
-    """The parts of a step method that save its state, show its progress and type its statistics."""
+    """The parts of a step method that begin a chain, save its state, and type its statistics."""
 
     _state_class = _SamplingState
+
+    @abstractmethod
+    def reset_tuning(self) -> None:
+        """Forget the previous chain."""
+
+    def setup_chain(self, rng: Any, tune: int, draws: int) -> None:
+        """PyMC 6 calls this before each chain. In a worker process it calls no `reset_tuning`."""
+        self.set_rng(rng)
+
+    def set_rng(self, rng: Any) -> None:
+        """PyMC 5 calls this instead."""
+        self.rng = get_random_generator(rng, copy=False)
+        self.reset_tuning()
 
     def _declare(self, scalars: Mapping[str, Any], vectors: Sequence[str], width: int) -> None:
         """A ``ZarrTrace`` reads the shapes. A trace in memory needs them inside the types."""
@@ -111,9 +129,27 @@ def lowered(graph: Sequence[Any]) -> list[Any]:
     return list(rewrite_graph(list(graph), include=("lower_xtensor",), clone=False))
 
 
+def is_opaque(op: Any) -> bool:
+    """Whether an operation is a loop, or wraps code of the user's."""
+    op = getattr(op, "core_op", op)
+    module = type(getattr(op, "scalar_op", op)).__module__
+    foreign = not module.startswith(("pytensor.", "pymc.")) or "jax" in module
+    return foreign or type(op).__name__ in ("Scan", "FromFunctionOp", "DifferentialEquation")
+
+
+_LOOPS: "WeakKeyDictionary[Any, Any]" = WeakKeyDictionary()
+
+
 def perform(node: Any, inputs: Sequence[Any], op: Any = None) -> list[Any]:
-    """The results of one operation, by its Python implementation."""
+    """The results of one operation, by its Python implementation. A loop is compiled."""
     op = op or node.op
+    if type(op).__name__ == "Scan":
+        with LIBRARIES:
+            if node not in _LOOPS:
+                given = [each.type() for each in node.inputs]
+                outputs = node.clone_with_new_inputs(given).outputs
+                _LOOPS[node] = pytensor.function(given, outputs, on_unused_input="ignore")
+            return _LOOPS[node](*inputs)
     results: list[list[Any]] = [[None] for _ in node.outputs]
     op.prepare_node(node, None, None, "py")
     op.perform(node, list(inputs), results)

@@ -23,7 +23,7 @@ from arviz_cv.store.integrated import Integrated
 from arviz_cv.store.layout import Layout
 from arviz_cv.store.lazy import is_lazy
 
-SUFFICIENT_FOR_EVENTS = 50.0
+SUFFICIENT_FOR_EVENTS = 20.0
 """With this gain on a probability, no fit on the draws is tried as well."""
 SUFFICIENT_FOR_FUNCTIONS = (30.0, 5.0)
 """Likewise over independent draws, for the user's own: on a mean, and on a chance or a quantile."""

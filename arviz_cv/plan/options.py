@@ -31,7 +31,7 @@ class Martingale:
     ----------
     order : int, optional
         The degree of the polynomials in the state. By default the Poisson scheme chooses it on
-        held-out draws, and the published schemes take 2.
+        held-out draws, and the published schemes take 2. At most 40, as is ``degree``.
     scheme : {"poisson", "lags", "coefficients"}, optional
         ``"poisson"`` fits the chain's Poisson equation directly. ``"lags"`` is the martingale
         decomposition control variate (MAD-CV) as published: it regresses each Q_r and integrates
@@ -40,7 +40,8 @@ class Martingale:
     degree : int, optional
         K, the highest total degree in the noise. The default is ``order``, which keeps all.
     truncation : int, optional
-        n₀, the number of lags. By default it is chosen on held-out draws.
+        n₀, the number of lags. By default it is chosen on held-out draws. It is held to
+        the length of a chain.
 
     Examples
     --------
@@ -141,13 +142,25 @@ def _families(method: str, basis: AnyBasis) -> list[Family]:
     ]
 
 
+LIMITS = {"order": 40, "degree": 40, "centres": 10**6, "truncation": 10**6}
+"""Of a basis. Hermite polynomials of a higher degree have lost their digits. Centres and lags are
+also held to what the draws allow."""
+
+
+def within_limits(basis: AnyBasis) -> AnyBasis:
+    """The same. It is refused if any of its sizes is beyond the `LIMITS`."""
+    for name, most in LIMITS.items() if isinstance(basis, tuple(_BUILT_IN.values())) else ():
+        require_count(f"The basis's {name}", getattr(basis, name, None) or 0, 0, most)
+    return basis
+
+
 def parse_basis(method: str, basis: Any) -> AnyBasis | None:
     """The basis object that an argument stands for, if it suits the method."""
     require_choice("method", method, _BASES)
     if isinstance(basis, str) and basis == "auto":
         return None
     if isinstance(basis, Integral):
-        return Polynomial(basis if isinstance(basis, bool) else int(basis))
+        return within_limits(Polynomial(basis if isinstance(basis, bool) else int(basis)))
     if isinstance(basis, type) or not isinstance(basis, _BASES[method]):
         kinds = ", ".join(kind.__name__ + "(...)" for kind in _BASES[method])
         raise ControlVariateError(
@@ -156,7 +169,7 @@ def parse_basis(method: str, basis: Any) -> AnyBasis | None:
                 "Basis(...)", "or an object with a columns(position, gradient) method"
             )
         )
-    return basis
+    return within_limits(basis)
 
 
 def seed_from(random_seed: Seed) -> int:

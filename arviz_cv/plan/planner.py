@@ -3,32 +3,45 @@
 There are four, beside the control variates that the draws and their gradients alone allow. An
 importance sample with the latent variables integrated out gains most, and covers what the sampler
 missed. If its weights collapse, the same integrals Rao-Blackwellise the chain. Where the latent
-variables are only nearly normal, interpolating that normal is far cheaper than solving it at each
-point. Curvature serves where there are no hyperparameters. Every choice among them is made here.
+variables are only nearly normal, a pilot measures what the points would gain for their work, and
+with too little that normal is interpolated, which is far cheaper. Curvature serves where there are
+no hyperparameters. Every choice among them is made here.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Hashable, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
 
+from arviz_cv.checks.mixing import strays
 from arviz_cv.conditional.approximations import (
     FEWEST_DRAWS,
     Approximations,
     approximations,
     is_easy,
 )
-from arviz_cv.conditional.choice import MOST_HYPERS, Choice, Variable, conditionals
+from arviz_cv.conditional.choice import (
+    Choice,
+    Known,
+    Variable,
+    conditionals,
+    simplexes_among,
+)
 from arviz_cv.conditional.integrals import AllCoordinates, Conditional, Joint, Quantities
+from arviz_cv.conditional.normal import Laplace
 from arviz_cv.errors import first_line
-from arviz_cv.importance import integration
-from arviz_cv.importance.integration import Draws, Outcome, UnsuitedError
+from arviz_cv.importance import effort, integration
+from arviz_cv.importance.effort import Draws
+from arviz_cv.importance.integration import Groundwork, Outcome, UnsuitedError
 from arviz_cv.importance.scan import scan
+from arviz_cv.importance.strays import holds_no_mass
 from arviz_cv.mass.missed import Tail
 from arviz_cv.mass.paths import DensityAtDraws
 from arviz_cv.mass.search import SUSPICIOUS, Search, search
 from arviz_cv.sample.error_constants import LARGEST_GAIN
+from arviz_cv.sample.own_scale import OwnScale
 from arviz_cv.sample.sample import Array, Sample
 from arviz_cv.sample.strides import PILOT_DRAWS
 from arviz_cv.store.learned import Planned
@@ -36,7 +49,12 @@ from arviz_cv.store.plan import EASY, IMPORTANCE, Plan, Trial
 
 RETRIED = 12
 """With so few hyperparameters, weights that collapse are bad luck in the proposal, and it is tried
-once more. With more, points gain so little that the chain may serve better."""
+once more."""
+USELESS = 0.2
+"""A forecast can be five times too low, where the noise varies with the hyperparameters. Below
+this, the points would gain less than more draws."""
+FAIR_GAIN = 60.0
+"""With a smaller forecast, a normal that is not exact is interpolated if it can be."""
 SUFFICIENT_GAIN = (100.0, 1.0)
 """With this gain no fit on the draws is tried as well: among few coordinates, and among many, where
 such a fit outlasts the sampling."""
@@ -50,6 +68,7 @@ WILD_WEIGHTS = 0.7
 RAO_BLACKWELL = "Rao-Blackwellised chain"
 INTERPOLATED = "interpolated normal"
 CURVATURE = "curvature"
+_NOTHING_MISSED = "and the sampler has missed nothing"
 
 
 class Run(NamedTuple):
@@ -57,6 +76,7 @@ class Run(NamedTuple):
 
     at_draws: DensityAtDraws
     """All draws, or some of a lazy trace."""
+    chains: int
     sample: Sample
     """The same, in their chains."""
     size: int
@@ -68,7 +88,8 @@ class Run(NamedTuple):
     """The coordinates of variables that were transformed to remove a bound."""
     obstacle: str = ""
     """Why the density is not smooth in all coordinates, if it is not."""
-    diverged: bool = False
+    at_fault: bool = False
+    """Whether the sampler is known to have failed, so that the model has to be integrated."""
 
 
 class Graph(NamedTuple):
@@ -91,13 +112,45 @@ class Wishes(NamedTuple):
     """Whether one is wanted even where the means do not need it."""
     pilot: bool = False
     """Whether it only prepares a larger one, so that no fit on the draws will follow."""
+    derived: Collection[Hashable] | None = None
+    """The deterministics that are wanted, unless all are."""
+
+    @property
+    def asked(self) -> bool:
+        """Whether the points are wanted for their own sake."""
+        return bool(self.always or self.points)
+
+
+class _OutdoneError(UnsuitedError):
+    """No importance sample is needed, as the interpolated normal is the better buy."""
 
 
 def make_plan(
-    run: Run, graph: Callable[[], Graph | str], wishes: Wishes, advance: Callable[[float], None]
+    run: Run,
+    graph: Callable[[Array], Graph | str],
+    wishes: Wishes,
+    advance: Callable[[float], None],
 ) -> Planned:
-    """``graph`` gives the reason if there is none. ``advance`` hears of each share that is done."""
-    return _Planner(run, wishes, advance).planned(graph)
+    """``graph`` is for the chains that are marked, and gives the reason if there is none.
+
+    ``advance`` hears of each share that is done.
+    """
+    x = run.at_draws.x.reshape(run.chains, -1, run.at_draws.x.shape[1])
+    stray = strays(x) & (not run.obstacle and wishes.points != 0)
+    if stray.any():
+        kept = np.repeat(~stray, x.shape[1])
+        at_draws = run.at_draws._replace(x=run.at_draws.x[kept], score=run.at_draws.score[kept])
+        sample = Sample({"position": at_draws.x[None], "gradient": at_draws.score[None]})
+        others = run._replace(at_draws=at_draws, sample=sample, at_fault=True)
+        planner = _Planner(others, wishes._replace(always=True, pilot=True), advance)
+        planned = planner.planned(partial(graph, ~stray))
+        if (outcome := planned.outcome) and outcome.measured.covers:
+            given = outcome.conditional, at_draws.x.T
+            if all(holds_no_mass(*given, own.T, wishes.seed[-1]) for own in x[stray]):
+                name = f"{stray.sum()} of the {len(stray)} chains"
+                planner.leave(name, "stuck or apart, where the model has no other mode with mass")
+                return planned
+    return _Planner(run, wishes, advance).planned(partial(graph, np.ones(run.chains, dtype=bool)))
 
 
 @dataclass
@@ -106,9 +159,10 @@ class _Planner:
     wishes: Wishes
     advance: Callable[[float], None]
     trials: list[Trial] = field(default_factory=list)
-    attempts: dict[bool, Approximations] = field(default_factory=dict)
-    searches: dict[bool, Search | None] = field(default_factory=dict)
-    """Both by whether an interpolated normal was sought."""
+    interpolable: bool = True
+    """With no graph to tell, only a probe can show that there is no conditional normal."""
+    sought: bool = False
+    """Whether the approximations were."""
     failure: str = ""
     weighed: str = ""
     work: float = 0.0
@@ -124,18 +178,19 @@ class _Planner:
         graph = self.obstacle or make_graph()
         outcome = None
         sufficient = None
-        normal = True  # with no graph to tell, only a probe can show that there is none
         if isinstance(graph, str):
             self.leave(IMPORTANCE, graph)
         else:
-            outcome, normal = self.integrated(graph)
+            outcome = self.integrated(graph)
         if isinstance(graph, str) or outcome is None:
-            found = self.approximated(normal)
-            beyond = self.searched(normal)
+            found = self.approximated
+            beyond = self.searched
         else:
             sufficient = self.sufficient(graph.draws, outcome)
-            needless = sufficient.all() or (self.wishes.pilot and outcome.measured.covers)
-            found = Approximations() if needless else self.approximated(normal=False)
+            gained = _gain(graph.draws, outcome) > _sufficient_gain(graph.draws)
+            needless = gained or (self.wishes.pilot and outcome.measured.covers)
+            self.interpolable &= outcome.measured.covers
+            found = Approximations() if needless else self.approximated
             complete = outcome.measured.covers and outcome.conditional.complete
             beyond = search(self.pilot, None, *self.scales, outcome.marginals, complete)
         self.record(found, outcome is not None)
@@ -143,64 +198,84 @@ class _Planner:
         plan = Plan(self.trials, work, self.run.gradients, self.wishes.points)
         return Planned(plan, found, beyond, outcome, sufficient)
 
-    def integrated(self, graph: Graph) -> tuple[Outcome | None, bool]:
-        """By the first conditional that serves; or else, whether a normal is worth seeking."""
+    def integrated(self, graph: Graph) -> Outcome | None:
+        """By the first conditional that serves."""
         few = slice(None, None, -(-graph.draws.x.shape[1] // 500))
         x, score = graph.draws.x[:, few], graph.draws.score[:, few]
-        choices = conditionals(graph.joint, graph.quantities, x, score, graph.variables)
+        choices = conditionals(Known(graph.joint, graph.quantities, x, score), graph.variables)
+        self.interpolable = effort.can_interpolate(choices, graph.draws, graph.joint)
         on_points = [choice.conditional for choice in choices if choice.on_points]
         if self.wishes.points == 0:
             self.leave(IMPORTANCE, "importance_points is 0")
             on_points = []
         elif not on_points:
             self.leave(IMPORTANCE, _no_conditional(choices, len(x)))
-        easy = self.easy and not (self.wishes.always or self.wishes.points)
-        for conditional in on_points[:2]:
-            if not (self.wishes.points or easy) and (
-                reason := self.chain_will_do(conditional, True)
-            ):
-                self.leave(_named(IMPORTANCE, conditional), reason)
-                return None, True
-            outcome = self.attempt(
-                _named(IMPORTANCE, conditional), graph, conditional, self.by_points, easy
-            )
+        easy = self.easy and not self.wishes.asked
+        tries = 0
+        for conditional in on_points:
+            name = _named(IMPORTANCE, conditional)
+            try:
+                suited = self.on_a_pilot(graph, conditional, easy)
+            except _OutdoneError as reason:
+                self.leave(name, str(reason))
+                return None
+            except (UnsuitedError, ValueError) as reason:
+                self.leave(name, _words_for(reason))
+                continue
+            outcome = self.attempt(name, graph, suited, self.by_points, easy)
             if outcome or self.trials[-1].remark == EASY:
-                return outcome, False
-        for conditional in (
-            choice.conditional for choice in choices if choice.on_draws and not easy
+                return outcome
+            if (tries := tries + 1) == 2:
+                break
+        for conditional in (c.conditional for c in choices if c.on_draws and not easy):
+            if self.interpolation_will_do:
+                break
+            name = _named(RAO_BLACKWELL, conditional)
+            if outcome := self.attempt(name, graph, conditional, self.by_draws):
+                return outcome
+        return None
+
+    def on_a_pilot(self, graph: Graph, conditional: Conditional, easy: bool) -> Conditional:
+        """As the points are to have it. It raises if they would not repay their work."""
+        draws = graph.draws
+        budgets = draws.budgets(graph.joint)
+        if not self.wishes.points and effort.is_dear(conditional, budgets[-1]):
+            raise UnsuitedError(integration.TOO_DEAR)
+        if easy:
+            return conditional
+        self.work += 2 * effort.PILOT_DRAWS * conditional.cost / graph.joint.cost
+        free = not self.wishes.asked
+        if (
+            free
+            and effort.lacks_fields(conditional, draws, budgets[-1], self.rng)
+            and self.chain_will_do
         ):
-            if len(x) <= MOST_HYPERS and (reason := self.chain_will_do(conditional, False)):
-                self.leave(_named(RAO_BLACKWELL, conditional), reason)
-                return None, True
-            if outcome := self.attempt(
-                _named(RAO_BLACKWELL, conditional), graph, conditional, self.by_draws
-            ):
-                return outcome, False
-        few_hypers = any(
-            choice.on_points and len(choice.conditional.hypers) <= RETRIED for choice in choices
-        )
-        return None, few_hypers or True in self.attempts
+            raise UnsuitedError(f"it would gain little in so many, {_NOTHING_MISSED}")
+        if conditional.complete or not isinstance(conditional, Laplace):
+            return conditional
+        conditional, gain, share = effort.forecast(conditional, draws, budgets, self.rng)
+        reason = f"a pilot puts its gain at about {gain:.2g}"
+        if free and gain < FAIR_GAIN and self.interpolation_will_do:
+            raise _OutdoneError(f"{reason}, {_NOTHING_MISSED}")
+        if share < 2 * integration.LEAST_SHARE:
+            raise UnsuitedError("the latent variables are too far from normal on a pilot")
+        if free and gain < USELESS and self.chain_will_do:
+            raise UnsuitedError(f"{reason}, so more draws are the better buy")
+        return conditional
 
-    def chain_will_do(self, conditional: Conditional, on_points: bool) -> str:
-        """Why a fit on the draws serves in the place of a dear or doubtful conditional, if it does.
+    @property
+    def interpolation_will_do(self) -> bool:
+        """Whether there is an interpolated normal, and the sampler has missed nothing."""
+        sought = self.interpolable and not self.run.at_fault
+        return sought and self.approximated.interpolated is not None and self.chain_will_do
 
-        A normal that is not exact costs several Hessians at each point, and points in many
-        hyperparameters gain little. Neither is needed if the sampler has missed nothing.
-        """
-        many = on_points and len(conditional.hypers) > RETRIED
-        crowded = many and isinstance(conditional, AllCoordinates)
-        if self.run.diverged or (conditional.complete and not many):
-            return ""
-        if not crowded and self.approximated(normal=True).interpolated is None:
-            return ""
-        beyond = self.searched(normal=True)
-        if beyond is None or not beyond.finished:
-            return ""
+    @property
+    def chain_will_do(self) -> bool:
+        """Whether the sampler has missed nothing."""
+        if self.run.at_fault or (beyond := self.searched) is None or not beyond.finished:
+            return False
         tails = (t for each in beyond.marginals for t in Tail.both(each, self.pilot.x[None]))
-        if any(tail.draws > SUSPICIOUS for tail in tails):
-            return ""
-        why = "it would gain little in so many" if crowded else "interpolating it is cheaper"
-        return f"{why}, and the sampler has missed nothing"
+        return not any(tail.draws > SUSPICIOUS for tail in tails)
 
     def attempt(
         self,
@@ -212,27 +287,20 @@ class _Planner:
     ) -> Outcome | None:
         try:
             outcome = method(graph, conditional, *more)
-        except UnsuitedError as reason:
-            self.leave(name, str(reason))
-            return None
-        except ValueError as error:  # LAPACK has met a density that is too wild to follow
-            self.leave(name, f"it failed ({first_line(error)})")
+        except (UnsuitedError, ValueError) as reason:
+            self.leave(name, _words_for(reason))
             return None
         self.work += outcome.evaluated * outcome.conditional.cost / graph.joint.cost
-        gains = _gains(graph.draws, outcome)
         remark = f"at {outcome.evaluated:,} values of the hyperparameters{self.weighed}"
-        self.trials.append(Trial(name, True, remark, float(gains.min(initial=LARGEST_GAIN))))
+        self.trials.append(
+            Trial(name, True, remark, min(_gain(graph.draws, outcome), LARGEST_GAIN))
+        )
         return outcome
 
     def by_points(self, graph: Graph, conditional: Conditional, easy: bool) -> Outcome:
         draws = graph.draws
         budgets = draws.budgets(graph.joint)
         hypers = np.unique(draws.x[conditional.hypers], axis=1)  # a chain that is stuck counts once
-        if (
-            not self.wishes.points
-            and conditional.cost * integration.fewest_points(conditional) > 2 * budgets[-1]
-        ):
-            raise UnsuitedError(integration.TOO_DEAR)
         if hypers.shape[1] < 10 * len(hypers) or not hypers.std(1).all():
             raise UnsuitedError("too few of the draws differ to shape a proposal")
         conditional = integration.refined(conditional, hypers, self.rng)
@@ -240,7 +308,9 @@ class _Planner:
         least_error = (draws.x.shape[1] * LARGEST_GAIN) ** -0.5
         if easy and scanned.far < least_error and not scanned.unbounded.any():
             raise UnsuitedError(EASY)
-        given = graph.quantities, draws, hypers, scanned, budgets, self.rng, self.advance
+        scale = OwnScale.of_simplexes(hypers, simplexes_among(conditional.hypers, graph.variables))
+        known = Groundwork(hypers, scale, scanned)
+        given = graph.quantities, draws, known, budgets, self.rng, self.advance
         try:
             outcome = integration.by_points(conditional, *given, self.wishes.points)
         except UnsuitedError:
@@ -249,12 +319,14 @@ class _Planner:
             outcome = integration.by_points(conditional, *given, self.wishes.points)
         assert outcome.hyper is not None
         weights = outcome.hyper.hypers().weights
-        k = graph.pareto_k(weights[None])
         # A tail that is fitted to bounded weights can look heavy, so one of them has to be large.
-        if k > WILD_WEIGHTS and weights.max() > len(weights) / 25:
+        if (
+            weights.max() > len(weights) / 25
+            and (k := graph.pareto_k(weights[None])) > WILD_WEIGHTS
+        ):
             raise UnsuitedError(f"its weights have too heavy a tail (Pareto k {k:.2f})")
         share = weights.sum() ** 2 / (weights @ weights) / len(outcome.hyper.log_density)
-        self.weighed = f", of which {share:.0%} count (Pareto k {k:.2f})"
+        self.weighed = f", of which {share:.0%} count"
         return outcome
 
     def by_draws(self, graph: Graph, conditional: Conditional) -> Outcome:
@@ -265,8 +337,7 @@ class _Planner:
 
     def sufficient(self, draws: Draws, outcome: Outcome) -> Array:
         """Which targets have gained so much, or have no variance to gain on."""
-        many = len(draws.x) > FEW_COORDINATES and draws.gradients < LONG_RUN
-        gained = draws.plain > SUFFICIENT_GAIN[many] * outcome.measured.errors[0] ** 2
+        gained = draws.plain > _sufficient_gain(draws) * outcome.measured.errors[0] ** 2
         return gained | (draws.variances == 0) | outcome.measured.unbounded[1]
 
     @property
@@ -274,25 +345,22 @@ class _Planner:
         """The coordinates that may move, and those that may be the log of a scale."""
         return self.run.movable, self.run.bounded | ~self.run.bounded.any()
 
-    def approximated(self, normal: bool) -> Approximations:
+    @cached_property
+    def approximated(self) -> Approximations:
         run = self.run
-        if (earlier := self.attempts.get(True)) is not None and earlier.interpolated is None:
-            return earlier
-        if normal not in self.attempts:
-            self.attempts[normal] = Approximations()
-            if not (self.obstacle or self.easy):
-                given = run.at_draws.around(0), run.sample, run.size, run.bounded, self.advance
-                try:
-                    self.attempts[normal] = approximations(*given, normal)
-                except ValueError as error:  # as in `attempt`
-                    self.failure = f"it failed ({first_line(error)})"
-        return self.attempts[normal]
+        self.sought = not (self.obstacle or self.easy)
+        if not self.sought:
+            return Approximations()
+        given = run.at_draws.around(0), run.sample, run.size, run.bounded, self.advance
+        try:
+            return approximations(*given, self.interpolable)
+        except ValueError as error:
+            self.failure = _words_for(error)
+            return Approximations()
 
-    def searched(self, normal: bool) -> Search | None:
-        if normal not in self.searches:
-            interpolated = self.approximated(normal).interpolated
-            self.searches[normal] = search(self.pilot, interpolated, *self.scales)
-        return self.searches[normal]
+    @cached_property
+    def searched(self) -> Search | None:
+        return search(self.pilot, self.approximated.interpolated, *self.scales)
 
     def leave(self, method: str, reason: str) -> None:
         self.trials.append(Trial(method, False, reason))
@@ -305,13 +373,14 @@ class _Planner:
         needless = "the integrals of the model serve" if integrated else ""
         if found.interpolated is None:
             none = "no few hyperparameters leave the other coordinates nearly normal"
+            none = none if self.interpolable else f"{none}, with a factor that is sparse enough"
             self.leave(INTERPOLATED, needless or common or none)
         else:
             count = len(found.interpolated.transport.hypers)
             self.trials.append(Trial(INTERPOLATED, True, f"given {_hyperparameters(count)}"))
         if found.curvature is None:
             sought = "it would explain too little of the score, or cost too much"
-            self.leave(CURVATURE, common or (sought if self.attempts else needless))
+            self.leave(CURVATURE, common or (sought if self.sought else needless))
         else:
             self.trials.append(Trial(CURVATURE, True, "at each draw"))
 
@@ -324,9 +393,18 @@ def _fault_of(at_draws: DensityAtDraws) -> str:
     return "" if (at_draws.x.min(0) < at_draws.x.max(0)).all() else "some coordinate never moves"
 
 
-def _gains(draws: Draws, outcome: Outcome) -> Array:
-    judged = (draws.variances > 0) & ~outcome.measured.unbounded[1]
-    return np.nan_to_num(draws.plain[judged] / outcome.measured.errors[0, judged] ** 2)
+def _sufficient_gain(draws: Draws) -> float:
+    return SUFFICIENT_GAIN[len(draws.x) > FEW_COORDINATES and draws.gradients < LONG_RUN]
+
+
+def _words_for(reason: Exception) -> str:
+    """A ValueError is from LAPACK, which has met a density that is too wild to follow."""
+    return str(reason) if isinstance(reason, UnsuitedError) else f"it failed ({first_line(reason)})"
+
+
+def _gain(draws: Draws, outcome: Outcome) -> float:
+    measured = outcome.measured
+    return draws.least_gain(measured.errors[0] ** 2, ~measured.unbounded[1])
 
 
 def _hyperparameters(count: int) -> str:

@@ -9,7 +9,7 @@ import xarray as xr
 from arviz_cv.mass.paths import DensityAtDraws
 from arviz_cv.mass.search import Search
 from arviz_cv.plan.planner import Graph, Run, Wishes, make_plan
-from arviz_cv.sample.sample import Sample
+from arviz_cv.sample.sample import Array, Sample
 from arviz_cv.sources.blas import one_blas_thread
 from arviz_cv.sources.progress import progress
 from arviz_cv.store.gradient_group import usable_coordinates
@@ -49,19 +49,27 @@ def with_plan(
         if at.discrete:
             obstacle = f"the model has the discrete variables {', '.join(at.discrete[:5])}"
     run = Run(
-        at_draws, sample, size, work, usable_coordinates(gradients), bounded, obstacle, diverged
+        at_draws,
+        posterior.sizes["chain"],
+        sample,
+        size,
+        work,
+        usable_coordinates(gradients),
+        bounded,
+        obstacle,
+        diverged,
     )
     # Independent runs get independent points, so that their spread shows the true error.
     own = zlib.crc32(at_draws.x[0].astype(np.float32).tobytes())
     entries = None
 
-    def graph() -> Graph | str:
+    def graph(chains: Array) -> Graph | str:
         nonlocal entries
         if at is None:
             return "a gradient function has no graph to integrate by; pass a model"
         from arviz_cv.plan.graph import graph_of
 
-        if isinstance(found := graph_of(at, posterior, work), str):
+        if isinstance(found := graph_of(at, posterior, work, chains, wishes.derived), str):
             return found
         entries = found[1].entries
         return found[0]

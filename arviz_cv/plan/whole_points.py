@@ -6,10 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from arviz_cv.checks.findings import Kind
-from arviz_cv.conditional.choice import nearly_normal
-from arviz_cv.conditional.integrals import Drawing
-from arviz_cv.conditional.lattice import Lattice
-from arviz_cv.conditional.linear import Linear
+from arviz_cv.conditional.choice import Known, for_drawing, simplexes_among
 from arviz_cv.errors import ControlVariateError
 from arviz_cv.importance.more import more_points, pairs_for, shaped_by
 from arviz_cv.importance.sample import HyperPoints, ImportanceSample
@@ -17,6 +14,7 @@ from arviz_cv.plan.combined import integrals_of
 from arviz_cv.plan.given_model import at_a_few_draws, few_draws, has_gradients
 from arviz_cv.plan.gradients import OptionalModel, model_in_context
 from arviz_cv.plan.inputs import Inputs
+from arviz_cv.sample.own_scale import OwnScale
 from arviz_cv.sample.sample import Array
 from arviz_cv.sample.sobol import SETS
 from arviz_cv.sources.blas import one_blas_thread
@@ -84,8 +82,8 @@ def _more(
     wanted: int,
 ) -> ImportanceSample | None:
     """Only from a model that gives the stored gradients."""
-    from arviz_cv.plan.graph import conditional_of, some_draws, variables_of
-    from arviz_cv.sources.batched import joint_of, targets_of
+    from arviz_cv.plan.graph import conditional_of, some_draws, usable_draws, variables_of
+    from arviz_cv.sources.batched import any_joint, targets_of
 
     assert inputs.gradients is not None
     few = few_draws(inputs.posterior)
@@ -96,20 +94,18 @@ def _more(
     if not has_gradients(at, inputs.gradients.isel(few)):
         return None
     some = inputs.posterior.isel(few)
-    joint, targets = joint_of(at), targets_of(at, some)
+    joint, targets = any_joint(at), targets_of(at, some)
     rng = np.random.default_rng([inputs.options.seed, int(abs(hyper.t[0, 0]) * 1e9) % 2**31])
     conditional = targets and conditional_of(at, inputs, targets.quantities, rng)
-    if joint is None or targets is None or conditional is None:
+    if targets is None or conditional is None:
         return None
 
     entries = len(targets.quantities.centre)
     each = joint.cost + targets.quantities.cost + SORTING * entries
-    x, score = some_draws(inputs)
-    variables, hypers = variables_of(at), conditional.hypers
-    own: Drawing | None = Linear.among(joint, x, score, hypers, variables)
-    if own is None and isinstance(conditional, Lattice):
-        own = nearly_normal(joint, targets.quantities, x, score, variables, hypers)
-    drawing = own or conditional
+    variables = variables_of(at)
+    given = Known(joint, targets.quantities, *some_draws(inputs))
+    drawing = for_drawing(conditional, given, variables)
+    own = len(drawing.hypers) < len(conditional.hypers)
     pairs = pairs_for(drawing, each)
     copies = drawing.copies * pairs
     plan = inputs.learned.plan
@@ -121,8 +117,9 @@ def _more(
     count = min(np.clip(max(count, wanted), *POINTS), MOST_VALUES / entries)
     if count < 2 * len(stored.sets):
         return None
-    draws = np.unique(inputs.pilot.rows["position"][:, drawing.hypers].T, axis=1)
-    proposal = shaped_by(hyper, np.isin(conditional.hypers, drawing.hypers), draws, rng)
+    draws = np.unique(usable_draws(inputs)["position"][:, drawing.hypers].T, axis=1)
+    scale = OwnScale.of_simplexes(draws, simplexes_among(drawing.hypers, variables))
+    proposal = shaped_by(hyper, np.isin(conditional.hypers, drawing.hypers), draws, scale, rng)
     values = SETS * int(np.ceil(count / copies / SETS))
     with progress("Importance sample", 1.0, inputs.progressbar, delay=1.0) as advance:
         sample = more_points(drawing, targets.quantities, proposal, values, pairs, rng, advance)

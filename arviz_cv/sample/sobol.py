@@ -13,6 +13,8 @@ SETS = 16
 """Their spread has 15 degrees of freedom, which widens a 95% interval by 9%."""
 MOST_DIMENSIONS = 64
 """Beyond its first coordinates, a set of a few hundred is no more even than chance."""
+BITS = 18
+"""That are scrambled, which is slow. Within its cell a point is uniform."""
 
 
 class SobolSets:
@@ -23,7 +25,9 @@ class SobolSets:
         self.rng = rng
         self.taken = 0
         own = min(dimension, MOST_DIMENSIONS)
-        self._engines = [scipy.stats.qmc.Sobol(own, seed=each) for each in rng.spawn(SETS)]
+        self._engines = [
+            scipy.stats.qmc.Sobol(own, bits=BITS, seed=each) for each in rng.spawn(SETS)
+        ]
         self._made = np.empty((0, own))
 
     def take(self, count: int) -> tuple[Array, Array]:
@@ -34,5 +38,6 @@ class SobolSets:
             more = max(len(self._made) // SETS, 32)
             sets = np.stack([engine.random(more) for engine in self._engines], axis=1)
             self._made = np.r_[self._made, sets.reshape(more * SETS, -1)]
-        even = self._made[places].T + 2.0**-31  # the middle of its cell, which is never 0
+        even = self._made[places].T
+        even += 2.0**-BITS * self.rng.uniform(1e-9, 1 - 1e-9, even.shape)
         return np.r_[even, self.rng.random((self.dimension - len(even), count))], places % SETS

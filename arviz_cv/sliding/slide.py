@@ -200,7 +200,9 @@ class Space:
 
         def evaluate(lines: Array, s: Array) -> tuple[Array, Array]:
             logs, y = np.empty((2, len(lines), len(s)))
-            for some in parts(len(lines), len(s) * len(direction) // 4 + 1):
+            for some in parts(
+                len(lines), len(s) * max(self.pattern.shape[0], len(direction)) // 4 + 1
+            ):
                 points = origins[:, lines[some], None] + np.outer(direction, s)[:, None]
                 logs[some] = self.log_density(points, lines[some])
                 y[some] = self.scales.of_one(target, self.eta(points))

@@ -1,6 +1,6 @@
 """A model's density and targets on many points at once, as far as its graph can be followed."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection, Hashable
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -8,11 +8,12 @@ import numpy as np
 import pymc as pm
 import xarray as xr
 
-from arviz_cv.conditional.integrals import linked
+from arviz_cv.conditional.integrals import Joint, linked
 from arviz_cv.model.absent import keeping
-from arviz_cv.model.batched.graphs import is_transparent
+from arviz_cv.model.batched.graphs import can_be_targets
 from arviz_cv.model.batched.joint import BatchedJoint, BatchedQuantities
 from arviz_cv.model.batched.prepared import batched_joint, batched_targets
+from arviz_cv.model.compiled_joint import CompiledJoint
 from arviz_cv.model.internals import CANNOT_FOLLOW
 from arviz_cv.model.variables import split_point
 from arviz_cv.sample.precision import is_residue
@@ -66,8 +67,18 @@ def joint_of(at: Evaluation, pointwise: bool = False) -> BatchedJoint | None:
     return joint if same_slopes and np.allclose(ours[0], theirs[0], 1e-10, 1e-6) else None
 
 
-def targets_of(at: Evaluation, posterior: xr.Dataset) -> ModelTargets | None:
-    """The continuous free variables, and the deterministics that the posterior holds."""
+def any_joint(at: Evaluation) -> Joint:
+    """The batched one, or else PyMC's compiled function."""
+    return joint_of(at) or CompiledJoint(at.target, at.points.x, at.score)
+
+
+def targets_of(
+    at: Evaluation, posterior: xr.Dataset, names: Collection[Hashable] | None = None
+) -> ModelTargets | None:
+    """The continuous free variables, and the deterministics that the posterior holds.
+
+    With ``names``, only those among them.
+    """
     chains = posterior.sizes["chain"]
     length = posterior.sizes["draw"]
     sampled = at.compiled.model
@@ -76,10 +87,12 @@ def targets_of(at: Evaluation, posterior: xr.Dataset) -> ModelTargets | None:
     x = at.points.x.T
     derived = []
     room = MOST_DERIVED
-    stored = [v for v in at.model.deterministics if v.name in posterior]
-    for variable in sorted(stored, key=lambda v: posterior[v.name].size):
+    stored = [
+        v for v in at.model.deterministics if v.name in (posterior if names is None else names)
+    ]
+    for variable in sorted(can_be_targets(sampled, stored), key=lambda v: posterior[v.name].size):
         room -= posterior[variable.name].size // (chains * length)
-        if room >= 0 and is_transparent([variable], sampled.basic_RVs):
+        if room >= 0:
             derived.append(variable)
     made = partial(batched_targets, sampled, at.compiled(), _first_point(at), shifts=at.shifts)
     quantities = _if_possible(made, derived)
@@ -90,7 +103,7 @@ def targets_of(at: Evaluation, posterior: xr.Dataset) -> ModelTargets | None:
         return None
     chain, draw = compared_draws(chains, x.shape[1] // chains)
     seen = linked(quantities, quantities(x[:, chain * (x.shape[1] // chains) + draw]))
-    means, variances, times = _moments(quantities, x, seen.mean(1))
+    means, variances, times = moments_at(quantities, x, seen.mean(1))
     variances[is_residue(seen.T)] = 0
     quantities.centre = np.nan_to_num(means)
 
@@ -115,7 +128,7 @@ def _if_possible(
         return None
 
 
-def _moments(quantities: BatchedQuantities, x: Array, near: Array) -> tuple[Array, Array, Array]:
+def moments_at(quantities: BatchedQuantities, x: Array, near: Array) -> tuple[Array, Array, Array]:
     """The targets' means, variances and, by batch means, correlation times over the draws.
 
     A variance is 0 if there is nothing to measure.

@@ -9,6 +9,7 @@ import xarray as xr
 
 from arviz_cv.errors import ControlVariateError
 from arviz_cv.store.draws import SAMPLE_DIMS
+from arviz_cv.store.layout import labels_along
 
 if TYPE_CHECKING:
     from arviz_cv.model.variables import FreeVariable
@@ -107,7 +108,7 @@ def axis_labels(
     """On the unconstrained scale. If the shape is unchanged: the trace's, or else the model's."""
     found: list[Any]
     if (own := draws.get(variable.name)) is not None:
-        found = [own[dim].values for dim in own.dims[2:]]
+        found = labels_along(own, own.dims[2:])
     else:
         found = [coords.get(dim or "") or () for dim in variable.dims]
     return found if shape == tuple(map(len, found)) else [range(size) for size in shape]

@@ -11,7 +11,7 @@ import xarray as xr
 from arviz_cv.errors import ControlVariateError
 from arviz_cv.sample.sample import Array
 from arviz_cv.store.draws import SAMPLE_DIMS, aligned, unstacked
-from arviz_cv.store.layout import entry_labels
+from arviz_cv.store.layout import entry_labels, labels_along
 from arviz_cv.store.lazy import is_lazy
 
 
@@ -135,10 +135,7 @@ def read_array(name: str, values: Any, posterior: xr.Dataset) -> tuple[Any, list
                 f"{name} lacks some of the posterior's chains or draws. Pass it for all of them."
             )
         matched = matched.transpose(*SAMPLE_DIMS, ...)
-        axes = [
-            matched[dim].values if dim in matched.indexes else range(matched.sizes[dim])
-            for dim in matched.dims[2:]
-        ]
+        axes = labels_along(matched, matched.dims[2:])
         values = matched.data
     array = values if is_lazy(values) else np.array(values)
     if array.shape[:2] != expected or array.dtype.kind not in "iuf" or not array.size:

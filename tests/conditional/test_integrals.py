@@ -126,5 +126,5 @@ def test_the_error_of_many_columns_on_uneven_weights_holds_their_bias():
 def test_the_columns_have_mean_zero_under_an_exponential_tail(family):
     x = np.array(np.meshgrid(*[np.arange(-40, 4, 0.125)] * 2)).reshape(2, -1)
     mass = scipy.special.softmax((x - np.exp(x)).sum(0))
-    columns = fields.fields(x, 1 - np.exp(x), family, 40)[1]
+    columns = fields.fields(x, 1 - np.exp(x), family, 40)
     np.testing.assert_allclose(columns @ mass, 0, atol=1e-9)

@@ -12,9 +12,9 @@ from arviz_cv.conditional.interpolated.build import build
 from arviz_cv.conditional.interpolated.cones import Cones
 from arviz_cv.conditional.interpolated.hyperparameters import find_hypers
 from arviz_cv.conditional.interpolated.nodes import NodeSolver
-from arviz_cv.conditional.interpolated.sparsity import hessian_pattern
 from arviz_cv.conditional.interpolated.terms import Terms
 from arviz_cv.conditional.root import Root
+from arviz_cv.conditional.sparsity import hessian_pattern
 from arviz_cv.sample.target import Target
 from tests.hierarchy import GRID, Groups
 

@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from arviz_cv.conditional.elimination import Elimination
-from arviz_cv.conditional.interpolated.sparsity import hessian_pattern
 from arviz_cv.conditional.interpolated.tree import Tree
 from arviz_cv.conditional.newton import Newton
+from arviz_cv.conditional.sparsity import probed_pattern
 from arviz_cv.sample.frames import spread
 from arviz_cv.sample.sample import Array, parts
 from arviz_cv.sample.target import Target
@@ -47,21 +47,12 @@ class NodeSolver:
     ) -> "NodeSolver | None":
         """From draws (draw, coordinate). None if the root has over ``most`` entries."""
         others = np.setdiff1d(np.arange(x.shape[1]), hypers)
-        base = x[len(x) // 2]
         scale = 1 / spread(score)
-        home = target.gradient(base)
-        step = scale[others] * np.random.default_rng(0).uniform(0.2, 0.5, len(others))
-
-        def changes(moving: Array) -> Array:
-            point = base.copy()
-            point[others] += step * moving
-            change = np.abs(target.gradient(point) - home) * scale
-            return ~(change[others] < 1e3 * target.epsilon)
 
         def gradient(points: Array) -> Array:
             return target.gradient(points.T).T
 
-        if (pattern := hessian_pattern(changes, len(others), 2 * most)) is None:
+        if (pattern := probed_pattern(target, x[len(x) // 2], scale, others, 2 * most)) is None:
             return None
         found = Elimination.of(pattern, np.arange(len(others)))
         order = Elimination(others[found.coordinates], found.edges, found.links)

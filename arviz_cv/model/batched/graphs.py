@@ -12,11 +12,11 @@ from pytensor.graph.features import Feature
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor.elemwise import Elemwise
 from pytensor.tensor.math import Sum
-from pytensor.tensor.random.op import RNGConsumerOp
+from pytensor.tensor.random.type import RandomType
 
 from arviz_cv.model.batched.logistic import with_shared_exponentials
 from arviz_cv.model.batched.parameter_checks import with_checks
-from arviz_cv.model.internals import in_plain_tensors
+from arviz_cv.model.internals import in_plain_tensors, is_opaque
 from arviz_cv.model.observations import split_terms
 
 
@@ -30,17 +30,24 @@ class DensityTerms(NamedTuple):
     gradient: list[Any]
 
 
-def is_transparent(outputs: Sequence[Any], blockers: Sequence[Any] = ()) -> bool:
-    """Whether they have no loop and no operation of the user's, and no randomness of their own."""
-    for variable in ancestors(outputs, blockers):
-        if variable.owner and variable not in blockers:
-            op = getattr(variable.owner.op, "core_op", variable.owner.op)
-            module = type(getattr(op, "scalar_op", op)).__module__
-            foreign = not module.startswith(("pytensor.", "pymc.")) or "jax" in module
-            wraps = type(op).__name__ in ("Scan", "FromFunctionOp", "DifferentialEquation")
-            if foreign or wraps or (blockers and isinstance(op, RNGConsumerOp)):
-                return False
-    return True
+def _nodes(outputs: Sequence[Any], blockers: Sequence[Any] = ()) -> set[Any]:
+    return {v.owner for v in ancestors(outputs, blockers) if v.owner and v not in blockers}
+
+
+def is_transparent(outputs: Sequence[Any]) -> bool:
+    """Whether they have no loop and no operation of the user's."""
+    return not any(is_opaque(node.op) for node in _nodes(outputs))
+
+
+def can_be_targets(model: pm.Model, deterministics: Sequence[Any]) -> list[Any]:
+    """Those with no randomness of their own, and no dear operation that the density lacks."""
+    paid = _nodes([*model.basic_RVs, *model.potentials])
+
+    def barred(node: Any) -> bool:
+        random = any(isinstance(each.type, RandomType) for each in node.inputs)
+        return random or (is_opaque(node.op) and node not in paid)
+
+    return [v for v in deterministics if not any(map(barred, _nodes([v], model.basic_RVs)))]
 
 
 class _Endless(BaseException):

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from copy import copy
+from functools import reduce
 from math import prod
 
 import numpy as np
@@ -20,20 +21,29 @@ COMPILED_CALL = 15_000
 
 
 def _run(
-    program: Program, shapes: Sequence[tuple[int, ...]], x: Array, parts: list[slice]
+    program: Program,
+    shapes: Sequence[tuple[int, ...]],
+    x: Array,
+    parts: list[slice],
+    total: bool = False,
 ) -> list[Array]:
-    """For points (coordinate, ...): each part of the outputs, joined as (entry, ...)."""
+    """For points (coordinate, ...): each part of the outputs, joined as (entry, ...).
+
+    For their ``total``, the entries of the first part are added up as they come.
+    """
     flat = x.reshape(len(x), -1)
     step = max(ELEMENTS // program.widest, 8)
     found = list[Array]()
     for start in range(0, max(flat.shape[1], 1), step):
         some = slice(start, start + step)
         outputs = program(_split(flat[:, some], shapes))
+        each = [_flat(outputs[part]) for part in parts]
+        if total:
+            each[0] = [reduce(np.add, (own.sum(0, keepdims=True) for own in each[0]))]
         if not found:
-            sizes = [sum(prod(a.shape[:-1]) for a in outputs[part]) for part in parts]
-            found = [np.empty((size, flat.shape[1])) for size in sizes]
-        for whole, part in zip(found, parts, strict=True):
-            np.concatenate(_flat(outputs[part]), out=whole[:, some])
+            found = [np.empty((sum(map(len, own)), flat.shape[1])) for own in each]
+        for whole, own in zip(found, each, strict=True):
+            np.concatenate(own, out=whole[:, some])
     return [whole.reshape(len(whole), *x.shape[1:]) for whole in found]
 
 
@@ -102,12 +112,14 @@ class BatchedJoint:
         if self.looped:
             values, gradient = self.compiled(x.reshape(len(x), -1).T)
             return values.reshape(x.shape[1:]), gradient.T.reshape(x.shape)
-        terms, gradient = self.terms(x)
-        return terms.sum(0), gradient
+        values, gradient = _run(self.both, self.shapes, x, self.parts, total=True)
+        return values[0], gradient
 
     def log_density(self, x: Array) -> Array:
         """The log density alone, and -inf where it fails."""
-        return np.fmax(self(x)[0] if self.looped else self.values(x).sum(0), -np.inf)
+        if self.looped:
+            return self(x)[0]
+        return np.fmax(_run(self.forward, self.shapes, x, self.parts[:1], True)[0][0], -np.inf)
 
     def values(self, x: Array) -> Array:
         """The terms."""

@@ -8,8 +8,10 @@ import pytensor.scalar as ps
 from pytensor.compile.builders import OpFromGraph
 from pytensor.graph.basic import Constant
 from pytensor.raise_op import CheckAndRaise
+from pytensor.scan.op import Scan
 from pytensor.tensor.shape import Shape, Shape_i
 
+from arviz_cv.model.internals import is_opaque
 from arviz_cv.model.switches import ROUNDINGS, bare
 
 _JUMPS = (*ROUNDINGS, ps.Sign, ps.Mod, ps.ArcTan2)
@@ -46,7 +48,7 @@ def _bearing(node: Any) -> list[Any]:
 
 def _jumps(node: Any) -> bool:
     op = getattr(node.op, "scalar_op", getattr(node.op, "core_op", node.op))
-    if isinstance(op, OpFromGraph):
+    if isinstance(op, OpFromGraph | Scan):
         return any(may_jump(each, op.inner_inputs) for each in op.inner_outputs)
     whole = any(getattr(v.type, "dtype", "float")[:5] != "float" for v in node.outputs)
-    return whole or isinstance(op, _JUMPS)
+    return whole or isinstance(op, _JUMPS) or is_opaque(node.op)

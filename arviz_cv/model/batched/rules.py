@@ -16,7 +16,7 @@ from pytensor.tensor.blockwise import Blockwise
 from pytensor.tensor.elemwise import CAReduce, Elemwise
 
 from arviz_cv.model.batched import elementwise
-from arviz_cv.model.internals import numpy_index, perform
+from arviz_cv.model.internals import is_opaque, numpy_index, perform
 from arviz_cv.sample.sample import Array
 from arviz_cv.threads import LIBRARIES, quietly
 
@@ -26,6 +26,8 @@ Link: TypeAlias = Callable[[], list[Any]]
 
 LOOPED = 5000
 """Measured: the overhead of running an operation at one point, in additions."""
+OPAQUE = 50_000
+"""What a loop or an operation of the user's is taken to cost, as nothing tells."""
 LARGEST_TRIANGLE = 16
 """Up to this order, substitution on all points at once beats LAPACK point by point."""
 
@@ -421,18 +423,18 @@ def _looped(node: Any, inputs: list[Any], results: list[Array]) -> Rule:
     def run(*arrays: Array) -> Any:
         count = arrays[0].shape[-1]
         found = [np.zeros((*result.shape, count), result.dtype) for result in results]
-        for point in range(count):
-            own = [np.array(a[..., point], dtype) for a, dtype in zip(arrays, types, strict=True)]
-            try:
-                with LIBRARIES, quietly():
-                    results_here = perform(node, _filled(inputs, own))
-                for whole, part in zip(found, results_here, strict=True):
-                    whole[..., point] = part
-            except Exception:  # an operation may raise anything outside its domain
-                for whole in found:
-                    whole[..., point] = np.nan if whole.dtype.kind == "f" else 0
+        with LIBRARIES, quietly():
+            for point in range(count):
+                own = [np.array(a[..., point], kind) for a, kind in zip(arrays, types, strict=True)]
+                try:
+                    for whole, part in zip(found, perform(node, _filled(inputs, own)), strict=True):
+                        whole[..., point] = part
+                except Exception:  # an operation may raise anything outside its domain
+                    for whole in found:
+                        whole[..., point] = np.nan if whole.dtype.kind == "f" else 0
         return found if len(found) > 1 else found[0]
 
     size = sum(result.size for result in results) + sum(s.entries for s in _varying(inputs))
     links = _core_links(node, inputs, [result.shape for result in results])
-    return Rule(run, _varying(inputs), links, LOOPED + elementwise.SPECIAL * size, looped=True)
+    cost = (OPAQUE if is_opaque(node.op) else LOOPED) + elementwise.SPECIAL * size
+    return Rule(run, _varying(inputs), links, cost, looped=True)

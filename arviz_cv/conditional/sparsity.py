@@ -8,6 +8,7 @@ import numpy as np
 import scipy
 
 from arviz_cv.sample.sample import Array
+from arviz_cv.sample.target import Target
 
 MOST_ONE_BY_ONE = 300
 """Up to this many coordinates, testing them in groups saves nothing."""
@@ -16,6 +17,22 @@ _MODULI = 4
 
 Change = Callable[[Array], Array]
 """From a mask of the coordinates that move to a mask of the scores that change."""
+
+
+def probed_pattern(
+    target: Target, base: Array, scale: Array, coordinates: Array, most: int
+) -> scipy.sparse.csr_array | None:
+    """The `hessian_pattern` of some coordinates at one point. ``scale`` is about each one's sd."""
+    home = target.gradient(base)
+    step = scale[coordinates] * np.random.default_rng(0).uniform(0.2, 0.5, len(coordinates))
+
+    def changes(moving: Array) -> Array:
+        point = base.copy()
+        point[coordinates] += step * moving
+        change = np.abs(target.gradient(point) - home) * scale
+        return ~(change[coordinates] < 1e3 * target.epsilon)
+
+    return hessian_pattern(changes, len(coordinates), most)
 
 
 def hessian_pattern(changes: Change, dimension: int, most: int) -> scipy.sparse.csr_array | None:
