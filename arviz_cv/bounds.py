@@ -16,6 +16,9 @@ from arviz_cv.errors import ControlVariateError, require_between, require_count
 
 __all__ = ["Ergodicity", "bernstein", "half_width", "rosenthal"]
 
+MOST_Q = 49
+"""Beyond it, the square of (2q)! overflows."""
+
 
 @dataclass(frozen=True)
 class Ergodicity:
@@ -70,7 +73,7 @@ def rosenthal(
     n : int
         The number of steps.
     q : int
-        Half the order of the moment.
+        Half the order of the moment, at most 49.
     chain : Ergodicity
         The chain's constants.
     variance : float
@@ -87,7 +90,7 @@ def rosenthal(
     300.0
     """
     _check(n, variance, norm, start_v)
-    require_count("q", q)
+    require_count("q", q, most=MOST_Q)
     decay = -log(chain.rate)
     bound = factorial(2 * q) / (factorial(q) * 2**q) * variance**q
     bound += (chain._scale * norm) ** (2 * q) * sum(

@@ -27,10 +27,12 @@ def require_choice(name: str, value: object, choices: Collection[str | None]) ->
         raise ControlVariateError(f"Unknown {name} {value!r}. Use one of {listed}.")
 
 
-def require_count(name: str, value: object, least: int = 1) -> None:
-    """Refuse anything but a whole number of at least ``least``."""
+def require_count(name: str, value: object, least: int = 1, most: int | None = None) -> None:
+    """Refuse anything but a whole number of at least ``least``, and of at most any ``most``."""
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
         raise ControlVariateError(f"{name} is {value!r}. Pass a whole number of at least {least}.")
+    if most is not None and int(value) > most:
+        raise ControlVariateError(f"{name} is {value:,}, and the limit is {most:,}. Ask for less.")
 
 
 def require_between(name: str, value: object, low: float = 0, high: float = float("inf")) -> None:

@@ -111,7 +111,7 @@ def bayes_factor(
     layout = continuous(entries(idata, var_names, None, coords), True)
     seed = seed_from(random_seed)
     values = _reference_values(layout, ref_vals)
-    fitted = Fitted.of(idata, model, progressbar, seed)
+    fitted = Fitted.of(idata, model, progressbar, seed, layout.data)
     with (
         one_blas_thread(),
         np.errstate(all="ignore"),

@@ -78,7 +78,7 @@ class Densities:
         self.matched = self.targets
         """Likewise, whether or not it can be slid."""
         self.angles = angles_of(at)
-        self.known = targets_of(at, posterior)
+        self.known = targets_of(at, posterior, layout.data)
         if self.known is None:
             return
         quantities = self.known.quantities

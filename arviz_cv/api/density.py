@@ -1,12 +1,13 @@
 """`density`."""
 
+from collections.abc import Callable
 from numbers import Integral
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from arviz_cv.api.densities import Densities, continuous
+from arviz_cv.api.densities import Densities, Estimates, continuous
 from arviz_cv.api.fitted import Fitted
 from arviz_cv.checks.findings import Finding
 from arviz_cv.checks.messages import notes, warn
@@ -26,6 +27,10 @@ from arviz_cv.threads import keeps_filters
 POINTS = 100
 PRECISE = 1e-3
 """An error of this share of the peak is not worth more work."""
+MOST_PLACES = (100_000, 2**24)
+"""For one entry, and for all together."""
+PLACES_AT_ONCE = 250
+"""Each line has a density at each of those."""
 
 
 @keeps_filters
@@ -56,6 +61,7 @@ def density(
         As in `add_control_variates`. By default, every continuous variable.
     points : int or array, optional
         How many even places to spread over each entry's range, 100 by default; or the places.
+        At most 100,000, and 2²⁴ over all entries.
     progressbar : bool
         Whether to show progress.
     random_seed : int or numpy.random.Generator, optional
@@ -83,14 +89,17 @@ def density(
     named = var_names is not None and filter_vars is None and "~" not in str(var_names)
     layout = continuous(entries(idata, var_names, filter_vars, coords), named)
     places = _parsed(POINTS if points is None else points)
-    fitted = Fitted.of(idata, model, progressbar, seed_from(random_seed))
-    result, findings = density_table(fitted, layout, places, progressbar)
+    count = places if isinstance(places, int) else len(places)
+    most = min(MOST_PLACES[0], MOST_PLACES[1] // len(layout.labels))
+    require_count("The number of points", count, most=most)
+    fitted = Fitted.of(idata, model, progressbar, seed_from(random_seed), layout.data)
+    result, findings = density_table(fitted, layout, places, PRECISE, progressbar)
     warn(findings)
     return result
 
 
 def density_table(
-    fitted: Fitted, layout: Layout, places: int | Array, progressbar: bool
+    fitted: Fitted, layout: Layout, places: int | Array, precision: float, progressbar: bool
 ) -> tuple[xr.Dataset, list[Finding]]:
     """The result of `density`, and what was found."""
     count = len(layout.labels)
@@ -104,7 +113,7 @@ def density_table(
             x = places_between(densities.quantiles(LANDMARKS), densities.bounds, places)
         else:
             x = np.tile(places, (count, 1))
-        found = densities(x, PRECISE, advance)
+        found = _in_turns(densities, x, precision, advance)
         values = np.exp(found.logs)
     leading = {"summary": ["x", "value", "mcse"], "point": range(x.shape[1])}
     result = layout.like_entries(np.stack([x.T, values.T, (values * found.errors).T]), leading)
@@ -115,6 +124,19 @@ def density_table(
     for name, _, place in layout:
         result[name].attrs |= {k: pack(layout.labels[place], v[place]) for k, v in texts.items()}
     return result.assign_attrs(provenance() | fitted.inputs.verdicts), findings
+
+
+def _in_turns(
+    densities: Densities, x: Array, precision: float, advance: Callable[[float], None]
+) -> Estimates:
+    """Each turn takes places from the whole range, so that all make the same choices."""
+    turns = -(-x.shape[1] // PLACES_AT_ONCE)
+    logs, errors, thin = np.empty((3, *x.shape))
+    for turn in range(turns):
+        some = np.s_[:, turn::turns]
+        found = densities(x[some], precision, lambda count: advance(count / turns))
+        logs[some], errors[some], thin[some], routes = found
+    return Estimates(logs, errors, thin > 0, routes)
 
 
 def _parsed(points: Any) -> int | Array:

@@ -1,5 +1,6 @@
 """A trace with its model at hand, for the functions that evaluate the model anew."""
 
+from collections.abc import Collection, Hashable
 from dataclasses import replace
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -43,9 +44,18 @@ class Fitted(NamedTuple):
 
     @classmethod
     def of(
-        cls, idata: Trace, model: OptionalModel, progressbar: bool, seed: int, always: bool = False
+        cls,
+        idata: Trace,
+        model: OptionalModel,
+        progressbar: bool,
+        seed: int,
+        names: Collection[Hashable] = (),
+        always: bool = False,
     ) -> "Fitted":
-        """What the trace holds serves, if it is this model's. A sample may be wanted ``always``."""
+        """What the trace holds serves, if it is this model's. A sample may be wanted ``always``.
+
+        Of the deterministics, a new one has only those with these ``names``.
+        """
         posterior = posterior_of(idata)
         model = model_in_context(model)
         if model is None:
@@ -57,7 +67,7 @@ class Fitted(NamedTuple):
         gradients, at = checked_gradients(idata, posterior, stats, model, progressbar)
         scored = _stored(idata, posterior, at, always)
         if scored is None:
-            wishes = Wishes([seed], None, always)
+            wishes = Wishes([seed], None, always, derived=names)
             scored = planned_for(gradients, at, posterior, stats, progressbar, wishes)
         return cls.checked(at, posterior, stats, scored, seed)
 

@@ -8,7 +8,7 @@ import xarray as xr
 
 from arviz_cv.checks.findings import Finding
 from arviz_cv.checks.messages import notes, warn
-from arviz_cv.errors import ControlVariateError, require_between
+from arviz_cv.errors import ControlVariateError, require_between, require_count
 from arviz_cv.plan.arguments import as_asked
 from arviz_cv.plan.combined import importance_quantiles
 from arviz_cv.plan.inputs import Inputs
@@ -25,6 +25,8 @@ from arviz_cv.store.layout import Names
 from arviz_cv.store.lazy import make_sample
 from arviz_cv.store.result_groups import pack
 from arviz_cv.threads import keeps_filters
+
+MOST_PROBABILITIES = 2000
 
 
 @keeps_filters
@@ -44,7 +46,7 @@ def quantile(
     idata : InferenceData or DataTree
         A trace with a posterior. It is not changed.
     prob : float or sequence of float
-        Probabilities strictly between 0 and 1.
+        At most 2,000 probabilities, strictly between 0 and 1.
     var_names : str or list of str, optional
         The variables, all by default.
     values : DataArray, Dataset or callable, optional
@@ -70,6 +72,7 @@ def quantile(
     probabilities = np.ravel(prob).tolist()
     if not probabilities:
         raise ControlVariateError("prob is empty. Pass one or more probabilities.")
+    require_count("The number of probabilities", len(probabilities), most=MOST_PROBABILITIES)
     for probability in probabilities:
         require_between("prob", probability, 0, 1)
     chosen = options.pop("filter_vars", None), options.pop("coords", None)

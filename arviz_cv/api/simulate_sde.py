@@ -14,6 +14,10 @@ from arviz_cv.store.container import Trace, new_trace
 from arviz_cv.store.draws import SAMPLE_DIMS
 from arviz_cv.store.gradient_group import provenance
 
+MOST_VALUES = 2**28
+"""The steps times the dimension. Each of the recorded statistics then takes 2 GB."""
+MOST_CHAINS = 100_000
+
 
 def simulate_sde(
     drift: Callable[[Any], Any],
@@ -40,9 +44,9 @@ def simulate_sde(
     step_size : float
         h in X + h drift(X) + √h diffusion(X) z.
     draws : int
-        The number of states to keep in each chain.
+        The number of states to keep in each chain. All steps times the dimension are at most 2²⁸.
     chains : int
-        The number of independent chains.
+        The number of independent chains, at most 100,000.
     diffusion : float, array or callable
         A number, one for each coordinate, a matrix with a row for each, or a function of the
         state that returns one of these.
@@ -71,6 +75,9 @@ def simulate_sde(
         raise ControlVariateError(
             "Pass a function as drift, and a finite number or 1-D array as start."
         )
+    steps = int(chains) * (int(burn) + int(draws))
+    require_count("chains × (burn + draws)", steps, most=MOST_VALUES // state.size)
+    require_count("chains", chains, most=MOST_CHAINS)
     rng = np.random.default_rng(None if random_seed is None else seed_from(random_seed))
     runs = [
         euler_chain(drift, diffusion, state, step_size, burn + draws, r) for r in rng.spawn(chains)

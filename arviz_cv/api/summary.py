@@ -79,7 +79,8 @@ def summary(
         integer is a number of decimals.
     ci_prob : float, optional
         Adds the ends of the interval of this probability, and their errors.
-    kind : "all", "stats" or "diagnostics"
+    kind : "all", "estimates", "stats" or "diagnostics"
+        ``"estimates"`` has all but ArviZ's diagnostics of the draws, which take most of the time.
         ``"stats"`` has the mean, the sd and any interval. ``"diagnostics"`` has the errors of the
         mean and the sd, the gain, the effective sample sizes and R-hat. Both keep the ``note``.
     fmt : "wide", "long" or "xarray"
@@ -116,7 +117,7 @@ def summary(
     require_a_model(model)
     if not isinstance(round_to, Integral):
         require_choice("round_to", round_to, ["auto", "none", None])
-    require_choice("kind", kind, ["all", "stats", "diagnostics"])
+    require_choice("kind", kind, ["all", "estimates", "stats", "diagnostics"])
     require_choice("fmt", fmt, ["wide", "long", "xarray"])
     require_choice("ci_kind", ci_kind, ["eti", "hdi", None])
     if ci_prob is None and ci_kind == "hdi":
@@ -138,7 +139,7 @@ def summary(
             asked = asked or Asked(as_before(idata, model), layout)
             ends, errors, more = _intervals(asked, ci_prob, ci_kind, question.derived)
             findings += more
-        table = table.assign(**({} if kind == "stats" else diagnostics(layout)))
+        table = table.assign(**(diagnostics(layout) if kind in ("all", "diagnostics") else {}))
         warn(findings)
     table = table.assign(**ends, **errors)
     if isinstance(round_to, Integral):
@@ -147,6 +148,7 @@ def summary(
         table = rounded(table)
     columns = {
         "all": [*ENTRIES, *ends, *errors, "basis", "note", *DIAGNOSTICS],
+        "estimates": [*ENTRIES, *ends, *errors, "basis", "note"],
         "stats": ["mean", "sd", *ends, "note"],
         "diagnostics": [*(e for e in ENTRIES if e not in _ESTIMATES), "note", *DIAGNOSTICS],
     }[kind]

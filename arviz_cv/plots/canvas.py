@@ -7,6 +7,7 @@ from typing import Any
 import arviz as az
 import matplotlib.pyplot as plt
 import numpy as np
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.legend import Legend
 
@@ -57,7 +58,8 @@ def title(axes: Axes, label: str) -> None:
     """Name a panel. One that holds several entries names the first few."""
     before = axes.get_title()
     if not before.endswith("…"):
-        axes.set_title(f"{before}, {label if len(before) < 40 else '…'}" if before else label)
+        text = f"{before}, {label if len(before) < 40 else '…'}" if before else label
+        axes.set_title(text, parse_math=False)
 
 
 def times(factor: float) -> str:
@@ -67,9 +69,14 @@ def times(factor: float) -> str:
     return f"{float(f'{factor:.2g}'):,.15g}×"
 
 
-def legend(axes: Axes, above: bool = True, also: Sequence[Axes] = ()) -> Legend:
-    """One entry for each label, ``also`` of other axes. By default it is clear of the data."""
-    unique = {
+def legend(
+    axes: Axes, above: bool = True, also: Sequence[Axes] = (), named: Sequence[Artist] = ()
+) -> Legend:
+    """One entry for each label, ``also`` of other axes. By default it is clear of the data.
+
+    Those ``named`` by the user are shown even if the name begins with an underscore.
+    """
+    unique = {str(each.get_label()): each for each in named} | {
         label: handle
         for each in (axes, *also)
         for handle, label in zip(*each.get_legend_handles_labels(), strict=True)
@@ -78,4 +85,7 @@ def legend(axes: Axes, above: bool = True, also: Sequence[Axes] = ()) -> Legend:
     if above and axes.get_title():
         place |= {"loc": "upper center", "bbox_to_anchor": (0.5, -0.12)}
     how: dict[str, Any] = {"fontsize": "small", "frameon": False} | (place if above else {})
-    return axes.legend(unique.values(), unique, **how)
+    found = axes.legend(unique.values(), [" "] * len(unique), **how)
+    for text, label in zip(found.get_texts(), unique, strict=True):
+        text.set(text=label, parse_math=False)
+    return found

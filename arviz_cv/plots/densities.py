@@ -29,6 +29,8 @@ from arviz_cv.threads import keeps_filters
 FEW = (12, 4)
 """Each entry has its own panel if there are no more in all, or no more in its variable."""
 MOST_TICKS = 12
+VISIBLE = 0.01
+"""Of a density's peak: about the width of its line. A smaller error is not worth more work."""
 
 
 class _DrawnDensities(NamedTuple):
@@ -108,10 +110,10 @@ def plot_dist(
         laws = [SmoothedLaw.of(sample, each, POINTS) for each in sample.values]
         x, value, mcse = np.transpose([law[:3] for law in laws], (1, 2, 0))
     else:
-        fitted = Fitted.of(idata, model, progressbar, seed)
+        fitted = Fitted.of(idata, model, progressbar, seed, layout.data)
         inputs, laws = fitted.inputs, []
         require_draws(inputs, tails)
-        table, findings = density_table(fitted, layout, POINTS, progressbar)
+        table, findings = density_table(fitted, layout, POINTS, VISIBLE, progressbar)
         columns = [variable.values.reshape(3, POINTS, -1) for variable in table.values()]
         x, value, mcse = np.concatenate(columns, 2)
         ends = corrected_quantiles(Asked(inputs.approximated(inputs), layout), tails)[0]
@@ -205,5 +207,5 @@ def _side_by_side(
     ticks = places[:: -(-len(places) // MOST_TICKS)]
     texts = [labels[i].partition("[")[2].removesuffix("]") for i in ticks]
     slanted: dict[str, Any] = {"rotation": 45, "ha": "right"} if max(map(len, texts)) > 3 else {}
-    axes.set_xticks(ticks, texts, **slanted)
+    axes.set_xticks(ticks, texts, parse_math=False, **slanted)
     axes.set_xlim(-1, len(places))

@@ -71,7 +71,9 @@ def plot_vrf(
             text = f"worst: {layout.labels[worst]}, {text}"
         axes.plot(vrf[worst], places[worst], "o", ms=8, color="0.2", fillstyle="none")
         side = "left" if vrf[worst] ** 2 < top else "right"
-        axes.text(vrf[worst], row - 0.14, text, ha=side, va="bottom", fontsize="small")
+        axes.text(
+            vrf[worst], row - 0.14, text, ha=side, va="bottom", fontsize="small", parse_math=False
+        )
     axes.set(xscale="log", xlim=(top**-0.05, top**1.05), xlabel="variance reduction factor")
     axes.vlines(1, 0, 1, transform=axes.get_xaxis_transform(), color="0.5", linewidth=0.8)
     if (vrf[rows.shown] == 1).any():

@@ -11,7 +11,7 @@ from matplotlib.axes import Axes
 from arviz_cv.errors import ControlVariateError
 from arviz_cv.plots.canvas import CORRECTED, legend, panels, title, within_limit
 from arviz_cv.sample.sample import Array
-from arviz_cv.store.layout import Coords, Names, entry_labels, select
+from arviz_cv.store.layout import Coords, Names, entry_labels, labels_along, select
 from arviz_cv.store.predictions import OBSERVED
 
 MOST_TICKS = 12
@@ -68,7 +68,7 @@ def plot_predictions(
         variable = variable if variable.ndim > 1 else variable.expand_dims(entry=[name])
         dim, places, label = _along(variable, x)
         others = [other for other in variable.dims if other not in ("summary", dim)]
-        titles = entry_labels(str(name), [variable[other].values for other in others])
+        titles = entry_labels(str(name), labels_along(variable, others))
         every = product(*(range(variable.sizes[other]) for other in others))
         for text, index in zip(titles, every, strict=True):
             shown.append(
@@ -78,7 +78,7 @@ def plot_predictions(
     result, each = panels(ax, len(shown), 3.2, 5.0)
     for axes, (text, variable, places, label) in zip(each, shown, strict=True):
         title(axes, text)
-        axes.set_xlabel(label)
+        axes.set_xlabel(label, parse_math=False)
         observed = variable.coords.get(f"{variable.name}{OBSERVED}")
         _draw(axes, places, variable.sel(summary=["mean", *ends]).values, observed, mass)
     legend(each[0], above=False)

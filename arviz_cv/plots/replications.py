@@ -79,7 +79,7 @@ def plot_replications(
         for i, (box, median) in enumerate(zip(drawn["boxes"], drawn["medians"], strict=True)):
             box.set(facecolor=CORRECTED if i else PLAIN, alpha=0.6)
             median.set(color=CORRECTED if i else PLAIN, linewidth=2)
-        axes.set_xticks(1 + np.arange(len(boxes)), list(boxes), fontsize="small")
+        axes.set_xticks(1 + np.arange(len(boxes)), list(boxes), fontsize="small", parse_math=False)
         title(axes, label)
     grid[0].set_ylabel("estimate of the mean")
     return result

@@ -69,7 +69,8 @@ class Rows:
         """Labelled axes, with ``height`` inches for a row."""
         axes = one_panel(ax, 0.6 + height * self.heights.sum(), width)
         sizes = (f" ({len(members)})" if len(members) > 1 else "" for members in self.members)
-        axes.set_yticks(self.centres, [a + b for a, b in zip(self.names, sizes, strict=True)])
+        texts = [a + b for a, b in zip(self.names, sizes, strict=True)]
+        axes.set_yticks(self.centres, texts, parse_math=False)
         axes.set_ylim(self.heights.sum() - 0.5, -0.5)
         axes.yaxis.grid(False)
         for top, tall in zip(self.centres[1::2], self.heights[1::2], strict=True):

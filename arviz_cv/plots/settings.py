@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from arviz_cv.errors import ControlVariateError
+from arviz_cv.errors import ControlVariateError, require_count
 from arviz_cv.plan.arguments import as_before, stored_options
-from arviz_cv.plan.options import Martingale, Options
+from arviz_cv.plan.options import Martingale, Options, within_limits
 from arviz_cv.plan.pipeline import prepare
 from arviz_cv.plots.canvas import CORRECTED, legend, one_panel, panels, within_limit
 from arviz_cv.plots.series import first_entries, gains
@@ -21,6 +21,8 @@ from arviz_cv.store.container import Trace
 from arviz_cv.store.layout import Coords, Names, entries
 
 _MOST_NAMED = 8
+MOST_SETTINGS = 200
+"""Each takes a fit."""
 
 
 def plot_bandwidth(
@@ -52,6 +54,7 @@ def plot_bandwidth(
     """
     layout = entries(idata, var_names, filter_vars, coords)
     layout = first_entries(layout, within_limit(len(layout.labels)))
+    _some("bandwidths", [1] if bandwidths is None else bandwidths)
     inputs = as_before(idata)
     options = inputs.options
     draws = inputs.pilot.chain_length
@@ -62,7 +65,7 @@ def plot_bandwidth(
     if bandwidths is None:
         widest = min(max(30, 10 * inputs.pilot.correlation_time), draws // 4)
         bandwidths = np.unique(np.geomspace(1, widest, 8).round().astype(int)).tolist()
-    for bandwidth in _some("bandwidths", bandwidths):
+    for bandwidth in bandwidths:
         check_window(options.window, bandwidth, draws)
     vrf = gains(inputs, layout, [replace(options, bandwidth=b) for b in bandwidths])
     axes = one_panel(ax)
@@ -115,7 +118,7 @@ def plot_truncation(
     if not isinstance(stored, Martingale) or stored.scheme == "poisson":
         stored = Martingale(2 if inputs.pilot.dimension <= 30 else 1, "lags")
     lags = usual_truncations(inputs.pilot) if truncations is None else truncations
-    bases = [replace(stored, truncation=n) for n in _some("truncations", lags)]
+    bases = [within_limits(replace(stored, truncation=n)) for n in _some("truncations", lags)]
     vrf = gains(inputs, layout, [Options("martingale", basis) for basis in bases])
     degree = stored.degree or stored.order or 2
     terms = count_terms(inputs.pilot.rows["noise"].shape[1] + 1, degree) - 1
@@ -134,16 +137,18 @@ def plot_truncation(
 def _some(name: str, values: Sequence[int]) -> Sequence[int]:
     if np.ndim(values) != 1 or not len(values):
         raise ControlVariateError(f"{name} is {values!r}. Pass a list of whole numbers.")
+    require_count(f"The number of {name}", len(values), most=MOST_SETTINGS)
     return values
 
 
 def _curves(axes: Axes, x: Array, y: Array, labels: list[str], style: str = "-") -> None:
     """Lines in their own colours, or if they are many, pale ones around their median."""
     if y.shape[1] <= _MOST_NAMED:
-        axes.plot(x, y, style, marker="o", ms=4, label=labels or None)
+        named = axes.plot(x, y, style, marker="o", ms=4, label=labels or None)
     else:
+        named = []
         axes.plot(x, y, style, color="0.5", alpha=0.3, linewidth=1)
         axes.plot(x, np.nanmedian(y, axis=1), style, marker="o", color=CORRECTED, label="median")
     axes.set(xscale="log", yscale="log")
     if labels:
-        legend(axes)
+        legend(axes, named=named)

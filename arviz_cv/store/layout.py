@@ -1,7 +1,7 @@
 """Variables as one array (chain, draw, entry), and the way back to names, dims and labels."""
 
 import re
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import product
@@ -73,11 +73,24 @@ def _matching(patterns: Sequence[str], every: list[str], filter_vars: str | None
     return [name for name in every if any(pattern.search(name) for pattern in compiled)]
 
 
+def labels_along(variable: xr.DataArray, dims: Iterable[Hashable]) -> list[Any]:
+    """Those of each dimension. Times keep any zone, which their NumPy values lack."""
+    indexes = variable.indexes
+    return [
+        indexes[dim] if getattr(indexes.get(dim), "tz", None) else variable[dim].values
+        for dim in dims
+    ]
+
+
+def _text(label: Any) -> str:
+    return label.isoformat() if getattr(label, "tzinfo", None) else str(label)
+
+
 def entry_labels(name: str, labels: Sequence[Iterable[Any]]) -> list[str]:
     """``name[a, b]`` for each entry, as in ``az.summary``."""
     if not labels:
         return [name]
-    texts = [[str(label) for label in axis] for axis in labels]
+    texts = [list(map(_text, axis)) for axis in labels]
     return [f"{name}[{', '.join(entry)}]" for entry in product(*texts)]
 
 
@@ -109,7 +122,7 @@ class Layout:
         return [
             label
             for name, variable, _ in self
-            for label in entry_labels(name, [variable[dim].values for dim in variable.dims[2:]])
+            for label in entry_labels(name, labels_along(variable, variable.dims[2:]))
         ]
 
     @cached_property

@@ -14,11 +14,12 @@ from arviz_cv.stein.fitting.table import ENTRIES
 from arviz_cv.store.container import Trace, group
 from arviz_cv.store.draws import SAMPLE_DIMS, posterior_of
 from arviz_cv.store.gradient_group import provenance, require_readable, stored_gradients
-from arviz_cv.store.layout import Layout, entry_labels
+from arviz_cv.store.layout import Layout, entry_labels, labels_along
 from arviz_cv.store.lazy import compute
 from arviz_cv.store.unit_labels import free_name
 
 _TEXTS = ("basis", "note")
+_ZONED = r"\d{4}-\d\d-\d\dT\d\d:\d\d:[\d.]+[+-]\d\d:\d\d(?!:)"
 ERRORS = "cv_errors"
 DRAWS = "draws"
 MODEL = "model"
@@ -76,7 +77,11 @@ def _unpack(packed: str, labels: Sequence[str]) -> list[str]:
 
 
 def _key(label: str) -> str:
-    """A file may change the resolution of times, and with it the zeros that end their labels."""
+    """A file may change the resolution of times, and with it the zeros that end their labels.
+
+    Times with a zone are kept in UTC.
+    """
+    label = re.sub(_ZONED, lambda time: pd.Timestamp(time[0]).tz_convert(None).isoformat(), label)
     return re.sub(r"(T\d\d:\d\d:\d\d(\.\d*[1-9])?)\.?0*", r"\1", label)
 
 
@@ -105,7 +110,7 @@ def stored_rows(idata: Trace, layout: Layout) -> pd.DataFrame:
         if name not in stats or set(stats[name].dims) != {"summary", *variable.dims[2:]}:
             continue
         held = stats[name].sel(summary=list(ENTRIES)).transpose("summary", *variable.dims[2:])
-        labels = entry_labels(name, [held[dim].values for dim in held.dims[1:]])
+        labels = entry_labels(name, labels_along(held, held.dims[1:]))
         table = pd.DataFrame(held.values.reshape(len(ENTRIES), -1).T, labels, list(ENTRIES))
         for key in _TEXTS:
             table[key] = _unpack(stats[name].attrs.get(key, "{}"), labels)
@@ -144,7 +149,9 @@ def _same_spread(variable: xr.DataArray, held: xr.DataArray) -> bool:
         return True
     if variable[dict.fromkeys(SAMPLE_DIMS, 0)].size != count:
         try:
-            variable = variable.sel({dim: held[dim].values for dim in held.dims[1:]})
+            variable = variable.sel(
+                dict(zip(held.dims[1:], labels_along(held, held.dims[1:]), strict=True))
+            )
         except (KeyError, ValueError):
             return True
     return abs(_spread(variable.transpose(*SAMPLE_DIMS, ...))[1] - then) < 1e-5

@@ -45,7 +45,10 @@ class Labelled(NamedTuple):
     @property
     def labels(self) -> list[str]:
         """One for each observation."""
-        every = entry_labels(self.name, [index.values for index in self.coords.values()])
+        every = entry_labels(
+            self.name,
+            [own if getattr(own, "tz", None) else own.values for own in self.coords.values()],
+        )
         return np.array(every)[self.present.ravel()].tolist()
 
 

@@ -126,7 +126,7 @@ class Lags:
         if self.direct:
             width *= count_terms(pilot.rows["noise"].shape[1] + 1, self.degree)
         refuse_if_too_large(f"MAD-CV of order {self.order} in {pilot.dimension} dimensions", width)
-        lags = [self.truncation] if self.truncation else truncations(pilot)
+        lags = [min(self.truncation, pilot.chain_length)] if self.truncation else truncations(pilot)
         acceptance = float(np.mean(pilot.rows.get("acceptance", 1.0)))
         increments = Increments.fit(pilot, self.order)
         return [LagRegression(increments, self.degree, lags, self.direct, acceptance)]

@@ -46,7 +46,8 @@ class Polynomial:
     Parameters
     ----------
     order : int
-        Polynomials of this degree have no Monte Carlo error left under a normal posterior.
+        Polynomials of this degree have no Monte Carlo error left under a normal posterior. At most
+        40, and with at most 6,000 control variates.
 
     Examples
     --------

@@ -20,6 +20,8 @@ from arviz_cv.stein.pilot import Pilot
 
 _TRAINED_TARGETS = 16
 """So many targets place the bumps."""
+_MOST_VALUES = 2**24
+"""Control variates times training draws: 128 MB."""
 
 
 @dataclass(frozen=True)
@@ -33,7 +35,8 @@ class RBF:
     Parameters
     ----------
     centres : int
-        The number of bumps. Their places and widths minimise the spectral variance.
+        The number of bumps. Their places and widths minimise the spectral variance. More than ten
+        are held to eight training draws for each control variate, and to the memory.
 
     Examples
     --------
@@ -49,10 +52,13 @@ class RBF:
     def _estimator(self, pilot: Pilot, iterations: int = 40) -> Estimator:
         request = f"RBF({self.centres}) in {pilot.dimension} dimensions"
         refuse_if_too_large(request, (self.centres + 1) * (pilot.dimension + 1))
+        draws = 3 * pilot.sample.size // 4
+        room = min(draws // 8, _MOST_VALUES // draws) // (pilot.dimension + 1)
+        centres = min(self.centres, max(room, RBF.centres))
         trend = affordable(pilot, 2, max(pilot.dimension, 30))
         assert trend is not None
         frame = whitening_frame(pilot.rows["position"])
-        return LearnedBasis(partial(_learn, frame, trend, self.centres, iterations, pilot.seed))
+        return LearnedBasis(partial(_learn, frame, trend, centres, iterations, pilot.seed))
 
 
 @dataclass(frozen=True)

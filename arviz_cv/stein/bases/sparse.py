@@ -27,12 +27,14 @@ from arviz_cv.stein.fitting.per_target import (
     Remembered,
     solve_own,
 )
-from arviz_cv.stein.fitting.solve import regress
+from arviz_cv.stein.fitting.solve import inverse_norms, regress
 
 DRAWS_PER_DENSE_COORDINATE = 8
 """That a dense frame needs."""
 MOST_DENSE_COORDINATES = 400
 """In a dense frame."""
+ALWAYS_DENSE = 150
+"""With more, its time grows as their square, so it has to halve what first-order fields leave."""
 _CURVED = 4
 """The curvature along a target's first-order field, and three powers of that field."""
 ANCHORS = 2
@@ -47,25 +49,39 @@ class SparseTerms:
     _shared: dict[int, "PooledTerms | _DenseTerms"] = field(default_factory=dict)
     curved: bool = False
     """Whether the field ``curvature`` holds K as a score."""
+    dense: bool = True
+    """Whether a dense frame is wanted, where the draws allow one."""
 
     def __call__(self, training: Training) -> PerTargetBasis:
         """The terms for the targets of ``training``."""
         if training.fit not in self._shared:
-            self._shared[training.fit] = _shared_terms(training.rows, self.curved)
+            self._shared[training.fit] = _shared_terms(training.rows, self.curved, self.dense)
         shared = self._shared[training.fit]
         if isinstance(shared, PooledTerms):
             return _around_hypers(shared, training)
         return _matched(shared, training, self.curved)
 
 
-def _shared_terms(rows: Rows, curved: bool) -> "PooledTerms | _DenseTerms":
+def _shared_terms(rows: Rows, curved: bool, dense: bool) -> "PooledTerms | _DenseTerms":
     x = rows["position"]
     score = rows["gradient"]
     hypers = find_hypers(x, score)
     most = min(len(x) / DRAWS_PER_DENSE_COORDINATE, MOST_DENSE_COORDINATES)
-    if x.shape[1] > (len(x) / 3 if curved else most):
+    if not dense or x.shape[1] > (len(x) / 3 if curved else most):
         return PooledTerms.fit(ArrowFrame.fit(x, score, hypers), rows)
     return _DenseTerms(whitening_frame(x, hypers, score), hypers)
+
+
+def _repays_a_dense_frame(rows: Rows) -> bool:
+    """Whether all the scores explain some of the coordinates far better than its own does."""
+    x, score = (np.asarray(rows[name], dtype=float).T for name in ("position", "gradient"))
+    x, score = (a - a.mean(1, keepdims=True) for a in (x, score))
+    some = slice(None, None, -(-len(x) // 32))
+    own, slope = x[some], score[some]
+    alone = own - slope * ((own * slope).sum(1) * inverse_norms((slope**2).sum(1)) ** 2)[:, None]
+    together = own - regress(score, own) @ score
+    unfitted = 1 - len(x) / x.shape[1]
+    return bool(np.mean(together.var(1) / unfitted < alone.var(1) / 2) > 0.1)
 
 
 def _around_hypers(shared: PooledTerms, training: Training) -> PerTargetBasis:
@@ -207,4 +223,6 @@ class Sparse:
         if reaches_third_order(problem):
             return []
         curved = "curvature" in pilot.sample.fields and pilot.interpolated is None
-        return [PerTarget(SparseTerms(curved=curved), skip_at=1e5)]
+        open_question = not curved and ALWAYS_DENSE < pilot.dimension <= MOST_DENSE_COORDINATES
+        dense = not open_question or _repays_a_dense_frame(pilot.rows)
+        return [PerTarget(SparseTerms(curved=curved, dense=dense), skip_at=1e5)]
