@@ -11,7 +11,7 @@ import pandas as pd
 from arviz_cv.api.quantile import corrected_quantiles, require_draws, weighted
 from arviz_cv.checks.findings import Effect, Finding, Kind
 from arviz_cv.checks.messages import sentence, warn
-from arviz_cv.errors import ControlVariateError, require_between, require_choice
+from arviz_cv.errors import ControlVariateError, require_between, require_choice, require_count
 from arviz_cv.plan.arguments import as_before
 from arviz_cv.plan.derived import estimates
 from arviz_cv.plan.given_model import beside_stored
@@ -35,6 +35,7 @@ from arviz_cv.store.rounding import rounded
 from arviz_cv.threads import keeps_filters
 
 _ESTIMATES = ("mean", "sd", "plain_mean")
+MOST_DECIMALS = 100
 
 
 @keeps_filters
@@ -117,6 +118,8 @@ def summary(
     require_a_model(model)
     if not isinstance(round_to, Integral):
         require_choice("round_to", round_to, ["auto", "none", None])
+    else:
+        require_count("round_to", int(round_to), -MOST_DECIMALS, MOST_DECIMALS)
     require_choice("kind", kind, ["all", "estimates", "stats", "diagnostics"])
     require_choice("fmt", fmt, ["wide", "long", "xarray"])
     require_choice("ci_kind", ci_kind, ["eti", "hdi", None])

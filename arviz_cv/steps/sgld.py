@@ -20,6 +20,8 @@ INFLATION = 0.04
 MOST_TUNED = 500
 SEARCHES = 5
 """For the mode. Each begins where the last ended."""
+MOST_PASSES = 1000
+"""Over the data, in one search."""
 SETTLED = 0.01
 """A search that raises the log density by less than this has begun at the mode."""
 
@@ -192,7 +194,9 @@ def _find_mode(batches: Batches, start: Array) -> Array:
 
     x, depth = start, np.inf
     for _ in range(SEARCHES):
-        found = scipy.optimize.minimize(loss, x, jac=True, method="L-BFGS-B")
+        found = scipy.optimize.minimize(
+            loss, x, jac=True, method="L-BFGS-B", options={"maxfun": MOST_PASSES}
+        )
         if not np.isfinite(found.fun + found.jac.sum()):
             break
         x, rise, depth = found.x, depth - found.fun, found.fun

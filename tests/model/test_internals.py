@@ -1,9 +1,11 @@
-"""The interfaces behind ``models/internals.py``. A failure here means that a release moved one."""
+"""The interfaces behind ``model/internals.py``. A failure here means that a release moved one."""
 
 import bambi as bmb
 import numpy as np
 import pandas as pd
 import pymc as pm
+import pytensor
+import pytensor.tensor as pt
 import pytensor.xtensor as px
 import pytest
 from pymc.backends.ndarray import NDArray
@@ -25,6 +27,18 @@ def test_pymc_saves_a_step_through_its_state_class():
     model, mala = step()
     mala.step(model.initial_point())
     assert getattr(mala.sampling_state, "_iteration", None) == 1, "PyMC ignores _state_class"
+
+
+def test_pymc_still_seeds_each_chain_through_a_method_that_we_override():
+    assert {"setup_chain", "set_rng"} & set(vars(BlockedStep)), "PyMC begins a chain otherwise"
+
+
+def test_a_loop_is_known_by_its_name_and_runs_on_its_own():
+    how = {"outputs_info": pt.ones(()), "n_steps": 3, "return_updates": False}
+    powers = pytensor.scan(lambda x: 2 * x, **how)
+    (node,) = {v.owner for v in ancestors([powers]) if v.owner and internals.is_opaque(v.owner.op)}
+    inputs = [each.eval(mode="FAST_COMPILE") for each in node.inputs]
+    assert internals.perform(node, inputs)[0].tolist() == [1, 2, 4, 8]
 
 
 def test_pymc_still_asks_a_step_for_its_progress_bar():
