@@ -1,6 +1,6 @@
-"""Time and memory against draws, parameters and predicted rows; Zarr; and the time to import.
+"""Time and memory against draws, parameters, rows and places; Zarr; and the time to import.
 
-usage: python -m benchmarks.scaling
+usage: python -m benchmarks.scaling [arrays] [zarr] [rows] [density] [predict]
 Each case runs in a process of its own. Draws are exact, from logs of gamma variables.
 """
 
@@ -34,9 +34,8 @@ def gain_of(trace):
 
 def in_memory(draws, dimension):
     x = np.log(np.random.default_rng(0).gamma(SHAPE, size=(4, draws, dimension)))
-    trace, begun = as_trace(x, score(x), x), time.perf_counter()
-    azcv.add_control_variates(trace, progressbar=False)
-    seconds = time.perf_counter() - begun
+    trace = as_trace(x, score(x), x)
+    seconds = timed(azcv.add_control_variates, trace, progressbar=False)[1]
     tracemalloc.start()
     azcv.add_control_variates(trace, progressbar=False)
     return seconds, tracemalloc.get_traced_memory()[1] / 1e9, gain_of(trace)
@@ -59,20 +58,54 @@ def from_zarr(folder):
     return seconds, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6, gain
 
 
-def predicting(rows):
-    """A straight line with a known noise, so that the predictive law is a known normal."""
+def straight_line(rows, rng, fitted=False):
+    """With a known noise: the model, exact draws, and the posterior's mean and covariance."""
     import pymc as pm
 
-    rng = np.random.default_rng(0)
-    design, new = (np.c_[np.ones(count), rng.normal(size=count)] for count in (10, rows))
+    design = np.c_[np.ones(rows), rng.normal(size=rows)]
     y = rng.normal(design.sum(1))
     with pm.Model() as model:
         x = pm.Data("x", design)
-        pm.Normal("y", x @ pm.Normal("b", shape=2), observed=y, shape=x.shape[:1])
+        mean = x @ pm.Normal("b", shape=2)
+        mean = pm.Deterministic("fitted", mean) if fitted else mean
+        pm.Normal("y", mean, observed=y, shape=x.shape[:1])
     spread = np.linalg.inv(design.T @ design + np.eye(2))
     centre = spread @ design.T @ y
     b = rng.multivariate_normal(centre, spread, (4, 1000))
-    trace = xr.DataTree.from_dict({"posterior": xr.Dataset({"b": (("chain", "draw", "term"), b)})})
+    posterior = xr.Dataset({"b": (("chain", "draw", "term"), b)})
+    if fitted:
+        posterior["fitted"] = ("chain", "draw", "row"), b @ design.T
+    return model, xr.DataTree.from_dict({"posterior": posterior}), centre, spread
+
+
+def traced(function, *args, **options):
+    """The seconds of a call that has been compiled, and the GB that it allocates."""
+    function(*args, **options)
+    seconds = timed(function, *args, **options)[1]
+    tracemalloc.start()
+    function(*args, **options)
+    return seconds, tracemalloc.get_traced_memory()[1] / 1e9
+
+
+def with_rows(rows):
+    model, trace, *_ = straight_line(rows, np.random.default_rng(0))
+    options = {"inplace": False, "progressbar": False}
+    return f"{rows:,}", *traced(azcv.add_control_variates, trace, model, **options)
+
+
+def densities(rows, places, fitted):
+    model, trace, *_ = straight_line(rows, np.random.default_rng(0), fitted)
+    found = traced(azcv.density, trace, model, var_names="b", points=places, progressbar=False)
+    return f"{rows:,}", f"{places:,}", "yes" if fitted else "no", *found
+
+
+def predicting(rows):
+    """The predictive law is a known normal."""
+    import pymc as pm
+
+    rng = np.random.default_rng(0)
+    model, trace, centre, spread = straight_line(10, rng)
+    new = np.c_[np.ones(rows), rng.normal(size=rows)]
     azcv.add_control_variates(trace, model, importance_points=4096, progressbar=False)
     pm.set_data({"x": new}, model)
     tracemalloc.start()
@@ -87,12 +120,42 @@ def apart(function, *args):
         return pool.apply(function, args)
 
 
-def rows():
-    for draws, dimension in ((10**4, 10), (10**5, 10), (250_000, 10), (1000, 1000), (1000, 10_000)):
-        yield [f"4 × {draws:,}", f"{dimension:,}", *apart(in_memory, draws, dimension)]
+def of_arrays():
+    sizes = [(10**4, 10), (10**5, 10), (250_000, 10)]
+    sizes += [(1000, dimension) for dimension in (30, 100, 300, 1000, 3000, 10_000)]
+    found = ([f"4 × {n:,}", f"{d:,}", *apart(in_memory, n, d)] for n, d in sizes)
+    table(["draws", "parameters", "seconds", "peak GB", "true gain"], found)
+
+
+def of_zarr():
     with tempfile.TemporaryDirectory() as folder:
         apart(write, folder)
-        yield ["4 × 1,000,000 from Zarr, order 2", 20, *apart(from_zarr, folder)]
+        row = ["4 × 1,000,000 from Zarr, order 2", 20, *apart(from_zarr, folder)]
+    table(["draws", "parameters", "seconds", "peak GB", "true gain"], [row])
+
+
+def of_rows():
+    table(["rows", "seconds", "peak GB"], (apart(with_rows, n) for n in (2000, 20_000, 200_000)))
+
+
+def of_densities():
+    sizes = (2000, 100, False), (20_000, 100, False), (2000, 100, True), (2000, 4000, False)
+    header = ["rows", "places", "a deterministic for each row", "seconds", "peak GB"]
+    table(header, (apart(densities, *each) for each in sizes))
+
+
+def of_predictions():
+    header = ["predicted rows", "seconds", "peak GB", "largest miss of the 3% end"]
+    table(header, (apart(predicting, rows) for rows in (10_000, 100_000)))
+
+
+TABLES = {
+    "arrays": of_arrays,
+    "zarr": of_zarr,
+    "rows": of_rows,
+    "density": of_densities,
+    "predict": of_predictions,
+}
 
 
 def import_time():
@@ -102,6 +165,5 @@ def import_time():
 
 if __name__ == "__main__":
     print(f"import arviz_cv adds {import_time():.2f} s")
-    table(["draws", "parameters", "seconds", "peak GB", "true gain"], rows())
-    header = ["predicted rows", "seconds", "peak GB", "largest miss of the 3% end"]
-    table(header, (apart(predicting, rows) for rows in (10_000, 100_000)))
+    for name in sys.argv[1:] or TABLES:
+        TABLES[name]()

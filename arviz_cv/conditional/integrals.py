@@ -14,10 +14,12 @@ class Joint(Protocol):
 
     cost: float
     """Of a gradient at one point, in additions."""
-    hessian_pattern: Any
-    """Sparse (coordinate, coordinate): where the graph lets a second derivative be other than 0."""
     term_pattern: Any
     """Sparse (term, coordinate): where the graph lets a term depend."""
+
+    @property
+    def hessian_pattern(self) -> Any:
+        """Sparse (coordinate, coordinate): where a second derivative can be other than 0."""
 
     def __call__(self, x: Array) -> tuple[Array, Array]:
         """The log density and its gradient."""

@@ -189,7 +189,7 @@ def by_points(
         count = len(points.weights) + points.failed.shape[1]
         gain = draws.least_gain(errors[0] ** 2, judged)
         wished = max(
-            min(budget / cost, most, count * np.clip((e.gain / gain) ** GROWTH, 1.5, 4))
+            min(budget / cost, most, count * np.clip((e.gain / max(gain, 1)) ** GROWTH, 1.5, 4))
             for e, budget in zip(EFFORTS, budgets, strict=True)
             if gain < e.gain or e == EFFORTS[0]
         )

@@ -105,8 +105,9 @@ class Simulator:
                 found = [self.function(*(row[i, ...] for row in rows)) for i in range(count)]
         except CANNOT_FOLLOW as error:
             raise ControlVariateError(
-                f"{self.names} cannot be drawn ({first_line(error)}). After pm.set_data, all data "
-                "must agree in shape, and an observed variable needs shape= or dims= for that."
+                f"{self.names} cannot be drawn ({first_line(error)}). Either the parameters of "
+                f"{self.names} are not valid at some of the posterior's points, or the data do not "
+                "agree in shape. After pm.set_data, an observed variable needs shape= or dims=."
             ) from error
         return [np.stack(each, axis=-1) for each in zip(*found, strict=True)]
 

@@ -262,7 +262,7 @@ def test_new_data_are_followed():
 
 
 @pytest.mark.parametrize("obstacle", ["loop", "failure"])
-def test_a_model_that_cannot_be_followed_falls_back(obstacle):
+def test_a_model_with_a_loop_or_a_failure_far_out_is_integrated(obstacle):
     y, noise = CENTRED.data
     with pm.Model() as model:
         tau = pm.HalfNormal("tau", 3)
@@ -273,5 +273,5 @@ def test_a_model_that_cannot_be_followed_falls_back(obstacle):
             pm.Potential("fails", 1e-300 * pt.sqrt(1e4 - tau))
         pm.Normal("y", theta, noise, observed=y)
     trace = azcv.add_control_variates(trace_of(**CENTRED.draws()[1]), model, progressbar=False)
-    assert (learned_of(trace).integrated is not None) == (obstacle == "failure")
+    assert learned_of(trace).integrated is not None
     assert_honest(azcv.summary(trace, round_to="none"), *CENTRED.moments, gain=1e4)

@@ -127,7 +127,9 @@ def correlations():
     return kept(slice(None), c=root[:, *np.tril_indices(3)], c_corr=corr, c_stds=sds), model
 
 
+@pytest.mark.filterwarnings("ignore:.*a few draws carry the density")
 def test_a_correlation_has_its_density_and_the_diagonal_has_none():
+    """So few lines count at 0.9 that most seeds warn of it."""
     x = np.array([-0.7, 0, 0.9, 1.1])
     chosen = {"var_names": "c_corr", "coords": {"c_corr_dim_0": 0}, "points": x}
     _, value, error = azcv.density(*correlations(), **chosen)["c_corr"].squeeze().values

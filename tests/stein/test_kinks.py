@@ -24,6 +24,18 @@ def test_a_lasso_in_many_dimensions():
     assert_honest(table_of(scored(x, centres - x - 1.5 * np.sign(x))), mean, gain=200)
 
 
+def test_every_kink_is_found_under_a_likelihood_that_its_noise_scales():
+    """The slope of a trend changes at ten places."""
+    rng = np.random.default_rng(0)
+    ramps = np.maximum(np.linspace(0, 1, 200)[:, None] - np.linspace(-0.1, 0.8, 11), 0)
+    precision, log_sd = 4000 * ramps.T @ ramps, rng.normal(0, 0.05, (4000, 1))
+    x = rng.multivariate_normal(np.zeros(11), np.linalg.inv(precision + 200 * np.eye(11)), 4000)
+    score = -x @ precision / np.exp(2 * log_sd) - 20 * np.sign(x) * (np.arange(11) > 0)
+    coordinates, places = find_kinks(np.c_[x, log_sd], np.c_[score, -400 * log_sd])
+    assert coordinates.tolist() == [*range(1, 11)]
+    assert np.abs(places).max() < 1e-3
+
+
 def test_smooth_scores_show_no_kink():
     x, score = (a.reshape(-1, 3) for a in gamma_draws(shapes=np.array([0.5, 2, 9])))
     assert not len(find_kinks(x, score)[0])

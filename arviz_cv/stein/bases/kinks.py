@@ -34,17 +34,23 @@ _SHAPES = 3
 
 
 def find_kinks(x: Array, score: Array) -> tuple[Array, Array]:
-    """The coordinates whose own score jumps, and where."""
+    """The coordinates whose own score jumps, and where.
+
+    A jump shows in what the position and the other scores leave of that score. Those scores carry
+    most of the likelihood's part that is not linear, as when a noise's sd scales it.
+    """
     few = slice(None, None, max(1, len(x) // max(_SCREENED, 8 * x.shape[1])))
-    z = (x - x[few].mean(0)) / spread(x[few])
-    slopes = regress(z[few].T, (score[few] - score[few].mean(0)).T, 1e-10)
+    both = np.c_[score, x]
+    both = (both - both[few].mean(0)) / spread(both[few])
+    gram = both[few].T @ both[few] / len(both[few]) + 1e-10 * np.eye(both.shape[1])
+    residuals = both @ np.linalg.solve(gram, np.eye(len(gram), x.shape[1]))
     coordinates = []
     places = []
-    for j in np.flatnonzero(_jumps(z[few].T, score[few].T - slopes @ z[few].T)[0]):
+    for j in np.flatnonzero(_jumps(x[few].T, residuals[few].T)[0]):
         values, first = np.unique(x[:, j], return_index=True)
         if len(values) < 20 * _WINDOW:
             continue
-        left = (score[:, j] - z @ slopes[j])[first]
+        left = residuals[first, j]
         start = max(0, int(_jumps(values[None], left[None])[1][0]) - _WINDOW)
         near = left[start : start + 2 * _WINDOW]
         place = start + int(np.abs(np.cumsum(near - near.mean())[:-1]).argmax())
