@@ -43,16 +43,17 @@ def check_missed_mass(
         scales = find_scales(x, score, np.ones(x.shape[1], dtype=bool), np.empty(0, dtype=int))
         marginals = [Marginal.from_scores(x, score, scale) for scale in scales]
         findings.append(Finding(Kind.NOT_SEARCHED, Effect.NOTE))
-    hypers = [marginal.coordinate for marginal in marginals if marginal.route == Route.POINTS]
-    others = np.setdiff1d(np.arange(x.shape[1]), hypers)
+    known = {each.coordinate: each for each in marginals if each.route == Route.POINTS}
+    others = np.setdiff1d(np.arange(x.shape[1]), list(known))
     missed = list[Missed]()
     tails = list[Tail]()
     for marginal in marginals:
+        law = known.get(marginal.coordinate) if marginal.weights is None else None
         for tail in Tail.both(marginal, position):
             neck = marginal.route != Route.LINE and narrows(tail.offsets, score, others)
             if marginal.route == Route.HYPERPARAMETER:
                 tails.append(tail)
-            for kind, part in _judged(tail, neck, normal, x.shape[1]):
+            for kind, part in _judged(tail, law, neck, normal, x.shape[1]):
                 missed.append(part._replace(told=kind is not None))
                 if kind is not None:
                     findings.append(Finding(kind, Effect.WIDER_ERROR, _figures(part, x, naming)))
@@ -61,14 +62,20 @@ def check_missed_mass(
 
 
 def _judged(
-    tail: Tail, neck: bool, normal: bool, dimension: int
+    tail: Tail, law: Marginal | None, neck: bool, normal: bool, dimension: int
 ) -> Iterator[tuple[Kind | None, Missed]]:
-    """Another mode, and the rest of what one tail lacks. What is too small to tell has no kind."""
+    """Another mode, and the rest of what one tail lacks. What is too small to tell has no kind.
+
+    A line can meet a curved ridge twice. That is no other mode if the ``law`` that the importance
+    sample gives has as much mass there in its own tail.
+    """
     marginal = tail.marginal
     unexpected, modes = tail.unexpected
     if modes.sum() > NEGLIGIBLE:
         visited = modes.sum() < marginal.unexpected[1, tail.distances > 0].sum() / 4
         least = marginal.halves[:, modes > 0].sum(1).min()  # one curve's bump is no mode
+        if law is not None:
+            visited |= law.in_the_bulk_or_a_tail(marginal.edges)[modes > 0].sum() > least / 2
         quiet = visited or least < max(LEAST_MODE, modes.sum() / 10)
         yield None if quiet else Kind.MISSED_MODE, Missed(tail, modes, False, True)
     gap = tail.draws > TAIL_GAP[0] and tail.effective > TAIL_GAP[1] + np.log(dimension)

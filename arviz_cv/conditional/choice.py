@@ -26,9 +26,9 @@ NEARLY = 0.5
 """With a smaller departure, 60% of the points count, and each costs far less than a lattice."""
 SMALL = 6
 """A bounded variable with no more entries than this is a hyperparameter from the start."""
-LINEAR = (0.1, 0.5)
+LINEAR = (0.1, 5.0)
 """A model is linear in a positive variable if its departure on that scale is below the first, and
-that on the log scale above the second."""
+that on the log scale is larger by the second factor."""
 WORTH = 4.0
 """Any other variable becomes a hyperparameter if that cuts the departure by this factor."""
 
@@ -78,7 +78,8 @@ def conditionals(given: Known, variables: Sequence[Variable]) -> list[Choice]:
         rank = _left(len(hypers), left)
         own = _on_own_scale(given, variables, hypers)
         if own and (len(hypers) > FEW_HYPERS or len(own.hypers) == len(hypers)):
-            ranked.append((rank, Choice(own, True, len(own.hypers) <= FEW_HYPERS)))
+            fewer = min(rank, _left(len(own.hypers), max(left, EXACT)))
+            ranked.append((fewer, Choice(own, True, len(own.hypers) <= FEW_HYPERS)))
         conditional = Laplace.of(*given, hypers, left < EXACT)
         ranked.append((rank, Choice(conditional, True, len(hypers) <= FEW_HYPERS)))
     if len(x) <= MOST_HYPERS:
@@ -120,7 +121,7 @@ def _on_own_scale(given: Known, variables: Sequence[Variable], hypers: Array) ->
     for own in sorted((v.coordinates for v in variables if v.logged), key=len, reverse=True):
         fewer = np.setdiff1d(hypers, own)
         more = np.r_[positive, own]
-        if len(fewer) and left(fewer, positive) > LINEAR[1] and left(fewer, more) < LINEAR[0]:
+        if len(fewer) and left(fewer, more) < min(LINEAR[0], left(fewer, positive) / LINEAR[1]):
             hypers, positive = fewer, more
     if not len(positive):
         return None

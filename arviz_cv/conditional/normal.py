@@ -253,8 +253,9 @@ class Laplace:
         sums = (own + sign * u / size for sign in (1, -1))
         plus, minus = (self._second_difference(mode, each, STEP / 2, size) for each in sums)
         found = (plus - minus) / 4 / self.pairs + trace
-        smooth = np.abs(mode.root.transposed(self.newton.order.take(found))).max(0) < KINKED
-        return np.where(smooth, found, 0)
+        parts = self.newton.order.take(np.concatenate([found, trace], axis=1))
+        # On a kink the two parts are huge, and may all but cancel.
+        return np.where(np.abs(mode.root.transposed(parts)).max((0, 1)) < KINKED, found, 0)
 
     def _second_difference(
         self, mode: ConditionalMode, w: Array, step: float, factors: Array | float = 1.0

@@ -87,6 +87,11 @@ class Marginal:
         """The best estimate."""
         return self.halves.mean(0)
 
+    def in_the_bulk_or_a_tail(self, edges: Array) -> Array:
+        """The mass in other cells, but for any that lies behind a valley."""
+        behind = _behind_valley(self.masses[None] / np.diff(self.edges))[0]
+        return np.diff(np.interp(edges, self.edges, np.r_[0, (self.masses * ~behind).cumsum()]))
+
 
 def relative_masses(curves: Curves, values: Array) -> tuple[Array, Array]:
     """On each curve, all mass and the unexpected, over the mass in the range of ``values``."""

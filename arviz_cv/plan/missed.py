@@ -45,10 +45,9 @@ def seen_by_search(inputs: Inputs) -> Seen | None:
         posterior: xr.Dataset = inputs.posterior.isel(
             draw=slice(None, None, pilot_stride(inputs.sample))
         )
-        name, draws = monotone_entry(posterior, x[..., j]) or (
-            as_the_user_named(str(labels[j])),
-            x[..., j],
-        )
+        own = as_the_user_named(str(labels[j]))
+        unmatched = own if own == labels[j] else f"{own} (transformed)"
+        name, draws = monotone_entry(posterior, x[..., j]) or (unmatched, x[..., j])
         return name, draws.ravel()
 
     return Seen(x, score, inputs.learned.marginals, naming)
