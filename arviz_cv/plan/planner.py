@@ -54,7 +54,8 @@ USELESS = 0.2
 """A forecast can be five times too low, where the noise varies with the hyperparameters. Below
 this, the points would gain less than more draws."""
 FAIR_GAIN = 60.0
-"""With a smaller forecast, a normal that is not exact is interpolated if it can be."""
+"""With a smaller forecast, a normal that is not exact is interpolated if it can be. That is for
+two hyperparameters, and halves with each further one, as the interpolation's gain does."""
 SUFFICIENT_GAIN = (100.0, 1.0)
 """With this gain no fit on the draws is tried as well: among few coordinates, and among many, where
 such a fit outlasts the sampling."""
@@ -256,7 +257,9 @@ class _Planner:
         conditional, gain, share = effort.forecast(conditional, draws, budgets, self.rng)
         reason = f"a pilot puts its gain at about {gain:.2g}"
         if free and gain < FAIR_GAIN and self.interpolation_will_do:
-            raise _OutdoneError(f"{reason}, {_NOTHING_MISSED}")
+            assert self.approximated.interpolated is not None
+            if gain < FAIR_GAIN / 2 ** (len(self.approximated.interpolated.transport.hypers) - 2):
+                raise _OutdoneError(f"{reason}, {_NOTHING_MISSED}")
         if share < 2 * integration.LEAST_SHARE:
             raise UnsuitedError("the latent variables are too far from normal on a pilot")
         if free and gain < USELESS and self.chain_will_do:

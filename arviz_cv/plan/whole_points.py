@@ -26,7 +26,7 @@ FOR_EACH_DRAW = 12
 """Effective points. The tail of any function then gains about as much."""
 POINTS = (2**15, 2**18)
 """The fewest and the most."""
-MOST_WORK = (3.0, 4e9)
+MOST_WORK = (4.0, 4e9)
 """Beyond the fewest: over the sampler's, or in additions if that is more."""
 MOST_VALUES = 2**24
 """The points times the model's entries: 128 MB."""
