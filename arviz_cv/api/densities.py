@@ -10,6 +10,7 @@ import numpy as np
 from arviz_cv.api.fitted import Fitted
 from arviz_cv.checks.findings import Effect, Finding, Kind
 from arviz_cv.conditional.integrals import Conditional
+from arviz_cv.conditional.lattice import Lattice
 from arviz_cv.errors import ControlVariateError
 from arviz_cv.importance.points import Points, integrals_at
 from arviz_cv.importance.proposal import Margins
@@ -33,6 +34,8 @@ LINES = (180, 4000)
 POINTS = (96, 800)
 """Likewise of the importance sample. Half as many can lack the few that tell a mean's error."""
 FIRST_EFFORT = 0.15
+BY_DRAWS = 0.005
+"""A few hundred slid draws seldom find a density more precisely, so they are not tried for that."""
 LEAST_WORK = 3e8
 """In additions. A hyperparameter gets as much work as the points took, or this."""
 AT_ONCE = 25
@@ -178,7 +181,8 @@ class Densities:
     ) -> Estimates:
         """At values (entry, place). ``advance`` hears of each entry that is done.
 
-        An entry gets the whole effort unless less finds it to within a share of its largest value.
+        The cheaper ways come first. An entry is done once its error is within a share of its
+        largest value, the ``precision``.
         """
         logs, errors = np.full((2, *values.shape), np.nan)
         routes = np.full(len(values), "", object)
@@ -187,14 +191,24 @@ class Densities:
         errors[self.varies] = 0
         places = self._places(values)
         waiting = np.flatnonzero(self.varies)
-        if self._lines(FIRST_EFFORT) < self._lines(1) / 2:
-            self._estimate(found, waiting, values, places, FIRST_EFFORT, lambda count: None)
+        tries = [False] if precision >= BY_DRAWS and self._draws_are_cheaper else []
+        tries += [True] if self._lines(FIRST_EFFORT) < self._lines(1) / 2 else []
+        for on_points in tries:
+            self._estimate(found, waiting, values, places, FIRST_EFFORT, on_points)
             shares = np.exp(logs - logs.max(1, keepdims=True))
             rough = ((shares * errors > precision) | (found.thin & (shares > 0.1))).any(1)
-            waiting = np.flatnonzero(rough & (routes != DensityMethod.SMOOTH))
+            smooth = routes == DensityMethod.SMOOTH
+            waiting = np.flatnonzero(rough & ~smooth if on_points else rough | smooth)
         advance(len(values) - len(waiting))
-        self._estimate(found, waiting, values, places, 1, advance)
+        self._estimate(found, waiting, values, places, 1, True, advance)
         return found
+
+    @property
+    def _draws_are_cheaper(self) -> bool:
+        """Whether they are sound, and the points would need a whole lattice at each node."""
+        stored = self.fitted.integrated
+        by_lattice = stored is not None and stored.measured.name == Lattice.name
+        return by_lattice and not draws_at_fault(self.fitted.inputs)
 
     def _estimate(
         self,
@@ -203,12 +217,15 @@ class Densities:
         values: Array,
         places: Places,
         effort: float,
-        advance: Callable[[float], None],
+        on_points: bool,
+        advance: Callable[[float], None] = lambda count: None,
     ) -> None:
+        if not len(entries):
+            return
         sample, lines = self.fitted.sample(self._lines(effort))
         targets = self.targets[entries]
         starts = self.angles.opened(self.fitted.at.points.some(lines).whole.T)
-        by_points = self._by_points(targets[targets >= 0], effort)
+        by_points = self._by_points(targets[(targets >= 0) & on_points], effort)
         waiting = dict[int, Conditionals]()
         for i, target in zip(entries.tolist(), targets.tolist(), strict=True):
             rising = _rising(places.y[i])

@@ -13,10 +13,12 @@ from arviz_cv.sample.strides import thin
 from arviz_cv.stein.fitting.estimate import Estimate
 
 ENTRIES = ("value", "mcse", "plain_value", "plain_mcse", "vrf")
+NEEDLESS = 1.1
+"""There is no third step where the doubt about the second raises the error by less than this."""
 ALWAYS_REFINED = 48
-"""So many quantiles get another step, even if they have settled."""
+"""Otherwise it is taken for so many of the least precise quantiles."""
 SETTLED = 1000
-"""A third step is taken for so many of the least precise, and for all that gain less than this."""
+"""And for all that gain less than this."""
 _WORSE = 100
 """An error this many times the last one's shows that the fit has broken down."""
 
@@ -70,7 +72,13 @@ def quantiles(
         trial = np.where(helped, threshold + stride * (wanted - chance) * sparsity, plain).clip(
             *ends
         )
-        chosen = _unsettled(helped * whole_error() / widened) if last else slice(None)
+        chosen: Array | slice = slice(None)
+        if last:
+            chosen = _unsettled(
+                (helped & (whole_error() > NEEDLESS * error)) * whole_error() / widened
+            )
+            if not len(chosen):
+                break
         step = below(trial, chosen)
         found, its = np.full((2, *plain.shape), np.inf)
         found.flat[chosen] = step.table["mean"]
@@ -107,7 +115,7 @@ def quantiles(
 def _unsettled(errors: Array) -> Array:
     """Flat places, from errors relative to the plain ones."""
     errors = np.nan_to_num(errors.ravel())
-    count = max(ALWAYS_REFINED, (errors**2 * SETTLED > 1).sum())
+    count = min(max(ALWAYS_REFINED, (errors**2 * SETTLED > 1).sum()), np.count_nonzero(errors))
     return np.sort(np.argsort(-errors)[:count])
 
 
