@@ -46,34 +46,36 @@ class Approximations(NamedTuple):
     score."""
 
 
-def approximations(
-    target: Target,
-    sample: Sample,
-    draws: int,
-    bounded: Array,
-    advance: Callable[[float], None],
-    normal: bool = True,
-) -> Approximations:
-    """For the positions and gradients of a run of ``draws``, or of only some of them.
-
-    ``advance`` hears of each share that is done. A conditional ``normal`` is looked for unless the
-    model's graph has shown that there is none.
-    """
+def interpolation(
+    target: Target, sample: Sample, draws: int, bounded: Array
+) -> InterpolatedNormal | None:
+    """For the positions and gradients of a run of ``draws``, or of only some of them."""
     rows = thin(sample).rows
-    dimension = len(bounded)
     x = rows["position"]
     score = rows["gradient"]
     few = slice(None, None, -(-len(x) // _SEEN))
-    if len(x) < FEWEST_DRAWS or dimension < 2:
-        return Approximations()
-    hypers = find_hypers(target, x[few], score[few], bounded) if normal else np.empty(0, dtype=int)
-    found = build(target, x, score, hypers, ROOM * draws * dimension) if len(hypers) else None
-    advance(0.5)
+    if len(x) < FEWEST_DRAWS or len(bounded) < 2:
+        return None
+    hypers = find_hypers(target, x[few], score[few], bounded)
+    return build(target, x, score, hypers, ROOM * draws * len(bounded)) if len(hypers) else None
+
+
+def curvature_at_draws(
+    target: Target,
+    sample: Sample,
+    draws: int,
+    found: InterpolatedNormal | None,
+    advance: Callable[[float], None],
+) -> Array | None:
+    """Likewise, beside any normal that was ``found``. ``advance`` hears of each share done."""
+    dimension = sample.fields["position"].shape[2]
     low, high = CURVATURE_DIMENSIONS
-    curved = low <= dimension <= high and sample.size == draws <= MOST_CURVATURE_DRAWS
-    if not curved or (found.is_normal if found else 4 * dimension > draws):
-        return Approximations(found)
-    return Approximations(found, _curvature(target, sample, found, advance))
+    curved = low <= dimension <= high and FEWEST_DRAWS <= sample.size == draws
+    if not curved or draws > MOST_CURVATURE_DRAWS:
+        return None
+    if found.is_normal if found else 4 * dimension > draws:
+        return None
+    return _curvature(target, sample, found, advance)
 
 
 def is_easy(x: Array, score: Array) -> bool:

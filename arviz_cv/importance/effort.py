@@ -49,7 +49,7 @@ class Effort(NamedTuple):
     least: float
 
 
-EFFORTS = (Effort(1e6, 0.05, 5e7), Effort(1e4, 0.15, 1.2e8), Effort(400, 0.9, 4e8))
+EFFORTS = (Effort(1e6, 0.05, 5e7), Effort(1e4, 0.15, 1.2e8), Effort(400, 0.75, 4e8))
 """For a call that takes about as long as nutpie did."""
 
 

@@ -11,7 +11,7 @@ no hyperparameters. Every choice among them is made here.
 from collections.abc import Callable, Collection, Hashable, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property, partial
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
@@ -19,7 +19,8 @@ from arviz_cv.checks.mixing import strays
 from arviz_cv.conditional.approximations import (
     FEWEST_DRAWS,
     Approximations,
-    approximations,
+    curvature_at_draws,
+    interpolation,
     is_easy,
 )
 from arviz_cv.conditional.choice import (
@@ -30,6 +31,7 @@ from arviz_cv.conditional.choice import (
     simplexes_among,
 )
 from arviz_cv.conditional.integrals import AllCoordinates, Conditional, Joint, Quantities
+from arviz_cv.conditional.interpolated.transport import InterpolatedNormal
 from arviz_cv.conditional.normal import Laplace
 from arviz_cv.errors import first_line
 from arviz_cv.importance import effort, integration
@@ -70,6 +72,8 @@ RAO_BLACKWELL = "Rao-Blackwellised chain"
 INTERPOLATED = "interpolated normal"
 CURVATURE = "curvature"
 _NOTHING_MISSED = "and the sampler has missed nothing"
+
+T = TypeVar("T")
 
 
 class Run(NamedTuple):
@@ -163,7 +167,7 @@ class _Planner:
     interpolable: bool = True
     """With no graph to tell, only a probe can show that there is no conditional normal."""
     sought: bool = False
-    """Whether the approximations were."""
+    """Whether the curvature was."""
     failure: str = ""
     weighed: str = ""
     work: float = 0.0
@@ -184,14 +188,14 @@ class _Planner:
         else:
             outcome = self.integrated(graph)
         if isinstance(graph, str) or outcome is None:
-            found = self.approximated
+            found = self.approximated()
             beyond = self.searched
         else:
             sufficient = self.sufficient(graph.draws, outcome)
             gained = _gain(graph.draws, outcome) > _sufficient_gain(graph.draws)
             needless = gained or (self.wishes.pilot and outcome.measured.covers)
             self.interpolable &= outcome.measured.covers
-            found = Approximations() if needless else self.approximated
+            found = Approximations() if needless else self.approximated()
             complete = outcome.measured.covers and outcome.conditional.complete
             beyond = search(self.pilot, None, *self.scales, outcome.marginals, complete)
         self.record(found, outcome is not None)
@@ -257,8 +261,8 @@ class _Planner:
         conditional, gain, share = effort.forecast(conditional, draws, budgets, self.rng)
         reason = f"a pilot puts its gain at about {gain:.2g}"
         if free and gain < FAIR_GAIN and self.interpolation_will_do:
-            assert self.approximated.interpolated is not None
-            if gain < FAIR_GAIN / 2 ** (len(self.approximated.interpolated.transport.hypers) - 2):
+            assert self.interpolated is not None
+            if gain < FAIR_GAIN / 2 ** (len(self.interpolated.transport.hypers) - 2):
                 raise _OutdoneError(f"{reason}, {_NOTHING_MISSED}")
         if share < 2 * integration.LEAST_SHARE:
             raise UnsuitedError("the latent variables are too far from normal on a pilot")
@@ -270,7 +274,7 @@ class _Planner:
     def interpolation_will_do(self) -> bool:
         """Whether there is an interpolated normal, and the sampler has missed nothing."""
         sought = self.interpolable and not self.run.at_fault
-        return sought and self.approximated.interpolated is not None and self.chain_will_do
+        return sought and self.interpolated is not None and self.chain_will_do
 
     @property
     def chain_will_do(self) -> bool:
@@ -349,21 +353,33 @@ class _Planner:
         return self.run.movable, self.run.bounded | ~self.run.bounded.any()
 
     @cached_property
+    def interpolated(self) -> InterpolatedNormal | None:
+        run = self.run
+        if self.obstacle or self.easy or not self.interpolable:
+            return None
+        given = run.at_draws.around(0), run.sample, run.size, run.bounded
+        return self.unless_it_fails(partial(interpolation, *given))
+
     def approximated(self) -> Approximations:
         run = self.run
         self.sought = not (self.obstacle or self.easy)
         if not self.sought:
             return Approximations()
-        given = run.at_draws.around(0), run.sample, run.size, run.bounded, self.advance
+        given = run.at_draws.around(0), run.sample, run.size, self.interpolated, self.advance
+        self.advance(0.5)
+        curvature = self.unless_it_fails(partial(curvature_at_draws, *given))
+        return Approximations(self.interpolated, curvature)
+
+    def unless_it_fails(self, make: Callable[[], T]) -> T | None:
         try:
-            return approximations(*given, self.interpolable)
+            return make()
         except ValueError as error:
             self.failure = _words_for(error)
-            return Approximations()
+            return None
 
     @cached_property
     def searched(self) -> Search | None:
-        return search(self.pilot, self.approximated.interpolated, *self.scales)
+        return search(self.pilot, self.interpolated, *self.scales)
 
     def leave(self, method: str, reason: str) -> None:
         self.trials.append(Trial(method, False, reason))

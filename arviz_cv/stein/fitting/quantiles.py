@@ -74,9 +74,8 @@ def quantiles(
         )
         chosen: Array | slice = slice(None)
         if last:
-            chosen = _unsettled(
-                (helped & (whole_error() > NEEDLESS * error)) * whole_error() / widened
-            )
+            doubtful = helped & (whole_error() > NEEDLESS * error)
+            chosen = _unsettled(doubtful * whole_error() / widened)
             if not len(chosen):
                 break
         step = below(trial, chosen)
