@@ -11,7 +11,6 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import arviz_cv as azcv
-from arviz_cv.conditional.approximations import Approximations
 from arviz_cv.mass import search
 from arviz_cv.mass.marginal import Marginal
 from arviz_cv.mass.paths import DensityAtDraws, line
@@ -98,7 +97,7 @@ def test_quantiles_and_probabilities_also_inside_the_neck(neck, basis):
 
 
 def test_the_scaling_of_a_group_serves_where_there_is_no_conditional_normal(monkeypatch):
-    monkeypatch.setattr(plan, "approximations", lambda *args: Approximations())
+    monkeypatch.setattr(plan, "interpolation", lambda *args: None)
     with one_warning(f"{NECK}.*widened"):
         attrs = attrs_of(CENTRED.trace(missed=0.06, shape=(4, 1000)))
     assert attrs["missed_mass"] == pytest.approx(0.06, rel=0.3)

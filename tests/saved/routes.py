@@ -48,13 +48,22 @@ def hubs():
     return corrected(sample(model, **SHORT), model)
 
 
-def through():
-    """A lattice at the draws. It takes over 32 hubs to get there, so that limit is lowered."""
+def counts():
     with pm.Model() as model:
         tau = pm.Gamma("tau", 4, 8)
         pm.Poisson("y", pm.math.exp(2 + tau * pm.Normal("z", shape=6)), observed=COUNTS)
-    with mock.patch("arviz_cv.core.integration.choice.MOST_HUBS", 0):
-        return corrected(sample(model, **SHORT), model)
+    return sample(model, **SHORT), model
+
+
+def interpolated():
+    """With no importance sample."""
+    return corrected(*counts(), importance_points=0)
+
+
+def through():
+    """A lattice at the draws, which serves where there is no interpolated normal either."""
+    with mock.patch("arviz_cv.plan.planner.interpolation", lambda *_: None):
+        return interpolated()
 
 
 def neck():
@@ -89,7 +98,7 @@ def bambi():
     return corrected(trace, model)
 
 
-ROUTES = {each.__name__: each for each in (laplace, hubs, through, neck, weights, bambi)}
+ROUTES = {f.__name__: f for f in (laplace, hubs, interpolated, through, neck, weights, bambi)}
 
 
 def answers(trace):

@@ -11,7 +11,7 @@ import scipy
 
 import arviz_cv as azcv
 from tests.helpers import SHAPES, assert_honest, entry, names_of, table_of
-from tests.saved.routes import HERE, ROUTES, answers
+from tests.saved.routes import HERE, answers
 
 
 @pytest.mark.parametrize("name", ["format1-pymc5.nc", "format1-pymc6.nc"])
@@ -77,11 +77,23 @@ def test_a_saved_trace_keeps_what_its_points_measured(name):
     assert np.median(entry(found["effect"], "vrf")) > 30
 
 
+@pytest.mark.parametrize("name", ["format4-pymc5.nc", "format4-pymc6.nc"])
+def test_a_saved_trace_keeps_its_importance_sample_and_its_plan(name):
+    trace = az.from_netcdf(str(HERE / name))
+    for table in (azcv.summary(trace, ["tau"], round_to="none"), table_of(trace, var_names="tau")):
+        assert table["basis"].item() == "importance sample (quadrature)"
+        assert_honest(table, *scale_by_quadrature(), gain=1e5)
+    assert "kept: importance sample (quadrature" in str(azcv.explain(trace))
+    mean, sd = scale_by_quadrature()
+    square = azcv.expectation(trace, lambda each: each["posterior"]["tau"] ** 2)["tau"]
+    assert abs(entry(square, "mean") - mean**2 - sd**2) < 4 * entry(square, "mcse_mean")
+    assert entry(square, "vrf") > 1e3
+
+
 @pytest.mark.filterwarnings("ignore:.*(the sampler missed|new draws come from)")
-@pytest.mark.parametrize("stack", [5, 6])
-@pytest.mark.parametrize("route", ROUTES)
-def test_each_route_of_a_saved_trace_keeps_its_answers_and_gains(route, stack):
-    path = HERE / f"format3-pymc{stack}-{route}.nc"
+@pytest.mark.parametrize("name", sorted(path.stem for path in HERE.glob("format*.json")))
+def test_each_route_of_a_saved_trace_keeps_its_answers_and_gains(name):
+    path = HERE / f"{name}.nc"
     then = json.loads(path.with_suffix(".json").read_text())
     now = answers(az.from_netcdf(str(path)))
     for key in ("labels", "basis", "sd", "summary"):
