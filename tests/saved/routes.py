@@ -62,7 +62,7 @@ def interpolated():
 
 def through():
     """A lattice at the draws, which serves where there is no interpolated normal either."""
-    with mock.patch("arviz_cv.plan.planner.interpolation", lambda *_: None):
+    with mock.patch("arviz_cv.plan.planner.interpolation", return_value=None):
         return interpolated()
 
 

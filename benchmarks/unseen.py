@@ -1,0 +1,83 @@
+"""The default call on models that it was not tuned on, against answers that do not come from it.
+
+usage: python -m benchmarks.unseen [--runs 20] [NAME ...]
+Each run is 4 x 1,000 draws of nutpie, and those that warn count. The answer's own error counts
+against every gain.
+"""
+
+import warnings
+
+import numpy as np
+import nutpie
+
+import arviz_cv as azcv
+from benchmarks.chains import DRAWS, TUNE, table, timed, true_gain
+from benchmarks.models import chosen_models
+from benchmarks.unseen_models import UNSEEN
+
+NODES = (90, 131)
+"""Along each axis. The gap between the two results is taken to be the error of the second."""
+LONG = (20, 20_000)
+"""The chains and draws of a long plain run."""
+OPTIONS = {"cores": 1, "target_accept": 0.9, "progress_bar": False, "save_warmup": False}
+
+
+def reference(compiled, exact, names):
+    """The means and their errors, by name."""
+    if exact:
+        rough, fine = map(exact, NODES)
+        return {
+            name: (np.ravel(fine[name]), np.ravel(abs(fine[name] - rough[name]))) for name in names
+        }
+    options = OPTIONS | {"draws": LONG[1], "tune": 2 * TUNE, "chains": LONG[0], "seed": 1000}
+    run = nutpie.sample(compiled, **options)["posterior"]
+    means = {name: run[name].mean("draw").values.reshape(LONG[0], -1) for name in names}
+    return {name: (m.mean(0), m.std(0, ddof=1) / LONG[0] ** 0.5) for name, m in means.items()}
+
+
+def measure(model, exact, runs):
+    compiled, found, costs, warned = nutpie.compile_pymc_model(model), [], [], 0
+    names = [variable.name for variable in model.free_RVs + model.deterministics]
+    for seed in range(1, runs + 1):
+        options = OPTIONS | {"draws": DRAWS, "tune": TUNE, "chains": 4, "seed": seed}
+        trace, sampling = timed(nutpie.sample, compiled, **options)
+        with warnings.catch_warnings(record=True, action="always") as caught:
+            call = timed(
+                azcv.add_control_variates, trace, model, var_names=names, progressbar=False
+            )
+        warned += any(w.category is azcv.ControlVariateWarning for w in caught)
+        costs.append(call[1] / sampling)
+        found.append(trace["cv_stats"])
+    gains, held, far = [], [], 0.0
+    for name, (answer, doubt) in reference(compiled, exact, names).items():
+        plain, mean, error = (
+            np.array([stats[name].sel(summary=entry).values.ravel() for stats in found])
+            for entry in ("plain_mean", "mean", "mcse_mean")
+        )
+        gains.append(np.median(true_gain(plain, mean, answer)))
+        apart = np.abs(mean - answer) / np.hypot(error, doubt)
+        held.append((apart <= 1.96).mean())
+        far = max(far, apart.max())
+    cost = np.median(costs[1:])
+    longer = 1 + cost * (TUNE + DRAWS) / DRAWS
+    figures = np.median(gains), min(gains), cost, min(gains) / longer, np.mean(held), far
+    return [*map(float, figures), warned]
+
+
+def rows(models, runs):
+    every = []
+    for name, build in models.items():
+        model, exact = build()
+        every.append(measure(model, exact, runs))
+        yield [name, "quadrature" if exact else "long run", *every[-1]]
+    columns = np.array(every)[:, :-1]
+    yield ["**median**", "", *np.median(columns, axis=0).tolist(), ""]
+    worst = np.where([1, 1, 0, 1, 1, 0], columns.min(0), columns.max(0))
+    yield ["**worst**", "", *worst.tolist(), ""]
+
+
+if __name__ == "__main__":
+    models, args = chosen_models(__doc__, runs=20, built_in=UNSEEN)
+    header = ["model", "answer", "true gain, median variable", "worst variable"]
+    header += ["time / sampling's", "over sampling as long", "coverage", "largest miss"]
+    table([*header, "runs that warned"], rows(models, args.runs))
