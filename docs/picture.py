@@ -1,25 +1,40 @@
-"""Makes the manual's pictures and outputs, by running the examples."""
+"""Renews the manual's pictures and outputs, by running the examples.
+
+A page marks an output with a comment before its block: the example, and an expression in its names.
+The outputs of examples that need other packages are left as they are, unless those are named.
+
+usage: python docs/picture.py [EXAMPLE ...]
+"""
 
 import contextlib
+import re
 import runpy
+import sys
 import textwrap
 import warnings
+from functools import cache
 from pathlib import Path
 
 import arviz_cv as azcv
 
-TABLES = ("table", "intervals", "chance", "kept", "factor", "ranking")
+HERE = Path(__file__).resolve().parent
+OUTPUT = re.compile(r"(<!-- output of (\w+): (.*?) -->\n```text\n).*?(?=```)", re.DOTALL)
+
+
+@cache
+def names_of(example):
+    with contextlib.chdir(HERE), warnings.catch_warnings(record=True, action="always") as caught:
+        names = runpy.run_path(str(HERE.parent / "examples" / f"{example}.py"), None, "__main__")
+    ours = (str(w.message) for w in caught if w.category is azcv.ControlVariateWarning)
+    return names | {"warning": textwrap.fill(f"ControlVariateWarning: {next(ours, '')}", 80)}
+
+
+def renewed(block):
+    start, example, expression = block.groups()
+    wanted = example in sys.argv[1:] if sys.argv[1:] else not example.startswith("with_")
+    return f"{start}{eval(expression, names_of(example))}\n" if wanted else block[0]
+
 
 if __name__ == "__main__":
-    here = Path(__file__).resolve().parent
-    examples = here.parent / "examples"
-    with contextlib.chdir(here):
-        runpy.run_path(str(examples / "hierarchical.py"), run_name="__main__")
-        with warnings.catch_warnings(record=True, action="always") as caught:
-            ran = runpy.run_path(str(examples / "tutorial.py"), run_name="__main__")
-    warning = next(w for w in caught if w.category is azcv.ControlVariateWarning)
-    texts = {name: repr(ran[name]) for name in TABLES}
-    texts["warning"] = textwrap.fill(f"ControlVariateWarning: {warning.message}", 80)
-    (here / "output").mkdir(exist_ok=True)
-    for name, text in texts.items():
-        (here / "output" / f"{name}.txt").write_text(text + "\n", encoding="utf-8")
+    for page in [HERE.parent / "README.md", *HERE.glob("*.md")]:
+        page.write_text(OUTPUT.sub(renewed, page.read_text(encoding="utf-8")), encoding="utf-8")

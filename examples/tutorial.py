@@ -1,6 +1,5 @@
-"""Do eight simulated sites differ? From a warning to a prediction and a comparison."""
+"""Do eight simulated sites differ? From a warning to a comparison of models."""
 
-# data
 import arviz as az
 import numpy as np
 import pymc as pm
@@ -12,7 +11,6 @@ noise = rng.uniform(1, 2, 8)
 measured = rng.normal(rng.normal(2, 1.5, 8), noise)
 how = {"chains": 4, "cores": 1, "random_seed": 1, "progressbar": False}
 
-# centred
 with pm.Model():
     mu, tau = pm.Normal("mu", 0, 5), pm.HalfNormal("tau", 2)
     effect = pm.Normal("effect", mu, tau, shape=8)
@@ -22,30 +20,18 @@ with pm.Model():
 table = azcv.summary(centred, var_names=["mu", "tau"])[["mean", "plain_mean", "mcse_mean", "note"]]
 print(table)
 
-# non-centred
 with pm.Model() as varying:
     mu, tau = pm.Normal("mu", 0, 5), pm.HalfNormal("tau", 2)
     effect = pm.Deterministic("effect", mu + tau * pm.Normal("offset", shape=8))
     pm.Normal("measured", effect, noise, observed=measured)
     idata = azcv.add_control_variates(pm.sample(target_accept=0.9, **how))
 
-# intervals
 intervals = azcv.summary(idata, var_names=["mu", "tau"], kind="stats", ci_prob=0.9)
-large = (idata["posterior"]["tau"] > 1).rename("tau > 1")
-chance = azcv.expectation(idata, large).to_pandas().T[["mean", "mcse_mean", "plain_mean"]]
-print(intervals, chance, sep="\n")
+print(intervals)
 
-# prediction
-few = azcv.thin(idata, draws=400)
-predicted = pm.sample_posterior_predictive(few, varying, random_seed=1, progressbar=False)
-kept = azcv.summary(few, var_names=["mu", "tau"], kind="stats", ci_prob=0.9, round_to=3)
-print(kept)
-
-# Bayes factor
 factor = azcv.bayes_factor(idata, varying, var_names="tau", ref_vals=0).to_pandas().T
 print(factor)
 
-# leave-one-out
 with pm.Model() as pooled:
     pm.Normal("measured", pm.Normal("mu", 0, 5), noise, observed=measured)
     simpler = pm.sample(**how)

@@ -33,6 +33,7 @@ def test_docstring_examples(file):
     [
         ("regression", "idata", "beta", 1e4),
         ("hierarchical", "idata", "effect", 100),
+        ("shrinkage", "idata", "z", 2),
         ("mala", "idata", "x", 1000),
         ("sde", "trace", "x", 100),
         ("outside_pymc", "trace", "scale", 100),
@@ -62,6 +63,14 @@ def test_corrected_estimates_in_the_plots_of_arviz():
     np.testing.assert_allclose(
         [t.get_xdata() for t in twigs], law.ppf([[0.055], [0.945]]).T, atol=0.02
     )
+
+
+def test_the_example_of_a_forecast():
+    """The priors are wide, so the line is nearly that of least squares."""
+    ran = runpy.run_path(str(ROOT / "examples" / "forecast.py"))
+    line = np.poly1d(np.polyfit(ran["prices"], ran["sold"], 1))
+    np.testing.assert_allclose(ran["forecast"]["mean"], line([1.5, 2, 2.5]), atol=0.2)
+    assert ran["table"].loc["gain", "mean"] == pytest.approx(3.4 * line(3.4) - 3 * line(3), abs=0.4)
 
 
 def test_the_example_of_thinning():

@@ -2,6 +2,8 @@
 
 import re
 
+import pytest
+
 import arviz_cv as azcv
 from arviz_cv.checks import messages
 from arviz_cv.sample.budget import ErrorBudget
@@ -33,6 +35,18 @@ def test_every_public_name_has_an_example_and_is_in_the_reference():
         assert f"arviz_cv.{name}\n" in page
         if not name.startswith(("ControlVariate", "bounds")):
             assert ">>>" in getattr(azcv, name).__doc__, name
+
+
+@pytest.mark.parametrize(
+    "page", [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))], ids=lambda p: p.stem
+)
+def test_a_page_is_plain_markdown_with_the_code_of_its_examples(page):
+    text = page.read_text(encoding="utf-8")
+    assert "literalinclude" not in text
+    assert "```text\n```" not in text
+    for name, code in re.findall(r"<!-- from (\w+) -->\n```python\n(.*?)```", text, re.DOTALL):
+        whole = (ROOT / "examples" / f"{name}.py").read_text(encoding="utf-8")
+        assert "".join(code.split()) in "".join(whole.split()), name
 
 
 def rows_of(page, heading):
