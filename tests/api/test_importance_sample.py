@@ -230,10 +230,10 @@ def test_a_lattice_through_the_draws_where_the_hubs_are_too_many(monkeypatch):
 
 
 def test_a_faint_far_ridge_that_moves_a_mean():
-    """As x falls, y is multiplied by up to a million, where the density is a shelf at 1e-7."""
+    """As x falls, y is multiplied by up to a million, where the density is a shelf at 2e-7."""
 
     def logp(x, math=np):
-        return math.log(math.exp(-(x**2) / 2) + 1e-7 * math.exp(-((x / 14) ** 8)))
+        return math.log(math.exp(-(x**2) / 2) + 2e-7 * math.exp(-((x / 14) ** 8)))
 
     def level(x, math=np):
         return 1e5 / (1 + math.exp(x + 10))
