@@ -318,23 +318,18 @@ class _Planner:
         scale = OwnScale.of_simplexes(hypers, simplexes_among(conditional.hypers, graph.variables))
         known = Groundwork(hypers, scale, scanned)
         given = graph.quantities, draws, known, budgets, self.rng, self.advance
-        try:
+
+        def drawn() -> Outcome:
             outcome = integration.by_points(conditional, *given, self.wishes.points)
+            self.weighed = f", of which {_counting_share(outcome, graph):.0%} count"
+            return outcome
+
+        try:
+            return drawn()
         except UnsuitedError:
             if len(hypers) > RETRIED:
                 raise
-            outcome = integration.by_points(conditional, *given, self.wishes.points)
-        assert outcome.hyper is not None
-        weights = outcome.hyper.hypers().weights
-        # A tail that is fitted to bounded weights can look heavy, so one of them has to be large.
-        if (
-            weights.max() > len(weights) / 25
-            and (k := graph.pareto_k(weights[None])) > WILD_WEIGHTS
-        ):
-            raise UnsuitedError(f"its weights have too heavy a tail (Pareto k {k:.2f})")
-        share = weights.sum() ** 2 / (weights @ weights) / len(outcome.hyper.log_density)
-        self.weighed = f", of which {share:.0%} count"
-        return outcome
+            return drawn()
 
     def by_draws(self, graph: Graph, conditional: Conditional) -> Outcome:
         budget = graph.draws.budgets(graph.joint)[-1]
@@ -410,6 +405,16 @@ def _fault_of(at_draws: DensityAtDraws) -> str:
     if not np.isfinite(at_draws.score).all():
         return "the gradient is not finite at some draws"
     return "" if (at_draws.x.min(0) < at_draws.x.max(0)).all() else "some coordinate never moves"
+
+
+def _counting_share(outcome: Outcome, graph: Graph) -> float:
+    """Kish's, of an importance sample. It raises if the weights have too heavy a tail."""
+    assert outcome.hyper is not None
+    weights = outcome.hyper.hypers().weights
+    # A tail that is fitted to bounded weights can look heavy, so one of them has to be large.
+    if weights.max() > len(weights) / 25 and (k := graph.pareto_k(weights[None])) > WILD_WEIGHTS:
+        raise UnsuitedError(f"its weights have too heavy a tail (Pareto k {k:.2f})")
+    return float(weights.sum() ** 2 / (weights @ weights) / len(outcome.hyper.log_density))
 
 
 def _sufficient_gain(draws: Draws) -> float:

@@ -12,6 +12,7 @@ import scipy
 
 import arviz_cv as azcv
 from arviz_cv.conditional import choice
+from arviz_cv.plan import planner
 from arviz_cv.store.container import group, with_groups
 from tests.helpers import (
     assert_honest,
@@ -247,6 +248,24 @@ def test_a_faint_far_ridge_that_moves_a_mean():
     table = table_of(trace_of(x=draws, y=level(draws)), model)
     assert_honest(table, [mass @ grid, mass @ level(grid)], gain=100)
     assert abs(mass @ level(grid) - 1e5 * np.exp(-9.5)) > 8 * table.loc["y", "mcse_mean"]
+
+
+@pytest.mark.parametrize("wild", [1, 9])
+def test_weights_with_a_heavy_tail_are_drawn_once_more(wild, monkeypatch):
+    usual, calls = planner._counting_share, []
+
+    def unlucky(*given):
+        calls.append(given)
+        if len(calls) <= wild:
+            raise planner.UnsuitedError("its weights have too heavy a tail")
+        return usual(*given)
+
+    monkeypatch.setattr(planner, "_counting_share", unlucky)
+    trace = azcv.add_gradients(centred_trace(), centred_model(), progressbar=False)
+    assert ("too heavy a tail" in " ".join(str(azcv.explain(trace)).split())) == (wild > 1)
+    assert_honest(
+        table_of(trace).loc[["tau"]], CENTRED.moments[0][:1], gain=1e4 if wild == 1 else 1
+    )
 
 
 def test_new_data_are_followed():

@@ -72,6 +72,18 @@ def test_logistic_functions_share_one_exponential():
     assert [step.rule.run for step in program.steps].count(np.exp) == 1
 
 
+def test_a_product_shares_it_wherever_its_sign_is():
+    a, b = pt.vectors("a", "b")
+    at = {a: np.array([-3.0, 0.5]), b: np.array([2.0, 7.0])}
+    two = np.array([2.0])
+    same = [pt.mul(two, a, b), pt.mul(b, -two, a), -a * (b * two)]
+    others = [a * b, a * two * b * b]
+    program = Program(at, with_shared_exponentials([*map(pt.sigmoid, same + others)]))
+    exact = expit(np.array([[2, 2], [-2, -2], [-2, -2], [1, 1], 2 * at[b]]) * at[a] * at[b])
+    np.testing.assert_allclose(np.squeeze(program([v[:, None] for v in at.values()])), exact)
+    assert [step.rule.run for step in program.steps].count(np.exp) == 3
+
+
 def mixed_model():
     group = np.arange(12) % 4
     with pm.Model() as model:
