@@ -200,9 +200,11 @@ class Elimination:
 
     def moved(self, x: Array, moves: Array) -> Array:
         """Points (coordinate, point) after each of some moves (place, ..., point) of z."""
-        points = np.empty((len(x), *moves.shape[1:]))
-        points[:] = x.reshape(len(x), *(1,) * (moves.ndim - 2), -1)
-        points[self.coordinates[self.real]] += moves[self.real]
+        places = np.full(len(x), -1)
+        places[self.coordinates[self.real]] = self.real
+        points = moves.take(places, axis=0)
+        points[places < 0] = 0
+        points += x.reshape(len(x), *(1,) * (moves.ndim - 2), -1)
         return points
 
     def seen_by(self, pattern: Any) -> Any:
