@@ -1,4 +1,4 @@
-"""Each channel's return on spend from a short run of PyMC-Marketing 1, which has to be installed."""
+"""Each channel's return on spend from a short run of PyMC-Marketing 1, which must be installed."""
 
 import numpy as np
 import pandas as pd
