@@ -71,7 +71,7 @@ class EventTerms:
         targets = found.folds.targets
         draws = found.folds.sample.size
         density = np.sqrt(2) * targets.scale**1.5  # about a normal's, at a threshold of this chance
-        share = np.minimum(misfit * density, 1 / draws)
+        share = np.minimum(np.where(density > 0, misfit, 0) * density, 1 / draws)
         bias = np.divide(share, targets.scale, out=np.zeros_like(share), where=targets.varies)
         return _EventVariates(self.fields, linearisation, edges, solved, kinks, rich), bias
 
