@@ -10,6 +10,7 @@ import xarray as xr
 from arviz_cv.plan.combined import importance_chances
 from arviz_cv.plan.pipeline import Results, correct, fit, label
 from arviz_cv.plan.question import Asked
+from arviz_cv.plan.tails import rare_entries
 from arviz_cv.sample.sample import Array
 from arviz_cv.stein.fitting.estimate import Estimate
 from arviz_cv.stein.fitting.probabilities import (
@@ -52,7 +53,8 @@ def _probabilities(asked: Asked) -> Results:
     train = fields(trained, inputs.train.posterior)[0] if inputs.train else {}
     chances = importance_chances(inputs, layout, edges, points)
     skipped = chances.sufficient if chances else np.zeros(len(layout.labels), dtype=bool)
-    accuracy = Accuracy(layout.epsilon, np.where(skipped, np.inf, 0))
+    rare = rare_entries(inputs, own["values"])
+    accuracy = Accuracy(layout.epsilon, np.where(skipped | rare, np.inf, 0))
     result = fit(inputs, own, train, accuracy, powers=1, keep=False)
     result = as_probabilities(result, own["values"], inputs.pilot.correlation_time)
     result, findings = chances.joined(inputs, result) if chances else (result, [])

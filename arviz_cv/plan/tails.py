@@ -31,12 +31,12 @@ class Tails(NamedTuple):
     @classmethod
     def of(cls, inputs: Inputs, layout: Layout, values: Array, found: Matched | None) -> "Tails":
         """The model's points may have ``found`` that a tail has a variance, or that it has none."""
-        pilot = thin(inputs.holding(values=values).only("values")).fields["values"]
+        pilot = _pilot(inputs, values)
         none = np.zeros(len(layout.labels), dtype=bool)
         settled, unbounded = (found.settled, found.no_variance) if found else (none, none)
         checked = found or not inputs.plain
         tails = check_tails(pilot, layout.labels, settled, unbounded) if checked else []
-        rare = carried_by_few(pilot, inputs.pilot.correlation_time, pilot_stride(inputs.sample))
+        rare = _few_carry(inputs, pilot)
         no_sd = none.copy()
         for finding in tails:
             (rare if finding.kind == Kind.FEW_DRAWS else no_sd)[finding.entries] = True
@@ -79,6 +79,19 @@ class Tails(NamedTuple):
         more = [Finding(Kind.FEW_DRAWS, Effect.PLAIN, labels, few)] if few.any() else []
         blank = {k: np.where(self.no_sd, np.nan, table[k]) for k in ("sd", "mcse_sd", "ess_mean")}
         return replace(result, table=table | blank), self.findings + more
+
+
+def rare_entries(inputs: Inputs, values: Array) -> Array:
+    """Those whose mean a few draws carry. A fit would cancel those, and its error with them."""
+    return _few_carry(inputs, _pilot(inputs, values))
+
+
+def _pilot(inputs: Inputs, values: Array) -> Array:
+    return thin(inputs.holding(values=values).only("values")).fields["values"]
+
+
+def _few_carry(inputs: Inputs, pilot: Array) -> Array:
+    return carried_by_few(pilot, inputs.pilot.correlation_time, pilot_stride(inputs.sample))
 
 
 def _are_whole(values: Array) -> bool:

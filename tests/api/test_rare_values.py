@@ -27,6 +27,16 @@ def test_a_loss_that_few_draws_carry_is_warned_of_and_a_common_one_is_not():
     assert entry(found, "vrf") > 3
 
 
+def test_an_event_that_few_draws_have_is_not_fitted_and_a_common_one_is():
+    trace = normal_with()
+    x = trace["posterior"]["x"]
+    edge = np.sort(x.values, axis=None)[-9:-7].mean()
+    rare = azcv.expectation(trace, x > edge)["x"]
+    assert entry(rare, "mean") == pytest.approx(8 / x.size)
+    assert abs(entry(rare, "mean") - stats.norm.sf(edge)) < 3 * entry(rare, "mcse_mean")
+    assert entry(azcv.expectation(trace, x > 1.5)["x"], "vrf") > 3
+
+
 def test_a_loss_that_no_draw_has_is_told_beside_those_that_some_have():
     trace = normal_with(loss=lambda x: (x[..., None] - [1, 6]).clip(0))
     with one_warning(r"loss\[1\]: a few draws carry"):
