@@ -56,7 +56,7 @@ def _probabilities(asked: Asked) -> Results:
     rare = rare_entries(inputs, own["values"])
     accuracy = Accuracy(layout.epsilon, np.where(skipped | rare, np.inf, 0))
     result = fit(inputs, own, train, accuracy, powers=1, keep=False)
-    result = as_probabilities(result, own["values"], inputs.pilot.correlation_time)
+    result = as_probabilities(result, own["values"], inputs.pilot.correlation_time, rare)
     result, findings = chances.joined(inputs, result) if chances else (result, [])
     return label(inputs, layout, _adding_up(layout, result), findings)
 

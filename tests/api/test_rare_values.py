@@ -37,6 +37,13 @@ def test_an_event_that_few_draws_have_is_not_fitted_and_a_common_one_is():
     assert entry(azcv.expectation(trace, x > 1.5)["x"], "vrf") > 3
 
 
+def test_the_error_of_such_an_event_allows_for_one_more_excursion():
+    trace = normal_with(rho=0.9)  # whose correlation time is 19
+    x = trace["posterior"]["x"]
+    found = azcv.expectation(trace, x >= x.max())["x"]
+    assert 10 < entry(found, "mcse_mean") * x.size < 40
+
+
 def test_a_loss_that_no_draw_has_is_told_beside_those_that_some_have():
     trace = normal_with(loss=lambda x: (x[..., None] - [1, 6]).clip(0))
     with one_warning(r"loss\[1\]: a few draws carry"):

@@ -66,15 +66,17 @@ def probability_table(chance: Array, error: Array) -> dict[str, Array]:
     }
 
 
-def as_probabilities(result: Estimate, events: Array, time: float) -> Estimate:
-    """Hold the estimates to [0, 1], and allow for where between two draws the edge may lie."""
+def as_probabilities(result: Estimate, events: Array, time: float, rare: Array) -> Estimate:
+    """Hold the estimates to [0, 1], and allow for where between two draws the edge may lie.
+
+    An event that is ``rare`` or constant may lack a whole excursion, as a label may.
+    """
     table = dict(result.table)
     count = events.shape[0] * events.shape[1]
     floor = min(time, 4.0) ** 0.5 / count  # a chain that rejects repeats its draws
     error = ErrorBudget(table["mcse_mean"], numerical=floor).total
-    plain = ErrorBudget(
-        table["plain_mcse_mean"], numerical=np.where(result.constant, time / count, floor)
-    )
+    unseen = np.where(result.constant | rare, max(time / count, floor), floor)
+    plain = ErrorBudget(table["plain_mcse_mean"], numerical=unseen)
     widened = plain._replace(missed_mass=result.missed).total
     helped = result.corrected & (error < widened)
     chance = np.where(helped, table["mean"], table["plain_mean"]).clip(0, 1)
