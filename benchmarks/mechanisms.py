@@ -15,18 +15,32 @@ from unittest import mock
 
 import numpy as np
 import nutpie
+import pymc as pm
 import xarray as xr
 
 import arviz_cv as azcv
 from arviz_cv.conditional import choice
 from arviz_cv.conditional.interpolated.hyperparameters import find_hypers
+from arviz_cv.importance import integration
 from arviz_cv.mass.funnels import find_scales
 from arviz_cv.sample.target import Target
 from benchmarks.chains import DRAWS, TUNE, misses, table
 from benchmarks.kinds import KINDS
 from benchmarks.models import groups
 
-MODELS = KINDS | {"groups": partial(groups, 300)}
+
+def covariates(count=120, width=36):
+    """Counts in groups with heavy-tailed effects, which many slopes tie together."""
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(4, count, width))
+    y = rng.poisson(np.exp(x @ rng.normal(0, 0.1, width) + 0.6 * rng.standard_t(5, count)))
+    with pm.Model() as model:
+        effect = pm.StudentT("effect", 3, sigma=pm.Gamma("tau", 4, 8), shape=count)
+        pm.Poisson("y", pm.math.exp(x @ pm.Normal("slope", shape=width) + effect), observed=y)
+    return model
+
+
+MODELS = KINDS | {"groups": partial(groups, 300), "covariates": covariates}
 QUIET = {"progressbar": False}
 
 
@@ -104,6 +118,10 @@ def searching_coordinates():
     return mock.patch("arviz_cv.plan.planner.conditionals", conditionals)
 
 
+def never_at_the_draws():
+    return mock.patch.object(integration, "by_draws", side_effect=integration.UnsuitedError)
+
+
 def scales_as_hypers():
     def found(x, score):
         return np.array(
@@ -115,11 +133,11 @@ def scales_as_hypers():
 
 ROWS = {  # the model; the call with the mechanism; the call or the patch that does without it
     "importance sample": ("funnel", by_model, partial(by_model, importance_points=0)),
-    "Rao-Blackwellised chain": ("spatial", by_model, off("plan.planner.conditionals", [])),
+    "Rao-Blackwellised chain": ("covariates", by_model, never_at_the_draws),
     "quadrature": ("groups", by_model, off("conditional.choice.independent_blocks", None)),
     "Laplace at each point": ("correlated", by_model, off("conditional.choice._normal_splits", [])),
-    "interpolated normal": ("crossed", by_model, off("conditional.approximations.build", None)),
-    "search by variables": ("horseshoe", by_model, searching_coordinates),
+    "interpolated normal": ("crossed", by_gradient, off("conditional.approximations.build", None)),
+    "search by variables": ("survival", by_model, searching_coordinates),
     "search by coordinates": (
         "intercepts",
         by_gradient,
