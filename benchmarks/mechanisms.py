@@ -40,7 +40,19 @@ def covariates(count=120, width=36):
     return model
 
 
-MODELS = KINDS | {"groups": partial(groups, 300), "covariates": covariates}
+def risks(count=150, width=36):
+    """Likewise, with skewed effects that few counts bear on."""
+    rng = np.random.default_rng(1)
+    x = rng.normal(size=(3, count, width))
+    y = rng.poisson(np.exp(x @ rng.normal(0, 0.1, width)) * rng.gamma(0.5, 2, count))
+    with pm.Model() as model:
+        shape = pm.Gamma("shape", 2, 2)
+        risk = pm.Gamma("risk", shape, shape, shape=count)
+        pm.Poisson("y", risk * pm.math.exp(x @ pm.Normal("slope", shape=width)), observed=y)
+    return model
+
+
+MODELS = KINDS | {"groups": partial(groups, 300), "covariates": covariates, "risks": risks}
 QUIET = {"progressbar": False}
 
 
@@ -134,6 +146,7 @@ def scales_as_hypers():
 ROWS = {  # the model; the call with the mechanism; the call or the patch that does without it
     "importance sample": ("funnel", by_model, partial(by_model, importance_points=0)),
     "Rao-Blackwellised chain": ("covariates", by_model, never_at_the_draws),
+    "that chain, on a lattice": ("risks", by_model, never_at_the_draws),
     "quadrature": ("groups", by_model, off("conditional.choice.independent_blocks", None)),
     "Laplace at each point": ("correlated", by_model, off("conditional.choice._normal_splits", [])),
     "interpolated normal": ("crossed", by_gradient, off("conditional.approximations.build", None)),

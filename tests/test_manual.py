@@ -8,6 +8,7 @@ import arviz_cv as azcv
 from arviz_cv.checks import messages
 from arviz_cv.sample.budget import ErrorBudget
 from benchmarks.kinds import KINDS
+from benchmarks.unseen_models import UNSEEN
 from tests.test_package import PACKAGE, ROOT
 
 
@@ -57,16 +58,17 @@ def rows_of(page, heading):
     return {name: rest for name, *rest in cells}
 
 
-def test_no_kind_of_model_is_left_out_of_the_manual():
-    assert list(rows_of("docs/benchmarks.md", "Kinds of model")) == [*KINDS, "median", "worst"]
-    assert f"[{len(KINDS)} kinds of model]" in (ROOT / "README.md").read_text(encoding="utf-8")
+@pytest.mark.parametrize(("heading", "models"), [("Kinds of model", KINDS), ("New models", UNSEEN)])
+def test_no_model_is_left_out_of_the_manual(heading, models):
+    assert list(rows_of("docs/benchmarks.md", heading)) == [*models, "median", "worst"]
 
 
 def test_the_readme_repeats_the_figures_of_the_benchmark():
-    measured = rows_of("docs/benchmarks.md", "Kinds of model")
+    assert f"[{len(UNSEEN)} models that" in (ROOT / "README.md").read_text(encoding="utf-8")
+    measured = rows_of("docs/benchmarks.md", "New models")
     gain, coverage, cost = rows_of("README.md", "What to expect").values()
     for column, row in enumerate(["median", "worst"]):
-        _, least, _, covered, _, _, time = measured[row]
-        assert gain[column].split(":")[0] == least
-        assert coverage[column] == f"{float(covered):.0%}"
-        assert float(cost[column].split(",")[0]) == float(f"{float(time):.2g}")
+        *_, time, net, covered = measured[row]
+        assert gain[column].split(":")[0] == net
+        assert coverage[column].split(",")[0] == f"{float(covered):.0%}"
+        assert float(cost[column]) == float(f"{float(time):.2g}")
