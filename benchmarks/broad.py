@@ -16,8 +16,9 @@ from benchmarks.kinds import KINDS
 from benchmarks.models import chosen_models
 
 
-def measure(model, runs):
-    compiled, found, costs, warned = nutpie.compile_pymc_model(model), [], [], 0
+def corrected_runs(compiled, model, runs):
+    """The names, each run's results, the number that warned, and the call's time over nutpie's."""
+    found, costs, warned = [], [], 0
     names = [variable.name for variable in model.free_RVs + model.deterministics]
     options = {"draws": DRAWS, "tune": TUNE, "chains": 4, "cores": 1, "target_accept": 0.9}
     for seed in range(1, runs + 1):
@@ -29,6 +30,11 @@ def measure(model, runs):
         warned += any(w.category is azcv.ControlVariateWarning for w in caught)
         costs.append(call[1] / sampling)
         found.append(trace["cv_stats"])
+    return names, found, warned, float(np.median(costs[1:]))
+
+
+def measure(model, runs):
+    names, found, warned, cost = corrected_runs(nutpie.compile_pymc_model(model), model, runs)
     gains, held, far = {}, [], 0.0
     for name in names:
         plain, mean, error = (
@@ -40,15 +46,7 @@ def measure(model, runs):
         held.append((apart <= 1.96).mean())
         far = max(far, apart.max())
     worst, typical = min(gains, key=gains.get), float(np.median(list(gains.values())))
-    return [
-        typical,
-        gains[worst],
-        worst,
-        float(np.mean(held)),
-        far,
-        warned,
-        float(np.median(costs[1:])),
-    ]
+    return [typical, gains[worst], worst, float(np.mean(held)), far, warned, cost]
 
 
 def rows(models, runs):

@@ -5,13 +5,11 @@ Each run is 4 x 1,000 draws of nutpie, and those that warn count. The answer's o
 against every gain.
 """
 
-import warnings
-
 import numpy as np
 import nutpie
 
-import arviz_cv as azcv
-from benchmarks.chains import DRAWS, TUNE, table, timed, true_gain
+from benchmarks.broad import corrected_runs
+from benchmarks.chains import DRAWS, TUNE, table, true_gain
 from benchmarks.models import chosen_models
 from benchmarks.unseen_models import UNSEEN
 
@@ -36,18 +34,8 @@ def reference(compiled, exact, names):
 
 
 def measure(model, exact, runs):
-    compiled, found, costs, warned = nutpie.compile_pymc_model(model), [], [], 0
-    names = [variable.name for variable in model.free_RVs + model.deterministics]
-    for seed in range(1, runs + 1):
-        options = OPTIONS | {"draws": DRAWS, "tune": TUNE, "chains": 4, "seed": seed}
-        trace, sampling = timed(nutpie.sample, compiled, **options)
-        with warnings.catch_warnings(record=True, action="always") as caught:
-            call = timed(
-                azcv.add_control_variates, trace, model, var_names=names, progressbar=False
-            )
-        warned += any(w.category is azcv.ControlVariateWarning for w in caught)
-        costs.append(call[1] / sampling)
-        found.append(trace["cv_stats"])
+    compiled = nutpie.compile_pymc_model(model)
+    names, found, warned, cost = corrected_runs(compiled, model, runs)
     gains, held, far = [], [], 0.0
     for name, (answer, doubt) in reference(compiled, exact, names).items():
         plain, mean, error = (
@@ -58,7 +46,6 @@ def measure(model, exact, runs):
         apart = np.abs(mean - answer) / np.hypot(error, doubt)
         held.append((apart <= 1.96).mean())
         far = max(far, apart.max())
-    cost = np.median(costs[1:])
     longer = 1 + cost * (TUNE + DRAWS) / DRAWS
     figures = np.median(gains), min(gains), cost, min(gains) / longer, np.mean(held), far
     return [*map(float, figures), warned]
