@@ -53,9 +53,9 @@ def _probabilities(asked: Asked) -> Results:
     train = fields(trained, inputs.train.posterior)[0] if inputs.train else {}
     chances = importance_chances(inputs, layout, edges, points)
     skipped = chances.sufficient if chances else np.zeros(len(layout.labels), dtype=bool)
-    rare = rare_entries(inputs, own["values"])
-    accuracy = Accuracy(layout.epsilon, np.where(skipped | rare, np.inf, 0))
+    accuracy = Accuracy(layout.epsilon, np.where(skipped, np.inf, 0))
     result = fit(inputs, own, train, accuracy, powers=1, keep=False)
+    rare = rare_entries(inputs, own["values"])
     result = as_probabilities(result, own["values"], inputs.pilot.correlation_time, rare)
     result, findings = chances.joined(inputs, result) if chances else (result, [])
     return label(inputs, layout, _adding_up(layout, result), findings)

@@ -82,7 +82,7 @@ class Tails(NamedTuple):
 
 
 def rare_entries(inputs: Inputs, values: Array) -> Array:
-    """Those whose mean a few draws carry. A fit would cancel those, and its error with them."""
+    """Those whose mean a few draws carry."""
     return _few_carry(inputs, _pilot(inputs, values))
 
 

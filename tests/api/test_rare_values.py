@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import xarray as xr
 from scipy import special, stats
 
 import arviz_cv as azcv
@@ -27,14 +28,24 @@ def test_a_loss_that_few_draws_carry_is_warned_of_and_a_common_one_is_not():
     assert entry(found, "vrf") > 3
 
 
-def test_an_event_that_few_draws_have_is_not_fitted_and_a_common_one_is():
-    trace = normal_with()
-    x = trace["posterior"]["x"]
-    edge = np.sort(x.values, axis=None)[-9:-7].mean()
-    rare = azcv.expectation(trace, x > edge)["x"]
-    assert entry(rare, "mean") == pytest.approx(8 / x.size)
-    assert abs(entry(rare, "mean") - stats.norm.sf(edge)) < 3 * entry(rare, "mcse_mean")
-    assert entry(azcv.expectation(trace, x > 1.5)["x"], "vrf") > 3
+def test_an_event_that_few_draws_have_gains_from_the_fit_and_its_error_holds():
+    rows = []
+    for seed in range(10):
+        trace = normal_with(seed, rho=0.5)
+        found = azcv.expectation(trace, trace["posterior"]["x"] > 2.7)["x"]
+        rows.append([entry(found, name) for name in ("mean", "plain_mean", "mcse_mean")])
+    fitted, plain, errors = np.transpose(rows)
+    exact = stats.norm.sf(2.7)
+    assert (np.abs(fitted - exact) < 3 * errors).all()
+    assert np.mean((plain - exact) ** 2) > 3 * np.mean((fitted - exact) ** 2)
+
+
+def test_the_error_of_one_excursion_allows_for_another_as_long():
+    x = ar1(0.0, (4, 500, 1), 0)
+    event = xr.DataArray(np.zeros((4, 500), dtype=bool), dims=("chain", "draw"), name="event")
+    event[1, 100:112] = True
+    found = azcv.expectation(scored(x, -x, x=x[..., 0]), event)["event"]
+    assert entry(found, "mcse_mean") * event.size == pytest.approx(12 * 2**0.5, rel=0.2)
 
 
 def test_the_error_of_such_an_event_allows_for_one_more_excursion():

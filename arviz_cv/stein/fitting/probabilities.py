@@ -69,14 +69,19 @@ def probability_table(chance: Array, error: Array) -> dict[str, Array]:
 def as_probabilities(result: Estimate, events: Array, time: float, rare: Array) -> Estimate:
     """Hold the estimates to [0, 1], and allow for where between two draws the edge may lie.
 
-    An event that is ``rare`` or constant may lack a whole excursion, as a label may.
+    An event that is ``rare`` or constant may lack a whole excursion, which weighs one over its
+    effective sample size. A fit would leave as much of it as of those that it has seen.
     """
     table = dict(result.table)
     count = events.shape[0] * events.shape[1]
     floor = min(time, 4.0) ** 0.5 / count  # a chain that rejects repeats its draws
-    error = ErrorBudget(table["mcse_mean"], numerical=floor).total
-    unseen = np.where(result.constant | rare, max(time / count, floor), floor)
-    plain = ErrorBudget(table["plain_mcse_mean"], numerical=unseen)
+    share, raw = table["plain_mean"], table["plain_mcse_mean"]
+    with np.errstate(invalid="ignore", divide="ignore"):
+        excursion = np.where(rare, np.fmax(raw**2 / (share * (1 - share)), time / count), 0)
+        left = np.nan_to_num(table["mcse_mean"] / raw, posinf=0) * excursion
+    error = ErrorBudget(table["mcse_mean"], numerical=floor, missed_mass=left).total
+    unseen = np.maximum(np.where(result.constant, time / count, excursion), floor)
+    plain = ErrorBudget(raw, numerical=unseen)
     widened = plain._replace(missed_mass=result.missed).total
     helped = result.corrected & (error < widened)
     chance = np.where(helped, table["mean"], table["plain_mean"]).clip(0, 1)
