@@ -13,14 +13,9 @@ from arviz_cv.sample.frames import whitening_frame
 from arviz_cv.sample.sample import Array, Sample
 from arviz_cv.sample.strides import thin
 from arviz_cv.sample.target import Target
-from arviz_cv.stein.bases.polynomial import affordable
-from arviz_cv.stein.fitting.solve import regress
-from arviz_cv.stein.pilot import Pilot
 
 FEWEST_DRAWS = 400
 """With fewer, the hyperparameters' range is a guess, and there is no room to store a transport."""
-EASY = 3e-4
-"""If polynomials leave less than this share of every coordinate's variance, they will do."""
 ROOM = 3
 """A transport may take this many numbers for each of the positions."""
 CURVATURE_DIMENSIONS = (6, 1000)
@@ -30,11 +25,9 @@ MOST_CURVATURE_DRAWS = 50_000
 USEFUL = 0.9
 """Curvature has to cut the score's departure from a normal's to this share."""
 _SEEN = 1500
-"""The draws that the probes and the trial of polynomials use."""
+"""The draws that the probes use."""
 _TRIED = 100
 """The draws at which curvature is tried first."""
-_PILOT_COLUMNS = 250
-"""The control variates of that trial of polynomials."""
 
 
 class Approximations(NamedTuple):
@@ -76,23 +69,6 @@ def curvature_at_draws(
     if found.is_normal if found else 4 * dimension > draws:
         return None
     return _curvature(target, sample, found, advance)
-
-
-def is_easy(x: Array, score: Array) -> bool:
-    """Whether polynomials leave little to gain, on draws (draw, coordinate)."""
-    few = slice(None, None, -(-len(x) // _SEEN))
-    return _polynomials_leave(*(np.asarray(a[few], dtype=float) for a in (x, score))) < EASY
-
-
-def _polynomials_leave(x: Array, score: Array) -> float:
-    """The share of the worst coordinate's variance, for the polynomials that are quick to fit."""
-    pilot = Pilot(Sample({"position": x[None], "gradient": score[None]}), len(x), 1.0)
-    if 4 * pilot.dimension > _PILOT_COLUMNS:
-        return 1.0
-    basis = affordable(pilot, min(4, pilot.safe_order), min(_PILOT_COLUMNS, len(x) / 4))
-    assert basis is not None
-    f, columns = (a - a.mean(1, keepdims=True) for a in (x.T, basis.columns(pilot.rows)))
-    return float(((f - regress(columns, f) @ columns).var(1) / f.var(1)).max())
 
 
 def _curvature(

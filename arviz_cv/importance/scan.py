@@ -4,12 +4,13 @@ A ridge with a millionth of the mass moves a mean if a target is a thousand sd o
 counts is π(t) (1 + E[(f - centre)² | t] / Var f), for the target where that is largest.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
 from arviz_cv.conditional.integrals import Conditional
-from arviz_cv.importance.points import integrals_at
+from arviz_cv.importance.points import chunks, integrals_at
 from arviz_cv.importance.proposal import Margins, defensive_among
 from arviz_cv.mass.marginal import FAR
 from arviz_cv.sample.sample import Array
@@ -40,6 +41,26 @@ class Scan(NamedTuple):
     unbounded: Array
     far: float
     """About how far the mass that lies well past all draws moves any mean, in sd."""
+    outside: Array
+    """(hyperparameter, place): on the paths, past the outermost draws."""
+    log_widths: Array
+    """Added to log π(t) at such a place, it gives about the log of the share of mass there."""
+
+    def unseen(
+        self,
+        function: Callable[[Array], Array],
+        conditional: Conditional,
+        rng: np.random.Generator,
+    ) -> Array:
+        """About ∫ |E[f | t]| π(t) dt past the draws, for a function f of (coordinate, point)."""
+        total = np.zeros(1)
+        for some in chunks(conditional, len(self.log_widths)):
+            t = self.outside[:, some]
+            drawn = conditional.drawn(t, rng.random((conditional.uniforms, 1, t.shape[1])), rng)
+            values = function(drawn.x.reshape(len(drawn.x), -1)).reshape(-1, *drawn.logs.shape)
+            parts = values * np.exp(drawn.logs + self.log_widths[some])
+            total = total + np.abs(np.nan_to_num(parts).mean(1)).sum(1)
+        return total
 
 
 def scan(
@@ -67,6 +88,7 @@ def scan(
     growing = np.zeros((*units.shape, 2 * count), bool)
     places = [draws[:, :0]]
     logs = [np.empty(0)]
+    widths = [np.empty(0)]
     far = 0.0
     while True:
         station = np.r_[STATIONS, np.inf][np.searchsorted(STATIONS, gone, side="right")]
@@ -98,6 +120,7 @@ def scan(
             level = before[good] + share * (counts - before[good])
             outside = gone[good] + share * step > 2  # the bulk needs no defence
             logs.append(np.where(outside, TEMPERING * level + np.log(step), -np.inf))
+            widths.append(np.log(step / 4) - home)
         slopes[:, good] = (there - y[:, good]) / step
         y[:, good] = there
         before[good] = counts
@@ -105,13 +128,16 @@ def scan(
         gone[good] += step
         retreats += failed_at < np.inf
         active = active[((before > NEGLIGIBLE) & (retreats <= RETREATS))[active]]
-    defensive = defensive_among(np.concatenate(places, axis=1), np.concatenate(logs), rng)
+    t = np.concatenate(places, axis=1)
+    defensive = defensive_among(t, np.concatenate(logs), rng)
+    out = ((t < draws.min(1)[:, None]) | (t > draws.max(1)[:, None])).any(0)
     # A power tail has about its density times its distance beyond. Where the model failed, the
     # points that fail there tell more.
     lengths = np.where(failed_at < np.inf, 1, gone)
     remainders = (np.where(np.isfinite(last), last, 1) * lengths).max(2)
     mass = (density * lengths * (failed_at == np.inf)).sum()
-    return Scan(defensive, remainders, float(mass), growing.any(2), far)
+    log_widths = np.concatenate(widths)[out]
+    return Scan(defensive, remainders, float(mass), growing.any(2), far, t[:, out], log_widths)
 
 
 def _towards_the_mode(score: Array, correlation: Array, lead: Array) -> tuple[Array, Array]:

@@ -21,7 +21,6 @@ from arviz_cv.conditional.approximations import (
     Approximations,
     curvature_at_draws,
     interpolation,
-    is_easy,
 )
 from arviz_cv.conditional.choice import (
     Choice,
@@ -37,7 +36,7 @@ from arviz_cv.errors import first_line
 from arviz_cv.importance import effort, integration
 from arviz_cv.importance.effort import Draws
 from arviz_cv.importance.integration import Groundwork, Outcome, UnsuitedError
-from arviz_cv.importance.scan import scan
+from arviz_cv.importance.scan import Scan, scan
 from arviz_cv.importance.strays import holds_no_mass
 from arviz_cv.mass.missed import Tail
 from arviz_cv.mass.paths import DensityAtDraws
@@ -46,6 +45,7 @@ from arviz_cv.sample.error_constants import LARGEST_GAIN
 from arviz_cv.sample.own_scale import OwnScale
 from arviz_cv.sample.sample import Array, Sample
 from arviz_cv.sample.strides import PILOT_DRAWS
+from arviz_cv.stein.polynomial_trial import easy_fit
 from arviz_cv.store.learned import Planned
 from arviz_cv.store.plan import EASY, IMPORTANCE, Plan, Trial
 
@@ -177,7 +177,8 @@ class _Planner:
         self.rng = np.random.default_rng(self.wishes.seed)
         self.pilot = at_draws.thinned(max(1, len(at_draws.x) // PILOT_DRAWS))
         self.obstacle = self.run.obstacle or _fault_of(at_draws)
-        self.easy = not self.obstacle and is_easy(at_draws.x, at_draws.score)
+        self.polynomials = None if self.obstacle else easy_fit(at_draws.x, at_draws.score)
+        self.easy = self.polynomials is not None
 
     def planned(self, make_graph: Callable[[], Graph | str]) -> Planned:
         graph = self.obstacle or make_graph()
@@ -312,8 +313,7 @@ class _Planner:
             raise UnsuitedError("too few of the draws differ to shape a proposal")
         conditional = integration.refined(conditional, hypers, self.rng)
         scanned = scan(conditional, hypers, draws.variances, self.rng)
-        least_error = (draws.x.shape[1] * LARGEST_GAIN) ** -0.5
-        if easy and scanned.far < least_error and not scanned.unbounded.any():
+        if easy and self.polynomials_hold(graph, conditional, scanned):
             raise UnsuitedError(EASY)
         scale = OwnScale.of_simplexes(hypers, simplexes_among(conditional.hypers, graph.variables))
         known = Groundwork(hypers, scale, scanned)
@@ -330,6 +330,22 @@ class _Planner:
             if len(hypers) > RETRIED:
                 raise
             return drawn()
+
+    def polynomials_hold(self, graph: Graph, conditional: Conditional, scanned: Scan) -> bool:
+        """Whether they leave less beyond the draws than their error on them.
+
+        A polynomial that is nearly exact on the draws can be many sd off just past the last one.
+        """
+        count = graph.draws.x.shape[1]
+        if not scanned.far < (count * LARGEST_GAIN) ** -0.5 or scanned.unbounded.any():
+            return False
+        fit = self.polynomials
+        assert fit is not None
+        left = scanned.unseen(
+            lambda x: fit.residuals(x, graph.joint.gradient(x)), conditional, self.rng
+        )
+        errors = np.sqrt(np.maximum(fit.leaves, 1 / LARGEST_GAIN) / count)
+        return bool((left < errors).all())
 
     def by_draws(self, graph: Graph, conditional: Conditional) -> Outcome:
         budget = graph.draws.budgets(graph.joint)[-1]
