@@ -15,8 +15,8 @@ from benchmarks.unseen_models import UNSEEN
 
 NODES = (90, 131)
 """Along each axis. The gap between the two results is taken to be the error of the second."""
-LONG = (20, 20_000)
-"""The chains and draws of a long plain run."""
+LONG = (100, 20_000)
+"""The chains and draws of a long plain run. One chain at a time is held in memory."""
 OPTIONS = {"cores": 1, "target_accept": 0.9, "progress_bar": False, "save_warmup": False}
 
 
@@ -27,9 +27,10 @@ def reference(compiled, exact, names):
         return {
             name: (np.ravel(fine[name]), np.ravel(abs(fine[name] - rough[name]))) for name in names
         }
-    options = OPTIONS | {"draws": LONG[1], "tune": 2 * TUNE, "chains": LONG[0], "seed": 1000}
-    run = nutpie.sample(compiled, **options)["posterior"]
-    means = {name: run[name].mean("draw").values.reshape(LONG[0], -1) for name in names}
+    options = OPTIONS | {"draws": LONG[1], "tune": 2 * TUNE, "chains": 1}
+    runs = (nutpie.sample(compiled, seed=1000 + k, **options)["posterior"] for k in range(LONG[0]))
+    rows = [[run[name].mean("draw").values.ravel() for name in names] for run in runs]
+    means = dict(zip(names, map(np.array, zip(*rows, strict=True)), strict=True))
     return {name: (m.mean(0), m.std(0, ddof=1) / LONG[0] ** 0.5) for name, m in means.items()}
 
 

@@ -1,4 +1,4 @@
-"""Models on which no constant was tuned. Replace any that leads to a change of the package.
+"""Models on which no constant was tuned. Replace them when the package is mended.
 
 Each function gives the model, and a function for its exact means if quadrature can reach them. That
 takes the number of nodes along an axis, and shares no code with the package or with PyMC.
@@ -9,7 +9,8 @@ from itertools import product
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
-from scipy import special, stats
+from pymc.distributions.transforms import ordered
+from scipy import special
 
 
 def averaged(given, *ranges):
@@ -19,6 +20,8 @@ def averaged(given, *ranges):
         axes = [np.linspace(low, high, nodes) for low, high in ranges]
         logs, means = zip(*(given(*place) for place in product(*axes)), strict=True)
         weights = special.softmax(logs)
+        inside = weights.reshape([nodes] * len(axes))[(slice(1, -1),) * len(axes)]
+        assert inside.sum() > 1 - 1e-8, "the ranges leave mass out"
         return {name: weights @ np.array([each[name] for each in means]) for name in means[0]}
 
     return exact
@@ -38,168 +41,178 @@ def half_normal(log, sd):
     return log - (np.exp(log) / sd) ** 2 / 2
 
 
-def conversions():
-    """Visitors who buy in 24 shops, whose rates have a beta law."""
-    rng = np.random.default_rng(201)
-    visits = rng.integers(20, 400, 24)
-    bought = rng.binomial(visits, rng.beta(4, 36, 24))
+def repairs():
+    """Times between the repairs of 25 pumps, whose rates have a gamma law."""
+    rng = np.random.default_rng(401)
+    pump = np.repeat(np.arange(25), rng.integers(1, 9, 25))
+    waits = rng.exponential(1 / rng.gamma(3, 0.2, 25)[pump])
+    count, total = np.bincount(pump), np.bincount(pump, waits)
     with pm.Model() as model:
-        usual, size = pm.Beta("usual", 1, 4), pm.Gamma("size", 2, 0.03)
-        rate = pm.Beta("rate", usual * size, (1 - usual) * size, shape=24)
-        pm.Binomial("bought", visits, rate, observed=bought)
-
-    def given(odds, log):
-        usual, size = special.expit(odds), np.exp(log)
-        a, b = usual * size, (1 - usual) * size
-        fit = (special.betaln(a + bought, b + visits - bought) - special.betaln(a, b)).sum()
-        prior = np.log(usual) + 4 * np.log1p(-usual) + 2 * log - 0.03 * size
-        return fit + prior, {"usual": usual, "size": size, "rate": (a + bought) / (size + visits)}
-
-    return model, averaged(given, (-4, 0), (0.5, 7.5))
-
-
-def claims():
-    """Claims of 60 fleets, each with a gamma-distributed risk."""
-    rng = np.random.default_rng(202)
-    years = rng.gamma(2, 15, 60)
-    counts = rng.poisson(years * rng.gamma(3, 0.05, 60))
-    with pm.Model() as model:
-        shape, usual = pm.LogNormal("shape", 1, 1), pm.LogNormal("usual", -2, 1)
-        pm.Poisson("n", years * pm.Gamma("risk", shape, shape / usual, shape=60), observed=counts)
+        shape, usual = pm.LogNormal("shape", 1, 0.8), pm.LogNormal("usual", 0, 1)
+        pm.Exponential(
+            "wait", pm.Gamma("rate", shape, shape / usual, shape=25)[pump], observed=waits
+        )
 
     def given(u, v):
         shape, usual = np.exp([u, v])
-        fit = stats.nbinom.logpmf(counts, shape, 1 / (1 + years * usual / shape)).sum()
-        means = {"shape": shape, "usual": usual, "risk": (shape + counts) / (shape / usual + years)}
-        return fit - ((u - 1) ** 2 + (v + 2) ** 2) / 2, means
+        a, b = shape + count, shape / usual + total
+        fit = shape * (u - v) - special.gammaln(shape) + special.gammaln(a) - a * np.log(b)
+        prior = -(((u - 1) / 0.8) ** 2 + v**2) / 2
+        return fit.sum() + prior, {"shape": shape, "usual": usual, "rate": a / b}
 
-    return model, averaged(given, (-1.5, 7), (-3.2, -0.6))
+    return model, averaged(given, (-2, 7), (-2.5, 2))
 
 
-def trials():
-    """A meta-regression of 18 trials on their dose, non-centred."""
-    rng = np.random.default_rng(203)
-    dose, error = rng.normal(size=18), rng.uniform(0.1, 0.4, 18)
-    y = rng.normal(0.3 + 0.15 * dose, np.hypot(error, 0.15))
+def districts():
+    """Cases in 45 districts, with lognormal relative risks, non-centred."""
+    rng = np.random.default_rng(402)
+    expected = rng.gamma(3, 2, 45)
+    cases = rng.poisson(expected * rng.lognormal(0, 0.5, 45))
     with pm.Model() as model:
-        line, tau = pm.Normal("line", shape=2), pm.HalfNormal("tau", 0.5)
-        pm.Normal("y", line[0] + line[1] * dose + tau * pm.Normal("z", shape=18), error, observed=y)
+        log = pm.Normal("level") + pm.HalfNormal("tau") * pm.Normal("z", shape=45)
+        pm.Poisson("cases", expected * pm.Deterministic("risk", pt.exp(log)), observed=cases)
 
-    def given(log):
-        design = np.c_[np.ones(18), dose, np.exp(log) * np.eye(18)]
-        fit, mean = linear(design, y, np.ones(20), error)
-        return fit + half_normal(log, 0.5), {"line": mean[:2], "tau": np.exp(log), "z": mean[2:]}
+    def given(level, u):
+        z, tau = np.linspace(-9, 9, 481), np.exp(u)
+        log = level + tau * z
+        logs = np.outer(cases, log) - np.outer(expected, np.exp(log)) - z**2 / 2
+        weights = special.softmax(logs, 1)
+        means = {"level": level, "tau": tau, "z": weights @ z, "risk": weights @ np.exp(log)}
+        return special.logsumexp(logs, 1).sum() + half_normal(u, 1) - level**2 / 2, means
 
-    return model, averaged(given, (-22, 1.5))
+    return model, averaged(given, (-1, 1), (-12, 0.8))
 
 
-def doses():
-    """An Emax curve through 42 responses."""
-    rng = np.random.default_rng(204)
-    dose = np.repeat([0, 1, 2.5, 5, 10, 20, 40], 6)
-    y = rng.normal(1 + 4 * dose / (6 + dose), 0.9)
+def stores():
+    """The response to price in 14 stores, each with a slope of its own, centred."""
+    rng = np.random.default_rng(403)
+    store, price = np.repeat(np.arange(14), 6), rng.normal(size=84)
+    y = rng.normal(2 + rng.normal(-1, 0.6, 14)[store] * price, 0.7)
     with pm.Model() as model:
-        ends, half = pm.Normal("ends", 0, 5, shape=2), pm.LogNormal("half", 2, 1)
-        curve = ends[0] + ends[1] * dose / (half + dose)
-        pm.Normal("y", curve, pm.HalfNormal("sigma", 2), observed=y)
-
-    def given(u, v):
-        half, sigma = np.exp([u, v])
-        fit, mean = linear(np.c_[np.ones(42), dose / (half + dose)], y, np.full(2, 5), sigma)
-        prior = half_normal(v, 2) - (u - 2) ** 2 / 2
-        return fit + prior, {"ends": mean, "half": half, "sigma": sigma}
-
-    return model, averaged(given, (-3, 8), (-1.2, 1.5))
-
-
-def failures():
-    """Weibull lives of 50 parts, of which the longest are censored."""
-    lives = np.minimum(3 * np.random.default_rng(205).weibull(1.6, 50), 3)
-    with pm.Model() as model:
-        shape, scale = pm.LogNormal("shape", 0, 1), pm.LogNormal("scale", 1, 1)
-        pm.Censored("life", pm.Weibull.dist(shape, scale), None, 3, observed=lives)
-        pm.Deterministic("tenth", scale * (-np.log(0.9)) ** (1 / shape))
-
-    def given(u, v):
-        shape, scale = np.exp([u, v])
-        law = stats.weibull_min
-        fit = np.where(lives < 3, law.logpdf(lives, shape, 0, scale), law.logsf(3, shape, 0, scale))
-        means = {"shape": shape, "scale": scale, "tenth": law.ppf(0.1, shape, 0, scale)}
-        return fit.sum() - (u**2 + (v - 1) ** 2) / 2, means
-
-    return model, averaged(given, (-1.5, 1.8), (0, 4))
-
-
-def smoother():
-    """A penalised spline with 20 knots through 90 points."""
-    rng = np.random.default_rng(206)
-    x = np.sort(rng.random(90))
-    y = rng.normal(np.sin(7 * x) * x, 0.25)
-    design = np.c_[np.ones(90), x, np.maximum(x[:, None] - np.linspace(0, 1, 22)[1:-1], 0)]
-    with pm.Model() as model:
-        line, tau = pm.Normal("line", 0, 3, shape=2), pm.HalfNormal("tau", 3)
-        weights = pt.concatenate([line, tau * pm.Normal("z", shape=20)])
-        curve = pm.Deterministic("curve", design @ weights)
-        pm.Normal("y", curve, pm.HalfNormal("sigma"), observed=y)
+        slope = pm.Normal("slope", pm.Normal("usual", 0, 2), pm.HalfNormal("tau"), shape=14)
+        line = pm.Normal("level", 0, 5) + slope[store] * price
+        pm.Normal("y", line, pm.HalfNormal("sigma"), observed=y)
 
     def given(u, v):
         tau, sigma = np.exp([u, v])
-        fit, mean = linear(design, y, np.r_[3, 3, np.full(20, tau)], sigma)
-        means = {"line": mean[:2], "tau": tau, "z": mean[2:] / tau, "curve": design @ mean}
-        return fit + half_normal(u, 3) + half_normal(v, 1), means | {"sigma": sigma}
+        design = np.c_[np.ones(84), price, np.eye(14)[store] * price[:, None]]
+        fit, mean = linear(design, y, np.r_[5, 2, np.full(14, tau)], sigma)
+        means = {"level": mean[0], "usual": mean[1], "slope": mean[1] + mean[2:], "tau": tau}
+        return fit + half_normal(u, 1) + half_normal(v, 1), means | {"sigma": sigma}
 
-    return model, averaged(given, (-3, 3.5), (-2.1, -0.4))
+    return model, averaged(given, (-12, 1.8), (-1.3, 0.6))
 
 
-def league():
-    """Who wins among 16 teams, with an advantage at home."""
-    rng = np.random.default_rng(207)
-    home, away = np.nonzero(1 - np.eye(16))
-    skill = rng.normal(0, 0.7, 16)
-    won = rng.random(240) < special.expit(0.3 + skill[home] - skill[away])
+def metabolism():
+    """A power law between the mass and the intake of 30 animals."""
+    rng = np.random.default_rng(404)
+    mass = rng.lognormal(0, 0.7, 30)
+    y = rng.normal(0.5 + 2 * mass**0.75, 0.5)
     with pm.Model() as model:
-        skill = pm.Deterministic("skill", pm.HalfNormal("spread") * pm.Normal("z", shape=16))
-        pm.Bernoulli("won", logit_p=pm.Normal("home") + skill[home] - skill[away], observed=won)
+        line, power = pm.Normal("line", 0, 3, shape=2), pm.LogNormal("power", 0, 0.5)
+        pm.Normal("y", line[0] + line[1] * mass**power, pm.HalfNormal("sigma"), observed=y)
+
+    def given(u, v):
+        power, sigma = np.exp([u, v])
+        fit, mean = linear(np.c_[np.ones(30), mass**power], y, np.full(2, 3), sigma)
+        return fit + half_normal(v, 1) - 2 * u**2, {"line": mean, "power": power, "sigma": sigma}
+
+    return model, averaged(given, (-3.5, 1.8), (-2, 1.2))
+
+
+def assay():
+    """Deaths among eight insects at each of five doses, and the chance at a higher dose."""
+    dose = np.linspace(-1, 1, 5)
+    dead = np.random.default_rng(405).binomial(8, special.expit(0.3 + 2 * dose))
+    with pm.Model() as model:
+        level, slope = pm.Normal("level", 0, 3), pm.Normal("slope", 0, 5)
+        pm.Binomial("dead", 8, logit_p=level + slope * dose, observed=dead)
+        pm.Deterministic("higher", pm.math.sigmoid(level + 1.5 * slope))
+
+    def given(level, slope):
+        odds = level + slope * dose
+        fit = (dead * odds - 8 * np.logaddexp(0, odds)).sum() - level**2 / 18 - slope**2 / 50
+        return fit, {"level": level, "slope": slope, "higher": special.expit(level + 1.5 * slope)}
+
+    return model, averaged(given, (-6, 7), (-3, 17))
+
+
+def soil():
+    """A Gaussian process with an exponential kernel, seen with a known noise at 35 depths."""
+    rng = np.random.default_rng(406)
+    depth = np.sort(rng.uniform(0, 10, 35))
+    apart = np.abs(depth[:, None] - depth)
+    y = rng.normal(np.linalg.cholesky(np.exp(-apart / 2)) @ rng.normal(size=35), 0.4)
+    with pm.Model() as model:
+        reach, size = pm.LogNormal("reach", 0.5, 0.7), pm.HalfNormal("size", 2)
+        root = size * pt.linalg.cholesky(pt.exp(-apart / reach))
+        pm.Normal("y", pm.Deterministic("f", root @ pm.Normal("z", shape=35)), 0.4, observed=y)
+
+    def given(u, v):
+        reach, size = np.exp([u, v])
+        root = size * np.linalg.cholesky(np.exp(-apart / reach))
+        fit, z = linear(root, y, np.ones(35), 0.4)
+        means = {"reach": reach, "size": size, "z": z, "f": root @ z}
+        return fit + half_normal(v, 2) - ((u - 0.5) / 0.7) ** 2 / 2, means
+
+    return model, averaged(given, (-4.5, 5.5), (-4, 2.5))
+
+
+def ratings():
+    """Four grades from eight judges, some stricter than others, for 15 wines."""
+    rng = np.random.default_rng(407)
+    judge, wine = np.indices((8, 15)).reshape(2, -1)
+    merit = rng.normal(size=15)[wine] + rng.normal(0, 0.6, 8)[judge] + rng.logistic(size=120)
+    with pm.Model() as model:
+        tau = pm.HalfNormal("tau", shape=2)
+        merits, kindness = (
+            tau[0] * pm.Normal("wine", shape=15),
+            tau[1] * pm.Normal("judge", shape=8),
+        )
+        cuts = pm.Normal("cuts", [-1, 0, 1], 2, transform=ordered)
+        grades = np.digitize(merit, [-1.5, 0, 1.5])
+        eta = merits[wine] + kindness[judge]
+        pm.OrderedLogistic("grade", eta, cuts, compute_p=False, observed=grades)
     return model, None
 
 
-def shares():
-    """A beta regression with intercepts for 12 regions."""
-    rng = np.random.default_rng(208)
-    x, region = rng.normal(size=(72, 2)), np.repeat(np.arange(12), 6)
-    mean = special.expit(-0.5 + x @ [0.5, -0.2] + rng.normal(0, 0.4, 12)[region])
+def bills():
+    """Gamma-distributed costs of 100 patients in 12 hospitals."""
+    rng = np.random.default_rng(408)
+    x, hospital = rng.normal(size=(100, 3)), rng.integers(0, 12, 100)
+    cost = rng.gamma(3, np.exp(x @ [0.3, 0, -0.2] + rng.normal(0, 0.3, 12)[hospital]) / 3)
     with pm.Model() as model:
-        level = pm.Normal("level") + pm.HalfNormal("tau") * pm.Normal("z", shape=12)
-        fitted = pm.math.sigmoid(level[region] + x @ pm.Normal("beta", shape=2))
-        y = rng.beta(15 * mean, 15 * (1 - mean))
-        pm.Beta("y", mu=fitted, nu=pm.Gamma("size", 2, 0.1), observed=y)
+        level = pm.Normal("level") + pm.HalfNormal("tau", 0.5) * pm.Normal("z", shape=12)
+        mean, shape = (
+            pt.exp(level[hospital] + x @ pm.Normal("beta", shape=3)),
+            pm.Gamma("k", 2, 0.5),
+        )
+        pm.Gamma("cost", shape, shape / mean, observed=cost)
     return model, None
 
 
-def instruments():
-    """A robust regression on a predictor that is measured twice, with error, in 40 units."""
-    rng = np.random.default_rng(209)
-    true = rng.normal(size=40)
-    seen, y = rng.normal(true, 0.6, (2, 40)), 1 + 0.8 * true + 0.5 * rng.standard_t(4, 40)
+def traits():
+    """One latent trait behind four scores of 50 people."""
+    rng = np.random.default_rng(409)
+    scores = rng.normal(np.outer(rng.normal(size=50), [0.9, 0.7, 0.6, 0.5]), 0.7)
     with pm.Model() as model:
-        x = pm.Normal("x", 0, pm.Gamma("spread", 4, 4), shape=40)
-        pm.Normal("seen", x, pm.Gamma("error", 3, 4), observed=seen)
-        line = pm.Normal("line", 0, 2, shape=2)
-        pm.StudentT("y", 4, mu=line[0] + line[1] * x, sigma=pm.Gamma("sigma", 4, 6), observed=y)
+        fitted = pm.Normal("trait", shape=50)[:, None] * pm.Gamma("loading", 3, 4, shape=4)
+        pm.Normal("score", fitted, pm.Gamma("noise", 4, 5, shape=4), observed=scores)
     return model, None
 
 
-def markers():
-    """A logistic regression of 70 outcomes on 30 markers, with heavy-tailed shrinkage."""
-    rng = np.random.default_rng(210)
-    x = rng.normal(size=(70, 30))
-    ill = rng.random(70) < special.expit(x[:, :3] @ [1.5, -1, 0.7])
+def genes():
+    """A robust regression of 50 outcomes on 25 genes, each with a scale of its own."""
+    rng = np.random.default_rng(410)
+    x = rng.normal(size=(50, 25))
+    y = x[:, :3] @ [1, -0.7, 0.4] + 0.7 * rng.standard_t(5, 50)
     with pm.Model() as model:
-        beta = pm.Deterministic("beta", pm.Gamma("tau", 3, 12) * pm.StudentT("z", 3, shape=30))
-        pm.Bernoulli("ill", logit_p=pm.Normal("level") + x @ beta, observed=ill)
+        scale = pm.Gamma("tau", 3, 15) * pm.Exponential("local", 1, shape=25)
+        beta = pm.Deterministic("beta", scale * pm.Normal("z", shape=25))
+        pm.StudentT("y", 5, mu=x @ beta, sigma=pm.Gamma("sigma", 4, 5), observed=y)
     return model, None
 
 
-BY_QUADRATURE = conversions, claims, trials, doses, failures, smoother
-BY_A_LONG_RUN = league, shares, instruments, markers
+BY_QUADRATURE = repairs, districts, stores, metabolism, assay, soil
+BY_A_LONG_RUN = ratings, bills, traits, genes
 UNSEEN = {build.__name__: build for build in (*BY_QUADRATURE, *BY_A_LONG_RUN)}

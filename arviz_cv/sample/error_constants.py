@@ -109,10 +109,10 @@ Importance: 100, 100, 100%."""
 
 FIRST_SLOPE_DOUBT = 0.15
 """The relative error of a quantile's slope from the order statistics of a chain.
-Quantiles: 96.7, 96.7, 96.7%."""
+Quantiles: 96.1, 96.1, 96.1%."""
 MOST_SLOPE_DOUBT = 0.5
 """The same on an importance sample, until a secant has measured the slope.
-Quantiles: 96.7, 96.7, 96.7%."""
+Quantiles: 96.1, 96.1, 96.1%."""
 DENSITY_PRECISION = 1e-4
 """The relative error of interpolating a conditional density between the steps of a line.
 Densities: 100, 100, 100%."""
