@@ -43,6 +43,8 @@ class Scan(NamedTuple):
     """About how far the mass that lies well past all draws moves any mean, in sd."""
     outside: Array
     """(hyperparameter, place): on the paths, past the outermost draws."""
+    paths: Array
+    """Which each place is on."""
     log_widths: Array
     """Added to log π(t) at such a place, it gives about the log of the share of mass there."""
 
@@ -52,15 +54,18 @@ class Scan(NamedTuple):
         conditional: Conditional,
         rng: np.random.Generator,
     ) -> Array:
-        """About ∫ |E[f | t]| π(t) dt past the draws, for a function f of (coordinate, point)."""
-        total = np.zeros(1)
-        for some in chunks(conditional, len(self.log_widths)):
+        """About the size of ∫ f π past the draws, for a function f of (coordinate, point).
+
+        Each path gives the integral over one tail, and those add in squares.
+        """
+        tails = np.zeros((1, 2 * len(self.outside)))
+        for some in chunks(conditional, len(self.paths)):
             t = self.outside[:, some]
             drawn = conditional.drawn(t, rng.random((conditional.uniforms, 1, t.shape[1])), rng)
             values = function(drawn.x.reshape(len(drawn.x), -1)).reshape(-1, *drawn.logs.shape)
-            parts = values * np.exp(drawn.logs + self.log_widths[some])
-            total = total + np.abs(np.nan_to_num(parts).mean(1)).sum(1)
-        return total
+            parts = np.nan_to_num(values * np.exp(drawn.logs + self.log_widths[some])).mean(1)
+            tails = tails + parts @ np.eye(tails.shape[1])[self.paths[some]]
+        return np.linalg.norm(tails, axis=1)
 
 
 def scan(
@@ -88,6 +93,7 @@ def scan(
     growing = np.zeros((*units.shape, 2 * count), bool)
     places = [draws[:, :0]]
     logs = [np.empty(0)]
+    paths = [lead[:0]]
     widths = [np.empty(0)]
     far = 0.0
     while True:
@@ -120,6 +126,7 @@ def scan(
             level = before[good] + share * (counts - before[good])
             outside = gone[good] + share * step > 2  # the bulk needs no defence
             logs.append(np.where(outside, TEMPERING * level + np.log(step), -np.inf))
+            paths.append(good)
             widths.append(np.log(step / 4) - home)
         slopes[:, good] = (there - y[:, good]) / step
         y[:, good] = there
@@ -136,8 +143,8 @@ def scan(
     lengths = np.where(failed_at < np.inf, 1, gone)
     remainders = (np.where(np.isfinite(last), last, 1) * lengths).max(2)
     mass = (density * lengths * (failed_at == np.inf)).sum()
-    log_widths = np.concatenate(widths)[out]
-    return Scan(defensive, remainders, float(mass), growing.any(2), far, t[:, out], log_widths)
+    past_draws = t[:, out], np.concatenate(paths)[out], np.concatenate(widths)[out]
+    return Scan(defensive, remainders, float(mass), growing.any(2), far, *past_draws)
 
 
 def _towards_the_mode(score: Array, correlation: Array, lead: Array) -> tuple[Array, Array]:
