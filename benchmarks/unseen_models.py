@@ -9,7 +9,6 @@ from itertools import product
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
-from pymc.distributions.transforms import ordered
 from scipy import special
 
 
@@ -41,178 +40,168 @@ def half_normal(log, sd):
     return log - (np.exp(log) / sd) ** 2 / 2
 
 
-def repairs():
-    """Times between the repairs of 25 pumps, whose rates have a gamma law."""
-    rng = np.random.default_rng(401)
-    pump = np.repeat(np.arange(25), rng.integers(1, 9, 25))
-    waits = rng.exponential(1 / rng.gamma(3, 0.2, 25)[pump])
-    count, total = np.bincount(pump), np.bincount(pump, waits)
+def batters():
+    """Hits of 20 batters, whose chances have a beta law."""
+    rng = np.random.default_rng(501)
+    tries = rng.integers(30, 200, 20)
+    hits = rng.binomial(tries, rng.beta(12, 36, 20))
     with pm.Model() as model:
-        shape, usual = pm.LogNormal("shape", 1, 0.8), pm.LogNormal("usual", 0, 1)
-        pm.Exponential(
-            "wait", pm.Gamma("rate", shape, shape / usual, shape=25)[pump], observed=waits
-        )
+        size, tilt = pm.LogNormal("size", 3.5, 1), pm.LogNormal("tilt", 0, 0.2)
+        chance = pm.Beta("chance", size * tilt / 4, 3 * size / 4, shape=20)
+        pm.Binomial("hits", tries, chance, observed=hits)
 
     def given(u, v):
-        shape, usual = np.exp([u, v])
-        a, b = shape + count, shape / usual + total
-        fit = shape * (u - v) - special.gammaln(shape) + special.gammaln(a) - a * np.log(b)
-        prior = -(((u - 1) / 0.8) ** 2 + v**2) / 2
-        return fit.sum() + prior, {"shape": shape, "usual": usual, "rate": a / b}
+        size, tilt = np.exp([u, v])
+        a, b = size * tilt / 4, 3 * size / 4
+        fit = (special.betaln(a + hits, b + tries - hits) - special.betaln(a, b)).sum()
+        means = {"size": size, "tilt": tilt, "chance": (a + hits) / (a + b + tries)}
+        return fit - ((u - 3.5) ** 2 + (v / 0.2) ** 2) / 2, means
 
-    return model, averaged(given, (-2, 7), (-2.5, 2))
+    return model, averaged(given, (0, 10), (-1, 1))
 
 
-def districts():
-    """Cases in 45 districts, with lognormal relative risks, non-centred."""
-    rng = np.random.default_rng(402)
-    expected = rng.gamma(3, 2, 45)
-    cases = rng.poisson(expected * rng.lognormal(0, 0.5, 45))
+def bulbs():
+    """Exponential lives of five bulbs from each of 30 batches, with lognormal rates."""
+    rng = np.random.default_rng(502)
+    lives = rng.exponential(rng.lognormal(0, 0.7, 30), (5, 30))
     with pm.Model() as model:
-        log = pm.Normal("level") + pm.HalfNormal("tau") * pm.Normal("z", shape=45)
-        pm.Poisson("cases", expected * pm.Deterministic("risk", pt.exp(log)), observed=cases)
+        log = pm.Normal("level") + pm.HalfNormal("tau") * pm.Normal("z", shape=30)
+        pm.Exponential("life", pm.Deterministic("rate", pt.exp(log)), observed=lives)
 
-    def given(level, u):
-        z, tau = np.linspace(-9, 9, 481), np.exp(u)
+    def given(level, root):  # of tau, which may lie near zero
+        z, tau = np.linspace(-9, 9, 361), root**4
         log = level + tau * z
-        logs = np.outer(cases, log) - np.outer(expected, np.exp(log)) - z**2 / 2
+        logs = 5 * log - np.outer(lives.sum(0), np.exp(log)) - z**2 / 2
         weights = special.softmax(logs, 1)
-        means = {"level": level, "tau": tau, "z": weights @ z, "risk": weights @ np.exp(log)}
-        return special.logsumexp(logs, 1).sum() + half_normal(u, 1) - level**2 / 2, means
+        means = {"level": level, "tau": tau, "z": weights @ z, "rate": weights @ np.exp(log)}
+        prior = 3 * np.log(root) - (tau**2 + level**2) / 2
+        return special.logsumexp(logs, 1).sum() + prior, means
 
-    return model, averaged(given, (-1, 1), (-12, 0.8))
+    return model, averaged(given, (-1.8, 1.8), (1e-3, 1.3))
 
 
-def stores():
-    """The response to price in 14 stores, each with a slope of its own, centred."""
-    rng = np.random.default_rng(403)
-    store, price = np.repeat(np.arange(14), 6), rng.normal(size=84)
-    y = rng.normal(2 + rng.normal(-1, 0.6, 14)[store] * price, 0.7)
+def seasons():
+    """Three years of monthly sales, with a trend and an effect for each month."""
+    rng = np.random.default_rng(503)
+    month, time = np.arange(36) % 12, np.linspace(-1, 1, 36)
+    y = rng.normal(3 + time + rng.normal(0, 0.5, 12)[month], 0.5)
     with pm.Model() as model:
-        slope = pm.Normal("slope", pm.Normal("usual", 0, 2), pm.HalfNormal("tau"), shape=14)
-        line = pm.Normal("level", 0, 5) + slope[store] * price
-        pm.Normal("y", line, pm.HalfNormal("sigma"), observed=y)
+        line, tau = pm.Normal("line", 0, 3, shape=2), pm.HalfNormal("tau")
+        fitted = line[0] + line[1] * time + tau * pm.Normal("z", shape=12)[month]
+        pm.Normal("y", fitted, pm.HalfNormal("sigma"), observed=y)
 
     def given(u, v):
         tau, sigma = np.exp([u, v])
-        design = np.c_[np.ones(84), price, np.eye(14)[store] * price[:, None]]
-        fit, mean = linear(design, y, np.r_[5, 2, np.full(14, tau)], sigma)
-        means = {"level": mean[0], "usual": mean[1], "slope": mean[1] + mean[2:], "tau": tau}
-        return fit + half_normal(u, 1) + half_normal(v, 1), means | {"sigma": sigma}
+        design = np.c_[np.ones(36), time, tau * np.eye(12)[month]]
+        fit, mean = linear(design, y, np.r_[3, 3, np.ones(12)], sigma)
+        means = {"line": mean[:2], "tau": tau, "z": mean[2:], "sigma": sigma}
+        return fit + half_normal(u, 1) + half_normal(v, 1), means
 
-    return model, averaged(given, (-12, 1.8), (-1.3, 0.6))
+    return model, averaged(given, (-20, 1.8), (-2, 1))
 
 
-def metabolism():
-    """A power law between the mass and the intake of 30 animals."""
-    rng = np.random.default_rng(404)
-    mass = rng.lognormal(0, 0.7, 30)
-    y = rng.normal(0.5 + 2 * mass**0.75, 0.5)
+def learning():
+    """A score that grows with the logarithm of practice, in 28 sittings."""
+    hours = np.arange(28.0)
+    y = np.random.default_rng(504).normal(1 + 1.5 * np.log1p(0.5 * hours), 0.5)
     with pm.Model() as model:
-        line, power = pm.Normal("line", 0, 3, shape=2), pm.LogNormal("power", 0, 0.5)
-        pm.Normal("y", line[0] + line[1] * mass**power, pm.HalfNormal("sigma"), observed=y)
+        line, pace = pm.Normal("line", 0, 3, shape=2), pm.LogNormal("pace", -0.5, 0.8)
+        curve = line[0] + line[1] * pt.log1p(pace * hours)
+        pm.Normal("y", curve, pm.HalfNormal("sigma"), observed=y)
 
     def given(u, v):
-        power, sigma = np.exp([u, v])
-        fit, mean = linear(np.c_[np.ones(30), mass**power], y, np.full(2, 3), sigma)
-        return fit + half_normal(v, 1) - 2 * u**2, {"line": mean, "power": power, "sigma": sigma}
+        pace, sigma = np.exp([u, v])
+        fit, mean = linear(np.c_[np.ones(28), np.log1p(pace * hours)], y, np.full(2, 3), sigma)
+        prior = half_normal(v, 1) - ((u + 0.5) / 0.8) ** 2 / 2
+        return fit + prior, {"line": mean, "pace": pace, "sigma": sigma}
 
-    return model, averaged(given, (-3.5, 1.8), (-2, 1.2))
+    return model, averaged(given, (-6, 5.5), (-2, 1.2))
 
 
-def assay():
-    """Deaths among eight insects at each of five doses, and the chance at a higher dose."""
-    dose = np.linspace(-1, 1, 5)
-    dead = np.random.default_rng(405).binomial(8, special.expit(0.3 + 2 * dose))
+def rainfall():
+    """The rain of 20 storms, with a gamma law, and its mean."""
+    rain = np.random.default_rng(505).gamma(1.8, 3, 20)
     with pm.Model() as model:
-        level, slope = pm.Normal("level", 0, 3), pm.Normal("slope", 0, 5)
-        pm.Binomial("dead", 8, logit_p=level + slope * dose, observed=dead)
-        pm.Deterministic("higher", pm.math.sigmoid(level + 1.5 * slope))
-
-    def given(level, slope):
-        odds = level + slope * dose
-        fit = (dead * odds - 8 * np.logaddexp(0, odds)).sum() - level**2 / 18 - slope**2 / 50
-        return fit, {"level": level, "slope": slope, "higher": special.expit(level + 1.5 * slope)}
-
-    return model, averaged(given, (-6, 7), (-3, 17))
-
-
-def soil():
-    """A Gaussian process with an exponential kernel, seen with a known noise at 35 depths."""
-    rng = np.random.default_rng(406)
-    depth = np.sort(rng.uniform(0, 10, 35))
-    apart = np.abs(depth[:, None] - depth)
-    y = rng.normal(np.linalg.cholesky(np.exp(-apart / 2)) @ rng.normal(size=35), 0.4)
-    with pm.Model() as model:
-        reach, size = pm.LogNormal("reach", 0.5, 0.7), pm.HalfNormal("size", 2)
-        root = size * pt.linalg.cholesky(pt.exp(-apart / reach))
-        pm.Normal("y", pm.Deterministic("f", root @ pm.Normal("z", shape=35)), 0.4, observed=y)
+        shape, rate = pm.LogNormal("shape", 0.5, 1), pm.LogNormal("rate", -1, 1)
+        pm.Gamma("rain", shape, rate, observed=rain)
+        pm.Deterministic("usual", shape / rate)
 
     def given(u, v):
-        reach, size = np.exp([u, v])
-        root = size * np.linalg.cholesky(np.exp(-apart / reach))
-        fit, z = linear(root, y, np.ones(35), 0.4)
-        means = {"reach": reach, "size": size, "z": z, "f": root @ z}
-        return fit + half_normal(v, 2) - ((u - 0.5) / 0.7) ** 2 / 2, means
+        shape, rate = np.exp([u, v])
+        fit = (shape * np.log(rate * rain) - rate * rain - special.gammaln(shape)).sum()
+        prior = -((u - 0.5) ** 2 + (v + 1) ** 2) / 2
+        return fit + prior, {"shape": shape, "rate": rate, "usual": shape / rate}
 
-    return model, averaged(given, (-4.5, 5.5), (-4, 2.5))
+    return model, averaged(given, (-2.2, 3), (-5.5, 1.8))
 
 
-def ratings():
-    """Four grades from eight judges, some stricter than others, for 15 wines."""
-    rng = np.random.default_rng(407)
-    judge, wine = np.indices((8, 15)).reshape(2, -1)
-    merit = rng.normal(size=15)[wine] + rng.normal(0, 0.6, 8)[judge] + rng.logistic(size=120)
+def gauge():
+    """A level that follows an autoregression, read with a known noise on 45 days."""
+    rng = np.random.default_rng(506)
+    lags = np.subtract.outer(np.arange(45), np.arange(45))
+    y = rng.normal(0.6 * np.tril(0.7 ** abs(lags)) @ rng.normal(size=45), 0.5)
     with pm.Model() as model:
-        tau = pm.HalfNormal("tau", shape=2)
-        merits, kindness = (
-            tau[0] * pm.Normal("wine", shape=15),
-            tau[1] * pm.Normal("judge", shape=8),
-        )
-        cuts = pm.Normal("cuts", [-1, 0, 1], 2, transform=ordered)
-        grades = np.digitize(merit, [-1.5, 0, 1.5])
-        eta = merits[wine] + kindness[judge]
-        pm.OrderedLogistic("grade", eta, cuts, compute_p=False, observed=grades)
+        rho, tau = pm.Beta("rho", 4, 2), pm.HalfNormal("tau")
+        level = pm.AR("level", rho, tau, init_dist=pm.Normal.dist(), shape=45)
+        pm.Normal("y", level, 0.5, observed=y)
+
+    def given(odds, log):
+        rho, tau = special.expit(odds), np.exp(log)
+        design = np.tril(rho ** abs(lags))
+        fit, mean = linear(design, y, np.r_[1, np.full(44, tau)], 0.5)
+        prior = 4 * np.log(rho) + 2 * np.log1p(-rho) + half_normal(log, 1)
+        return fit + prior, {"rho": rho, "tau": tau, "level": design @ mean}
+
+    return model, averaged(given, (-7, 12), (-8, 1))
+
+
+def journeys():
+    """The choice among three ways to work of 150 people in ten towns."""
+    rng = np.random.default_rng(507)
+    x, town = rng.normal(size=150), rng.integers(0, 10, 150)
+    appeal = np.outer(x, [0.8, -0.4]) + rng.normal(0, 0.6, (10, 2))[town]
+    way = (np.c_[appeal, np.zeros(150)] + rng.gumbel(size=(150, 3))).argmax(1)
+    with pm.Model() as model:
+        level = pm.Normal("level", shape=2) + pm.HalfNormal("tau") * pm.Normal("z", shape=(10, 2))
+        odds = level[town] + x[:, None] * pm.Normal("slope", shape=2)
+        pm.Categorical("way", logit_p=pt.concatenate([odds, np.zeros((150, 1))], 1), observed=way)
     return model, None
 
 
-def bills():
-    """Gamma-distributed costs of 100 patients in 12 hospitals."""
-    rng = np.random.default_rng(408)
-    x, hospital = rng.normal(size=(100, 3)), rng.integers(0, 12, 100)
-    cost = rng.gamma(3, np.exp(x @ [0.3, 0, -0.2] + rng.normal(0, 0.3, 12)[hospital]) / 3)
+def seizures():
+    """Four counts from each of 25 patients, half of them treated, with a trend."""
+    rng = np.random.default_rng(508)
+    x = np.stack(np.broadcast_arrays(np.arange(25) % 2, np.linspace(-1, 1, 4)[:, None]), axis=-1)
+    counts = rng.poisson(np.exp(x @ [-0.4, -0.2] + rng.normal(1, 0.6, 25)))
     with pm.Model() as model:
-        level = pm.Normal("level") + pm.HalfNormal("tau", 0.5) * pm.Normal("z", shape=12)
-        mean, shape = (
-            pt.exp(level[hospital] + x @ pm.Normal("beta", shape=3)),
-            pm.Gamma("k", 2, 0.5),
-        )
-        pm.Gamma("cost", shape, shape / mean, observed=cost)
+        level = pm.Normal("level") + pm.HalfNormal("tau") * pm.StudentT("z", 7, shape=25)
+        pm.Poisson("count", pt.exp(level + x @ pm.Normal("beta", shape=2)), observed=counts)
     return model, None
 
 
-def traits():
-    """One latent trait behind four scores of 50 people."""
-    rng = np.random.default_rng(409)
-    scores = rng.normal(np.outer(rng.normal(size=50), [0.9, 0.7, 0.6, 0.5]), 0.7)
+def fields():
+    """Six yields from each of 14 fields, each with its own mean and its own spread."""
+    rng = np.random.default_rng(509)
+    y = rng.normal(rng.normal(5, 1, 14), rng.lognormal(0, 0.4, 14), (6, 14))
     with pm.Model() as model:
-        fitted = pm.Normal("trait", shape=50)[:, None] * pm.Gamma("loading", 3, 4, shape=4)
-        pm.Normal("score", fitted, pm.Gamma("noise", 4, 5, shape=4), observed=scores)
+        tau, z = pm.HalfNormal("tau", shape=2), pm.Normal("z", shape=(2, 14))
+        spread = pt.exp(pm.Normal("noise") + tau[1] * z[1])
+        pm.Normal("y", pm.Normal("level", 5, 3) + tau[0] * z[0], spread, observed=y)
     return model, None
 
 
-def genes():
-    """A robust regression of 50 outcomes on 25 genes, each with a scale of its own."""
-    rng = np.random.default_rng(410)
-    x = rng.normal(size=(50, 25))
-    y = x[:, :3] @ [1, -0.7, 0.4] + 0.7 * rng.standard_t(5, 50)
+def words():
+    """Whether 80 letters are answered, from 24 words, each with a scale of its own."""
+    rng = np.random.default_rng(510)
+    x = rng.normal(size=(80, 24))
+    answered = rng.random(80) < special.expit(x[:, :3] @ [1.4, -0.9, 0.6])
     with pm.Model() as model:
-        scale = pm.Gamma("tau", 3, 15) * pm.Exponential("local", 1, shape=25)
-        beta = pm.Deterministic("beta", scale * pm.Normal("z", shape=25))
-        pm.StudentT("y", 5, mu=x @ beta, sigma=pm.Gamma("sigma", 4, 5), observed=y)
+        scale = pm.Gamma("tau", 3, 12) * pm.HalfNormal("local", shape=24)
+        beta = pm.Deterministic("beta", scale * pm.Normal("z", shape=24))
+        pm.Bernoulli("answered", logit_p=x @ beta, observed=answered)
     return model, None
 
 
-BY_QUADRATURE = repairs, districts, stores, metabolism, assay, soil
-BY_A_LONG_RUN = ratings, bills, traits, genes
+BY_QUADRATURE = batters, bulbs, seasons, learning, rainfall, gauge
+BY_A_LONG_RUN = journeys, seizures, fields, words
 UNSEEN = {build.__name__: build for build in (*BY_QUADRATURE, *BY_A_LONG_RUN)}
