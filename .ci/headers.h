@@ -6,4 +6,3 @@
 #include <numpy/npy_math.h>
 #include <algorithm>
 #include <vector>
-

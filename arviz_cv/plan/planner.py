@@ -178,7 +178,11 @@ class _Planner:
         self.pilot = at_draws.thinned(max(1, len(at_draws.x) // PILOT_DRAWS))
         self.obstacle = self.run.obstacle or _fault_of(at_draws)
         self.polynomials = None if self.obstacle else easy_fit(at_draws.x, at_draws.score)
-        self.easy = self.polynomials is not None
+
+    @property
+    def easy(self) -> bool:
+        """Whether polynomials leave little to gain on the draws."""
+        return self.polynomials is not None
 
     def planned(self, make_graph: Callable[[], Graph | str]) -> Planned:
         graph = self.obstacle or make_graph()
